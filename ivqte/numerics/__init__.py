@@ -1,0 +1,1 @@
+"""Solvers, kernels and weighted distributions: arrays in, arrays out."""

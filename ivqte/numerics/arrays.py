@@ -1,0 +1,64 @@
+"""Array types, and small operations on rows that every layer uses."""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+# NumPy's stubs lose the dtype in ordinary arithmetic, so these name the intent only.
+Floats: TypeAlias = NDArray[Any]
+Ints: TypeAlias = NDArray[Any]
+Bools: TypeAlias = NDArray[Any]
+
+_BLOCK_NUMBERS = 2**17  # a block of this many doubles stays in the processor's cache
+
+
+def blocks(rows: int, width: int = 1, numbers: int = _BLOCK_NUMBERS) -> Iterator[slice]:
+    """Slices that cover `rows` rows, each with about `numbers` values at this width."""
+    step = max(1, numbers // max(1, width))
+    for start in range(0, rows, step):
+        yield slice(start, min(rows, start + step))
+
+
+def group_sums(values: Floats, groups: Ints, count: int) -> Floats:
+    """Sum the rows of `values` within each of `count` groups."""
+    if values.ndim == 1:
+        return np.bincount(groups, values, count)
+    sums = np.empty((count, values.shape[1]), order="F")
+    for j, column in enumerate(values.T):
+        sums[:, j] = np.bincount(groups, column, count)
+    return sums
+
+
+def distinct_rows(*columns: Floats) -> tuple[Ints, Ints]:
+    """Number the distinct rows: each row's group, and the first row of each group."""
+    groups = np.zeros(len(columns[0]), dtype=np.int64)
+    for column in columns:
+        codes, values = pd.factorize(column)
+        if len(values) == len(groups):
+            return codes, codes
+        groups = pd.factorize(groups * len(values) + codes)[0]
+    first = np.empty(groups.max(initial=-1) + 1, dtype=np.int64)
+    first[groups[::-1]] = np.arange(len(groups))[::-1]
+    return groups, first
+
+
+def is_binary(values: Floats) -> bool:
+    """Whether every value is 0 or 1."""
+    return all(bool(np.all((part == 0) | (part == 1))) for part in (values[:64], values))
+
+
+def weighted_sd(values: Floats, weights: Floats) -> float:
+    """The standard deviation, with no degrees-of-freedom correction."""
+    total = weights.sum()
+    return float(np.sqrt(weights @ (values - weights @ values / total) ** 2 / total))
+
+
+def mid_ranks(values: Floats, weights: Floats) -> Floats:
+    """Weighted ranks in (0, 1); equal values share the middle of their interval."""
+    groups = np.unique(values, return_inverse=True)[1]
+    mass = np.bincount(groups, weights)
+    ranks: Floats = (np.cumsum(mass) - mass / 2) / mass.sum()
+    return np.asarray(ranks[groups])

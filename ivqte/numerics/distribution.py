@@ -1,0 +1,82 @@
+"""The distribution that signed weights put on a sample of outcomes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ivqte.numerics.arrays import Floats, Ints
+
+_REACHED = 1e-11  # a cdf this close to tau has reached it, whatever the order of summation
+_WINDOW = 2.8  # Hall and Sheather's width on the probit scale, for Epanechnikov weights
+_TIED_ROWS = 5  # fewer equal outcomes are a coincidence, not a mass point
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """A step function on the sorted distinct outcomes."""
+
+    support: Floats
+    counts: Ints
+    raw: Floats  # the running sum of the normalised weights; need not be monotone
+    cdf: Floats
+
+    def at(self, values: Floats, raw: bool = False) -> Floats:
+        """The cdf at `values`."""
+        index = np.searchsorted(self.support, values, side="right") - 1
+        return np.where(index >= 0, (self.raw if raw else self.cdf)[index], 0.0)
+
+    def position(self, quantiles: Floats) -> Ints:
+        index = np.searchsorted(self.cdf, np.asarray(quantiles) - _REACHED)
+        return np.asarray(np.minimum(index, len(self.support) - 1))
+
+    def quantile(self, quantiles: Floats) -> Floats:
+        """The smallest outcome at which the cdf reaches each quantile."""
+        return np.asarray(self.support[self.position(quantiles)])
+
+    def sparsity(self, tau: float, error: float) -> float:
+        """The slope of the quantile function at `tau`, or NaN on a mass point.
+
+        `error` is the sampling error of the cdf there. The slope is a local regression of the
+        quantile function on the normal quantile, which adapts to skewed outcomes and is positive
+        even when signed weights would make a kernel density negative. The window stops short of
+        any mass point: a tie whose jump exceeds twice `error`.
+        """
+        centre = ndtri(tau)
+        width = min(1.0, _WINDOW * (error**2 / (tau * (1 - tau))) ** (1 / 3))
+        low, high = centre - width, centre + width
+        here, (first, last) = self.position(np.array(tau)), self.position(ndtr([low, high]))
+        for atom in first + np.flatnonzero(self.counts[first : last + 1] >= _TIED_ROWS):
+            before = self.cdf[atom - 1] if atom else 0.0
+            if self.cdf[atom] - before > 2 * error:
+                if atom == here:
+                    return np.nan
+                if atom < here:
+                    low = max(low, ndtri(self.cdf[atom]))
+                else:
+                    high = min(high, ndtri(before))
+        offsets = np.linspace(-1, 1, 202)[1:-1]
+        values = self.quantile(ndtr((low + high) / 2 + offsets * (high - low) / 2))
+        if values[-1] == values[0]:
+            return np.nan
+        weights = (1 - offsets**2) * offsets
+        slope = weights @ (values - values[0]) / (weights @ offsets) / ((high - low) / 2)
+        return float(slope * np.sqrt(2 * np.pi) * np.exp(centre**2 / 2))
+
+
+def weighted_distribution(
+    outcome: Floats, weights: Floats, running_max: bool = False
+) -> Distribution:
+    """Normalise the weights, and make their running sum a proper cdf.
+
+    The rule is to sort the cdf's values over the distinct outcomes (rearrangement: Chernozhukov,
+    Fernández-Val and Galichon 2010), or with `running_max` the map φ of Hsu, Lai and Lieli.
+    """
+    order = np.argsort(outcome)
+    ordered = outcome[order]
+    ends = np.append(np.flatnonzero(ordered[1:] != ordered[:-1]), len(ordered) - 1)
+    raw = np.cumsum(weights[order])[ends]
+    raw /= raw[-1]
+    monotone = np.maximum.accumulate(raw) / raw.max() if running_max else np.sort(raw)
+    cdf = np.clip(monotone, 0.0, 1.0)
+    return Distribution(ordered[ends], np.diff(ends, prepend=-1), raw, cdf)

@@ -1,0 +1,114 @@
+"""Orthonormal bases, which make every fit blind to the scale and origin of its columns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivqte.numerics.arrays import Floats, Ints, blocks
+
+_COLLINEAR = 1e-7  # the share of a column's length that must be new; R's lm uses the same
+_ROUNDING = 1e-14  # below this share of its uncentred length, a column's variation is rounding
+_CHOLESKY_IS_SAFE = 1e-3  # a cross-product squares the condition number, so stay well clear
+
+
+def gram(matrix: Floats, weights: Floats) -> Floats:
+    """matrix' diag(weights) matrix, without a copy of the whole matrix."""
+    total = np.zeros((matrix.shape[1],) * 2)
+    for rows in blocks(len(matrix), min(matrix.shape[1], 64)):
+        total += (matrix[rows].T * weights[rows]) @ matrix[rows]
+    return total
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A map from columns to an orthonormal basis of their span with a constant.
+
+    The basis is nested: its first j + 1 columns span the constant and the first j kept columns.
+    """
+
+    centre: Floats
+    rotation: Floats  # all columns by kept columns; a dropped column's row is zero
+    kept: Ints
+
+    @property
+    def size(self) -> int:
+        return len(self.kept) + 1
+
+    def __call__(self, columns: Floats) -> Floats:
+        out = np.empty((len(columns), self.size), order="F")
+        out[:, 0] = 1.0
+        for rows in blocks(len(columns), min(columns.shape[1], 64)):
+            out[rows, 1:] = (self.rotation.T @ (columns[rows] - self.centre).T).T
+        return out
+
+    def to_columns(self) -> Floats:
+        """The matrix that turns basis coefficients into the columns', with the constant last."""
+        back = np.zeros((len(self.centre) + 1, self.size))
+        back[:-1, 1:] = self.rotation
+        back[-1, 0] = 1.0
+        back[-1, 1:] = -self.centre @ self.rotation
+        return back
+
+
+def orthonormal_basis(columns: Floats, weights: Floats) -> Basis:
+    """The basis with unit weighted mean squares. A column that earlier ones span is dropped."""
+    count, width = columns.shape
+    share = weights / weights.sum()
+    centre = share @ columns
+    cross, residue = np.zeros((width, width)), np.zeros(width)
+    for rows in blocks(count, min(width, 64)):
+        part = columns[rows] - centre
+        weighted = part.T * share[rows]
+        cross += weighted @ part
+        residue += weighted.sum(axis=1)
+    # A second look at the mean removes the error that a large offset leaves in the first.
+    centre = centre + residue
+    cross -= np.outer(residue, residue)
+    length = np.sqrt(np.maximum(np.diag(cross), 0.0))
+    floor = np.maximum(_COLLINEAR * length, _ROUNDING * np.abs(centre))
+    triangle = _cholesky(cross, length, floor)
+    kept = np.arange(width)
+    if triangle is None:
+        kept, triangle = _householder(columns, centre, share, floor)
+    rotation = np.zeros((width, len(kept)))
+    scale = length[kept]
+    rotation[kept] = np.linalg.inv(triangle / scale) / scale[:, None]
+    return Basis(centre, rotation, kept)
+
+
+def _cholesky(cross: Floats, length: Floats, floor: Floats) -> Floats | None:
+    """The triangular factor when the columns are clearly independent, else None."""
+    if np.any(length <= floor):
+        return None
+    try:
+        unit = np.linalg.cholesky(cross / np.outer(length, length)).T
+    except np.linalg.LinAlgError:
+        return None
+    clear = np.all(np.diag(unit) > np.maximum(_CHOLESKY_IS_SAFE, floor / length))
+    return unit * length if clear else None
+
+
+def _householder(
+    columns: Floats, centre: Floats, share: Floats, floor: Floats
+) -> tuple[Ints, Floats]:
+    """The independent columns, first come first kept, and their triangular factor."""
+    width = columns.shape[1]
+    factor = np.zeros((0, width))
+    for rows in blocks(len(columns), min(width, 32)):
+        part = (columns[rows] - centre) * np.sqrt(share[rows])[:, None]
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, part]), mode="r"))
+    kept: list[int] = []
+    span = np.zeros((len(factor), width))
+    for j in range(width):
+        new, old = factor[:, j], span[:, : len(kept)]
+        for _ in range(2):  # twice is enough for Gram-Schmidt to reach working precision
+            new = new - old @ (old.T @ new)
+        if (size := np.linalg.norm(new)) > floor[j]:
+            span[:, len(kept)] = new / size
+            kept.append(j)
+    return np.array(kept, dtype=np.int64), np.triu(span[:, : len(kept)].T @ factor[:, kept])
+
+
+def project(basis: Floats, weights: Floats, values: Floats) -> Floats:
+    """Weighted least-squares fitted values on a basis that is orthonormal under `weights`."""
+    return np.asarray(basis @ (basis.T @ (values.T * (weights / weights.sum())).T))

@@ -1,0 +1,198 @@
+"""Exact weighted quantile regression, with a certificate for every answer.
+
+Newton steps on a smoothed loss come close to the optimum. Rows far from that plane keep their
+sign and fold into one linear term (Portnoy and Koenker 1997), and a simplex solves what is left.
+The answer stands only if a dual solution on all rows closes the duality gap; otherwise the
+working set grows, and in the end cvxpy takes over.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivqte.errors import IvqteError
+from ivqte.numerics import quantile_lp
+from ivqte.numerics.arrays import Floats, Ints, blocks, distinct_rows
+from ivqte.numerics.linalg import orthonormal_basis
+from ivqte.numerics.quantile_start import approach, check_loss
+from ivqte.numerics.simplex import descend
+from ivqte.progress import track
+
+GAP = 1e-9  # the relative duality gap that certifies an answer
+_JITTER = 1e-9  # breaks ties among residuals; the answer is computed without it
+_BATCH_NUMBERS = 2**22
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """A regression on an orthonormal basis, with positive weights of mean one."""
+
+    columns: Floats  # k × n
+    outcome: Floats
+    weights: Floats
+    jitter: Floats
+    reach: Floats  # each row's length: how far its fitted value moves with the coefficients
+    tilt: Floats
+    floor: float  # the part of the objective that rounding alone can explain
+
+
+def solve(
+    columns: Floats, outcome: Floats, weights: Floats, quantiles: Floats, use_cvxpy: bool = False
+) -> Floats:
+    """Coefficients (the columns, then a constant) by quantile. Collinear columns get zero."""
+    if not np.all(weights > 0):
+        used = weights > 0
+        columns, outcome, weights = columns[used], outcome[used], weights[used]
+    basis = orthonormal_basis(columns, weights)
+    return np.asarray(
+        basis.to_columns() @ solve_on_basis(basis(columns), outcome, weights, quantiles, use_cvxpy)
+    )
+
+
+def solve_on_basis(
+    basis: Floats, outcome: Floats, weights: Floats, quantiles: Floats, use_cvxpy: bool = False
+) -> Floats:
+    """The same for positive weights and a basis that is orthonormal under them, constant first."""
+    basis, outcome, weights = _merge_equal_rows(basis, outcome, weights)
+    weights = weights / weights.mean()
+    origin = np.median(outcome[:: max(1, len(outcome) // 1000)])
+    outcome = outcome - origin
+    least_squares = (weights * outcome) @ basis / len(outcome)
+    spread = weights @ np.abs(outcome - basis @ least_squares) / len(outcome)
+    size = weights @ np.abs(outcome) / len(outcome)
+    if spread <= 1e-14 * size:  # the plane passes through every row
+        answer = np.tile(least_squares[:, None], len(quantiles))
+    else:
+        problem = _prepare(basis, outcome / spread, weights)
+        answer = spread * _solve_all(problem, quantiles, least_squares / spread, use_cvxpy)
+    answer[0] += origin
+    return answer
+
+
+def _merge_equal_rows(
+    basis: Floats, outcome: Floats, weights: Floats
+) -> tuple[Floats, Floats, Floats]:
+    sample = outcome[:: max(1, len(outcome) // 1000)]
+    if 2 * len(np.unique(sample)) > len(sample):
+        return basis, outcome, weights
+    groups, first = distinct_rows(outcome, *basis.T[::-1])
+    return basis[first], outcome[first], np.bincount(groups, weights)
+
+
+def _prepare(basis: Floats, outcome: Floats, weights: Floats) -> _Problem:
+    columns = np.ascontiguousarray(basis.T)
+    width, count = columns.shape
+    # Where the optimum is a whole face, a faint pull picks one corner of it, whatever the order
+    # or repetition of the rows. It points down, as the usual sample quantile does.
+    direction = np.cos(np.arange(width) * np.e) / (1 + np.arange(width)) ** 2
+    return _Problem(
+        columns,
+        outcome,
+        weights,
+        jitter=np.asarray(np.random.default_rng(0).uniform(-_JITTER, _JITTER, count)),
+        reach=np.sqrt(np.einsum("kn,kn->n", columns, columns)),
+        tilt=-min(1e-7, 1e-11 * count) * direction,
+        floor=1e-14 * width * float(weights @ np.abs(outcome)),
+    )
+
+
+def _solve_all(problem: _Problem, quantiles: Floats, start: Floats, use_cvxpy: bool) -> Floats:
+    width, count = problem.columns.shape
+    answer = np.full((width, len(quantiles)), np.nan)
+    if not use_cvxpy:
+        band = int(max(2 * count ** (2 / 3), 20 * width))
+        starts = approach(
+            problem.columns, problem.outcome, problem.weights, problem.reach, quantiles, start, band
+        )
+        size = int(4 * np.sqrt(width * band))
+        while len(unsolved := np.flatnonzero(np.isnan(answer[0]))):
+            size = count if 3 * size > 2 * count else size
+            batches = list(blocks(len(unsolved), max(size * width, count // 4), _BATCH_NUMBERS))
+            for batch in track(batches, "Exact solutions", len(batches)):
+                which = unsolved[batch]
+                answer[:, which], starts[:, which] = _round(
+                    problem, quantiles[which], starts[:, which], size
+                )
+            if size == count:
+                break
+            size *= 3
+    unsolved = np.flatnonzero(np.isnan(answer[0]))
+    for j in track(unsolved, "Linear programs", len(unsolved)):
+        answer[:, j] = _by_cvxpy(problem, quantiles[j])
+    return answer
+
+
+def _round(
+    problem: _Problem, quantiles: Floats, starts: Floats, size: int
+) -> tuple[Floats, Floats]:
+    """Solve on the `size` rows nearest each start: certified answers (or NaN), and new starts."""
+    columns, weights = problem.columns, problem.weights
+    near = np.empty((len(quantiles), size), dtype=np.int64)
+    rows = np.empty((len(quantiles), len(columns), size))
+    residuals, pull = np.empty(near.shape), np.empty((len(quantiles), len(columns)))
+    below, losses = [], []
+    for j, tau in enumerate(quantiles):
+        residual = problem.outcome - starts[:, j] @ columns
+        losses.append(check_loss(residual, weights, tau))
+        residual += problem.jitter
+        near[j] = chosen = np.argpartition(np.abs(residual) / problem.reach, size - 1)[:size]
+        below.append(residual < 0)
+        dual = (tau - below[j]) * weights
+        dual[chosen] = 0.0
+        pull[j] = columns @ dual
+        rows[j] = columns[:, chosen] * weights[chosen]
+        residuals[j] = residual[chosen] * weights[chosen]
+    tolerance = 1e-3 * abs(problem.tilt[0])
+    vertices = descend(rows, residuals, quantiles, pull + problem.tilt, tolerance)
+    answer, starts = np.full(starts.shape, np.nan), starts.copy()
+    for j in np.flatnonzero(vertices.solved).tolist():
+        tau, basic = quantiles[j], near[j, vertices.basic[j]]
+        slopes = tau - below[j]
+        slopes[near[j]] = vertices.slopes[j]
+        vertex = _vertex(problem, basic, pull[j] + rows[j] @ vertices.slopes[j])
+        if vertex is None:
+            continue
+        coefficients, slopes[basic] = vertex
+        loss, certified = _certify(problem, tau, coefficients, slopes)
+        if certified:
+            answer[:, j] = coefficients
+        elif loss < losses[j]:
+            starts[:, j] = coefficients
+    return answer, starts
+
+
+def _vertex(problem: _Problem, basic: Ints, pull: Floats) -> tuple[Floats, Floats] | None:
+    """The plane through the basic rows, and the slopes on them that balance the other rows."""
+    rows = problem.columns[:, basic]
+    try:
+        coefficients = np.linalg.solve(rows.T, problem.outcome[basic])
+        return coefficients, -np.linalg.solve(rows, pull) / problem.weights[basic]
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _certify(
+    problem: _Problem, tau: float, coefficients: Floats, slopes: Floats
+) -> tuple[float, bool]:
+    """The objective, and whether `slopes` is a dual solution that proves it the least.
+
+    Any slopes in [tau - 1, tau] that are orthogonal to the columns bound the objective from
+    below. What is left of orthogonality is charged at one mean absolute residual a coefficient.
+    """
+    residual = problem.outcome - coefficients @ problem.columns
+    loss = check_loss(residual, problem.weights, tau)
+    dual = np.clip(slopes, tau - 1, tau) * problem.weights
+    gap = loss - dual @ residual + np.linalg.norm(problem.columns @ dual)
+    return loss, bool(gap <= GAP * loss + problem.floor)
+
+
+def _by_cvxpy(problem: _Problem, tau: float) -> Floats:
+    coefficients, slopes = quantile_lp.solve_one(
+        problem.columns, problem.outcome, problem.weights, tau
+    )
+    if not _certify(problem, tau, coefficients, slopes)[1]:
+        raise IvqteError(
+            f"No solver could prove its answer optimal at quantile {tau:g}. The columns or the "
+            "weights are extremely ill-conditioned: drop near-duplicate terms, or raise trim=."
+        )
+    return coefficients

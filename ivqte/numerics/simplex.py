@@ -1,0 +1,107 @@
+"""A long-step simplex that solves several small quantile regressions in lockstep.
+
+Each problem is: minimise sum_i rho_tau(r_i - a_i'b) - pull'b over b. A pivot frees one of the k
+rows that the plane passes through, and follows that edge past as many sign changes as pay
+(Barrodale and Roberts 1973). Running the problems side by side shares NumPy's call overhead.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivqte.numerics.arrays import Bools, Floats, Ints
+
+_PIVOTS_PER_COLUMN = 60  # about 3 are usual; the cap only stops a cycle
+_NOT_A_PIVOT = 1e-11  # relative to the edge's length, a smaller change in a row is rounding
+
+
+@dataclass(frozen=True)
+class Vertices:
+    """For each problem: its basic rows, the sign term of every other row, and whether it ended."""
+
+    basic: Ints
+    slopes: Floats  # tau above the plane, tau - 1 below, 0 on it
+    solved: Bools
+
+
+def descend(
+    rows: Floats, residuals: Floats, quantiles: Floats, pull: Floats, tolerance: float
+) -> Vertices:
+    """Solve from b = 0. `rows` is problems × k × m, and residuals must be free of ties."""
+    problems, width, size = rows.shape
+    done = Vertices(
+        np.zeros((problems, width), dtype=np.int64),
+        np.zeros((problems, size)),
+        np.zeros(problems, dtype=bool),
+    )
+    ids = np.arange(problems)
+    tau = quantiles[:, None]
+    residuals = residuals.copy()
+    # The first basis is artificial: it pins each coordinate, and costs nothing to leave.
+    basic = np.full((problems, width), -1)
+    edges = np.tile(np.eye(width), (problems, 1, 1))  # edges[p, j] frees basic row j alone
+    free = np.ones((problems, size), dtype=bool)
+    lengths = np.sqrt(np.einsum("pkm,pkm->pm", rows, rows)) * _NOT_A_PIVOT
+    alive = np.ones(problems, dtype=bool)
+    for _ in range(_PIVOTS_PER_COLUMN * (width + 5)):
+        each = np.arange(len(ids))
+        slopes = (tau - (residuals < 0)) * free
+        gain = (edges @ (rows @ slopes[:, :, None] + pull[:, :, None]))[:, :, 0]
+        artificial = basic < 0
+        excess = np.where(artificial, np.abs(gain), np.maximum(gain - (1 - tau), -gain - tau))
+        norms = np.sqrt(np.einsum("pjk,pjk->pj", edges, edges))
+        steepness = excess / norms + artificial * (2 * tolerance)
+        leaving = steepness.argmax(axis=1)
+        optimal = alive & (steepness[each, leaving] <= tolerance)
+        if optimal.any():
+            finished = ids[optimal]
+            done.basic[finished], done.slopes[finished] = basic[optimal], slopes[optimal]
+            done.solved[finished] = True
+            alive = alive & ~optimal
+        if not alive.any():
+            break
+        edge = edges[each, leaving] * np.where(gain[each, leaving] < 0, -1.0, 1.0)[:, None]
+        change = (edge[:, None, :] @ rows)[:, 0, :]
+        movable = free & (np.abs(change) > lengths * norms[each, leaving][:, None])
+        entering, bounded = _line_search(residuals, change, movable, excess[each, leaving])
+        alive = alive & bounded
+        moving = np.flatnonzero(alive)
+        step = np.zeros(len(ids))
+        entering, leaving = entering[moving], leaving[moving]
+        step[moving] = residuals[moving, entering] / change[moving, entering]
+        residuals -= step[:, None] * change
+        old = basic[moving, leaving]
+        free[moving[old >= 0], old[old >= 0]] = True
+        free[moving, entering] = False
+        residuals[moving, entering] = 0.0
+        basic[moving, leaving] = entering
+        edges[moving] = _exchange(edges[moving], rows[moving, :, entering], leaving)
+        if 0 < 4 * len(moving) <= 3 * len(ids):
+            ids, tau, pull, rows, lengths = (a[moving] for a in (ids, tau, pull, rows, lengths))
+            residuals, basic, edges, free = (a[moving] for a in (residuals, basic, edges, free))
+            alive = alive[moving]
+    return done
+
+
+def _line_search(
+    residuals: Floats, change: Floats, movable: Bools, descent: Floats
+) -> tuple[Ints, Bools]:
+    """The row at which the objective stops falling along the edge, and whether there is one."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        distance = residuals / change
+    ahead = movable & ((residuals < 0) == (change < 0))
+    order = np.where(ahead, distance, np.inf).argsort(axis=1)
+    each = np.arange(len(order))
+    turned = (np.abs(change) * ahead)[each[:, None], order].cumsum(axis=1) >= descent[:, None]
+    entering = order[each, turned.argmax(axis=1)]
+    return entering, turned[:, -1] & ahead[each, entering]
+
+
+def _exchange(edges: Floats, row: Floats, leaving: Ints) -> Floats:
+    """The edges after `row` takes the place of basic row `leaving`: a rank-one update."""
+    each = np.arange(len(edges))
+    along = (edges @ row[:, :, None])[:, :, 0]
+    pivot = edges[each, leaving] / along[each, leaving][:, None]
+    edges -= along[:, :, None] * pivot[:, None, :]
+    edges[each, leaving] = pivot
+    return edges
