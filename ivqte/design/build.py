@@ -1,0 +1,219 @@
+"""Formula and data in, one clean Design out."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivqte.design import binary, factors, frames, sample, syntax, terms
+from ivqte.design.data import Design, Interactions
+from ivqte.design.encoder import Encoder, interaction_matrix, required_names
+from ivqte.design.factors import Columns, State
+from ivqte.design.roles import Roles
+from ivqte.design.sample import Sampling
+from ivqte.design.syntax import Factor, Term
+from ivqte.design.terms import Matrix
+from ivqte.errors import IvqteError, Log, counted, listing
+from ivqte.numerics.arrays import Floats, Ints
+from ivqte.numerics.linalg import orthonormal_basis
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What the chosen estimator asks of the data besides the formula."""
+
+    binary: bool = True  # a 0/1 treatment and one 0/1 instrument
+    regression: bool = False  # the treatment and the covariates enter one equation
+    terms: Sequence[str] = ()  # right-hand sides of first steps
+    outcome_terms: Sequence[str] = ()  # those among them that may read the outcome
+    arrays: Mapping[str, Any] = field(default_factory=dict)  # further columns, by a key of choice
+
+
+def build(
+    roles: Roles,
+    frame: pd.DataFrame,
+    needs: Needs,
+    sampling: Sampling,
+    scope: Mapping[str, Any],
+    log: Log,
+) -> tuple[Design, Ints]:
+    """The design, and the positions in `frame` of its rows."""
+    extra_terms = {text: first_step_terms(text, roles, frame, needs) for text in needs.terms}
+    right = [
+        *roles.covariates,
+        *roles.interactions,
+        *(t for ts in extra_terms.values() for t in ts),
+    ]
+    used = [roles.outcome, roles.treatment, *(f for t in (*roles.instruments, *right) for f in t)]
+    columns, names = factors.resolve(used, frame, scope)
+    column_names = frozenset(columns)
+    required = required_names(used, columns) + list(needs.arrays)
+    columns |= {key: frames.aligned(frame, value, key) for key, value in needs.arrays.items()}
+    if not columns:
+        raise IvqteError(
+            f"The formula {roles.formula!r} reads no column. Name columns of the data."
+        )
+    chosen = sample.select(frame, columns, required, sampling, scope, log)
+    columns, state = chosen.columns, State(names)
+
+    outcome = _numbers(roles.outcome, columns, state, "outcome")
+    treatment, labels = _treatment(roles, columns, state, needs, log)
+    extras = {text: terms.matrix(ts, columns, state, True) for text, ts in extra_terms.items()}
+    for key in needs.arrays:
+        values = frames.numeric(columns[key], key, "column")
+        extras[key] = Matrix(np.array(values)[:, None], (key,), (0,))
+    instruments, instrument_labels = _instruments(roles, columns, state, needs, log)
+    covariates = terms.matrix(roles.covariates, columns, state, True)
+    interactions = Interactions(
+        interaction_matrix(roles, columns, state, treatment, True),
+        *(
+            interaction_matrix(
+                roles, columns, state, np.broadcast_to(d, len(outcome)), False
+            ).values
+            for d in (0.0, 1.0)
+        ),
+    )
+    moving = terms.sample_dependent(
+        [(roles.treatment,), *right], _coded(roles, columns, treatment), state
+    )
+    is_binary = needs.binary or bool(labels)
+    design = Design(
+        roles,
+        Encoder(roles, state, column_names, labels, instrument_labels, is_binary, tuple(moving)),
+        outcome,
+        treatment,
+        instruments,
+        covariates,
+        interactions,
+        chosen.weights,
+        sampling.weights is not None,
+        chosen.clusters,
+        extras,
+    )
+    if design.size <= len(design.regressor_names):
+        raise IvqteError(
+            f"There are fewer rows than the terms need: {counted(design.size)} for "
+            f"{counted(len(design.regressor_names), 'term')}. Drop terms, or use more rows."
+        )
+    if outcome.min() == outcome.max():
+        raise IvqteError(
+            f"The outcome {roles.outcome} is {outcome[0]:g} in every row used, so there is no "
+            "effect to estimate. Check subset= and the outcome's coding."
+        )
+    sample.check_clusters(design.clusters, log)
+    return drop_collinear(design, needs.regression, log), chosen.rows
+
+
+def _coded(roles: Roles, columns: Columns, treatment: Floats) -> Columns:
+    """The columns as the interactions see them: a named treatment is 0 or 1."""
+    if roles.treatment.is_name and roles.interactions:
+        return {**columns, roles.treatment.text: pd.Series(treatment)}
+    return columns
+
+
+def first_step_terms(
+    text: str, roles: Roles, frame: pd.DataFrame, needs: Needs
+) -> tuple[Term, ...]:
+    """Parse a first step's right-hand side. There, `.` stands for the formula's covariates."""
+    written = syntax.normalise(text).strip().removeprefix("~")
+    if len(syntax.split(written, "~")) > 1 or len(syntax.split(written, "|")) > 1 or not written:
+        raise IvqteError(f'terms={text!r} must be a right-hand side, such as "x1 + x2" or "1".')
+    own = sorted({name for term in roles.covariates for f in term for name in f.names})
+    side = syntax.parse_side(syntax.expand_dot(written, [n for n in own if n in frame.columns]))
+    spans_constant = any(all(f.text.startswith("C(") for f in term) for term in side.terms)
+    if side.drops_constant and not spans_constant:
+        raise IvqteError(f'Every first step has a constant. Remove the "0" or "- 1" from {text!r}.')
+    barred = {"the treatment": [roles.treatment]}
+    barred["the instrument"] = [f for term in roles.instruments for f in term if len(term) == 1]
+    if text not in needs.outcome_terms:
+        barred["the outcome"] = [roles.outcome]
+    read = [factor for term in side.terms for factor in term]
+    for role, group in barred.items():
+        for factor in group:
+            if factor in read or (factor.is_name and any(factor.text in f.names for f in read)):
+                raise IvqteError(
+                    f"The terms {text!r} contain {factor}, which is {role}. Remove it from them."
+                )
+    return side.terms
+
+
+def _numbers(factor: Factor, columns: Columns, state: State, role: str) -> Floats:
+    values = factors.as_series(factor, factors.evaluate(factor, columns, state), role)
+    numbers = np.array(frames.numeric(values, factor.text, role))
+    factors.refuse_non_finite(numbers, f"The {role} {factor}")
+    return numbers
+
+
+def _treatment(
+    roles: Roles, columns: Columns, state: State, needs: Needs, log: Log
+) -> tuple[Floats, dict[Any, float]]:
+    factor = roles.treatment
+    values = factors.as_series(factor, factors.evaluate(factor, columns, state), "treatment")
+    if not needs.binary and values.dtype.kind in "fiu" and values.min() < values.max():
+        return _numbers(factor, columns, state, "treatment"), {}
+    remedy = ' A continuous treatment can go to ivate(..., method="2sls").'
+    many = needs.binary and bool(roles.instruments) and values.iloc[:1000].nunique() > 2
+    numbers, labels = binary.code(values, factor, "treatment", log, remedy if many else "")
+    return np.array(numbers), labels
+
+
+def _instruments(
+    roles: Roles, columns: Columns, state: State, needs: Needs, log: Log
+) -> tuple[Matrix | None, dict[Any, float]]:
+    if not roles.instruments:
+        return None, {}
+    if not needs.binary:
+        return terms.matrix(roles.instruments, columns, state, True), {}
+    first, *others = syntax.spell(roles.instruments)
+    if others:
+        as_covariates = roles.spelled(" + ".join([first, *others]))
+        raise IvqteError(
+            f"{listing([first, *others])} stand only after the bar, so each is an instrument, and "
+            f'this method takes one. To instrument with {first} and control for the rest, write "'
+            f'{as_covariates}", or repeat the rest on both sides of the bar. Several instruments '
+            'work with ivate(..., method="2sls").'
+        )
+    no_instrument = replace(roles, covariates=(*roles.instruments, *roles.covariates))
+    remedy = (
+        " The first term after the bar is the instrument; if it is a covariate and there is no "
+        f'instrument, write "{no_instrument.spelled(None)}".'
+    )
+    term = roles.instruments[0]
+    parts = [factors.as_series(f, factors.evaluate(f, columns, state), "instrument") for f in term]
+    factor, values = term[0], parts[0]
+    if len(term) > 1:
+        factor = Factor(":".join(f.text for f in term), False)
+        numbers = [frames.numeric(part, factor.text, "instrument") for part in parts]
+        values = pd.Series(np.prod(numbers, axis=0))
+    coded, labels = binary.code(values, factor, "instrument", log, remedy)
+    return Matrix(np.array(coded)[:, None], (factor.text,), (0,)), labels
+
+
+def drop_collinear(design: Design, regression: bool, log: Log) -> Design:
+    """Drop and name each covariate or interaction that the columns before it span.
+
+    Where the score predicts the treatment itself, a covariate that copies the treatment stays, so
+    that the first step reports it as the failure of overlap that it is.
+    """
+    covariates, interactions = design.covariates, design.interactions
+    lead = int(regression or design.instruments is not None)
+    parts = [design.treatment[:, None][:, :lead], covariates.values, interactions.observed.values]
+    stacked = np.empty((design.size, sum(part.shape[1] for part in parts)), order="F")
+    kept = orthonormal_basis(np.concatenate(parts, axis=1, out=stacked), design.weights).kept - lead
+    names = (*covariates.names, *interactions.observed.names)
+    if not (dropped := [name for j, name in enumerate(names) if j not in kept]):
+        return design
+    log.note(f"Dropped as constant or collinear: {listing(dropped, 20)}.")
+    width = len(covariates.names)
+    later = [j - width for j in kept if j >= width]
+    return replace(
+        design,
+        covariates=covariates.columns([j for j in kept if 0 <= j < width]),
+        interactions=Interactions(
+            interactions.observed.columns(later),
+            interactions.untreated[:, later],
+            interactions.treated[:, later],
+        ),
+    )

@@ -1,0 +1,88 @@
+"""The Design: everything an estimator reads, as aligned arrays with no missing values."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ivqte.design.encoder import Encoder
+from ivqte.design.roles import Roles
+from ivqte.design.terms import Matrix
+from ivqte.numerics.arrays import Floats, Ints
+
+CONSTANT = "Intercept"
+
+
+@dataclass(frozen=True)
+class Interactions:
+    """The columns that contain the treatment: as observed, and with it set to 0 and to 1."""
+
+    observed: Matrix
+    untreated: Floats
+    treated: Floats
+
+    def rows(self, which: Ints) -> "Interactions":
+        return Interactions(self.observed.rows(which), self.untreated[which], self.treated[which])
+
+
+@dataclass(frozen=True)
+class Design:
+    roles: Roles
+    encoder: Encoder
+    outcome: Floats
+    treatment: Floats
+    instruments: Matrix | None
+    covariates: Matrix
+    interactions: Interactions
+    weights: Floats  # they sum to one
+    weighted: bool
+    clusters: Ints | None  # numbered from 0 with no gaps
+    extras: dict[str, Matrix] = field(default_factory=dict)  # first steps' terms, by their text
+
+    @property
+    def size(self) -> int:
+        return len(self.outcome)
+
+    @property
+    def assignment(self) -> Floats:
+        """What the propensity score predicts: the instrument, or the treatment if there is none."""
+        return self.treatment if self.instruments is None else self.instruments.values[:, 0]
+
+    @property
+    def assignment_name(self) -> str:
+        return self.roles.treatment.text if self.instruments is None else self.instruments.names[0]
+
+    @property
+    def regressor_names(self) -> tuple[str, ...]:
+        """The response function's terms, in the papers' order: the constant comes last."""
+        others = (*self.interactions.observed.names, *self.covariates.names)
+        return (self.roles.treatment.text, *others, CONSTANT)
+
+    def regressors(self) -> Floats:
+        """The response function's columns, without the constant."""
+        parts = (self.treatment[:, None], self.interactions.observed.values, self.covariates.values)
+        out = np.empty((self.size, sum(part.shape[1] for part in parts)), order="F")
+        return np.concatenate(parts, axis=1, out=out)
+
+    def terms(self, text: str | None) -> Matrix:
+        """The columns of a first step's `terms`; None means the covariates."""
+        return self.covariates if text is None else self.extras[text]
+
+    def take(self, rows: Ints, repeats: Floats | None = None) -> "Design":
+        """The design on `rows`, each counted `repeats` times."""
+        weights = self.weights[rows] * (1 if repeats is None else repeats)
+        return replace(
+            self,
+            outcome=self.outcome[rows],
+            treatment=self.treatment[rows],
+            instruments=None if self.instruments is None else self.instruments.rows(rows),
+            covariates=self.covariates.rows(rows),
+            interactions=self.interactions.rows(rows),
+            weights=weights / weights.sum(),
+            clusters=renumbered(self.clusters, rows),
+            extras={text: matrix.rows(rows) for text, matrix in self.extras.items()},
+        )
+
+
+def renumbered(clusters: Ints | None, rows: Ints) -> Ints | None:
+    """The clusters of `rows`, numbered again without gaps."""
+    return None if clusters is None else np.unique(clusters[rows], return_inverse=True)[1]
