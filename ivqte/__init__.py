@@ -1,0 +1,19 @@
+"""Quantile and average treatment effects, with or without an instrument, from a formula."""
+
+from ivqte import datasets
+from ivqte.api import ivqte
+from ivqte.errors import IvqteError, IvqteWarning
+from ivqte.first_step.models import Known, Logit, Probit, Series
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "IvqteError",
+    "IvqteWarning",
+    "Known",
+    "Logit",
+    "Probit",
+    "Series",
+    "datasets",
+    "ivqte",
+]

@@ -1,0 +1,63 @@
+"""The front doors."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ivqte import checks, fitting, options
+from ivqte.design.sample import Sampling
+from ivqte.first_step.models import Model, Series
+from ivqte.first_step.propensity import DEFAULT_TRIM
+from ivqte.numerics.arrays import Floats
+from ivqte.results.result import Result
+
+_TRIM = options.Unset(DEFAULT_TRIM)
+
+
+def ivqte(
+    formula: str,
+    data: Any,
+    method: str = "auto",
+    quantiles: float | Sequence[float] | Floats = options.DECILES,
+    *,
+    propensity: Model | str | None = None,
+    trim: float | None = _TRIM,
+    target: str | None = None,
+    projection: Series | str | None = None,
+    noncrossing: bool | None = None,
+    solver: str | None = None,
+    bandwidth: str | None = None,
+    weights: Any = None,
+    cluster: Any = None,
+    subset: Any = None,
+    vcov: str = "analytic",
+    draws: int | None = None,
+    level: float = 0.95,
+    seed: int | None = 0,
+    n_jobs: int = 1,
+    progress: bool = True,
+    context: Mapping[str, Any] | None = None,
+    **unknown: Any,
+) -> Result:
+    """Estimate the effects of a binary treatment on the quantiles of an outcome."""
+    given = {
+        "propensity": propensity,
+        "trim": trim,
+        "target": target,
+        "projection": projection,
+        "noncrossing": noncrossing,
+        "solver": solver,
+        "bandwidth": bandwidth,
+    }
+    return fitting.fit(
+        "ivqte",
+        formula,
+        data,
+        method,
+        checks.quantiles(quantiles),
+        fitting.checked_keywords("ivqte", given, unknown),
+        Sampling(weights, cluster, subset),
+        options.inference(vcov, draws, level, seed),
+        options.workers(n_jobs),
+        checks.flag("progress", progress),
+        fitting.caller_scope(context),
+    )

@@ -1,0 +1,171 @@
+"""Conditional quantile effects for compliers: Abadie, Angrist and Imbens (2002).
+
+Without an instrument kappa is one, and this is Koenker and Bassett's quantile regression.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivqte.design.data import Design
+from ivqte.errors import IvqteError, Log, listing
+from ivqte.estimators.estimates import Estimates
+from ivqte.first_step import compliers
+from ivqte.first_step import projection as projections
+from ivqte.first_step.models import Logit, Model, Series
+from ivqte.first_step.propensity import DEFAULT_TRIM, trimmed
+from ivqte.inference import quantile_sandwich as sandwich
+from ivqte.inference.potential import check_tails
+from ivqte.inference.response import Response
+from ivqte.limits import require_memory
+from ivqte.numerics import quantile_lp
+from ivqte.numerics.arrays import Floats
+from ivqte.numerics.linalg import Basis, orthonormal_basis
+from ivqte.numerics.quantile_regression import solve_on_basis
+from ivqte.numerics.quantile_start import check_loss
+from ivqte.progress import track
+
+
+@dataclass(frozen=True)
+class _Regression:
+    basis: Floats
+    outcome: Floats
+    signed: Floats  # the sampling weights times kappa
+    convex: Floats  # the sampling weights times projected kappa
+    rounding: float  # a smaller residual is zero
+
+    def residual(self, coefficients: Floats) -> Floats:
+        residual = self.outcome - self.basis @ coefficients
+        residual[np.abs(residual) <= self.rounding] = 0.0
+        return np.asarray(residual)
+
+
+def kappa_quantiles(
+    design: Design,
+    log: Log,
+    quantiles: Floats,
+    propensity: Model = Logit(),
+    trim: float | None = DEFAULT_TRIM,
+    projection: Series = Series(),
+    noncrossing: bool = False,
+    solver: str = "auto",
+    bandwidth: str = "robust",
+) -> Estimates:
+    """Their equation (3), with the variance of Theorems 3.1 and 3.2."""
+    values = len(design.regressor_names) * len(quantiles)
+    require_memory(
+        values * (design.size + 3 * values),
+        f"The joint covariance of {values:,} coefficients on {design.size:,} rows",
+        "Fit fewer quantiles at a time.",
+    )
+    score = total = None
+    signed = convex = design.weights
+    if design.instruments is not None:
+        design, score, _ = trimmed(design, propensity, trim, log, regression=True)
+        total = compliers.by_kappa(design, score)
+        signed, kappa = total.weights, total.weights / design.weights
+        convex = design.weights * projections.nonnegative(
+            design, kappa, projection, score.values, log
+        )
+    regression, mapping, origin = _regression(design, signed, convex)
+    solved = _solve(regression, quantiles, solver == "cvxpy")
+
+    def bread(j: int) -> sandwich.Bread:
+        residual = regression.residual(solved[:, j])
+        width = sandwich.bandwidth(residual, design.weights, bandwidth)
+        return sandwich.bread(regression.basis, convex, residual, width, quantiles[j])
+
+    coefficients, breads = solved.copy(), []
+    if stepped := total is not None and projection == Series():
+        breads = [bread(j) for j in range(len(quantiles))]
+        for j, tau in enumerate(quantiles):
+            coefficients[:, j] += _newton_step(regression, tau, solved[:, j], breads[j].inverse)
+    if noncrossing:
+        coefficients = _uncross(regression, quantiles, coefficients, stepped, log)
+    back = mapping.to_columns()
+
+    def influence() -> Floats:
+        found = breads or [bread(j) for j in range(len(quantiles))]
+        sandwich.report_mass_points(quantiles, found, log)
+        check_tails(quantiles, min(design.treatment.sum(), (1 - design.treatment).sum()), log)
+        out = np.full((len(quantiles), len(back), design.size), np.nan)
+        for j, tau in enumerate(track(quantiles, "Standard errors", len(quantiles))):
+            if not found[j].rests_on_mass:
+                slopes = tau - (regression.residual(coefficients[:, j]) < 0)
+                np.matmul(back @ found[j].inverse, regression.basis.T, out=out[j])
+                if total is None:
+                    out[j] *= signed * slopes
+                else:
+                    out[j] = total.influence((out[j] * slopes).T).T
+        return out.reshape(-1, design.size).T
+
+    estimates = (back @ coefficients).T
+    estimates[:, -1] += origin
+    title, subject = "Quantile Regression", "Linear quantile regression"
+    if total is not None:
+        title = "Conditional Quantile Treatment Effects"
+        subject = "Conditional quantiles for compliers, by kappa weighting"
+    return Estimates(
+        title,
+        subject,
+        design,
+        design.regressor_names,
+        estimates,
+        influence,
+        design.clusters,
+        score,
+        response=Response("identity", total),
+    )
+
+
+def _regression(design: Design, signed: Floats, convex: Floats) -> tuple[_Regression, Basis, float]:
+    columns = design.regressors()
+    mapping = orthonormal_basis(columns, convex)
+    if lost := [n for j, n in enumerate(design.regressor_names[:-1]) if j not in mapping.kept]:
+        raise IvqteError(
+            f"The coefficient of {listing(lost)} is not identified: the rows that would fix it "
+            "all have zero projected weight, so the data show no compliers among them. Drop the "
+            "term or merge its level."
+        )
+    origin = float(np.median(design.outcome[:: max(1, design.size // 1000)]))
+    outcome = design.outcome - origin
+    rounding = 1e-10 * float(np.abs(outcome).mean())
+    return _Regression(mapping(columns), outcome, signed, convex, rounding), mapping, origin
+
+
+def _solve(regression: _Regression, quantiles: Floats, use_cvxpy: bool) -> Floats:
+    basis, outcome, weights = regression.basis, regression.outcome, regression.convex
+    if not (used := weights > 0).all():
+        basis, outcome, weights = basis.T[:, used].T, outcome[used], weights[used]
+    return solve_on_basis(basis, outcome, weights, quantiles, use_cvxpy)
+
+
+def _newton_step(regression: _Regression, tau: float, start: Floats, bread: Floats) -> Floats:
+    """One step on the raw-kappa moment, which removes the bias of an inexact projection.
+
+    The step is shortened until it lowers the raw-kappa loss, so that it cannot run away along a
+    rare dummy or leave a mass point.
+    """
+    residual = regression.residual(start)
+    slopes = tau - 0.5 + np.sign(residual) / 2
+    step = bread @ (((regression.signed - regression.convex) * slopes) @ regression.basis)
+    move, before = regression.basis @ step, check_loss(residual, regression.signed, tau)
+    for length in (1.0, 0.5, 0.25):
+        if check_loss(residual - length * move, regression.signed, tau) < before:
+            return np.asarray(length * step)
+    return np.zeros(len(step))
+
+
+def _uncross(
+    regression: _Regression, quantiles: Floats, free: Floats, stepped: bool, log: Log
+) -> Floats:
+    """Refit jointly if the planes cross. A linear term keeps the Newton step in the program."""
+    pull = np.zeros_like(free)
+    if stepped:
+        for j, tau in enumerate(quantiles):
+            slopes = tau - 0.5 + np.sign(regression.residual(free[:, j])) / 2
+            pull[:, j] = (regression.convex * slopes) @ regression.basis
+    log.note("The quantile planes are constrained not to cross at any row.")
+    return quantile_lp.solve_noncrossing(
+        regression.basis, regression.outcome, regression.convex, quantiles, free, pull
+    )

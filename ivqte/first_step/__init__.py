@@ -1,0 +1,1 @@
+"""Propensity scores, projections, smoothers and common support."""

@@ -1,0 +1,110 @@
+"""Weights that find the compliers, and the check that there are some."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivqte.design.data import Design
+from ivqte.errors import IvqteError, Log
+from ivqte.first_step.score import Score
+from ivqte.inference.covariance import standard_errors
+from ivqte.numerics.arrays import Floats
+
+WEAK_F = 10.0  # Staiger and Stock's rule of thumb
+_SIGNIFICANT = 2.576  # two-sided 1%: an irrelevant instrument is seldom called a reversed one
+
+
+def kappa(treated: Floats, offered: Floats, score: Floats) -> Floats:
+    """Weights that turn population means into complier means (Abadie 2003, Theorem 3.1)."""
+    always_takers = treated * (1 - offered) / (1 - score)
+    never_takers = (1 - treated) * offered / score
+    return np.asarray(1 - always_takers - never_takers)
+
+
+def kappa_slope(treated: Floats, offered: Floats, score: Floats) -> Floats:
+    """The derivative of kappa in the score."""
+    return np.asarray(
+        (1 - treated) * offered / score**2 - treated * (1 - offered) / (1 - score) ** 2
+    )
+
+
+def contrast(offered: Floats, score: Floats, target: str = "all") -> Floats:
+    """Weights whose mean with g is E[g | X, Z = 1] - E[g | X, Z = 0], averaged over the target."""
+    weights = (offered - score) / (1 - score)
+    return np.asarray(weights if target == "treated" else weights / score)
+
+
+def contrast_slope(offered: Floats, score: Floats, target: str = "all") -> Floats:
+    """The derivative of `contrast` in the score."""
+    slope = (offered - 1) / (1 - score) ** 2
+    return np.asarray(slope if target == "treated" else slope - offered / score**2)
+
+
+@dataclass(frozen=True)
+class Reweighted:
+    """The sum of weights × h(Y, D), where the weights are a function of the score."""
+
+    weights: Floats
+    sensitivity: Floats  # the weights' derivative in the score
+    sampling: Floats
+    score: Score
+
+    def influence(self, values: Floats) -> Floats:
+        out = self.weights[:, None] * values
+        out -= out.sum(axis=0) * self.sampling[:, None]
+        out += self.score.correction(self.sensitivity[:, None] * values)
+        return np.asarray(out)
+
+
+def by_contrast(design: Design, score: Score, target: str = "all") -> Reweighted:
+    """Frölich and Melly's W, equation (6), times the sampling weights."""
+    signed = design.weights * (2 * design.treatment - 1)
+    arguments = (design.assignment, score.values, target)
+    return Reweighted(
+        signed * contrast(*arguments), signed * contrast_slope(*arguments), design.weights, score
+    )
+
+
+def by_kappa(design: Design, score: Score) -> Reweighted:
+    arguments = (design.treatment, design.assignment, score.values)
+    weights = design.weights
+    return Reweighted(
+        weights * kappa(*arguments), weights * kappa_slope(*arguments), weights, score
+    )
+
+
+def complier_share(design: Design, score: Score) -> tuple[float, float]:
+    """The instrument's average effect on the treatment, and its standard error."""
+    weighted = by_contrast(design, score)
+    # Centring changes nothing in the limit, and makes the share blind to which arm is called 1.
+    centred = (design.treatment - design.weights @ design.treatment) * (2 * design.treatment - 1)
+    error = standard_errors(weighted.influence(centred[:, None]), design.clusters)
+    return float(weighted.weights @ centred), float(error[0])
+
+
+def check_first_stage(design: Design, share: float, error: float, log: Log) -> None:
+    """Refuse an instrument that does nothing or works backwards, and doubt a weak one."""
+    roles, name = design.roles, design.assignment_name
+    if abs(share) < 1e-10:
+        raise IvqteError(
+            f"The first stage is exactly zero: {name} does not move {roles.treatment}, so there "
+            "are no compliers. Use another instrument."
+        )
+    if share < -_SIGNIFICANT * error:
+        factor, *others = roles.instruments[0]
+        labels = design.encoder.instrument_labels
+        control = next((label for label, value in labels.items() if value == 0), None)
+        flipped = f"I(1 - {factor})" if factor.is_name else f"I({factor} == 0)"
+        flipped = f"I({factor} == {control!r})" if labels else flipped
+        flipped = f"I(1 - {' * '.join(map(str, [factor, *others]))})" if others else flipped
+        raise IvqteError(
+            f"The first stage is negative: {name} = 1 lowers the chance of {roles.treatment} by "
+            f'{-share:.3f} (standard error {error:.3f}). Flip the instrument: "'
+            f'{roles.spelled(flipped)}".'
+        )
+    if share**2 < WEAK_F * error**2:
+        log.doubt(
+            f"The first stage is weak: compliers are a share {share:.3f} (standard error "
+            f"{error:.3f}, F = {(share / error) ** 2:.1f}), so the usual intervals may mislead. "
+            'Use band(kind="weak_iv") on a fit by weighting or matching.'
+        )

@@ -1,0 +1,135 @@
+"""Fit the propensity score, trim, refit, and say what that did to the sample."""
+
+import numpy as np
+
+from ivqte.design import sample
+from ivqte.design.build import drop_collinear
+from ivqte.design.data import Design
+from ivqte.errors import IvqteError, Log, counted, listing
+from ivqte.first_step import compliers
+from ivqte.first_step import score as scores
+from ivqte.first_step.models import Known, Model, Series
+from ivqte.first_step.score import Score
+from ivqte.numerics.arrays import Bools, Floats, Ints
+
+DEFAULT_TRIM = 0.001
+MANY_DROPPED = 0.05
+_THIN = 0.02  # overlap is poor when more than this share has less than this chance of an arm
+
+
+def fit(design: Design, model: Model) -> Score:
+    if isinstance(model, Known):
+        return scores.known(design, model)
+    if isinstance(model, Series):
+        return scores.least_squares(design, model)
+    return scores.binary_choice(design, model)
+
+
+def trimmed(
+    design: Design,
+    model: Model,
+    trim: float | None,
+    log: Log,
+    target: str = "all",
+    regression: bool = False,
+) -> tuple[Design, Score, Ints]:
+    """The design without the rows whose score is extreme, its refitted score, and those it kept.
+
+    A refit moves the scores a little. Only one that lands ten times beyond the limit starts
+    another round. With an instrument, the first stage is checked on the rows that remain.
+    """
+    whole, kept, limit = design, np.arange(design.size), trim
+    while True:
+        score = fit(design, model)
+        drop = score.certain
+        if drop.any():
+            _report_separation(design, model, drop, trim, log)
+        if trim is not None and limit is not None:
+            edge = np.minimum(score.values, 1 - score.values)
+            if drop.any() or edge.min() < limit:
+                drop = drop | (edge < trim)
+            limit = trim / 10
+        if not drop.any():
+            break
+        require_both_arms(design, ~drop, f"trim={trim:g}", "Lower trim=, or simplify the score.")
+        design, kept = design.take(np.flatnonzero(~drop)), kept[~drop]
+    log.note(f"Propensity score for {design.assignment_name}: {score.description}.")
+    if lost := whole.size - design.size:
+        text = (
+            f"{counted(lost)} with a score outside [{trim:g}, {1 - (trim or 0):g}] trimmed, and "
+            "the score refitted; the estimates describe the rows that remain."
+        )
+        report_drop(text, lost / whole.size, log)
+        sample.check_clusters(design.clusters, log)
+        design = drop_collinear(design, regression, log)
+    _check_overlap(design, score.values, target, log)
+    if design.instruments is not None:
+        compliers.check_first_stage(design, *compliers.complier_share(design, score), log)
+    return design, score, kept
+
+
+def report_drop(text: str, share: float, log: Log) -> None:
+    if share > MANY_DROPPED:
+        log.doubt(f"{text} That is {share:.0%} of them: see diagnostics() for the overlap.")
+    else:
+        log.note(text)
+
+
+def require_both_arms(design: Design, keep: Bools, cause: str, remedy: str) -> None:
+    arms = {
+        design.assignment_name: design.assignment,
+        design.roles.treatment.text: design.treatment,
+    }
+    for name, values in arms.items():
+        for arm in (0, 1):
+            if not (values[keep] == arm).any():
+                raise IvqteError(f"{cause} leaves no rows with {name} = {arm}. {remedy}")
+
+
+def _report_separation(
+    design: Design, model: Model, certain: Bools, trim: float | None, log: Log
+) -> None:
+    name = design.assignment_name
+    if isinstance(model, Known):
+        culprit = model.key
+    else:
+        terms = design.terms(model.terms)
+        culprit = separating_columns(terms.values, terms.names, design.assignment)
+    rest = design.assignment[~certain]
+    if not len(rest) or rest.min() == rest.max():
+        raise IvqteError(
+            f"{culprit} predicts {name} perfectly, so no two rows with different {name} are "
+            "comparable. Remove it from the covariates, or use another source of variation."
+        )
+    text = f"{culprit} predicts {name} perfectly in {counted(certain.sum())}"
+    if trim is None:
+        raise IvqteError(f"{text}, where no effect is identified. Leave trim= at its default.")
+    log.doubt(f"{text}, which were trimmed. Merge or drop those cells to keep them.")
+
+
+def separating_columns(columns: Floats, names: tuple[str, ...], outcome: Floats) -> str:
+    """Name the columns along which the rows with `outcome` 0 and 1 do not interleave."""
+    found = []
+    for name, column in zip(names, columns.T, strict=True):
+        one, zero = column[outcome == 1], column[outcome == 0]
+        if np.ptp(column) > 0 and (one.min() >= zero.max() or zero.min() >= one.max()):
+            found.append(name)
+    return listing(found) if found else f"A combination of {listing(names)}"
+
+
+def _check_overlap(design: Design, score: Floats, target: str, log: Log) -> None:
+    if outside := int(((score < 0) | (score > 1)).sum()):
+        log.doubt(
+            f"The fitted score lies outside [0, 1] in {counted(outside)}, which trim=None keeps. "
+            "Set trim=, or use Logit()."
+        )
+    if target == "treated":
+        population, chance = design.weights * design.assignment, 1 - score
+    else:
+        population, chance = design.weights, np.minimum(score, 1 - score)
+    if (thin := population @ (chance < _THIN) / population.sum()) > _THIN:
+        log.doubt(
+            f"Overlap is poor: {thin:.0%} of the population has less than a {_THIN:.0%} chance of "
+            f"one value of {design.assignment_name}, so a few rows carry much weight. See "
+            "diagnostics(), and consider a larger trim=."
+        )

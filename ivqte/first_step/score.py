@@ -1,0 +1,120 @@
+"""Fitted propensity scores, and the term that their error adds to an influence function."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logit
+
+from ivqte.design.data import Design
+from ivqte.errors import IvqteError
+from ivqte.first_step import series
+from ivqte.first_step.models import Known, Logit, Probit, Series
+from ivqte.numerics import links, newton
+from ivqte.numerics.arrays import Bools, Floats
+from ivqte.numerics.linalg import orthonormal_basis, project
+
+_CERTAIN = 1e-9  # a least-squares score this near 0 or 1 is exactly that
+_WARM_START_ROWS = 50_000
+
+
+@dataclass(frozen=True)
+class Score:
+    """P(Z = 1 | X) in each row. This base class is a known score, which adds no error."""
+
+    values: Floats
+    description: str
+    certain: Bools  # rows whose assignment the covariates predict without error
+
+    def correction(self, sensitivity: Floats) -> Floats | float:
+        """Each row's influence, through the score, on sums that move by `sensitivity` (n × J)
+        for a unit change in each row's score."""
+        return 0.0
+
+    def log_odds(self) -> Floats:
+        return np.asarray(logit(self.values))
+
+
+@dataclass(frozen=True)
+class IndexScore(Score):
+    """A logit, probit or least-squares score: its moment conditions are stacked on the others.
+
+    This is Abadie's (2003) Theorem 4.2. For least squares it is also his Theorem 4.5, which
+    projects the sensitivity on the series' terms.
+    """
+
+    basis: Floats
+    slope: Floats  # of the score in its index
+    residual: Floats  # the weighted derivative of the log likelihood in the index
+    bread: Floats  # the inverse Hessian
+
+    def correction(self, sensitivity: Floats) -> Floats:
+        direction = self.bread @ (self.basis.T @ (sensitivity * self.slope[:, None]))
+        return np.asarray((direction.T @ self.basis.T).T * self.residual[:, None])
+
+
+def known(design: Design, model: Known) -> Score:
+    if model.is_number:
+        values = np.full(design.size, float(model.column_or_number))
+    else:
+        values = design.extras[model.key].values[:, 0]
+    if outside := int(((values < 0) | (values > 1)).sum()):
+        raise IvqteError(
+            f"{model.key} lies outside [0, 1] in {outside:,} rows. It must hold probabilities, "
+            "not percentages or an index."
+        )
+    return Score(values, "known", (values == 0) | (values == 1))
+
+
+def least_squares(design: Design, model: Series) -> IndexScore:
+    weights, assignment = design.weights, design.assignment
+    if model.terms is None:
+        names, blocks = zip(*series.covariate_blocks(design.covariates), strict=True)
+        basis, last = series.cross_validated(blocks, assignment, weights, design.clusters)
+        description = f"series of the covariates, {names[last]} by cross-validation"
+    else:
+        columns = design.terms(model.terms).values
+        basis = orthonormal_basis(columns, weights)(columns)
+        description = f"least squares on {model.terms}"
+    values = project(basis, weights, assignment)
+    certain = (np.abs(values) < _CERTAIN) | (np.abs(values - 1) < _CERTAIN)
+    residual = weights * (assignment - values)
+    identity = np.eye(basis.shape[1])
+    return IndexScore(values, description, certain, basis, np.ones(design.size), residual, identity)
+
+
+def binary_choice(design: Design, model: Logit | Probit) -> IndexScore:
+    link = "logit" if isinstance(model, Logit) else "probit"
+    columns = design.terms(model.terms).values
+    basis = orthonormal_basis(columns, design.weights)(columns)
+    found = maximum_likelihood(basis, design.assignment, design.weights, link)
+    index = basis @ found.point
+    values, slope, _ = links.response(link, index)
+    certain = (values == 0) | (values == 1)
+    if found.ending != "converged":
+        # The likelihood rises for ever along `step`, and the rows it moves are separated.
+        certain |= np.abs(design.assignment - values) < 1e-8
+        if not certain.any():
+            raise IvqteError(
+                f"The {link} for {design.assignment_name} did not converge. Drop rare categories "
+                "or extreme values from its terms."
+            )
+    residual = -design.weights * links.loss(link, "ml", design.assignment, index)[1]
+    terms = "the covariates" if model.terms is None else model.terms
+    description = f"{link} on {terms}" if columns.shape[1] else "constant"
+    bread = np.linalg.pinv(found.hessian, hermitian=True)
+    return IndexScore(values, description, certain, basis, slope, residual, bread)
+
+
+def maximum_likelihood(
+    basis: Floats, outcome: Floats, weights: Floats, link: str
+) -> newton.Minimum:
+    """A binary-choice fit on an orthonormal basis, warm-started on a subsample when it is long."""
+    start = np.zeros(basis.shape[1])
+    if (stride := len(basis) // _WARM_START_ROWS) >= 4:
+        share = weights[::stride] / weights[::stride].sum()
+        rough = maximum_likelihood(
+            np.asfortranarray(basis[::stride]), outcome[::stride], share, link
+        )
+        if rough.ending == "converged":
+            start = rough.point
+    return newton.minimise(newton.index_objective(basis, outcome, weights, link, "ml"), start)

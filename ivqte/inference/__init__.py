@@ -1,0 +1,1 @@
+"""From influence functions to covariances, bands and tests."""

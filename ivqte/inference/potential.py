@@ -1,0 +1,162 @@
+"""The two potential-outcome distributions behind every unconditional estimator.
+
+An estimator supplies signed weights and the influence function of a weighted sum. Quantiles,
+means and their influence functions follow here, once.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from ivqte.errors import IvqteError, Log, listing
+from ivqte.limits import require_memory
+from ivqte.numerics.arrays import Bools, Floats, Ints, blocks, group_sums
+from ivqte.numerics.distribution import Distribution, weighted_distribution
+from ivqte.progress import track
+
+FEW_BEYOND = 10  # rows; with fewer beyond a quantile, its estimate is far from normal
+_COLUMN_BLOCK = 2**21
+
+
+class WeightedSum(Protocol):
+    """The statistic Σ weights × h(Y, D), for any function h."""
+
+    @property
+    def weights(self) -> Floats: ...
+
+    def influence(self, values: Floats) -> Floats:
+        """Its influence function for each column of `values`, which holds h in each row.
+
+        Rows of a second, independent sample follow those of the first.
+        """
+
+
+@dataclass(frozen=True)
+class PotentialOutcomes:
+    outcome: Floats
+    treatment: Floats
+    weights: Floats  # those of `total`, unless they were projected
+    total: WeightedSum
+    clusters: Ints | None  # of the influence function's rows
+    running_max: bool = False
+
+    def __post_init__(self) -> None:
+        if min(map(abs, self.masses)) < 1e-10 * np.abs(self.total.weights).sum():
+            raise IvqteError(
+                "The first stage is exactly zero: the weights of one arm sum to zero, so there are "
+                "no compliers. Use another instrument."
+            )
+
+    @cached_property
+    def in_arm(self) -> tuple[Bools, Bools]:
+        return self.treatment == 0, self.treatment == 1
+
+    @cached_property
+    def arms(self) -> tuple[Distribution, ...]:
+        used = [rows & (self.weights != 0) for rows in self.in_arm]
+        return tuple(
+            weighted_distribution(self.outcome[rows], self.weights[rows], self.running_max)
+            for rows in used
+        )
+
+    @cached_property
+    def masses(self) -> tuple[float, ...]:
+        """Each arm's total weight: with an instrument, an estimate of the complier share."""
+        return tuple(float(self.total.weights @ rows) for rows in self.in_arm)
+
+    def average(self, arm: int, values: Floats) -> float:
+        weights = self.weights * self.in_arm[arm]
+        return float(weights @ (values - values[0]) / weights.sum() + values[0])
+
+    def mean(self, arm: int) -> float:
+        return self.average(arm, self.outcome)
+
+    def deviation(self, arm: int, values: Floats, centre: float | None = None) -> Floats:
+        """The h whose weighted sum is the error in the arm's mean of `values`."""
+        centre = self.average(arm, values) if centre is None else centre
+        return np.asarray((values - centre) * self.in_arm[arm] / self.masses[arm])
+
+    def influence(self, column: Callable[[int], Floats], count: int) -> Floats:
+        """The influence of `count` weighted sums, a few at a time so that memory stays bounded."""
+        size = len(self.outcome)
+        require_memory(
+            size * (count + 8),
+            f"The influence functions of {count:,} estimates on {size:,} rows",
+            "Ask for fewer quantiles or values at a time.",
+        )
+        out = None
+        parts = list(blocks(count, size, _COLUMN_BLOCK))
+        for part in track(parts, "Standard errors", len(parts)):
+            values = np.array([column(j) for j in range(count)[part]]).T
+            block = self.total.influence(values)
+            out = np.empty((len(block), count), order="F") if out is None else out
+            out[:, part] = block
+        return np.empty((size, 0)) if out is None else out
+
+    def mean_influence(self) -> Floats:
+        """Of the difference in means."""
+        effect = self.deviation(1, self.outcome) - self.deviation(0, self.outcome)
+        return self.influence(lambda _: effect, 1)
+
+    def sparsities(self, arm: int, quantiles: Floats) -> Floats:
+        """1/f at each quantile of the arm; NaN on a mass point."""
+        rows = np.flatnonzero(self.in_arm[arm])
+        outcome, weights = self.outcome[rows], self.total.weights[rows] / self.masses[arm]
+        clusters = None if self.clusters is None else self.clusters[rows]
+        distribution, out = self.arms[arm], []
+        for tau, value in zip(quantiles, distribution.quantile(quantiles), strict=True):
+            errors = weights * ((outcome <= value) - tau)
+            if clusters is not None:
+                errors = group_sums(errors, clusters, 0)
+            out.append(distribution.sparsity(tau, float(np.sqrt(errors @ errors))))
+        return np.array(out)
+
+    def quantile_deviation(self, arm: int, tau: float, sparsity: float) -> Floats:
+        below = self.outcome <= self.arms[arm].quantile(np.array(tau))
+        return self.deviation(arm, below, tau) * (0.0 if np.isnan(sparsity) else -sparsity)
+
+    def quantile_influence(self, quantiles: Floats, log: Log) -> Floats:
+        """Of the differences in quantiles. A column is NaN where the influence does not exist."""
+        slopes = np.array([self.sparsities(arm, quantiles) for arm in (0, 1)])
+
+        def effect(j: int) -> Floats:
+            treated, untreated = (
+                self.quantile_deviation(arm, quantiles[j], slopes[arm, j]) for arm in (1, 0)
+            )
+            return np.asarray(treated - untreated)
+
+        out = self.influence(effect, len(quantiles))
+        undefined = np.isnan(slopes).any(axis=0)
+        out[:, undefined] = np.nan
+        self._report(quantiles, slopes, log)
+        return out
+
+    def _report(self, quantiles: Floats, slopes: Floats, log: Log) -> None:
+        fewest = min(int(arm.counts.sum()) for arm in self.arms)
+        check_tails(quantiles, fewest, log)
+        tied = np.array([arm.counts[arm.position(quantiles)] > 1 for arm in self.arms])
+        on_mass = (np.isnan(slopes) & tied).any(axis=0)
+        if on_mass.any():
+            log.doubt(
+                f"The outcome has a mass point at quantile {listing(quantiles[on_mass].tolist())}, "
+                "where the estimate is not normal and no standard error is given. Use "
+                'band(kind="discrete").'
+            )
+        if (flat := np.isnan(slopes).any(axis=0) & ~on_mass).any():
+            log.doubt(
+                f"One row carries all the weight near quantile {listing(quantiles[flat].tolist())}, "
+                "so no standard error is given. Use quantiles nearer the middle, or more rows."
+            )
+
+
+def check_tails(quantiles: Floats, rows: float, log: Log) -> None:
+    extreme = rows * np.minimum(quantiles, 1 - quantiles) < FEW_BEYOND - 1e-9
+    if extreme.any():
+        log.doubt(
+            f"Too few rows lie beyond quantile {listing(quantiles[extreme].tolist())} (under "
+            f"{FEW_BEYOND} in the smaller arm), so the interval there is unreliable. Use quantiles nearer "
+            "the middle."
+        )

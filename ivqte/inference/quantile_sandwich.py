@@ -1,0 +1,68 @@
+"""The density-weighted Hessian of a quantile regression, and the check that a density exists."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivqte.errors import Log, listing
+from ivqte.numerics.arrays import Floats, weighted_sd
+from ivqte.numerics.distribution import weighted_distribution
+
+_NORMAL_IQR = 1.349
+_QUARTILES = np.array([0.25, 0.75])
+
+
+@dataclass(frozen=True)
+class Bread:
+    inverse: Floats
+    touches_mass: bool  # the plane passes through more tied rows than sampling error explains
+    rests_on_mass: bool  # and those rows are most of the estimated density
+
+
+def bandwidth(residual: Floats, weights: Floats, rule: str) -> float:
+    """The residuals' scale times n^(-1/5).
+
+    The paper's scale is the standard deviation. A few large outcomes inflate it, so "robust" takes
+    Silverman's (1986) lesser of that and the interquartile range of a normal.
+    """
+    scale = weighted_sd(residual, weights)
+    if rule == "robust":
+        if weights.min() == weights.max():
+            ranks = np.ceil(_QUARTILES * len(residual)).astype(int) - 1
+            low, high = (np.partition(residual, rank)[rank] for rank in ranks)
+        else:
+            low, high = weighted_distribution(residual, weights).quantile(_QUARTILES)
+        scale = min(scale, (high - low) / _NORMAL_IQR) or scale
+    return float(scale * len(residual) ** -0.2)
+
+
+def bread(basis: Floats, weights: Floats, residual: Floats, width: float, tau: float) -> Bread:
+    """The inverse of J in Abadie, Angrist and Imbens' Theorem 3.2, with a biweight kernel."""
+    count, terms = basis.shape
+    if not width > 0:
+        return Bread(np.zeros((terms, terms)), True, True)
+    near = np.flatnonzero(np.abs(residual) < width)
+    close = residual[near]
+    shape = (1 - (close / width) ** 2) ** 2
+    rows = basis.T.take(near, axis=1)
+    hessian = (rows * (weights[near] * shape)) @ rows.T * (15 / 16 / width)
+    tied = np.count_nonzero(close == 0) - terms
+    touches = tied > max(2 * np.sqrt(count * tau * (1 - tau)), terms)
+    inverse = np.linalg.pinv(hessian, hermitian=True)
+    return Bread(inverse, bool(touches), bool(touches and tied > shape.sum() / 2))
+
+
+def report_mass_points(quantiles: Floats, breads: list[Bread], log: Log) -> None:
+    remedy = 'For a valid band, fit method="weighting" and use band(kind="discrete").'
+    resting = [float(tau) for tau, b in zip(quantiles, breads, strict=True) if b.rests_on_mass]
+    touching = [float(tau) for tau, b in zip(quantiles, breads, strict=True) if b.touches_mass]
+    if resting:
+        log.doubt(
+            f"The fit lies on a mass point of the outcome at quantile {listing(resting)}, where "
+            f"the estimates are not normal and no standard errors are given. {remedy}"
+        )
+    if partly := [tau for tau in touching if tau not in resting]:
+        log.doubt(
+            f"For some rows the fit lies on a mass point of the outcome at quantile "
+            f"{listing(partly)}, so the standard errors there are approximate. {remedy}"
+        )

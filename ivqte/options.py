@@ -1,0 +1,50 @@
+"""Check each keyword's value once, at the front door."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from ivqte.checks import flag, is_number, level, whole_number
+from ivqte.errors import IvqteError, choice
+from ivqte.first_step import models
+from ivqte.first_step.models import Known, Logit, Probit, Series
+from ivqte.results.record import Inference
+
+DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+
+
+class Unset(float):
+    """A numeric default that can be told from the same number typed by the user."""
+
+
+def inference(vcov: Any, draws: Any, confidence: Any, seed: Any) -> Inference:
+    return Inference(
+        choice("vcov", vcov, ("analytic",)),
+        None if draws is None else whole_number("draws", draws, 2),
+        level(confidence),
+        whole_number("seed", 0 if seed is None else seed, 0),
+    )
+
+
+def workers(value: Any) -> int:
+    if whole_number("n_jobs", value, -1) == 0:
+        raise IvqteError("n_jobs=0 starts no worker. Give a positive number, or -1 for all cores.")
+    return int(value)
+
+
+def _trim(keyword: str, value: Any) -> float | None:
+    if value is not None and not (is_number(value) and 0 <= value < 0.5):
+        raise IvqteError(f"trim={value!r} must be at least 0 and below 0.5, or None to keep all.")
+    return None if value is None else float(value)
+
+
+# The keywords that belong to some methods only.
+CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    "propensity": partial(models.resolve, allowed=(Logit, Probit, Series, Known)),
+    "trim": _trim,
+    "target": partial(choice, allowed=("all", "treated")),
+    "projection": partial(models.resolve, allowed=(Series,)),
+    "noncrossing": flag,
+    "solver": partial(choice, allowed=("auto", "cvxpy")),
+    "bandwidth": partial(choice, allowed=("robust", "paper")),
+}

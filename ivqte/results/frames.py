@@ -1,0 +1,49 @@
+"""Estimates and standard errors as labelled pandas objects."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from ivqte.numerics.arrays import Floats
+
+
+def interval(estimate: Floats, error: Floats, level: float) -> dict[str, Floats]:
+    """The columns from `estimate` to `conf_high`, by the normal approximation."""
+    with np.errstate(all="ignore"):
+        statistic = estimate / error
+    reach = ndtri((1 + level) / 2) * error
+    return {
+        "estimate": estimate,
+        "std_error": error,
+        "statistic": statistic,
+        "p_value": 2 * ndtr(-np.abs(statistic)),
+        "conf_low": estimate - reach,
+        "conf_high": estimate + reach,
+    }
+
+
+def tidy(
+    terms: Sequence[str], quantiles: Floats | None, values: Floats, errors: Floats, level: float
+) -> pd.DataFrame:
+    """One row for each term and quantile, from arrays of quantiles × terms."""
+    labels = np.array([np.nan]) if quantiles is None else quantiles
+    return pd.DataFrame(
+        {
+            "term": [term for term in terms for _ in labels],
+            "quantile": np.tile(labels, len(terms)),
+            **interval(values.T.flatten(), errors.T.flatten(), level),
+        }
+    )
+
+
+def index(terms: Sequence[str], quantiles: Floats | None) -> pd.Index:
+    if quantiles is None:
+        return pd.Index(terms, name="term")
+    codes = np.divmod(np.arange(len(terms) * len(quantiles)), len(quantiles))
+    return pd.MultiIndex([list(terms), quantiles.copy()], codes, names=["term", "quantile"])
+
+
+def quantile_index(quantiles: Floats | None) -> pd.Index:
+    return pd.Index([np.nan] if quantiles is None else quantiles.tolist(), name="quantile")

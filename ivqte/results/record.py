@@ -1,0 +1,55 @@
+"""Everything that a result holds, as plain data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivqte.design.data import Design
+from ivqte.errors import IvqteError, suggest
+from ivqte.first_step.score import Score
+from ivqte.inference.potential import PotentialOutcomes
+from ivqte.inference.response import Response
+from ivqte.numerics.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Inference:
+    """How standard errors and critical values are made."""
+
+    vcov: str
+    draws: int | None
+    level: float
+    seed: int
+
+
+@dataclass(frozen=True)
+class Record:
+    method: str
+    title: str
+    subject: str
+    terms: tuple[str, ...]
+    quantiles: Floats | None
+    values: Floats  # quantiles × terms
+    cov: Floats  # of values.ravel()
+    inference: Inference
+    notes: tuple[str, ...]
+    doubts: tuple[str, ...]
+    design: Design
+    score: Score | None
+    outcomes: PotentialOutcomes | None
+    response: Response | None
+
+    @property
+    def errors(self) -> Floats:
+        return np.asarray(np.sqrt(np.diag(self.cov)).reshape(self.values.shape))
+
+    @property
+    def by_term(self) -> Ints:
+        """The positions in values.ravel() that list each term's quantiles together."""
+        return np.arange(self.values.size).reshape(self.values.shape).T.ravel()
+
+    def positions(self, term: str) -> Ints:
+        """Where a term's estimates stand in values.ravel()."""
+        if term not in self.terms:
+            raise IvqteError(f"The fit has no term {term!r}. {suggest(term, self.terms)}")
+        return np.arange(self.terms.index(term), self.values.size, len(self.terms))

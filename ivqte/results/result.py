@@ -1,0 +1,157 @@
+"""The result of a fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivqte import checks
+from ivqte.errors import IvqteError
+from ivqte.inference.response import Response
+from ivqte.report.table import Table
+from ivqte.results import frames, prediction, storage, summary
+from ivqte.results.distributions import Distributions
+from ivqte.results.record import Record
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """What `ivqte` and `ivate` return. It is immutable and picklable, and prints its summary.
+
+    Quantile fits are indexed by (term, quantile) and mean fits by term.
+
+    >>> fit = ivqte("re78 ~ treat", datasets.load("nsw"), quantiles=[0.6, 0.75])
+    >>> fit.params["treat"].round()
+    quantile
+    0.60    1452.0
+    0.75    2359.0
+    Name: parameter, dtype: float64
+    """
+
+    _record: Record
+
+    @property
+    def format_version(self) -> int:
+        """The number of the format in which this result is pickled."""
+        return storage.FORMAT
+
+    @property
+    def method(self) -> str:
+        """The method that ran, with "auto" resolved."""
+        return self._record.method
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used, after missing values and trimming."""
+        return self._record.design.size
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The text of each warning that the fit raised."""
+        return self._record.doubts
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._column("estimate", "parameter")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """Their standard errors: NaN, with a warning, on a mass point."""
+        return self._column("std_error", "stderr")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values from the normal distribution."""
+        return self._column("p_value", "pvalue")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of `params`, joint across quantiles."""
+        order = self._record.by_term
+        return pd.DataFrame(self._record.cov[np.ix_(order, order)], self._index(), self._index())
+
+    def tidy(self, level: float | None = None) -> pd.DataFrame:
+        """One row for each term and quantile; `quantile` is NaN for a mean.
+
+        >>> list(ivqte("re78 ~ treat", datasets.load("nsw"), quantiles=0.75).tidy())
+        ['term', 'quantile', 'estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
+        """
+        r = self._record
+        return frames.tidy(r.terms, r.quantiles, r.values, r.errors, self._level(level))
+
+    def conf_int(self, level: float | None = None) -> pd.DataFrame:
+        """Pointwise confidence intervals.
+
+        >>> list(ivqte("re78 ~ treat", datasets.load("nsw"), quantiles=0.75).conf_int(0.9))
+        ['lower', 'upper']
+        """
+        bounds = self.tidy(level)[["conf_low", "conf_high"]].to_numpy()
+        return pd.DataFrame(bounds, self._index(), ["lower", "upper"])
+
+    def summary(
+        self,
+        *,
+        rows: Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+        title: str | None = None,
+        digits: int | None = None,
+        stars: bool = False,
+    ) -> Table:
+        """The journal table. The keywords are those of `table`.
+
+        >>> fit = ivqte("re78 ~ treat", datasets.load("nsw"), quantiles=0.75)
+        >>> "2,359" in str(fit.summary(labels={"treat": "Training"}))
+        True
+        """
+        return summary.of_one(self._record, summary.Style(rows, labels, title, digits, stars))
+
+    @property
+    def distributions(self) -> Distributions:
+        """The distributions of Y0 and Y1 behind an unconditional fit."""
+        if self._record.outcomes is None:
+            raise IvqteError(
+                f"A fit by method={self.method!r} is conditional on the covariates, so it has no "
+                'distributions. Use predict(), or fit with method="weighting".'
+            )
+        return Distributions(self._record, self._record.outcomes)
+
+    def predict(self, new: Any = None) -> pd.Series | pd.DataFrame:
+        """The response function at the rows of `new`, or at the rows used in the fit.
+
+        A quantile fit gives a column for each quantile.
+
+        >>> fit = ivqte("nettfa ~ p401k | e401k + inc", datasets.load("k401k"), "kappa", [0.5, 0.9])
+        >>> fit.predict({"p401k": [0, 1], "inc": [40, 40]}).shape
+        (2, 2)
+        """
+        with np.errstate(all="ignore"):
+            return prediction.predict(self._record, self._response("predict"), new)
+
+    def _response(self, caller: str) -> Response:
+        if self._record.response is None:
+            raise IvqteError(
+                f"A fit by method={self.method!r} has no response function, so {caller}() does "
+                'not apply. Use .distributions, or fit with method="kappa".'
+            )
+        return self._record.response
+
+    def _level(self, level: float | None) -> float:
+        return self._record.inference.level if level is None else checks.level(level)
+
+    def _index(self) -> pd.Index:
+        return frames.index(self._record.terms, self._record.quantiles)
+
+    def _column(self, column: str, name: str) -> pd.Series:
+        return pd.Series(self.tidy()[column].to_numpy(copy=True), self._index(), name=name)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return storage.restore, (storage.FORMAT, storage.flatten(self))

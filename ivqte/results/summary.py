@@ -1,0 +1,144 @@
+"""Lay out estimates as the papers do: quantiles across, terms down, errors underneath."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import ndtr
+
+from ivqte import checks
+from ivqte.design.data import CONSTANT
+from ivqte.design.syntax import spell
+from ivqte.errors import IvqteError, counted, listing, suggest
+from ivqte.numerics.arrays import Floats
+from ivqte.report import numbers
+from ivqte.report.layout import Column, Layout, Row
+from ivqte.report.table import Table
+from ivqte.results.record import Record
+
+_STARS = (0.1, 0.05, 0.01)
+STAR_NOTE = "* p < 0.1, ** p < 0.05, *** p < 0.01."
+_MANY_QUANTILES = 20  # beyond this a summary keeps to the treatment's rows
+
+
+@dataclass(frozen=True)
+class Style:
+    rows: Sequence[str] | None = None
+    labels: Mapping[str, str] | None = None
+    title: str | None = None
+    digits: int | None = None
+    stars: bool = False
+
+    def __post_init__(self) -> None:
+        if self.digits is not None:
+            checks.whole_number("digits", self.digits, 0)
+        if not (self.labels is None or isinstance(self.labels, Mapping)):
+            raise IvqteError('labels= must map names to labels, as in labels={"inc": "Income"}.')
+
+    def label(self, name: str) -> str:
+        return str({CONSTANT: "Constant", **(self.labels or {})}.get(name, name))
+
+    def chosen(self, available: Sequence[str]) -> list[str]:
+        if self.rows is None:
+            return list(available)
+        rows = [self.rows] if isinstance(self.rows, str) else list(self.rows)
+        for name in rows:
+            if name not in available:
+                raise IvqteError(
+                    f"rows= names {name!r}, which no fit has. {suggest(name, available)}"
+                )
+        return rows
+
+
+@dataclass(frozen=True)
+class Cells:
+    """One column of a table: an estimate and a standard error for each term."""
+
+    heading: Column
+    entries: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+
+def cells(
+    terms: Sequence[str], quantiles: Floats | None, values: Floats, errors: Floats, name: str | None
+) -> list[Cells]:
+    if quantiles is None:
+        headings = [Column(name or "")]
+    else:
+        headings = [Column(text, name or "Quantile") for text in numbers.quantile_labels(quantiles)]
+    return [
+        Cells(heading, dict(zip(terms, zip(values[j], errors[j], strict=True), strict=True)))
+        for j, heading in enumerate(headings)
+    ]
+
+
+def estimate_rows(term: str, columns: Sequence[Cells], style: Style) -> list[Row]:
+    """A term's estimates and, beneath them, its standard errors, with digits to suit the row."""
+    present = np.array([c.entries[term] for c in columns if term in c.entries])
+    places = (
+        numbers.decimals(present[:, 1], present[:, 0]) if style.digits is None else style.digits
+    )
+    estimates, errors = [], []
+    for column in columns:
+        if term not in column.entries:
+            estimates.append("")
+            errors.append("")
+            continue
+        value, error = column.entries[term]
+        chance = 2 * ndtr(-abs(value) / error) if style.stars and error > 0 else 1.0
+        estimates.append(numbers.show(value, places) + "*" * sum(chance < cut for cut in _STARS))
+        errors.append(f"({numbers.show_error(error, places)})")
+    return [Row(style.label(term), tuple(estimates)), Row("", tuple(errors), "under")]
+
+
+def of_one(record: Record, style: Style) -> Table:
+    columns = cells(record.terms, record.quantiles, record.values, record.errors, None)
+    if record.quantiles is None:
+        columns = [Cells(Column("Estimate"), columns[0].entries)]
+    terms, remarks = style.chosen(record.terms), []
+    if style.rows is None and len(columns) > _MANY_QUANTILES and record.response is not None:
+        terms = terms[: 1 + len(record.design.interactions.observed.names)]
+        remarks.append("The other coefficients are in tidy(), or choose them with rows=.")
+    rows = [row for term in terms for row in estimate_rows(term, columns, style)]
+    note = [
+        f"{record.subject}, on {counted(record.design.size, 'observation')}.",
+        roles_sentence(record, style),
+        errors_sentence(record),
+        *([STAR_NOTE] if style.stars else []),
+        *record.notes,
+        *remarks,
+    ]
+    return Table(
+        Layout(
+            style.title or record.title,
+            f"Dependent variable: {style.label(record.design.roles.outcome.text)}",
+            tuple(column.heading for column in columns),
+            tuple(rows),
+            ("Note: " + " ".join(note), *(f"Warning: {text}" for text in record.doubts)),
+        )
+    )
+
+
+def roles_sentence(record: Record, style: Style) -> str:
+    roles = record.design.roles
+    instruments, covariates = (
+        listing([style.label(name.replace("`", "")) for name in spell(terms)], 20) or "none"
+        for terms in (roles.instruments, roles.covariates)
+    )
+    plural = "s" if len(roles.instruments) > 1 else ""
+    return (
+        f"Treatment: {style.label(roles.treatment.text)}. Instrument{plural}: {instruments}. "
+        f"Covariates: {covariates}."
+    )
+
+
+def errors_sentence(record: Record, sizes: bool = True) -> str:
+    design, inference = record.design, record.inference
+    kind = "Bootstrap" if inference.vcov == "bootstrap" else "Robust"
+    text = f"{kind} standard errors in parentheses"
+    if design.clusters is not None:
+        text += (
+            f", with {counted(design.clusters.max() + 1, 'cluster')}" if sizes else ", clustered"
+        )
+    if record.score is not None and record.score.description != "known":
+        text += "; they include the estimation of the score"
+    return text + (". Sampling weights are used." if design.weighted else ".")

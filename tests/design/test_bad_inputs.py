@@ -1,0 +1,273 @@
+"""Bad input is refused with its cause and remedy, and doubtful input is flagged."""
+
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ivqte
+from ivqte import IvqteError, IvqteWarning, Known
+from tests.support import IV, NO_IV, draw, effect, for_calls, note
+
+
+@pytest.fixture
+def data():
+    rows = draw()
+    return rows.assign(b=(rows.y > 1.5) * 1)
+
+
+def refused(message):
+    return pytest.raises(IvqteError, match=message)
+
+
+@for_calls()
+def test_misspellings_get_the_nearest_name(call, data):
+    data = data.rename(columns={"x1": "income"})
+    formula = call.formula(x="income")
+    with refused("'incme'.*Did you mean 'income'"):
+        call(data, call.formula(x="incme"))
+    with refused("'incme'.*Did you mean 'income'"):
+        call(data, call.formula(x="I(incme + 1)"))
+    with refused("'incme'.*Did you mean 'income'"):
+        call(data, formula, subset="incme > 0")
+    with refused("Did you mean 'school'"):
+        call(data, formula, cluster="schol")
+    with refused("Did you mean 'cluster'"):
+        call(data, formula, clusters="school")
+    with refused("Did you mean 'analytic'"):
+        call(data, formula, vcov="analitic")
+    with refused(f"Did you mean '{call.method}'"):
+        getattr(ivqte, call.door)(formula, data, call.method + "s")
+
+
+@for_calls(lambda call: call.method != "2sls")
+def test_a_treatment_that_is_not_binary(call, data):
+    with refused(r"treatment d .*values 1, 2.*I\(d == 2\)"):
+        call(data.assign(d=data.d + 1))
+    with refused(r"treatment d .*values 0, 1, 2.*I\(d > 1\)"):
+        call(data.assign(d=data.d + data.x2))
+    with refused(r"'a', 'b', 'c'.*I\(d == 'c'\)"):
+        call(data.assign(d=np.resize(["a", "b", "c"], len(data))))
+
+
+@for_calls()
+def test_a_treatment_with_one_value(call, data):
+    with refused("treatment d takes one value, 1"):
+        call(data, subset="d == 1")
+
+
+@for_calls(lambda call: call.instrument and call.method != "2sls")
+def test_an_instrument_that_is_not_binary_shows_the_spelling_without_one(call, data):
+    with refused(rf'instrument x1 .*I\(x1 > .*"{call.outcome} ~ d \+ x1 \+ x2"'):
+        call(data, call.formula(z="x1", x="x2"))
+    with refused("instrument z takes one value"):
+        call(data, subset="z == 1")
+    with refused(rf'"{call.outcome} ~ d \| z \+ x2 \+ x1".*2sls'):
+        call(data, f"{call.outcome} ~ d + x1 | z + x2 + x1")
+
+
+@for_calls()
+def test_malformed_formulas(call, data):
+    y = call.outcome
+    for formula, message in [
+        (call.formula(x="x1 + x1^2"), r"I\(x1\*\*2\)"),
+        (call.formula(x="x1**2"), r"I\(x1\*\*2\)"),
+        (f"{y} d", 'no "~"'),
+        ("~ d | z", "empty before"),
+        (f"{y} ~ | z", "empty after"),
+        (f"{y} ~ d + x1 |", "remove the bar"),
+        (call.formula(x=f"x1 + {y}"), "both the outcome and a covariate"),
+        (f"{y} ~ d | {y}", "both the outcome and the instrument"),
+        (f"{y} ~ d | z + z:x1", "both the instrument and a covariate"),
+        (call.formula(x="(" * 300 + "x1" + ")" * 300), "nested more than 50"),
+    ]:
+        with refused(message):
+            call(data, formula)
+
+
+@for_calls()
+def test_numbers_stored_as_text(call, data):
+    for odd in ("1,200", ".", "n/a"):
+        text = data.x1.round(3).astype(str).astype(object)
+        text[3] = odd
+        with refused(f"'x1' holds numbers stored as text, such as '{odd}'"):
+            call(data.assign(x1=text))
+        with refused(f"'{call.outcome}' holds numbers stored as text"):
+            call(data.assign(**{call.outcome: text}))
+        with refused("'x1' holds numbers stored as text"):
+            call(data.assign(x1=text), call.formula(x="log(x1)"))
+
+
+@for_calls()
+def test_infinite_values_and_bad_weights_are_counted(call, data):
+    zeros = int((data.x2 == 0).sum())
+    with refused(rf"log\(x2\) is infinite or undefined in {zeros} rows"):
+        call(data, call.formula(x="log(x2)"))
+    with refused("outcome .* is infinite or undefined in 1 row"):
+        call(data.assign(**{call.outcome: np.r_[np.inf, data[call.outcome][1:]]}))
+    with refused(f"negative in {zeros} rows"):
+        call(data, weights=data.x2 - 0.5)
+    with refused("zero in all 600 rows"):
+        call(data, weights=np.zeros(600))
+    with refused("one value for each row"):
+        call(data, weights=np.ones(5))
+    with refused("index of weights= does not match"):
+        call(data, weights=pd.Series(1.0, index=range(1, 601)))
+
+
+@for_calls(lambda call: call.conditional)
+def test_predict_refuses_what_the_fit_never_saw(call, data):
+    data["group"] = np.resize(["a", "b"], len(data))
+    for term in ("group", "C(group)"):
+        fit = call(data, call.formula(x=f"x1 + {term}"))
+        with refused("group.* never saw: 'c'"):
+            fit.predict(data.assign(group="c"))
+    with refused("no column 'x1' in the new data"):
+        fit.predict(data.drop(columns="x1"))
+    with refused("numbers stored as text"):
+        fit.predict(data.assign(x1="1,200"))
+    with refused(r"x1.mean\(\).* whole sample"):
+        call(data, call.formula(x="I(x1 - x1.mean())")).predict(data.head(3))
+
+
+@for_calls()
+def test_too_little_data(call, data):
+    with refused("No rows of the data are left: none was selected"):
+        call(data, subset="x1 > 99")
+    with refused("No rows of the data are left: every row has a missing value .x1: 600"):
+        call(data.assign(x1=np.nan))
+    with refused("fewer rows than the terms need: 4 rows for 4 terms"):
+        call(data.groupby(["d", "z"]).head(1))
+    with refused("one cluster"):
+        call(data, cluster=np.ones(600))
+
+
+@for_calls(lambda call: call.has_score)
+def test_an_arm_emptied_by_trimming(call, data):
+    assigned = data.z if call.instrument else data.d
+    with refused("trim=0.1 leaves no rows with . = 1"):
+        call(data, propensity=Known(np.where(assigned, 0.95, 0.5)), trim=0.1)
+
+
+@for_calls(lambda call: call.instrument)
+def test_a_first_stage_of_zero(call, data):
+    both = pd.concat([data.assign(z=0), data.assign(z=1)])
+    with refused("first stage is exactly zero"):
+        call(both)
+
+
+@for_calls(lambda call: call.instrument and call.method not in ("2sls", "biprobit"))
+def test_a_negative_first_stage_shows_the_flip(call, data):
+    with refused(r"negative.*d \| I\(1 - z\) \+ x1 \+ x2"):
+        call(data.assign(z=1 - data.z))
+    with refused(r"I\(z == 'no'\)"):
+        call(data.assign(z=np.where(data.z, "no", "yes")))
+    flipped = call(data.assign(z=1 - data.z), call.formula(z="I(1 - z)"))
+    np.testing.assert_allclose(effect(flipped), effect(call(data)))
+
+
+@for_calls(lambda call: call.has_score)
+def test_perfect_prediction_names_the_covariate(call, data):
+    assigned = data.z if call.instrument else data.d
+    with refused("leak predicts . perfectly"):
+        call(data.assign(leak=assigned + data.x1 / 100), call.formula(x="x1 + leak"))
+    cell = (assigned == 1) & (data.index < 60)
+    formula = call.formula(x="x1 + x2 + cell")
+    with pytest.warns(IvqteWarning, match=f"cell predicts . perfectly in {cell.sum()} rows"):
+        fit = call(data.assign(cell=cell), formula)
+    np.testing.assert_allclose(effect(fit), effect(call(data[~cell])), rtol=1e-6)
+    with refused("cell predicts . perfectly.*trim="):
+        call(data.assign(cell=cell), formula, trim=None)
+
+
+@for_calls(lambda call: call.door == "ivqte")
+def test_quantiles_outside_the_unit_interval(call, data):
+    for quantiles, message in [
+        (50, "write 0.5"),
+        ([0, 0.5], "strictly"),
+        (np.nan, "strictly"),
+        ([], "not a number"),
+        ("median", "not a number"),
+    ]:
+        with refused(message):
+            call(data, quantiles=quantiles)
+
+
+@for_calls()
+def test_a_design_larger_than_memory_is_refused_at_once(call):
+    data = draw(300_000).assign(id=np.arange(300_000), b=lambda rows: rows.x2)
+    began = time.process_time()
+    with refused(r"[\d,.]+ GB of memory.*C\(id\)"):
+        call(data, call.formula(x="x1 + C(id)"))
+    assert time.process_time() - began < 20  # building it would take hours
+
+
+@pytest.mark.parametrize(
+    ("formula", "method", "keywords"),
+    [
+        (IV, "kappa", {"target": "treated"}),
+        (IV, "weighting", {"noncrossing": True}),
+        (IV, "weighting", {"solver": "auto"}),
+        (NO_IV, "kappa", {"propensity": "logit"}),
+        (NO_IV, "kappa", {"trim": 0.001}),
+        (NO_IV, "weighting", {"projection": "series"}),
+    ],
+)
+def test_a_keyword_that_would_be_ignored(formula, method, keywords, data):
+    with refused(f"would ignore {next(iter(keywords))}="):
+        ivqte.ivqte(formula, data, method, **keywords)
+
+
+@for_calls(lambda call: not call.conditional)
+def test_interactions_need_a_response_function(call, data):
+    with refused('d:x1.*method="kappa"'):
+        call(data, call.formula(d="d + d:x1"))
+
+
+def doubted(message, fit):
+    with pytest.warns(IvqteWarning, match=message) as caught:
+        result = fit()
+    assert {warning.category for warning in caught} == {IvqteWarning}
+    assert all("tests" in warning.filename for warning in caught)
+    assert all(f"Warning: {' '.join(str(w.message).split())}" in note(result) for w in caught)
+    return result
+
+
+@for_calls(lambda call: call.instrument and call.method != "biprobit" and call.outcome == "y")
+def test_a_weak_first_stage_is_doubted(call):
+    doubted("first stage is weak.*weak_iv", lambda: call(draw(compliers=0.08)))
+
+
+@for_calls(lambda call: not call.conditional and call.has_score)
+def test_a_weak_first_stage_of_the_wrong_sign_is_not_refused(call):
+    data = draw(compliers=0.08).assign(z=lambda rows: 1 - rows.z)
+    doubted("share -0", lambda: type(call)(call.door, call.method, True)(data))
+
+
+@for_calls(lambda call: call.has_score and call.outcome == "y")
+def test_poor_overlap_and_heavy_trimming_are_doubted(call):
+    data = draw(1500, steepness=3, instrument=call.instrument)
+    doubted("Overlap is poor.*diagnostics", lambda: call(data))
+    doubted(r"rows with a score outside \[0.1, 0.9\] trimmed", lambda: call(data, trim=0.1))
+
+
+@for_calls()
+def test_many_missing_rows_and_few_clusters_are_doubted(call, data):
+    doubted("300 rows .* missing", lambda: call(data.assign(x1=data.x1.where(data.index < 300))))
+    doubted("few clusters.*bootstrap", lambda: call(data, cluster=data.school % 8))
+
+
+@for_calls(lambda call: call.door == "ivqte")
+def test_a_mass_point_gets_no_standard_error(call):
+    data = draw(1500, outcome="zeros").assign(y=lambda rows: rows.y * (rows.index % 2))
+    fit = doubted("mass point.* 0.25.*discrete", lambda: call(data, quantiles=[0.25, 0.9]))
+    (at_zero, no_error), (_, error) = effect(fit)
+    assert at_zero == pytest.approx(0, abs=1e-9)
+    assert np.isnan(no_error)
+    assert error > 0
+
+
+@for_calls(lambda call: call.door == "ivqte")
+def test_an_extreme_quantile_is_doubted(call, data):
+    doubted("Too few rows lie beyond quantile 0.99", lambda: call(data, quantiles=[0.5, 0.99]))

@@ -1,0 +1,113 @@
+"""Data and calls that many tests share."""
+
+import os
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ivqte
+from benchmarks.designs import Population
+from ivqte.datasets.catalogue import CATALOGUE
+
+ROOT = Path(__file__).parents[1]
+QUARTILES = (0.25, 0.5, 0.75)
+IV = "y ~ d | z + x1 + x2"
+NO_IV = "y ~ d + x1 + x2"
+
+
+def draw(n=600, seed=1, **features):
+    rows = Population(**features).sample(n, np.random.default_rng(seed))
+    return rows.drop(columns=["y0", "y1", "complier"])
+
+
+@cache
+def _loaded(name):
+    return ivqte.datasets.load(name)
+
+
+def load(name):
+    """A data set. One that is not shipped must be in IVQTE_DATA: tests download nothing."""
+    entry = CATALOGUE[name]
+    if not (entry.shipped or Path(os.environ.get("IVQTE_DATA", "?"), entry.file).is_file()):
+        pytest.skip(f"{entry.file} is not shipped; put it in the folder named by IVQTE_DATA")
+    return _loaded(name).copy()
+
+
+@dataclass(frozen=True)
+class Call:
+    """One way to estimate an effect, for tests that hold for every method."""
+
+    door: str
+    method: str
+    instrument: bool
+    keywords: dict = field(default_factory=dict)
+    outcome: str = "y"
+
+    def __str__(self):
+        extra = "".join(f"-{v}" for v in self.keywords.values() if isinstance(v, str))
+        return f"{self.door}-{self.method}-{'iv' if self.instrument else 'noiv'}{extra}"
+
+    @property
+    def conditional(self):
+        return self.method in ("kappa", "2sls", "biprobit")
+
+    @property
+    def has_score(self):
+        if self.method == "kappa":
+            return self.instrument
+        return self.method in ("weighting", "matching") and "match_on" not in self.keywords
+
+    def formula(self, y=None, d="d", z="z", x="x1 + x2"):
+        return f"{y or self.outcome} ~ {d} {f'| {z} ' if self.instrument else ''}+ {x}"
+
+    def __call__(self, data, formula=None, **keywords):
+        keywords = {**self.keywords, **keywords}
+        if self.door == "ivqte":
+            keywords.setdefault("quantiles", QUARTILES)
+        return getattr(ivqte, self.door)(formula or self.formula(), data, self.method, **keywords)
+
+
+CALLS = [
+    Call("ivqte", method, instrument)
+    for method in ("kappa", "weighting")
+    for instrument in (True, False)
+]
+
+
+def for_calls(condition=lambda call: True):
+    return pytest.mark.parametrize("call", [c for c in CALLS if condition(c)], ids=str)
+
+
+def effect(fit):
+    """The treatment's estimates and standard errors."""
+    rows = fit.tidy()
+    return rows[rows.term == rows.term[0]][["estimate", "std_error"]].to_numpy()
+
+
+def assert_same(fit, expected, scale=1.0, rtol=1e-7):
+    assert fit.nobs == expected.nobs
+    assert np.isfinite(effect(expected)).all()
+    np.testing.assert_allclose(effect(fit) / scale, effect(expected), rtol=rtol)
+
+
+def note(fit):
+    """The summary on one line."""
+    return " ".join(str(fit).split())
+
+
+def coverage(population, n, replications, fit, truth):
+    """The share of 95% intervals that cover, and mean standard error over spread, by estimate."""
+    draws = [population.sample(n, np.random.default_rng([n, r])) for r in range(replications)]
+    estimates, errors = np.array([effect(fit(data)) for data in draws]).transpose(2, 0, 1)
+    covered = np.abs(estimates - truth) <= 1.96 * errors
+    return covered.mean(axis=0), errors.mean(axis=0) / estimates.std(axis=0)
+
+
+def assert_calibrated(population, n, replications, fit, truth):
+    """Coverage and standard errors within 3.3 Monte Carlo errors of what they should be."""
+    covered, ratio = coverage(population, n, replications, fit, truth)
+    assert np.abs(covered - 0.95).max() < 3.3 * np.sqrt(0.95 * 0.05 / replications), covered
+    assert np.abs(ratio - 1).max() < 3.3 / np.sqrt(2 * replications), ratio
