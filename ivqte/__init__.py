@@ -1,9 +1,11 @@
 """Quantile and average treatment effects, with or without an instrument, from a formula."""
 
 from ivqte import datasets
-from ivqte.api import ivqte
+from ivqte.api import ivate, ivqte
+from ivqte.description import describe
 from ivqte.errors import IvqteError, IvqteWarning
 from ivqte.first_step.models import Known, Logit, Probit, Series
+from ivqte.results.comparison import table
 
 __version__ = "0.1.0"
 
@@ -15,5 +17,8 @@ __all__ = [
     "Probit",
     "Series",
     "datasets",
+    "describe",
+    "ivate",
     "ivqte",
+    "table",
 ]

@@ -61,3 +61,50 @@ def ivqte(
         checks.flag("progress", progress),
         fitting.caller_scope(context),
     )
+
+
+def ivate(
+    formula: str,
+    data: Any,
+    method: str = "auto",
+    *,
+    propensity: Model | str | None = None,
+    trim: float | None = _TRIM,
+    target: str | None = None,
+    projection: Series | str | None = None,
+    link: str | None = None,
+    loss: str | None = None,
+    weights: Any = None,
+    cluster: Any = None,
+    subset: Any = None,
+    vcov: str = "analytic",
+    draws: int | None = None,
+    level: float = 0.95,
+    seed: int | None = 0,
+    n_jobs: int = 1,
+    progress: bool = True,
+    context: Mapping[str, Any] | None = None,
+    **unknown: Any,
+) -> Result:
+    """Estimate the effect of a treatment on the mean of an outcome."""
+    given = {
+        "propensity": propensity,
+        "trim": trim,
+        "target": target,
+        "projection": projection,
+        "link": link,
+        "loss": loss,
+    }
+    return fitting.fit(
+        "ivate",
+        formula,
+        data,
+        method,
+        None,
+        fitting.checked_keywords("ivate", given, unknown),
+        Sampling(weights, cluster, subset),
+        options.inference(vcov, draws, level, seed),
+        options.workers(n_jobs),
+        checks.flag("progress", progress),
+        fitting.caller_scope(context),
+    )

@@ -8,8 +8,11 @@ from ivqte.design.build import Needs
 from ivqte.design.roles import Roles
 from ivqte.design.syntax import spell
 from ivqte.errors import IvqteError, choice, listing
+from ivqte.estimators.biprobit import biprobit
 from ivqte.estimators.estimates import Estimates
+from ivqte.estimators.kappa_means import kappa_means
 from ivqte.estimators.kappa_quantiles import kappa_quantiles
+from ivqte.estimators.two_stage import two_stage
 from ivqte.estimators.weighting import weighting
 from ivqte.first_step.models import Known
 
@@ -32,6 +35,10 @@ _PLANES = "noncrossing solver bandwidth"
 METHODS: dict[tuple[str, str], Method] = {
     ("ivqte", "kappa"):     Method(kappa_quantiles, f"{_SCORE} projection {_PLANES}", _PLANES, conditional=True),
     ("ivqte", "weighting"): Method(weighting, f"{_SCORE} target projection", f"{_SCORE} target"),
+    ("ivate", "kappa"):     Method(kappa_means, f"{_SCORE} link loss", "link loss", conditional=True),
+    ("ivate", "weighting"): Method(weighting, f"{_SCORE} target projection", f"{_SCORE} target"),
+    ("ivate", "2sls"):      Method(two_stage, "", None, conditional=True, binary=False),
+    ("ivate", "biprobit"):  Method(biprobit, "", None, conditional=True),
 }
 # fmt: on
 

@@ -4,6 +4,7 @@ import sys
 from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ivqte.design.build import build
 from ivqte.design.roles import Roles, parse
 from ivqte.design.sample import Sampling
 from ivqte.errors import IvqteError, Log, suggest
+from ivqte.estimators.estimates import Estimates
 from ivqte.inference.covariance import covariance
 from ivqte.numerics.arrays import Floats
 from ivqte.progress import reporting
@@ -95,22 +97,30 @@ def fit(
                 "The estimates overflowed. Rescale the outcome, or raise trim= if some scores are "
                 "extreme."
             )
-        cov = covariance(found.influence(), found.clusters, found.fitted_terms)
-    return Result(
-        Record(
-            name,
-            found.title,
-            found.subject,
-            found.terms,
-            quantiles,
-            found.values,
-            cov,
-            inference,
-            tuple(log.notes),
-            tuple(log.doubts),
-            found.design,
-            found.score,
-            found.outcomes,
-            found.response,
-        )
+        record = _record(found, name, quantiles, inference, log)
+    return Result(record)
+
+
+def _record(
+    found: Estimates, name: str, quantiles: Floats | None, inference: Inference, log: Log
+) -> Record:
+    influence, response = found.influence(), found.response
+    if response and (response.link != "identity" or found.design.roles.interactions):
+        response = replace(response, influence=influence)
+    return Record(
+        name,
+        found.title,
+        found.subject,
+        found.terms,
+        quantiles,
+        found.values,
+        covariance(influence, found.clusters, found.fitted_terms),
+        inference,
+        tuple(log.notes),
+        tuple(log.doubts),
+        found.design,
+        found.score,
+        found.outcomes,
+        response,
+        _record(found.first_stage, name, None, inference, log) if found.first_stage else None,
     )

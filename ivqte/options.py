@@ -44,6 +44,8 @@ CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "trim": _trim,
     "target": partial(choice, allowed=("all", "treated")),
     "projection": partial(models.resolve, allowed=(Series,)),
+    "link": partial(choice, allowed=("identity", "probit", "logit", "random_probit")),
+    "loss": partial(choice, allowed=("ls", "ml")),
     "noncrossing": flag,
     "solver": partial(choice, allowed=("auto", "cvxpy")),
     "bandwidth": partial(choice, allowed=("robust", "paper")),

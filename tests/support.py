@@ -74,6 +74,14 @@ CALLS = [
     Call("ivqte", method, instrument)
     for method in ("kappa", "weighting")
     for instrument in (True, False)
+] + [
+    Call("ivate", "kappa", True),
+    Call("ivate", "kappa", False),
+    Call("ivate", "kappa", True, {"link": "probit"}, "b"),
+    Call("ivate", "weighting", True),
+    Call("ivate", "weighting", False),
+    Call("ivate", "2sls", True),
+    Call("ivate", "biprobit", True, outcome="b"),
 ]
 
 

@@ -16,7 +16,7 @@ from ivqte.design.sample import Sampling
 from ivqte.design.syntax import Factor, Term
 from ivqte.design.terms import Matrix
 from ivqte.errors import IvqteError, Log, counted, listing
-from ivqte.numerics.arrays import Floats, Ints
+from ivqte.numerics.arrays import Floats, Ints, is_binary
 from ivqte.numerics.linalg import orthonormal_basis
 
 
@@ -66,22 +66,14 @@ def build(
         extras[key] = Matrix(np.array(values)[:, None], (key,), (0,))
     instruments, instrument_labels = _instruments(roles, columns, state, needs, log)
     covariates = terms.matrix(roles.covariates, columns, state, True)
-    interactions = Interactions(
-        interaction_matrix(roles, columns, state, treatment, True),
-        *(
-            interaction_matrix(
-                roles, columns, state, np.broadcast_to(d, len(outcome)), False
-            ).values
-            for d in (0.0, 1.0)
-        ),
-    )
+    interactions = _interactions(roles, columns, state, treatment)
     moving = terms.sample_dependent(
         [(roles.treatment,), *right], _coded(roles, columns, treatment), state
     )
-    is_binary = needs.binary or bool(labels)
+    coded = needs.binary or bool(labels)
     design = Design(
         roles,
-        Encoder(roles, state, column_names, labels, instrument_labels, is_binary, tuple(moving)),
+        Encoder(roles, state, column_names, labels, instrument_labels, coded, tuple(moving)),
         outcome,
         treatment,
         instruments,
@@ -104,6 +96,17 @@ def build(
         )
     sample.check_clusters(design.clusters, log)
     return drop_collinear(design, needs.regression, log), chosen.rows
+
+
+def _interactions(roles: Roles, columns: Columns, state: State, treatment: Floats) -> Interactions:
+    observed = interaction_matrix(roles, columns, state, treatment, True)
+    if not (roles.interactions and is_binary(treatment)):
+        return Interactions(observed, observed.values, observed.values)
+    off, on = (
+        interaction_matrix(roles, columns, state, np.full(len(treatment), d), False).values
+        for d in (0.0, 1.0)
+    )
+    return Interactions(observed, off, on)
 
 
 def _coded(roles: Roles, columns: Columns, treatment: Floats) -> Columns:

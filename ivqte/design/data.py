@@ -67,6 +67,11 @@ class Design:
         """The columns of a first step's `terms`; None means the covariates."""
         return self.covariates if text is None else self.extras[text]
 
+    def explaining_treatment(self) -> "Design":
+        """The same rows with the treatment as the outcome, for reporting a first stage."""
+        roles = replace(self.roles, outcome=self.roles.treatment)
+        return replace(self, outcome=self.treatment, roles=roles)
+
     def take(self, rows: Ints, repeats: Floats | None = None) -> "Design":
         """The design on `rows`, each counted `repeats` times."""
         weights = self.weights[rows] * (1 if repeats is None else repeats)

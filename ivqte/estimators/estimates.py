@@ -32,6 +32,7 @@ class Estimates:
     outcomes: PotentialOutcomes | None = None
     response: Response | None = None
     fitted_terms: int = 0  # for the n/(n - k) of least squares, which other estimators leave out
+    first_stage: "Estimates | None" = None
 
 
 def population(design: Design, target: str = "all") -> str:

@@ -94,7 +94,8 @@ def _report_separation(
         culprit = model.key
     else:
         terms = design.terms(model.terms)
-        culprit = separating_columns(terms.values, terms.names, design.assignment)
+        found = scores.separating_columns(terms.values, terms.names, design.assignment)
+        culprit = listing(found) or f"A combination of {listing(terms.names)}"
     rest = design.assignment[~certain]
     if not len(rest) or rest.min() == rest.max():
         raise IvqteError(
@@ -105,16 +106,6 @@ def _report_separation(
     if trim is None:
         raise IvqteError(f"{text}, where no effect is identified. Leave trim= at its default.")
     log.doubt(f"{text}, which were trimmed. Merge or drop those cells to keep them.")
-
-
-def separating_columns(columns: Floats, names: tuple[str, ...], outcome: Floats) -> str:
-    """Name the columns along which the rows with `outcome` 0 and 1 do not interleave."""
-    found = []
-    for name, column in zip(names, columns.T, strict=True):
-        one, zero = column[outcome == 1], column[outcome == 0]
-        if np.ptp(column) > 0 and (one.min() >= zero.max() or zero.min() >= one.max()):
-            found.append(name)
-    return listing(found) if found else f"A combination of {listing(names)}"
 
 
 def _check_overlap(design: Design, score: Floats, target: str, log: Log) -> None:

@@ -118,3 +118,13 @@ def maximum_likelihood(
         if rough.ending == "converged":
             start = rough.point
     return newton.minimise(newton.index_objective(basis, outcome, weights, link, "ml"), start)
+
+
+def separating_columns(columns: Floats, names: tuple[str, ...], outcome: Floats) -> list[str]:
+    """The columns along which the rows with `outcome` 0 and 1 do not interleave."""
+    found = []
+    for name, column in zip(names, columns.T, strict=True):
+        one, zero = column[outcome == 1], column[outcome == 0]
+        if np.ptp(column) > 0 and (one.min() >= zero.max() or zero.min() >= one.max()):
+            found.append(name)
+    return found

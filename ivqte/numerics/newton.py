@@ -45,7 +45,7 @@ def minimise(objective: Objective, start: Floats) -> Minimum:
         if size < _SMALL_STEP:
             ending: Ending = "converged" if curvatures[0] > floor else "indefinite"
             return Minimum(point + step, value, hessian, step, ending)
-        step *= min(1.0, _LONGEST_STEP / size)
+        step *= min(1.0, max(_LONGEST_STEP, float(np.abs(point).max())) / size)
         flat_steps = flat_steps + 1 if -gradient @ step < _FLAT else 0
         if flat_steps > 2:  # near a true minimum the steps would have collapsed by now
             return Minimum(point, value, hessian, step, "diverging" if size > 1e-5 else "converged")

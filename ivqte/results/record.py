@@ -38,6 +38,7 @@ class Record:
     score: Score | None
     outcomes: PotentialOutcomes | None
     response: Response | None
+    first_stage: "Record | None"
 
     @property
     def errors(self) -> Floats:

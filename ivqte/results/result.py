@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ivqte import checks
-from ivqte.errors import IvqteError
+from ivqte.errors import IvqteError, choice
+from ivqte.inference import margins
 from ivqte.inference.response import Response
 from ivqte.report.table import Table
 from ivqte.results import frames, prediction, storage, summary
@@ -129,6 +130,40 @@ class Result:
         """
         with np.errstate(all="ignore"):
             return prediction.predict(self._record, self._response("predict"), new)
+
+    def margins(self, at: str = "means") -> pd.DataFrame:
+        """Marginal effects in `tidy()`'s columns: a change from 0 to 1 for a binary term, and
+        otherwise a derivative. Each column is its own variable, so age and its square get a row
+        each; the treatment's interactions move with it.
+
+        `at` is "means", "treated" (the means of the treated), or "compliers" (the average of
+        every complier's own effect, or of everyone's when there is no instrument).
+
+        >>> fit = ivate("pira ~ p401k | e401k + inc", datasets.load("k401k"), "kappa", link="probit")
+        >>> fit.margins("treated").term.tolist()
+        ['p401k', 'inc']
+        """
+        r, at = self._record, choice("at", at, margins.PLACES)
+        with np.errstate(all="ignore"):
+            terms, *found = margins.margins(
+                r.design, self._response("margins"), r.values, r.cov, at
+            )
+        return frames.tidy(terms, r.quantiles, found[0], found[1], r.inference.level)
+
+    @property
+    def first_stage(self) -> "Result":
+        """The treatment's equation, for "2sls" and "biprobit".
+
+        >>> fit = ivate("nettfa ~ p401k | e401k", datasets.load("k401k"), "2sls")
+        >>> round(float(fit.first_stage.params["e401k"]), 3)
+        0.704
+        """
+        if self._record.first_stage is None:
+            raise IvqteError(
+                "This fit has no equation for the treatment. diagnostics() gives the strength of "
+                "its first stage."
+            )
+        return Result(self._record.first_stage)
 
     def _response(self, caller: str) -> Response:
         if self._record.response is None:

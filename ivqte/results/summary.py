@@ -10,7 +10,6 @@ from ivqte import checks
 from ivqte.design.data import CONSTANT
 from ivqte.design.syntax import spell
 from ivqte.errors import IvqteError, counted, listing, suggest
-from ivqte.numerics.arrays import Floats
 from ivqte.report import numbers
 from ivqte.report.layout import Column, Layout, Row
 from ivqte.report.table import Table
@@ -26,17 +25,26 @@ class Style:
     rows: Sequence[str] | None = None
     labels: Mapping[str, str] | None = None
     title: str | None = None
-    digits: int | None = None
+    digits: int | Sequence[int] | None = None
     stars: bool = False
 
     def __post_init__(self) -> None:
-        if self.digits is not None:
-            checks.whole_number("digits", self.digits, 0)
+        for places in [] if self.digits is None else np.ravel(self.digits).tolist():
+            checks.whole_number("digits", places, 0)
         if not (self.labels is None or isinstance(self.labels, Mapping)):
             raise IvqteError('labels= must map names to labels, as in labels={"inc": "Income"}.')
 
     def label(self, name: str) -> str:
         return str({CONSTANT: "Constant", **(self.labels or {})}.get(name, name))
+
+    def places(self, suited: int, columns: int) -> list[int]:
+        """The decimals of each column in a row: the user's, or else those that suit the row."""
+        given = np.ravel(suited if self.digits is None else self.digits).astype(int).tolist()
+        if len(given) not in (1, columns):
+            raise IvqteError(
+                f"digits= must be one number, or one for each of the {columns} columns."
+            )
+        return list(given * (columns // len(given)))
 
     def chosen(self, available: Sequence[str]) -> list[str]:
         if self.rows is None:
@@ -58,27 +66,22 @@ class Cells:
     entries: dict[str, tuple[float, float]] = field(default_factory=dict)
 
 
-def cells(
-    terms: Sequence[str], quantiles: Floats | None, values: Floats, errors: Floats, name: str | None
-) -> list[Cells]:
-    if quantiles is None:
-        headings = [Column(name or "")]
-    else:
-        headings = [Column(text, name or "Quantile") for text in numbers.quantile_labels(quantiles)]
+def _cells(record: Record) -> list[Cells]:
+    headings = [Column("Estimate")]
+    if record.quantiles is not None:
+        headings = [Column(text, "Quantile") for text in numbers.quantile_labels(record.quantiles)]
     return [
-        Cells(heading, dict(zip(terms, zip(values[j], errors[j], strict=True), strict=True)))
-        for j, heading in enumerate(headings)
+        Cells(heading, dict(zip(record.terms, zip(values, errors, strict=True), strict=True)))
+        for heading, values, errors in zip(headings, record.values, record.errors, strict=True)
     ]
 
 
 def estimate_rows(term: str, columns: Sequence[Cells], style: Style) -> list[Row]:
     """A term's estimates and, beneath them, its standard errors, with digits to suit the row."""
     present = np.array([c.entries[term] for c in columns if term in c.entries])
-    places = (
-        numbers.decimals(present[:, 1], present[:, 0]) if style.digits is None else style.digits
-    )
+    decimals = style.places(numbers.decimals(present[:, 1], present[:, 0]), len(columns))
     estimates, errors = [], []
-    for column in columns:
+    for column, places in zip(columns, decimals, strict=True):
         if term not in column.entries:
             estimates.append("")
             errors.append("")
@@ -91,9 +94,7 @@ def estimate_rows(term: str, columns: Sequence[Cells], style: Style) -> list[Row
 
 
 def of_one(record: Record, style: Style) -> Table:
-    columns = cells(record.terms, record.quantiles, record.values, record.errors, None)
-    if record.quantiles is None:
-        columns = [Cells(Column("Estimate"), columns[0].entries)]
+    columns = _cells(record)
     terms, remarks = style.chosen(record.terms), []
     if style.rows is None and len(columns) > _MANY_QUANTILES and record.response is not None:
         terms = terms[: 1 + len(record.design.interactions.observed.names)]

@@ -1,0 +1,1 @@
+"""Descriptions of the sample, checks of the design, and specification tests."""

@@ -1,0 +1,47 @@
+"""Means and standard deviations by group, and the difference between two groups."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivqte.design.data import renumbered
+from ivqte.inference.covariance import standard_errors
+from ivqte.numerics.arrays import Bools, Floats, Ints, weighted_sd
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One variable, with NaN where it is missing, and the sampling design."""
+
+    values: Floats
+    weights: Floats
+    clusters: Ints | None
+
+    def moments(self, rows: Bools) -> tuple[int, float, float]:
+        """The count, the mean, and the standard deviation with divisor n - 1."""
+        rows = rows & ~np.isnan(self.values)
+        values, weights, count = self.values[rows], self.weights[rows], int(rows.sum())
+        if count < 2:
+            return count, float(values[0]) if count else np.nan, np.nan
+        spread = weighted_sd(values, weights) * np.sqrt(count / (count - 1))
+        return count, float(np.average(values, weights=weights)), float(spread)
+
+    def difference(self, first: Bools, second: Bools) -> tuple[float, float]:
+        """The difference in means and its t statistic, with unequal variances (Welch's)."""
+        influence, means = np.zeros(len(self.values)), []
+        for sign, rows in ((1, first), (-1, second)):
+            count, mean, _ = self.moments(rows)
+            rows = rows & ~np.isnan(self.values)
+            share = self.weights[rows] / self.weights[rows].sum()
+            small_sample = np.sqrt(count / (count - 1)) if count > 1 else np.nan
+            factor = small_sample if self.clusters is None or count < 2 else 1.0
+            influence[rows] = sign * share * (self.values[rows] - mean) * factor
+            means.append(mean)
+        used = np.flatnonzero((first | second) & ~np.isnan(self.values))
+        error = (
+            standard_errors(influence[used, None], renumbered(self.clusters, used))[0]
+            if len(used)
+            else 0
+        )
+        varies = error > 1e-13 * max(map(abs, means))
+        return means[0] - means[1], (means[0] - means[1]) / error if varies else np.nan

@@ -1,0 +1,151 @@
+"""Local average response functions: Abadie (2003).
+
+Without an instrument kappa is one, and these are least squares, probit and logit.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ivqte.design.data import Design
+from ivqte.errors import IvqteError, Log
+from ivqte.estimators import likelihood
+from ivqte.estimators.estimates import Estimates
+from ivqte.first_step import compliers
+from ivqte.first_step.models import Logit, Model
+from ivqte.first_step.propensity import DEFAULT_TRIM, trimmed
+from ivqte.inference.response import RANDOM_PROBIT, Response
+from ivqte.numerics import links, newton
+from ivqte.numerics.arrays import Floats
+from ivqte.numerics.linalg import gram, orthonormal_basis
+
+GAMMA = "(gamma)"
+_TITLES = {
+    "identity": "Linear",
+    "probit": "Probit",
+    "logit": "Logit",
+    RANDOM_PROBIT: "Random-Coefficient Probit",
+}
+
+# The estimates, and a function that gives each row's loss gradient times the inverse Hessian.
+_Solution = tuple[Floats, Callable[[], Floats]]
+
+
+def kappa_means(
+    design: Design,
+    log: Log,
+    propensity: Model = Logit(),
+    trim: float | None = DEFAULT_TRIM,
+    link: str = "identity",
+    loss: str | None = None,
+) -> Estimates:
+    """Minimise the kappa-weighted loss, his equation (11). The variance is Theorem 4.2 or 4.5."""
+    loss = loss or ("ml" if link in ("probit", "logit") else "ls")
+    _check(design, link, loss)
+    score = total = None
+    weights = design.weights
+    if design.instruments is not None:
+        design, score, _ = trimmed(design, propensity, trim, log, regression=True)
+        total = compliers.by_kappa(design, score)
+        weights = total.weights
+    if link == "identity":
+        values, steps = _linear(design, weights)
+    else:
+        names, outcome = design.regressor_names[:-1], design.roles.outcome.text
+        likelihood.refuse_separation(design.regressors(), names, design.outcome, outcome)
+        values, steps = (_random_probit if link == RANDOM_PROBIT else _index)(
+            design, weights, link, loss
+        )
+
+    def influence() -> Floats:
+        return -steps() * weights[:, None] if total is None else -total.influence(steps())
+
+    how = "maximum likelihood" if loss == "ml" else "least squares"
+    whom = " for compliers, by kappa-weighted" if total is not None else ", by"
+    return Estimates(
+        f"{_TITLES[link]} Response Function",
+        f"{_TITLES[link].capitalize()} response function{whom} {how}",
+        design,
+        design.regressor_names + ((GAMMA,) if link == RANDOM_PROBIT else ()),
+        values[None],
+        influence,
+        design.clusters,
+        score,
+        response=Response(link, total),
+        fitted_terms=len(values) if link == "identity" and total is None else 0,
+    )
+
+
+def _check(design: Design, link: str, loss: str) -> None:
+    if link == "identity" and loss == "ml":
+        raise IvqteError('loss="ml" needs link="probit" or "logit". A linear fit takes loss="ls".')
+    if link != "identity":
+        likelihood.require_probability(design, binary=loss == "ml")
+    if link == RANDOM_PROBIT and (design.roles.interactions or not design.covariates.names):
+        raise IvqteError(
+            f"link={link!r} scales the covariates' index for the treated, so it needs a covariate "
+            'and takes no interactions. Change the formula, or use link="probit".'
+        )
+
+
+def _linear(design: Design, weights: Floats) -> _Solution:
+    columns = design.regressors()
+    mapping = orthonormal_basis(columns, design.weights)
+    basis, back = mapping(columns), mapping.to_columns()
+    hessian = gram(basis, weights)
+    if np.linalg.eigvalsh(hessian)[0] < 1e-10:
+        raise likelihood.indefinite()
+    origin = design.weights @ design.outcome
+    outcome = design.outcome - origin
+    point = np.linalg.solve(hessian, (weights * outcome) @ basis)
+    values = back @ point
+    values[-1] += origin
+    error = basis @ point - outcome
+    return values, lambda: (back @ np.linalg.solve(hessian, basis.T) * error).T
+
+
+def _index(design: Design, weights: Floats, link: str, loss: str) -> _Solution:
+    columns = design.regressors()
+    mapping = orthonormal_basis(columns, design.weights)
+    basis, back = mapping(columns), mapping.to_columns()
+    objective = newton.index_objective(basis, design.outcome, weights, link, loss)
+    found = newton.minimise(objective, np.zeros(mapping.size))
+    likelihood.require_minimum(found, design, design.instruments is not None)
+    slope = links.loss(link, loss, design.outcome, basis @ found.point)[1]
+    return back @ found.point, lambda: (back @ np.linalg.solve(found.hessian, basis.T) * slope).T
+
+
+def random_probit_objective(
+    columns: Floats, outcome: Floats, weights: Floats, loss: str
+) -> newton.Objective:
+    """The loss of equation (20), in the parameters of `Response.index`."""
+    model = Response(RANDOM_PROBIT, None)
+
+    def objective(point: Floats) -> tuple[float, Floats, Floats]:
+        index, gradient = model.index(columns, point)
+        each, slope, curve = links.loss("probit", loss, outcome, index)
+        hessian = gram(gradient, weights * curve)
+        # The index is bilinear in γ and β, which adds their cross derivative.
+        pull = weights * slope * columns[:, 0]
+        cross = np.append(pull @ columns[:, 1:], pull.sum())
+        hessian[-1, 1:-1] += cross
+        hessian[1:-1, -1] += cross
+        return float(weights @ each), (weights * slope) @ gradient, hessian
+
+    return objective
+
+
+def _random_probit(design: Design, weights: Floats, link: str, loss: str) -> _Solution:
+    mapping = orthonormal_basis(design.covariates.values, design.weights)
+    basis = mapping(design.covariates.values)
+    columns = np.column_stack([design.treatment, basis[:, 1:]])
+    plain = np.column_stack([columns, basis[:, 0]])
+    objective = newton.index_objective(plain, design.outcome, weights, "probit", loss)
+    start = np.append(newton.minimise(objective, np.zeros(plain.shape[1])).point, 0.0)
+    found = newton.minimise(random_probit_objective(columns, design.outcome, weights, loss), start)
+    likelihood.require_minimum(found, design, design.instruments is not None)
+    back = np.eye(len(start))
+    back[1:-1, 1:-1] = np.roll(mapping.to_columns(), -1, axis=1)  # the constant goes last
+    index, gradient = Response(link, None).index(columns, found.point)
+    slope = links.loss("probit", loss, design.outcome, index)[1]
+    return back @ found.point, lambda: (back @ np.linalg.solve(found.hessian, gradient.T) * slope).T

@@ -1,0 +1,1 @@
+"""The published values, as printed. They are only ever compared with, never used to compute."""
