@@ -4,7 +4,7 @@ from ivqte import datasets
 from ivqte.api import ivate, ivqte
 from ivqte.description import describe
 from ivqte.errors import IvqteError, IvqteWarning
-from ivqte.first_step.models import Known, Logit, Probit, Series
+from ivqte.first_step.models import Kernel, Known, Learner, Logit, Probit, Series
 from ivqte.results.comparison import table
 
 __version__ = "0.1.0"
@@ -12,7 +12,9 @@ __version__ = "0.1.0"
 __all__ = [
     "IvqteError",
     "IvqteWarning",
+    "Kernel",
     "Known",
+    "Learner",
     "Logit",
     "Probit",
     "Series",

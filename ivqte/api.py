@@ -5,7 +5,7 @@ from typing import Any
 
 from ivqte import checks, fitting, options
 from ivqte.design.sample import Sampling
-from ivqte.first_step.models import Model, Series
+from ivqte.first_step.models import Kernel, Logit, Model, Series
 from ivqte.first_step.propensity import DEFAULT_TRIM
 from ivqte.numerics.arrays import Floats
 from ivqte.results.result import Result
@@ -22,7 +22,11 @@ def ivqte(
     propensity: Model | str | None = None,
     trim: float | None = _TRIM,
     target: str | None = None,
-    projection: Series | str | None = None,
+    projection: Series | Kernel | str | None = None,
+    smoother: Kernel | Series | Logit | str | None = None,
+    match_on: str | None = None,
+    adjust: str | None = None,
+    support: str | float | None = None,
     noncrossing: bool | None = None,
     solver: str | None = None,
     bandwidth: str | None = None,
@@ -44,6 +48,10 @@ def ivqte(
         "trim": trim,
         "target": target,
         "projection": projection,
+        "smoother": smoother,
+        "match_on": match_on,
+        "adjust": adjust,
+        "support": support,
         "noncrossing": noncrossing,
         "solver": solver,
         "bandwidth": bandwidth,
@@ -71,7 +79,11 @@ def ivate(
     propensity: Model | str | None = None,
     trim: float | None = _TRIM,
     target: str | None = None,
-    projection: Series | str | None = None,
+    projection: Series | Kernel | str | None = None,
+    smoother: Kernel | Series | Logit | str | None = None,
+    match_on: str | None = None,
+    adjust: str | None = None,
+    support: str | float | None = None,
     link: str | None = None,
     loss: str | None = None,
     weights: Any = None,
@@ -92,6 +104,10 @@ def ivate(
         "trim": trim,
         "target": target,
         "projection": projection,
+        "smoother": smoother,
+        "match_on": match_on,
+        "adjust": adjust,
+        "support": support,
         "link": link,
         "loss": loss,
     }

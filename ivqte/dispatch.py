@@ -12,9 +12,10 @@ from ivqte.estimators.biprobit import biprobit
 from ivqte.estimators.estimates import Estimates
 from ivqte.estimators.kappa_means import kappa_means
 from ivqte.estimators.kappa_quantiles import kappa_quantiles
+from ivqte.estimators.matching import matching
 from ivqte.estimators.two_stage import two_stage
 from ivqte.estimators.weighting import weighting
-from ivqte.first_step.models import Known
+from ivqte.first_step.models import Kernel, Known, Learner
 
 
 @dataclass(frozen=True)
@@ -29,14 +30,17 @@ class Method:
 
 
 _SCORE = "propensity trim"
+_MATCHING = f"{_SCORE} target match_on smoother adjust support"
 _PLANES = "noncrossing solver bandwidth"
 
 # fmt: off
 METHODS: dict[tuple[str, str], Method] = {
     ("ivqte", "kappa"):     Method(kappa_quantiles, f"{_SCORE} projection {_PLANES}", _PLANES, conditional=True),
     ("ivqte", "weighting"): Method(weighting, f"{_SCORE} target projection", f"{_SCORE} target"),
+    ("ivqte", "matching"):  Method(matching, _MATCHING, _MATCHING),
     ("ivate", "kappa"):     Method(kappa_means, f"{_SCORE} link loss", "link loss", conditional=True),
     ("ivate", "weighting"): Method(weighting, f"{_SCORE} target projection", f"{_SCORE} target"),
+    ("ivate", "matching"):  Method(matching, _MATCHING, _MATCHING),
     ("ivate", "2sls"):      Method(two_stage, "", None, conditional=True, binary=False),
     ("ivate", "biprobit"):  Method(biprobit, "", None, conditional=True),
 }
@@ -57,12 +61,32 @@ def choose(door: str, name: Any, roles: Roles, keywords: Mapping[str, Any]) -> t
     for keyword in keywords:
         if keyword not in taken.split():
             raise _ignored(door, name, keyword, bool(roles.instruments))
+    _check_first_steps(name, keywords)
     if roles.interactions and not method.conditional:
         raise IvqteError(
             f"method={name!r} has no response function for {listing(spell(roles.interactions))} "
             'to enter. Use method="kappa", or fit each group by itself with subset=.'
         )
     return name, method
+
+
+def _check_first_steps(name: str, keywords: Mapping[str, Any]) -> None:
+    smoother = keywords.get("smoother", Kernel())
+    if isinstance(keywords.get("propensity"), Learner) and name != "weighting":
+        raise IvqteError(
+            f"method={name!r} has no orthogonal moment, so a Learner's error would escape its "
+            'standard errors. Use method="weighting", or another first step.'
+        )
+    if name == "matching" and not isinstance(smoother, Kernel):
+        raise IvqteError("Matching takes smoother=Kernel(...). For linear terms use adjust=.")
+    if keywords.get("match_on") == "covariates":
+        for keyword in keywords.keys() & _SCORE.split():
+            raise IvqteError(
+                f'match_on="covariates" uses no score and would ignore {keyword}=. Remove it.'
+            )
+    on_score = name == "matching" and keywords.get("match_on") != "covariates"
+    if isinstance(smoother, Kernel) and not (smoother.log_odds or on_score):
+        raise IvqteError("Kernel(log_odds=) applies to matching on the score only. Remove it.")
 
 
 def _refusal(name: str, roles: Roles) -> IvqteError:

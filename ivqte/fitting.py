@@ -17,6 +17,7 @@ from ivqte.design.roles import Roles, parse
 from ivqte.design.sample import Sampling
 from ivqte.errors import IvqteError, Log, suggest
 from ivqte.estimators.estimates import Estimates
+from ivqte.first_step.models import Learner
 from ivqte.inference.covariance import covariance
 from ivqte.numerics.arrays import Floats
 from ivqte.progress import reporting
@@ -91,6 +92,8 @@ def fit(
         design, _ = build(roles, frame, needs, sampling, scope, log)
         if quantiles is not None:
             keywords = {**keywords, "quantiles": quantiles}
+        if isinstance(keywords.get("propensity"), Learner):
+            keywords = {**keywords, "seed": inference.seed}
         found = method.run(design, log, **keywords)
         if not np.isfinite(found.values).all():
             raise IvqteError(

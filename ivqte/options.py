@@ -7,7 +7,7 @@ from typing import Any
 from ivqte.checks import flag, is_number, level, whole_number
 from ivqte.errors import IvqteError, choice
 from ivqte.first_step import models
-from ivqte.first_step.models import Known, Logit, Probit, Series
+from ivqte.first_step.models import Kernel, Known, Learner, Logit, Probit, Series
 from ivqte.results.record import Inference
 
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
@@ -38,12 +38,30 @@ def _trim(keyword: str, value: Any) -> float | None:
     return None if value is None else float(value)
 
 
+def _adjust(keyword: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise IvqteError(f'adjust={value!r} must be a right-hand side, such as "x1 + x2".')
+    return value
+
+
+def _support(keyword: str, value: Any) -> str | float:
+    if not is_number(value):
+        return choice(keyword, value, ("range", "density", "none"))
+    if not 0 < value < 1:
+        raise IvqteError(f"support={value!r} is the share to trim by density. Write, say, 0.02.")
+    return float(value)
+
+
 # The keywords that belong to some methods only.
 CHECKS: dict[str, Callable[[str, Any], Any]] = {
-    "propensity": partial(models.resolve, allowed=(Logit, Probit, Series, Known)),
+    "propensity": partial(models.resolve, allowed=(Logit, Probit, Series, Kernel, Learner, Known)),
     "trim": _trim,
     "target": partial(choice, allowed=("all", "treated")),
-    "projection": partial(models.resolve, allowed=(Series,)),
+    "projection": partial(models.resolve, allowed=(Series, Kernel)),
+    "smoother": partial(models.resolve, allowed=(Kernel, Series, Logit)),
+    "match_on": partial(choice, allowed=("propensity", "covariates")),
+    "adjust": _adjust,
+    "support": _support,
     "link": partial(choice, allowed=("identity", "probit", "logit", "random_probit")),
     "loss": partial(choice, allowed=("ls", "ml")),
     "noncrossing": flag,

@@ -80,6 +80,10 @@ CALLS = [
     Call("ivate", "kappa", True, {"link": "probit"}, "b"),
     Call("ivate", "weighting", True),
     Call("ivate", "weighting", False),
+    Call("ivqte", "matching", True),
+    Call("ivqte", "matching", False),
+    Call("ivate", "matching", False),
+    Call("ivate", "matching", True, {"match_on": "covariates"}),
     Call("ivate", "2sls", True),
     Call("ivate", "biprobit", True, outcome="b"),
 ]

@@ -12,7 +12,7 @@ from ivqte.errors import IvqteError, Log, listing
 from ivqte.estimators.estimates import Estimates
 from ivqte.first_step import compliers
 from ivqte.first_step import projection as projections
-from ivqte.first_step.models import Logit, Model, Series
+from ivqte.first_step.models import Kernel, Logit, Model, Series
 from ivqte.first_step.propensity import DEFAULT_TRIM, trimmed
 from ivqte.inference import quantile_sandwich as sandwich
 from ivqte.inference.potential import check_tails
@@ -46,7 +46,7 @@ def kappa_quantiles(
     quantiles: Floats,
     propensity: Model = Logit(),
     trim: float | None = DEFAULT_TRIM,
-    projection: Series = Series(),
+    projection: Series | Kernel = Series(),
     noncrossing: bool = False,
     solver: str = "auto",
     bandwidth: str = "robust",
@@ -76,7 +76,7 @@ def kappa_quantiles(
         return sandwich.bread(regression.basis, convex, residual, width, quantiles[j])
 
     coefficients, breads = solved.copy(), []
-    if stepped := total is not None and projection == Series():
+    if stepped := total is not None and projection.terms is None:
         breads = [bread(j) for j in range(len(quantiles))]
         for j, tau in enumerate(quantiles):
             coefficients[:, j] += _newton_step(regression, tau, solved[:, j], breads[j].inverse)

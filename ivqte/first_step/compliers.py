@@ -8,6 +8,7 @@ from ivqte.design.data import Design
 from ivqte.errors import IvqteError, Log
 from ivqte.first_step.score import Score
 from ivqte.inference.covariance import standard_errors
+from ivqte.inference.potential import WeightedSum
 from ivqte.numerics.arrays import Floats
 
 WEAK_F = 10.0  # Staiger and Stock's rule of thumb
@@ -73,9 +74,8 @@ def by_kappa(design: Design, score: Score) -> Reweighted:
     )
 
 
-def complier_share(design: Design, score: Score) -> tuple[float, float]:
+def complier_share(design: Design, weighted: WeightedSum) -> tuple[float, float]:
     """The instrument's average effect on the treatment, and its standard error."""
-    weighted = by_contrast(design, score)
     # Centring changes nothing in the limit, and makes the share blind to which arm is called 1.
     centred = (design.treatment - design.weights @ design.treatment) * (2 * design.treatment - 1)
     error = standard_errors(weighted.influence(centred[:, None]), design.clusters)

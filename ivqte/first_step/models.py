@@ -1,10 +1,16 @@
 """The small frozen objects that name a first step."""
 
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from ivqte.errors import IvqteError, suggest
+import numpy as np
+
+from ivqte import checks
+from ivqte.errors import IvqteError, choice, suggest
+from ivqte.numerics.kernel.shapes import KERNELS
+from ivqte.numerics.kernel.smoother import RIDGE
 
 
 @dataclass(frozen=True)
@@ -81,9 +87,144 @@ class Known:
         return f"Known({value!r})" if isinstance(value, str) else "Known(...)"
 
 
-Model: TypeAlias = Logit | Probit | Series | Known
+@dataclass(frozen=True, kw_only=True)
+class Kernel(_WithTerms):
+    """Kernel regression, as a `smoother`, a `propensity` or a `projection`.
 
-_BY_NAME: dict[str, type] = {"logit": Logit, "probit": Probit, "series": Series}
+    Parameters
+    ----------
+    degree
+        1 for local linear and 0 for local constant. A higher `order` or a `boundary` implies 0.
+    bandwidth
+        A number, or one for each continuous variable, in the variables' own units; or "cv" to
+        cross-validate. With None, a smoother uses the rule below and the other roles use "cv".
+        A bandwidth that you give is never widened; otherwise sparse windows are.
+    constant, rate
+        The rule h = constant × standard deviation × n^(-rate), within each arm. The rate's
+        default is 1/(k + 4) for k continuous variables.
+    kernel, order, boundary
+        "epanechnikov", "biweight", "triweight", "uniform", "triangular" or "gaussian"; its even
+        order; and whether it adapts to the edges of the support.
+    discrete
+        The weight of a row whose category differs, from 0 (exact cells) to 1, or "cv". Factors
+        and 0/1 columns are discrete.
+    ridge
+        Steadies a local linear fit whose neighbours all lie to one side.
+    correct_bias
+        Smoother only: add back the smoothed residuals. The default is to do so unless you chose
+        the bandwidth, its rule, the order or the boundary.
+    log_odds
+        Matching on the score only: smooth on its log-odds (the default) or on the score itself.
+    link
+        Propensity only: "logit" for a local logit, or "identity" for local least squares.
+    terms
+        Propensity and projection only: the variables, as for `Logit`.
+
+    Examples
+    --------
+    >>> plain = Kernel(degree=0, bandwidth=0.06, log_odds=False)
+    >>> ivate("re78 ~ treat + age + educ", datasets.load("nsw"), "matching", smoother=plain).nobs
+    445
+    """
+
+    degree: int | None = None
+    bandwidth: float | Sequence[float] | str | None = None
+    constant: float | None = None
+    rate: float | None = None
+    kernel: str = "epanechnikov"
+    order: int = 2
+    boundary: bool = False
+    discrete: float | str = 0.0
+    ridge: float = RIDGE
+    correct_bias: bool | None = None
+    log_odds: bool = True
+    link: str = "logit"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        choice("kernel", self.kernel, KERNELS)
+        choice("link", self.link, ("logit", "identity"))
+        for name in ("boundary", "log_odds", *(["correct_bias"] * (self.correct_bias is not None))):
+            checks.flag(name, getattr(self, name))
+        if isinstance(self.bandwidth, str):
+            choice("bandwidth", self.bandwidth, ("cv",))
+        elif self.bandwidth is not None:
+            widths = tuple(np.ravel(self.bandwidth).tolist())
+            _require(bool(widths) and all(map(_positive, widths)), "bandwidth", 'positive, or "cv"')
+            object.__setattr__(self, "bandwidth", widths if np.ndim(self.bandwidth) else widths[0])
+        for name, value in (("constant", self.constant), ("rate", self.rate)):
+            _require(value is None or _positive(value), name, "positive")
+            _require(
+                value is None or self.bandwidth is None, name, "left out when bandwidth is set"
+            )
+        _require(self.degree in (None, 0, 1), "degree", "0 (local constant) or 1 (local linear)")
+        _require(self.order in (2, 4, 6, 8), "order", "2, 4, 6 or 8")
+        _require(self.is_plain or not self.degree, "degree", "0 with a higher order or a boundary")
+        share = checks.is_number(self.discrete) and 0 <= float(self.discrete) <= 1
+        _require(share or self.discrete == "cv", "discrete", 'between 0 and 1, or "cv"')
+        _require(self.ridge == 0 or _positive(self.ridge), "ridge", "zero or positive")
+
+    @property
+    def is_plain(self) -> bool:
+        return self.order == 2 and not self.boundary
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the bandwidth is a number that the user gave."""
+        return not (self.bandwidth is None or isinstance(self.bandwidth, str))
+
+    @property
+    def is_automatic(self) -> bool:
+        return self.is_plain and not self.is_fixed and self.constant is None and self.rate is None
+
+
+def _positive(value: Any) -> bool:
+    return checks.is_number(value) and 0 < value < np.inf
+
+
+def _require(holds: bool, name: str, what: str) -> None:
+    if not holds:
+        raise IvqteError(f"In Kernel(...), {name} must be {what}.")
+
+
+@dataclass(frozen=True)
+class Learner:
+    """A scikit-learn classifier as the first step of `method="weighting"`, cross-fitted.
+
+    Copies of `estimator` learn the score and the outcome's conditional distribution on all folds
+    but one, and the effect solves the orthogonal moment. `terms` is as for `Logit`.
+
+    >>> from sklearn.tree import DecisionTreeClassifier
+    >>> tree = Learner(DecisionTreeClassifier(min_samples_leaf=300))
+    >>> ivate("nettfa ~ p401k | e401k + inc + age", datasets.load("k401k"), propensity=tree).nobs
+    9275
+    """
+
+    estimator: Any
+    folds: int = 5
+    terms: str | None = None
+
+    def __post_init__(self) -> None:
+        _WithTerms(self.terms)
+        checks.whole_number("folds", self.folds, 2)
+        needed = ("fit", "predict_proba", "get_params")
+        if isinstance(self.estimator, type) or not all(hasattr(self.estimator, n) for n in needed):
+            raise IvqteError(
+                "Learner takes a scikit-learn classifier that has predict_proba, such as "
+                f"LogisticRegression(), not {self.estimator!r}."
+            )
+
+
+Model: TypeAlias = Logit | Probit | Series | Known | Kernel | Learner
+
+_BY_NAME: dict[str, type] = {"logit": Logit, "probit": Probit, "series": Series, "kernel": Kernel}
+# Kernel's fields that belong to some roles only.
+_ROLES = {
+    "correct_bias": ("smoother",),
+    "log_odds": ("smoother",),
+    "link": ("propensity",),
+    "terms": ("propensity", "projection"),
+}
 
 
 def resolve(keyword: str, value: Any, allowed: tuple[type, ...]) -> Any:
@@ -92,6 +233,9 @@ def resolve(keyword: str, value: Any, allowed: tuple[type, ...]) -> Any:
     if isinstance(value, str) and value in names:
         return _BY_NAME[value]()
     if isinstance(value, allowed):
+        for name, roles in _ROLES.items() if isinstance(value, Kernel) else ():
+            unused = keyword not in roles and getattr(value, name) != getattr(Kernel(), name)
+            _require(not unused, name, f"left out of a {keyword}, which would ignore it")
         return value
     kinds = ", ".join(f"{kind.__name__}(...)" for kind in allowed)
     hint = f" {suggest(value, names)}" if isinstance(value, str) else ""

@@ -8,7 +8,9 @@ from ivqte.design.data import Design
 from ivqte.errors import IvqteError, Log, counted, listing
 from ivqte.first_step import compliers
 from ivqte.first_step import score as scores
-from ivqte.first_step.models import Known, Model, Series
+from ivqte.first_step.kernel_score import kernel_score
+from ivqte.first_step.learner import learnt_score
+from ivqte.first_step.models import Kernel, Known, Learner, Model, Series
 from ivqte.first_step.score import Score
 from ivqte.numerics.arrays import Bools, Floats, Ints
 
@@ -17,7 +19,11 @@ MANY_DROPPED = 0.05
 _THIN = 0.02  # overlap is poor when more than this share has less than this chance of an arm
 
 
-def fit(design: Design, model: Model) -> Score:
+def fit(design: Design, model: Model, log: Log, seed: int = 0) -> Score:
+    if isinstance(model, Kernel):
+        return kernel_score(design, model, log)
+    if isinstance(model, Learner):
+        return learnt_score(design, model, seed, log)
     if isinstance(model, Known):
         return scores.known(design, model)
     if isinstance(model, Series):
@@ -32,6 +38,7 @@ def trimmed(
     log: Log,
     target: str = "all",
     regression: bool = False,
+    seed: int = 0,
 ) -> tuple[Design, Score, Ints]:
     """The design without the rows whose score is extreme, its refitted score, and those it kept.
 
@@ -40,7 +47,7 @@ def trimmed(
     """
     whole, kept, limit = design, np.arange(design.size), trim
     while True:
-        score = fit(design, model)
+        score = fit(design, model, log, seed)
         drop = score.certain
         if drop.any():
             _report_separation(design, model, drop, trim, log)
@@ -64,7 +71,8 @@ def trimmed(
         design = drop_collinear(design, regression, log)
     _check_overlap(design, score.values, target, log)
     if design.instruments is not None:
-        compliers.check_first_stage(design, *compliers.complier_share(design, score), log)
+        share = compliers.complier_share(design, compliers.by_contrast(design, score))
+        compliers.check_first_stage(design, *share, log)
     return design, score, kept
 
 

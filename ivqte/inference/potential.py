@@ -74,10 +74,11 @@ class PotentialOutcomes:
     def mean(self, arm: int) -> float:
         return self.average(arm, self.outcome)
 
-    def deviation(self, arm: int, values: Floats, centre: float | None = None) -> Floats:
+    def deviation(self, arm: int, values: Floats) -> Floats:
         """The h whose weighted sum is the error in the arm's mean of `values`."""
-        centre = self.average(arm, values) if centre is None else centre
-        return np.asarray((values - centre) * self.in_arm[arm] / self.masses[arm])
+        shifted = (values - values[0]) * self.in_arm[arm] / self.masses[arm]
+        centre = self.total.weights @ shifted / self.masses[arm]
+        return np.asarray(shifted - centre * self.in_arm[arm])
 
     def influence(self, column: Callable[[int], Floats], count: int) -> Floats:
         """The influence of `count` weighted sums, a few at a time so that memory stays bounded."""
@@ -115,8 +116,8 @@ class PotentialOutcomes:
         return np.array(out)
 
     def quantile_deviation(self, arm: int, tau: float, sparsity: float) -> Floats:
-        below = self.outcome <= self.arms[arm].quantile(np.array(tau))
-        return self.deviation(arm, below, tau) * (0.0 if np.isnan(sparsity) else -sparsity)
+        below = (self.outcome <= self.arms[arm].quantile(np.array(tau))).astype(float)
+        return self.deviation(arm, below) * (0.0 if np.isnan(sparsity) else -sparsity)
 
     def quantile_influence(self, quantiles: Floats, log: Log) -> Floats:
         """Of the differences in quantiles. A column is NaN where the influence does not exist."""

@@ -12,7 +12,7 @@ from ivqte.errors import IvqteError, choice
 from ivqte.inference import margins
 from ivqte.inference.response import Response
 from ivqte.report.table import Table
-from ivqte.results import frames, prediction, storage, summary
+from ivqte.results import frames, prediction, score_curve, storage, summary
 from ivqte.results.distributions import Distributions
 from ivqte.results.record import Record
 
@@ -164,6 +164,17 @@ class Result:
                 "its first stage."
             )
         return Result(self._record.first_stage)
+
+    def effect_by_score(self, scores: Any = None) -> pd.DataFrame:
+        """The average effect on the treated at each value of the propensity score, for a fit by
+        matching on the score without an instrument. The default is a grid over the treated.
+
+        >>> fit = ivate("nettfa ~ p401k + inc + age", datasets.load("k401k"), "matching")
+        >>> fit.effect_by_score([0.2, 0.4]).index.tolist()
+        [0.2, 0.4]
+        """
+        with np.errstate(all="ignore"):
+            return score_curve.effect_by_score(self._record, scores)
 
     def _response(self, caller: str) -> Response:
         if self._record.response is None:

@@ -36,7 +36,8 @@ def test_a_saturated_score_gives_the_efficient_influence_function():
     outcomes, influence = fit._record.outcomes, 0
     p = data.groupby("cell").z.transform("mean")
     for arm, q in enumerate(fit.distributions.quantiles().iloc[0]):
-        g = (data.d == arm) * ((data.y <= q) - tau)
+        w = (data.d == arm) * (data.z - p) / (p * (1 - p))
+        g = (data.d == arm) * ((data.y <= q) - np.average(data.y <= q, weights=w))
         m0, m1 = (data.cell.map(g[data.z == z].groupby(data.cell).mean()) for z in (0, 1))
         moment = data.z * (g - m1) / p - (1 - data.z) * (g - m0) / (1 - p) + m1 - m0
         share = (data.d * (data.z - p) / (p * (1 - p))).mean()

@@ -5,6 +5,7 @@ import pytest
 import statsmodels.api as sm
 
 from ivqte import IvqteError, IvqteWarning, Known, Logit, Probit, Series, ivqte
+from ivqte.errors import Log
 from ivqte.first_step import propensity, series
 from tests.support import IV, assert_same, draw, note
 
@@ -40,7 +41,7 @@ def test_the_correction_is_the_derivative_in_a_rows_weight(model):
         moved = []
         for step in (1e-4, -1e-4):
             weights = design.weights * (1 + step * (np.arange(600) == row))
-            score = propensity.fit(replace(design, weights=weights / weights.sum()), model)
+            score = propensity.fit(replace(design, weights=weights / weights.sum()), model, Log())
             moved.append(score.values @ sensitivity[:, 0])
         expected = (moved[0] - moved[1]) / 2e-4
         assert fitted.score.correction(sensitivity)[row, 0] == pytest.approx(expected, rel=1e-5)

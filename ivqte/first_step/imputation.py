@@ -1,0 +1,154 @@
+"""Outcome regressions within one arm, as linear maps, and the influence function they share.
+
+Matching, counterfactual and orthogonal estimators all average m₁(X) - m₀(X) over some target
+rows, where m_z regresses a function of the outcome on X among rows with Z = z. Each regression is
+linear in its response, so it gives one weight to each row, and those serve every function.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from ivqte.first_step.score import Score
+from ivqte.numerics.arrays import Floats, Ints
+from ivqte.numerics.kernel.smoother import Smoother
+
+_MOST_LEVERAGE = 0.9
+
+
+class Regression(Protocol):
+    def weights(self, shares: Floats) -> Floats:
+        """Each row's weight in Σ shares × fit, for each column of `shares` over the targets."""
+
+    def fit(self, values: Floats) -> tuple[Floats, Floats]:
+        """The residuals in the arm's rows, and the fit at the targets."""
+
+
+@dataclass(frozen=True)
+class Observed:
+    """The arm is the target itself, so nothing is imputed."""
+
+    count: int
+    targets: Ints  # places among the arm's rows
+
+    def weights(self, shares: Floats) -> Floats:
+        out = np.zeros((self.count, shares.shape[1]))
+        out[self.targets] = shares
+        return out
+
+    def fit(self, values: Floats) -> tuple[Floats, Floats]:
+        return np.zeros_like(values), values[self.targets]
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """Given weights and no regression: the base that `Augmented` corrects."""
+
+    given: Floats
+    targets: int
+
+    def weights(self, shares: Floats) -> Floats:
+        return self.given[:, None]
+
+    def fit(self, values: Floats) -> tuple[Floats, Floats]:
+        return values, np.zeros((self.targets, values.shape[1]))
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    """Kernel regression. `twice` adds the smoothed residuals, which squares the bias."""
+
+    to_targets: Smoother
+    to_sources: Smoother
+    twice: bool
+
+    def weights(self, shares: Floats) -> Floats:
+        once = self.to_targets.spread(shares)
+        return 2 * once - self.to_sources.spread(once) if self.twice else once
+
+    def fit(self, values: Floats) -> tuple[Floats, Floats]:
+        residual = values - self.to_sources.fit(values)
+        at_targets = self.to_targets.fit(values + residual if self.twice else values)
+        return residual * self._unshrink[:, None], at_targets
+
+    @cached_property
+    def _unshrink(self) -> Floats:
+        """A row pulls its own fit towards it, and its residual is scaled back up, as in HC2.
+
+        Cell means are left alone, so that they agree with weighting on a saturated score.
+        """
+        own = self.to_sources
+        leverage = own.own_weight() * own.mass * bool(len(own.bandwidth))
+        return np.asarray(1 / np.sqrt(1 - np.clip(leverage, 0.0, _MOST_LEVERAGE)))
+
+
+@dataclass(frozen=True)
+class Augmented:
+    """A linear part, features × (solver' response), and `rest` for what that leaves."""
+
+    rest: Regression
+    features: Floats
+    target_features: Floats
+    solver: Floats
+
+    def weights(self, shares: Floats) -> Floats:
+        base = self.rest.weights(shares)
+        imbalance = self.target_features.T @ shares - self.features.T @ base
+        return np.asarray(base + self.solver @ imbalance)
+
+    def fit(self, values: Floats) -> tuple[Floats, Floats]:
+        slopes = self.solver.T @ values
+        residual, at_targets = self.rest.fit(values - self.features @ slopes)
+        return residual, at_targets + self.target_features @ slopes
+
+
+class Selection(Protocol):
+    def influence(self, sensitivity: Floats) -> Floats:
+        """Each row's influence, through estimated target shares, on sums that move by
+        `sensitivity` (targets × J) for a unit change in the logarithm of each share."""
+
+
+@dataclass(frozen=True)
+class Imputed:
+    """The sum Σ shares × (m₁ - m₀) of (2D - 1) h(Y, D) (Frölich and Melly's Theorem 1)."""
+
+    sign: Floats  # 2D - 1
+    arms: tuple[Ints, Ints]  # the rows with Z = 0 and Z = 1
+    regressions: tuple[Regression, Regression]
+    shares: Floats  # of the target rows; they sum to one
+    target_rows: Ints  # where each target stands among the influence function's rows
+    size: int  # of the influence function
+    score: Score | None = None  # if the regressions are on an estimated score
+    weight_slope: Floats | None = None  # of the logarithm of a row's ideal weight in that score
+    selection: Selection | None = None
+
+    @cached_property
+    def contrast(self) -> Floats:
+        out = np.zeros(len(self.sign))
+        for z, (rows, regression) in enumerate(zip(self.arms, self.regressions, strict=True)):
+            out[rows] = (2 * z - 1) * regression.weights(self.shares[:, None])[:, 0]
+        return out
+
+    @cached_property
+    def weights(self) -> Floats:
+        return np.asarray(self.contrast * self.sign)
+
+    def influence(self, values: Floats) -> Floats:
+        """Heckman, Ichimura and Todd's Theorem 2: weighted residuals, the targets' own variation,
+        and the first step."""
+        count, out = len(self.sign), np.zeros((self.size, values.shape[1]))
+        effects = np.zeros((len(self.shares), values.shape[1]))
+        for z, (rows, regression) in enumerate(zip(self.arms, self.regressions, strict=True)):
+            residual, at_targets = regression.fit(values[rows] * self.sign[rows, None])
+            out[rows] = residual * self.contrast[rows, None]
+            effects += at_targets if z else -at_targets
+        if self.score is not None and self.weight_slope is not None:
+            out[:count] += self.score.correction(out[:count] * self.weight_slope[:, None])
+        effects -= self.shares @ effects
+        effects *= self.shares[:, None]
+        out[self.target_rows] += effects
+        if self.selection is not None:
+            out[:count] += self.selection.influence(effects)
+        return out

@@ -1,0 +1,1 @@
+"""The kernel engine: local regression as a linear map, applied without ever being stored."""

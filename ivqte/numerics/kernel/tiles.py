@@ -1,0 +1,147 @@
+"""Kernel sums in any dimension, one small dense tile at a time.
+
+Targets are split into compact groups, and each group meets only the sources inside its box. A
+tile fits in the processor's cache, so memory does not grow with the square of the sample.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivqte.numerics.arrays import Floats, Ints, blocks
+from ivqte.numerics.kernel.shapes import Points, Shape
+from ivqte.progress import track
+
+_GROUP = 96
+_WIDEST_GROUP = 20.0  # in bandwidths; distances come from products, which would lose digits
+_TILE = 2**16
+
+
+@dataclass(frozen=True)
+class Tile:
+    """Coordinates are (1, x - centre), where the centre is that of the targets' box."""
+
+    targets: Ints
+    sources: Ints
+    kernel: Floats  # targets × sources
+    from_centre: Floats  # targets × k
+    coordinates: Floats  # (1 + k) × sources
+
+    def linear(self, coefficients: Floats) -> Floats:
+        """coefficients'(1, source - target) for each pair."""
+        moved = coefficients.copy()
+        moved[:, 0] -= np.einsum("tk,tk->t", coefficients[:, 1:], self.from_centre)
+        return np.asarray(moved @ self.coordinates)
+
+    def moments(self, weights: Floats, mass: Floats, width: int) -> Floats:
+        """Σ weights × mass × (1, u)(1, u)' for each target, where u is source - target."""
+        first, second = np.triu_indices(width)
+        sums = weights @ (self.coordinates[first] * (self.coordinates[second] * mass)).T
+        out = np.empty((len(sums), width, width))
+        out[:, first, second] = out[:, second, first] = sums
+        shift = self.from_centre[:, : width - 1]
+        out[:, 1:] -= shift[:, :, None] * out[:, :1]
+        out[:, :, 1:] -= shift[:, None, :] * out[:, :, :1]
+        return out
+
+
+class Tiles:
+    """Sources, targets and the shape's edges in bandwidths."""
+
+    def __init__(self, sources: Points, targets: Points, shape: Shape) -> None:
+        self.sources, self.targets, self.shape = sources, targets, shape
+        self.columns = np.ascontiguousarray(sources.values.T)
+        self.coefficients = np.empty((0, 0))
+        self.groups = list(self._split())
+        self.multipliers = [
+            np.tile(shape.interior_multiplier(), (len(targets), 1))
+            if shape.edges is None
+            else shape.multiplier(*(shape.edges[:, [k]] - column))
+            for k, column in enumerate(targets.values.T)
+            if not shape.is_plain
+        ]
+
+    def _split(self) -> Iterator[tuple[Ints, Ints]]:
+        """Halve the targets along their longest side, keeping the sources that can reach them."""
+        targets, sources = self.targets.values.T, self.columns
+        if not self.shape.mismatch:  # a different category is out of reach
+            apart = 2 * _WIDEST_GROUP
+            targets = np.vstack([targets, apart * self.targets.cells.T])
+            sources = np.vstack([sources, apart * self.sources.cells.T])
+        targets = np.ascontiguousarray(targets)
+        pending = [(np.arange(len(self.targets)), np.arange(len(self.sources)))]
+        while pending:
+            rows, near = pending.pop()
+            if not len(targets):
+                yield from ((rows[part], near) for part in blocks(len(rows), 1, _GROUP))
+                continue
+            box = targets.take(rows, axis=1)
+            low, high = box.min(axis=1, keepdims=True), box.max(axis=1, keepdims=True)
+            others = sources.take(near, axis=1)
+            reach = self.shape.reach
+            near = near[((others > low - reach) & (others < high + reach)).all(axis=0)]
+            side = int(np.argmax(high - low))
+            if not len(near):
+                continue
+            if (high - low)[side, 0] > _WIDEST_GROUP:
+                lower = box[side] <= (low + high)[side, 0] / 2
+                pending += [(rows[lower], near), (rows[~lower], near)]
+            elif len(rows) > _GROUP:
+                order = np.argpartition(box[side], len(rows) // 2)
+                pending += [(rows[half], near) for half in np.split(order, [len(rows) // 2])]
+            else:
+                yield rows, near.astype(np.int32)
+
+    def __iter__(self) -> Iterator[Tile]:
+        for rows, near in track(self.groups, "Kernel sums", len(self.groups)):
+            for part in blocks(len(near), len(rows), _TILE):
+                yield self.tile(rows, near[part])
+
+    def tile(self, rows: Ints, near: Ints) -> Tile:
+        at = self.targets.values[rows]
+        centre = (at.min(axis=0) + at.max(axis=0)) / 2
+        at = at - centre
+        coordinates = np.ones((1 + len(centre), len(near)))
+        np.subtract(self.columns.take(near, axis=1), centre[:, None], out=coordinates[1:])
+        kernel = None
+        left, right = np.full((len(rows), 3), -1.0), np.ones((3, len(near)))
+        for k, (a, b) in enumerate(zip(at.T, coordinates[1:], strict=True)):
+            if self.shape.name == "triangular":
+                factor = np.maximum(1 - np.abs(b - a[:, None]), 0.0)
+            else:  # 1 - (b - a)² as a matrix product, which is several times faster
+                left[:, 0], left[:, 1], right[1], right[2] = 1 - a * a, 2 * a, b, b * b
+                factor = self.shape.of_square(left @ right)
+            if self.multipliers:
+                powers = self.multipliers[k][rows].T[:, :, None]
+                factor *= np.polynomial.polynomial.polyval(b - a[:, None], powers, tensor=False)
+            kernel = factor if kernel is None else np.multiply(kernel, factor, out=kernel)
+        kernel = np.ones((len(rows), len(near))) if kernel is None else kernel
+        if self.shape.mismatch:
+            for a, b in zip(self.targets.cells[rows].T, self.sources.cells[near].T, strict=True):
+                kernel *= np.where(a[:, None] == b, 1.0, self.shape.mismatch)
+        return Tile(rows, near, kernel, at, coordinates)
+
+    def moments(self, mass: Floats, width: int) -> Floats:
+        out = np.zeros((len(self.targets), width, width))
+        for tile in self:
+            out[tile.targets] += tile.moments(tile.kernel, mass[tile.sources], width)
+        return out
+
+    def forward(self, values: Floats) -> Floats:
+        out = np.zeros((len(self.targets), values.shape[1]))
+        for tile in self:
+            out[tile.targets] += self._weights(tile) @ values.take(tile.sources, axis=0)
+        return out
+
+    def backward(self, values: Floats) -> Floats:
+        out = np.zeros((len(self.sources), values.shape[1]))
+        for tile in self:
+            out[tile.sources] += self._weights(tile).T @ values[tile.targets]
+        return out
+
+    def _weights(self, tile: Tile) -> Floats:
+        own = self.coefficients[tile.targets]
+        return np.multiply(
+            tile.kernel, own if own.shape[1] == 1 else tile.linear(own), out=tile.kernel
+        )

@@ -1,0 +1,65 @@
+"""The average effect as a function of the propensity score: Heckman, Ichimura and Todd's (P-1)."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logit
+
+from ivqte import checks
+from ivqte.errors import IvqteError, listing
+from ivqte.first_step import smoothing
+from ivqte.first_step.imputation import Augmented, Imputed, Smoothed
+from ivqte.first_step.models import Kernel
+from ivqte.inference.covariance import standard_errors
+from ivqte.numerics.kernel.shapes import Points
+from ivqte.results import frames
+from ivqte.results.record import Record
+
+_GRID = np.linspace(0.05, 0.95, 19)
+
+
+def effect_by_score(record: Record, scores: Any) -> pd.DataFrame:
+    design, score = record.design, record.score
+    total = None if record.outcomes is None else record.outcomes.total
+    if record.method != "matching" or score is None or design.instruments is not None:
+        raise IvqteError(
+            'effect_by_score() needs a fit by method="matching" on the propensity score, without '
+            "an instrument. Fit one."
+        )
+    assert isinstance(total, Imputed)
+    chance = np.clip(score.values, 1e-9, 1 - 1e-9)
+    found = smoothing.continuous({"log-odds": logit(chance)})
+    low, high = max(chance[r].min() for r in total.arms), min(chance[r].max() for r in total.arms)
+    if not found.continuous or low >= high:
+        raise IvqteError("The score does not vary on the common support. Add covariates to it.")
+    if scores is None:
+        treated = chance[total.arms[1]]
+        at = np.unique(np.quantile(np.clip(treated, low, high), _GRID))
+    else:
+        at = checks.quantiles(scores, "scores")
+    if (beyond := at[(at < low) | (at > high)]).size:
+        raise IvqteError(
+            f"The scores {listing(beyond.tolist())} lie outside the common support. Choose from "
+            f"{low:.3g} to {high:.3g}."
+        )
+    outcome = design.outcome - design.outcome.mean()
+    for rows, regression in zip(total.arms[:1], total.regressions, strict=False):
+        if isinstance(regression, Augmented):  # take the untreated outcome's linear part from both
+            terms = np.zeros((design.size, regression.features.shape[1]))
+            terms[rows], terms[total.target_rows] = regression.features, regression.target_features
+            outcome = outcome - terms @ (regression.solver.T @ outcome[rows])
+    used = np.zeros(design.size, dtype=bool)
+    used[total.arms[0]] = used[total.target_rows] = True
+    grid = Points(logit(at)[:, None], np.empty((len(at), 0), dtype=np.int64))
+    estimate, influence = np.zeros(len(at)), np.zeros((design.size, len(at)))
+    for sign, rows in zip((-1, 1), (rows[used[rows]] for rows in total.arms), strict=True):
+        plan = smoothing.plan(Kernel(), found, rows, design.weights, outcome, design.clusters)
+        curve = Smoothed(plan.to(grid), plan.to(None), twice=True)
+        residual, fitted = curve.fit(outcome[rows, None])
+        estimate += sign * fitted[:, 0]
+        influence[rows] = sign * curve.weights(np.eye(len(at))) * residual
+    columns = frames.interval(
+        estimate, standard_errors(influence, design.clusters), record.inference.level
+    )
+    return pd.DataFrame(columns, pd.Index(at, name="score"))
