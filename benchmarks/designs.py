@@ -23,9 +23,11 @@ class Population:
     steepness: float = 0.8  # of the score in x1
     outcome: str = "linear"  # nonlinear, skewed, heteroskedastic, zeros, count or binary
     effect: float = 1.0  # the shift in location
+    x2_effect: float = 0.5
     spread: float = 1.5  # the treated's error relative to the untreated's
     clustered: bool = False
     weighted: bool = False
+    moved: bool = False  # x1 as `move` leaves it: the counterfactual population
 
     @property
     def formula(self):
@@ -56,6 +58,7 @@ class Population:
             return np.sqrt(0.7) * own + np.sqrt(0.3) * shared if self.clustered else own
 
         x1, x2 = rng.normal(size=n), rng.integers(2, size=n)
+        x1 = move(pd.DataFrame({"x1": x1})).x1.to_numpy() if self.moved else x1
         score = expit(0.2 + self.steepness * x1 - 0.5 * x2)
         z = ndtr(normal()) < score
         share = self.compliers * (1 + 0.2 * np.tanh(x1)) if self.instrument else np.ones(n)
@@ -70,7 +73,7 @@ class Population:
         return pd.DataFrame({**columns, "school": school, **hidden})
 
     def _potential(self, arm, x1, x2, kind, error, rng):
-        centre = 1 + x1 + 0.5 * x2 + kind + self.effect * arm
+        centre = 1 + x1 + self.x2_effect * x2 + kind + self.effect * arm
         error = error * (self.spread if arm else 1)
         if self.outcome == "nonlinear":
             return centre + 0.4 * x1**2 + (1 + 0.5 * arm) * x2 * np.sin(2 * x1) + error
@@ -80,10 +83,14 @@ class Population:
         if self.outcome == "skewed":
             return np.exp(0.4 * latent)
         if self.outcome == "zeros":
-            return np.maximum(latent - 0.4, 0)
+            return np.maximum(latent - 0.3, 0)
         if self.outcome == "count":
             return rng.poisson(np.exp(0.3 * latent)).astype(float)
         return 1.0 * (latent > 1.5) if self.outcome == "binary" else latent
+
+
+def move(data):
+    return data.assign(x1=0.3 + 0.8 * data.x1)
 
 
 def many(population):

@@ -6,6 +6,7 @@ from ivqte.description import describe
 from ivqte.errors import IvqteError, IvqteWarning
 from ivqte.first_step.models import Kernel, Known, Learner, Logit, Probit, Series
 from ivqte.results.comparison import table
+from ivqte.specification import instrument_validity_test, unconfoundedness_test
 
 __version__ = "0.1.0"
 
@@ -20,7 +21,9 @@ __all__ = [
     "Series",
     "datasets",
     "describe",
+    "instrument_validity_test",
     "ivate",
     "ivqte",
     "table",
+    "unconfoundedness_test",
 ]

@@ -13,7 +13,7 @@ from ivqte.design.encoder import required_names
 from ivqte.design.sample import Sampling
 from ivqte.design.syntax import Factor
 from ivqte.diagnostics.groups import Variable
-from ivqte.errors import IvqteError, Log, listing
+from ivqte.errors import IvqteError, Log, listing, logged
 from ivqte.numerics.arrays import Bools, Floats
 from ivqte.report import numbers
 from ivqte.report.layout import Column, Layout, Row
@@ -88,7 +88,7 @@ def describe(
         isinstance(v, pd.DataFrame) for v in data.values()
     )
     records = []
-    with fitting.logged() as log:
+    with logged() as log:
         for panel, table in (data if is_panels else {"": data}).items():
             frame = frames.as_frame(table)
             wanted, groups = _choose(frame, formula, variables, by, sampling)

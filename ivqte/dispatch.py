@@ -9,6 +9,7 @@ from ivqte.design.roles import Roles
 from ivqte.design.syntax import spell
 from ivqte.errors import IvqteError, choice, listing
 from ivqte.estimators.biprobit import biprobit
+from ivqte.estimators.counterfactual import counterfactual
 from ivqte.estimators.estimates import Estimates
 from ivqte.estimators.kappa_means import kappa_means
 from ivqte.estimators.kappa_quantiles import kappa_quantiles
@@ -30,19 +31,23 @@ class Method:
 
 
 _SCORE = "propensity trim"
+_PROJECTED = f"{_SCORE} projection"
 _MATCHING = f"{_SCORE} target match_on smoother adjust support"
+_CARRYING = "counterfactual target smoother support"
 _PLANES = "noncrossing solver bandwidth"
 
 # fmt: off
 METHODS: dict[tuple[str, str], Method] = {
-    ("ivqte", "kappa"):     Method(kappa_quantiles, f"{_SCORE} projection {_PLANES}", _PLANES, conditional=True),
-    ("ivqte", "weighting"): Method(weighting, f"{_SCORE} target projection", f"{_SCORE} target"),
-    ("ivqte", "matching"):  Method(matching, _MATCHING, _MATCHING),
-    ("ivate", "kappa"):     Method(kappa_means, f"{_SCORE} link loss", "link loss", conditional=True),
-    ("ivate", "weighting"): Method(weighting, f"{_SCORE} target projection", f"{_SCORE} target"),
-    ("ivate", "matching"):  Method(matching, _MATCHING, _MATCHING),
-    ("ivate", "2sls"):      Method(two_stage, "", None, conditional=True, binary=False),
-    ("ivate", "biprobit"):  Method(biprobit, "", None, conditional=True),
+    ("ivqte", "kappa"):          Method(kappa_quantiles, f"{_PROJECTED} {_PLANES}", _PLANES, conditional=True),
+    ("ivqte", "weighting"):      Method(weighting, f"{_PROJECTED} target", f"{_SCORE} target"),
+    ("ivqte", "matching"):       Method(matching, _MATCHING, _MATCHING),
+    ("ivqte", "counterfactual"): Method(counterfactual, None, _CARRYING),
+    ("ivate", "kappa"):          Method(kappa_means, f"{_SCORE} link loss", "link loss", conditional=True),
+    ("ivate", "weighting"):      Method(weighting, f"{_PROJECTED} target", f"{_SCORE} target"),
+    ("ivate", "matching"):       Method(matching, _MATCHING, _MATCHING),
+    ("ivate", "counterfactual"): Method(counterfactual, None, _CARRYING),
+    ("ivate", "2sls"):           Method(two_stage, "", None, conditional=True, binary=False),
+    ("ivate", "biprobit"):       Method(biprobit, "", None, conditional=True),
 }
 # fmt: on
 
@@ -126,6 +131,7 @@ def needs(method: Method, keywords: Mapping[str, Any]) -> Needs:
     return Needs(
         method.binary,
         method.conditional,
+        method.run is counterfactual,
         [*covariate_terms, *outcome_terms],
         outcome_terms,
         {score.key: score.column_or_number}

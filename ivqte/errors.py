@@ -5,9 +5,11 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from types import FrameType
+
+import numpy as np
 
 _OURS = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
 
@@ -48,9 +50,15 @@ class Log:
         if text not in self.doubts:
             self.doubts.append(text)
 
-    def warn(self) -> None:
-        for text in self.doubts:
-            warn(text)
+
+@contextlib.contextmanager
+def logged() -> Iterator[Log]:
+    """Run with NumPy's own warnings off, and raise the log's doubts at the end."""
+    log = Log()
+    with np.errstate(all="ignore"):
+        yield log
+    for text in log.doubts:
+        warn(text)
 
 
 def warn(text: str) -> None:

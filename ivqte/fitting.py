@@ -2,22 +2,24 @@
 
 import sys
 from collections import ChainMap
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ivqte import dispatch, options
-from ivqte.design import frames
-from ivqte.design.build import build
+from ivqte.design import frames, population
+from ivqte.design.build import build, drop_collinear
+from ivqte.design.data import Design
 from ivqte.design.roles import Roles, parse
 from ivqte.design.sample import Sampling
-from ivqte.errors import IvqteError, Log, suggest
+from ivqte.errors import IvqteError, Log, logged, suggest
 from ivqte.estimators.estimates import Estimates
 from ivqte.first_step.models import Learner
+from ivqte.inference import bootstrap
 from ivqte.inference.covariance import covariance
 from ivqte.numerics.arrays import Floats
 from ivqte.progress import reporting
@@ -31,15 +33,6 @@ def caller_scope(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
         raise IvqteError("context= must map names to objects, as in context={'f': my_function}.")
     frame = sys._getframe(2)
     return ChainMap(dict(context or {}), dict(frame.f_locals), frame.f_globals)
-
-
-@contextmanager
-def logged(progress: bool = False) -> Iterator[Log]:
-    """Run with NumPy's own warnings off, and raise the log's doubts at the end."""
-    log = Log()
-    with np.errstate(all="ignore"), reporting(progress):
-        yield log
-    log.warn()
 
 
 def checked_keywords(
@@ -85,45 +78,79 @@ def fit(
     progress: bool,
     scope: Mapping[str, Any],
 ) -> Result:
-    with logged(progress) as log:
+    with logged() as log, reporting(progress):
+        sampling, second_sampling = population.split(sampling, keywords.get("counterfactual"))
         roles, frame = read(formula, data, sampling, keywords)
         name, method = dispatch.choose(door, name, roles, keywords)
         needs = dispatch.needs(method, keywords)
-        design, _ = build(roles, frame, needs, sampling, scope, log)
+        design, rows = build(roles, frame, needs, sampling, scope, log)
+        if needs.every_column:
+            other = keywords.pop("counterfactual", None)
+            design = population.attach(
+                design, frame, rows, other, needs, sampling, second_sampling, log
+            )
         if quantiles is not None:
-            keywords = {**keywords, "quantiles": quantiles}
+            keywords["quantiles"] = quantiles
         if isinstance(keywords.get("propensity"), Learner):
-            keywords = {**keywords, "seed": inference.seed}
-        found = method.run(design, log, **keywords)
+            keywords["seed"] = inference.seed
+        run = partial(method.run, **keywords)
+        found = run(design, log)
         if not np.isfinite(found.values).all():
             raise IvqteError(
                 "The estimates overflowed. Rescale the outcome, or raise trim= if some scores are "
                 "extreme."
             )
-        record = _record(found, name, quantiles, inference, log)
-    return Result(record)
+        record = _record(found, name, quantiles, inference)
+        if inference.vcov == "bootstrap":
+            draws, refit = inference.draws or bootstrap.DRAWS, partial(_refit, run, _terms(found))
+            cov = bootstrap.covariance(design, refit, draws, inference.seed, n_jobs, log)
+            record = _with_covariance(record, cov)
+    return Result(replace(record, notes=tuple(log.notes), doubts=tuple(log.doubts)))
 
 
-def _record(
-    found: Estimates, name: str, quantiles: Floats | None, inference: Inference, log: Log
-) -> Record:
+def _record(found: Estimates, name: str, quantiles: Floats | None, inference: Inference) -> Record:
     influence, response = found.influence(), found.response
     if response and (response.link != "identity" or found.design.roles.interactions):
         response = replace(response, influence=influence)
     return Record(
-        name,
-        found.title,
-        found.subject,
-        found.terms,
-        quantiles,
-        found.values,
-        covariance(influence, found.clusters, found.fitted_terms),
-        inference,
-        tuple(log.notes),
-        tuple(log.doubts),
-        found.design,
-        found.score,
-        found.outcomes,
-        response,
-        _record(found.first_stage, name, None, inference, log) if found.first_stage else None,
+        method=name,
+        title=found.title,
+        subject=found.subject,
+        terms=found.terms,
+        quantiles=quantiles,
+        values=found.values,
+        cov=covariance(influence, found.clusters, found.fitted_terms),
+        inference=inference,
+        notes=(),
+        doubts=(),
+        design=found.design,
+        score=found.score,
+        outcomes=found.outcomes,
+        response=response,
+        first_stage=_record(found.first_stage, name, None, inference)
+        if found.first_stage
+        else None,
+        carrier=found.carrier,
     )
+
+
+def _terms(found: Estimates) -> tuple[str, ...]:
+    return found.terms + (found.first_stage.terms if found.first_stage else ())
+
+
+def _refit(
+    run: Callable[[Design, Log], Estimates], terms: tuple[str, ...], design: Design
+) -> Floats:
+    """One bootstrap draw's estimates, followed by those of its first stage."""
+    conditional = len(terms) > 1
+    found = run(drop_collinear(design, True, Log()) if conditional else design, Log())
+    if _terms(found) != terms:
+        raise IvqteError("A rare term was constant or collinear in the draw.")
+    return np.append(found.values, found.first_stage.values if found.first_stage else [])
+
+
+def _with_covariance(record: Record, cov: Floats) -> Record:
+    """The bootstrap fails on a mass point as the formula does, so those entries stay missing."""
+    size, first = len(record.cov), record.first_stage
+    own = np.where(np.isnan(record.cov), np.nan, cov[:size, :size])
+    return replace(record, cov=own, first_stage=first and replace(first, cov=cov[size:, size:]))

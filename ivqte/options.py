@@ -19,7 +19,7 @@ class Unset(float):
 
 def inference(vcov: Any, draws: Any, confidence: Any, seed: Any) -> Inference:
     return Inference(
-        choice("vcov", vcov, ("analytic",)),
+        choice("vcov", vcov, ("analytic", "bootstrap")),
         None if draws is None else whole_number("draws", draws, 2),
         level(confidence),
         whole_number("seed", 0 if seed is None else seed, 0),
@@ -61,6 +61,7 @@ CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "smoother": partial(models.resolve, allowed=(Kernel, Series, Logit)),
     "match_on": partial(choice, allowed=("propensity", "covariates")),
     "adjust": _adjust,
+    "counterfactual": lambda _, value: value,  # checked where it is read
     "support": _support,
     "link": partial(choice, allowed=("identity", "probit", "logit", "random_probit")),
     "loss": partial(choice, allowed=("ls", "ml")),

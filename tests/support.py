@@ -84,6 +84,8 @@ CALLS = [
     Call("ivqte", "matching", False),
     Call("ivate", "matching", False),
     Call("ivate", "matching", True, {"match_on": "covariates"}),
+    Call("ivqte", "counterfactual", False),
+    Call("ivate", "counterfactual", False),
     Call("ivate", "2sls", True),
     Call("ivate", "biprobit", True, outcome="b"),
 ]

@@ -26,6 +26,7 @@ class Needs:
 
     binary: bool = True  # a 0/1 treatment and one 0/1 instrument
     regression: bool = False  # the treatment and the covariates enter one equation
+    every_column: bool = False  # keep collinear columns for now: a second sample may differ in them
     terms: Sequence[str] = ()  # right-hand sides of first steps
     outcome_terms: Sequence[str] = ()  # those among them that may read the outcome
     arrays: Mapping[str, Any] = field(default_factory=dict)  # further columns, by a key of choice
@@ -95,7 +96,9 @@ def build(
             "effect to estimate. Check subset= and the outcome's coding."
         )
     sample.check_clusters(design.clusters, log)
-    return drop_collinear(design, needs.regression, log), chosen.rows
+    return design if needs.every_column else drop_collinear(
+        design, needs.regression, log
+    ), chosen.rows
 
 
 def _interactions(roles: Roles, columns: Columns, state: State, treatment: Floats) -> Interactions:

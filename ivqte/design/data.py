@@ -25,6 +25,34 @@ class Interactions:
 
 
 @dataclass(frozen=True)
+class Population:
+    """Counterfactual covariates. `rows` names each one's original if they are a transformation."""
+
+    covariates: Matrix
+    extras: dict[str, Matrix]
+    weights: Floats
+    clusters: Ints | None
+    rows: Ints | None
+
+    def take(self, which: Ints, repeats: Floats | None = None) -> "Population":
+        return Population(
+            self.covariates.rows(which),
+            {text: matrix.rows(which) for text, matrix in self.extras.items()},
+            self.weights[which] * (1 if repeats is None else repeats),
+            renumbered(self.clusters, which),
+            None if self.rows is None else self.rows[which],
+        )
+
+    def following(self, rows: Ints, weights: Floats) -> "Population":
+        """What is left when the originals are cut to the sorted `rows`, with these `weights`."""
+        if self.rows is None:
+            return self
+        which = np.flatnonzero(np.isin(self.rows, rows))
+        places = np.searchsorted(rows, self.rows[which])
+        return replace(self.take(which), weights=weights[places], rows=places)
+
+
+@dataclass(frozen=True)
 class Design:
     roles: Roles
     encoder: Encoder
@@ -37,6 +65,7 @@ class Design:
     weighted: bool
     clusters: Ints | None  # numbered from 0 with no gaps
     extras: dict[str, Matrix] = field(default_factory=dict)  # first steps' terms, by their text
+    counterfactual: Population | None = None
 
     @property
     def size(self) -> int:
@@ -85,6 +114,7 @@ class Design:
             weights=weights / weights.sum(),
             clusters=renumbered(self.clusters, rows),
             extras={text: matrix.rows(rows) for text, matrix in self.extras.items()},
+            counterfactual=self.counterfactual and self.counterfactual.following(rows, weights),
         )
 
 

@@ -3,12 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
 from ivqte.design.data import Design
 from ivqte.errors import Log
 from ivqte.first_step.score import Score
-from ivqte.inference.potential import PotentialOutcomes
+from ivqte.inference.potential import Carries, PotentialOutcomes
 from ivqte.inference.response import Response
 from ivqte.numerics.arrays import Floats, Ints
 
@@ -33,6 +31,7 @@ class Estimates:
     response: Response | None = None
     fitted_terms: int = 0  # for the n/(n - k) of least squares, which other estimators leave out
     first_stage: "Estimates | None" = None
+    carrier: Carries | None = None
 
 
 def population(design: Design, target: str = "all") -> str:
@@ -51,25 +50,16 @@ def unconditional(
     log: Log,
 ) -> Estimates:
     """The effect on the quantiles, or on the mean, of a pair of weighted distributions."""
-    if quantiles is None:
-        title, subject = "Average Treatment Effect", "Average effect"
-        values = np.array([outcomes.mean(1) - outcomes.mean(0)])
-    else:
+    title, subject = "Average Treatment Effect", "Average effect"
+    if quantiles is not None:
         title, subject = "Quantile Treatment Effects", "Effects on the unconditional quantiles"
-        values = outcomes.arms[1].quantile(quantiles) - outcomes.arms[0].quantile(quantiles)
-
-    def influence() -> Floats:
-        if quantiles is None:
-            return outcomes.mean_influence()
-        return outcomes.quantile_influence(quantiles, log)
-
     return Estimates(
         title,
         f"{subject} for {whom}, by {method}",
         design,
         (design.roles.treatment.text,),
-        values[:, None],
-        influence,
+        outcomes.effect(quantiles)[:, None],
+        lambda: outcomes.effect_influence(quantiles, log),
         outcomes.clusters,
         score,
         outcomes,

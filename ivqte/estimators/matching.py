@@ -78,7 +78,7 @@ def matching(
         None if score is None else _weight_slope(design.assignment, score.values, target),
     )
     if score is None and design.instruments is not None:
-        compliers.check_first_stage(design, *compliers.complier_share(design, total), log)
+        compliers.check_first_stage(design, total, log)
     outcomes = PotentialOutcomes(
         design.outcome, design.treatment, total.weights, total, design.clusters
     )

@@ -74,16 +74,22 @@ def by_kappa(design: Design, score: Score) -> Reweighted:
     )
 
 
-def complier_share(design: Design, weighted: WeightedSum) -> tuple[float, float]:
-    """The instrument's average effect on the treatment, and its standard error."""
-    # Centring changes nothing in the limit, and makes the share blind to which arm is called 1.
-    centred = (design.treatment - design.weights @ design.treatment) * (2 * design.treatment - 1)
-    error = standard_errors(weighted.influence(centred[:, None]), design.clusters)
-    return float(weighted.weights @ centred), float(error[0])
+def type_shares(design: Design, weighted: WeightedSum) -> tuple[Floats, Floats]:
+    """The shares of compliers, always-takers and never-takers, and their influence functions."""
+    sign, take_up, deviations = 2 * design.treatment - 1, [], []
+    for offered in (0, 1):
+        rows = sign * (design.assignment == offered)
+        mass = weighted.weights @ rows
+        take_up.append(weighted.weights @ (rows * design.treatment) / mass)
+        deviations.append(rows * (design.treatment - take_up[-1]) / mass)
+    mix = np.array([[-1.0, 1.0, 0.0], [1.0, 0.0, -1.0]])
+    return np.array(take_up) @ mix + [0, 0, 1], weighted.influence(np.array(deviations).T) @ mix
 
 
-def check_first_stage(design: Design, share: float, error: float, log: Log) -> None:
+def check_first_stage(design: Design, weighted: WeightedSum, log: Log) -> None:
     """Refuse an instrument that does nothing or works backwards, and doubt a weak one."""
+    shares, influence = type_shares(design, weighted)
+    share, error = shares[0], standard_errors(influence[:, :1], design.clusters)[0]
     roles, name = design.roles, design.assignment_name
     if abs(share) < 1e-10:
         raise IvqteError(

@@ -104,10 +104,21 @@ class Augmented:
         return residual, at_targets + self.target_features @ slopes
 
 
-class Selection(Protocol):
-    def influence(self, sensitivity: Floats) -> Floats:
-        """Each row's influence, through estimated target shares, on sums that move by
-        `sensitivity` (targets × J) for a unit change in the logarithm of each share."""
+@dataclass(frozen=True)
+class TakeUp:
+    """The error in an estimated chance of treatment that decides each target's share.
+
+    Hsu, Lai and Lieli's Corollary 2 leaves this term out.
+    """
+
+    regression: Regression  # of the treatment, from all rows to the targets
+    residual: Floats
+    slope: Floats  # of each share in its chance
+
+    def influence(self, effects: Floats) -> Floats:
+        return np.asarray(
+            self.regression.weights(effects * self.slope[:, None]) * self.residual[:, None]
+        )
 
 
 @dataclass(frozen=True)
@@ -122,7 +133,7 @@ class Imputed:
     size: int  # of the influence function
     score: Score | None = None  # if the regressions are on an estimated score
     weight_slope: Floats | None = None  # of the logarithm of a row's ideal weight in that score
-    selection: Selection | None = None
+    take_up: TakeUp | None = None
 
     @cached_property
     def contrast(self) -> Floats:
@@ -147,8 +158,8 @@ class Imputed:
         if self.score is not None and self.weight_slope is not None:
             out[:count] += self.score.correction(out[:count] * self.weight_slope[:, None])
         effects -= self.shares @ effects
+        if self.take_up is not None:
+            out[:count] += self.take_up.influence(effects)
         effects *= self.shares[:, None]
         out[self.target_rows] += effects
-        if self.selection is not None:
-            out[:count] += self.selection.influence(effects)
         return out

@@ -71,8 +71,7 @@ def trimmed(
         design = drop_collinear(design, regression, log)
     _check_overlap(design, score.values, target, log)
     if design.instruments is not None:
-        share = compliers.complier_share(design, compliers.by_contrast(design, score))
-        compliers.check_first_stage(design, *share, log)
+        compliers.check_first_stage(design, compliers.by_contrast(design, score), log)
     return design, score, kept
 
 

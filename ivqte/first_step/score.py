@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logit
 
-from ivqte.design.data import Design
+from ivqte.design.data import CONSTANT, Design
 from ivqte.errors import IvqteError
 from ivqte.first_step import series
 from ivqte.first_step.models import Known, Logit, Probit, Series
@@ -35,6 +35,16 @@ class Score:
 
 
 @dataclass(frozen=True)
+class Equation:
+    """What it takes to print a logit or a probit."""
+
+    names: tuple[str, ...]
+    to_columns: Floats
+    point: Floats
+    log_likelihood: float
+
+
+@dataclass(frozen=True)
 class IndexScore(Score):
     """A logit, probit or least-squares score: its moment conditions are stacked on the others.
 
@@ -46,6 +56,7 @@ class IndexScore(Score):
     slope: Floats  # of the score in its index
     residual: Floats  # the weighted derivative of the log likelihood in the index
     bread: Floats  # the inverse Hessian
+    equation: Equation | None = None
 
     def correction(self, sensitivity: Floats) -> Floats:
         direction = self.bread @ (self.basis.T @ (sensitivity * self.slope[:, None]))
@@ -85,7 +96,8 @@ def least_squares(design: Design, model: Series) -> IndexScore:
 def binary_choice(design: Design, model: Logit | Probit) -> IndexScore:
     link = "logit" if isinstance(model, Logit) else "probit"
     columns = design.terms(model.terms).values
-    basis = orthonormal_basis(columns, design.weights)(columns)
+    mapping = orthonormal_basis(columns, design.weights)
+    basis = mapping(columns)
     found = maximum_likelihood(basis, design.assignment, design.weights, link)
     index = basis @ found.point
     values, slope, _ = links.response(link, index)
@@ -102,7 +114,14 @@ def binary_choice(design: Design, model: Logit | Probit) -> IndexScore:
     terms = "the covariates" if model.terms is None else model.terms
     description = f"{link} on {terms}" if columns.shape[1] else "constant"
     bread = np.linalg.pinv(found.hessian, hermitian=True)
-    return IndexScore(values, description, certain, basis, slope, residual, bread)
+    kept, names = [*mapping.kept.tolist(), -1], (*design.terms(model.terms).names, CONSTANT)
+    equation = Equation(
+        tuple(names[j] for j in kept),
+        mapping.to_columns()[kept],
+        found.point,
+        -found.value * design.size,
+    )
+    return IndexScore(values, description, certain, basis, slope, residual, bread, equation)
 
 
 def maximum_likelihood(

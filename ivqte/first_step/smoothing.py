@@ -14,7 +14,7 @@ from ivqte.numerics.kernel.shapes import EQUIVALENT, Points, Shape
 from ivqte.numerics.kernel.smoother import Merged, Smoother
 
 # Chosen by simulation: see "Smoothers" in docs/methods.md.
-RULE_CONSTANT = 2.5
+RULE_CONSTANTS = (2.0, 2.5)  # for a local constant and a local linear fit
 NEIGHBOURS_PER_COEFFICIENT = 2.0
 MOST_CONTINUOUS = 4  # past it, even a bias-corrected fit's bias outlasts its standard error
 
@@ -133,7 +133,9 @@ def plan(
         0.0 if model.discrete == "cv" else float(model.discrete),
         edges,
     )
-    neighbours = 0.0 if model.is_fixed else NEIGHBOURS_PER_COEFFICIENT * (1 + degree * dimensions)
+    neighbours = (
+        0.0 if model.is_fixed else NEIGHBOURS_PER_COEFFICIENT * max(2, 1 + degree * dimensions)
+    )
     if model.is_fixed:
         given = np.array(model.bandwidth, dtype=float)
         if given.size not in (1, dimensions):
@@ -144,7 +146,7 @@ def plan(
         bandwidth = np.ones(dimensions) * given.ravel()
     else:
         scale = np.array([weighted_sd(column, weights) for column in fitted.T])
-        constant = model.constant or RULE_CONSTANT * EQUIVALENT[model.kernel]
+        constant = model.constant or RULE_CONSTANTS[degree] * EQUIVALENT[model.kernel]
         bandwidth = constant * scale * len(rows) ** -(model.rate or 1 / (dimensions + 4))
     by_default = cross_validated and model.bandwidth is model.constant is model.rate is None
     search = (model.bandwidth == "cv" or by_default, model.discrete == "cv")

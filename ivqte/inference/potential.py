@@ -11,6 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ivqte.design.data import Design
 from ivqte.errors import IvqteError, Log, listing
 from ivqte.limits import require_memory
 from ivqte.numerics.arrays import Bools, Floats, Ints, blocks, group_sums
@@ -97,10 +98,20 @@ class PotentialOutcomes:
             out[:, part] = block
         return np.empty((size, 0)) if out is None else out
 
-    def mean_influence(self) -> Floats:
-        """Of the difference in means."""
+    def effect(self, quantiles: Floats | None) -> Floats:
+        """The difference in each quantile, or in the mean if there are none."""
+        if quantiles is None:
+            return np.array([self.mean(1) - self.mean(0)])
+        return np.asarray(self.arms[1].quantile(quantiles) - self.arms[0].quantile(quantiles))
+
+    def effect_influence(self, quantiles: Floats | None, log: Log) -> Floats:
+        if quantiles is not None:
+            return self._quantile_influence(quantiles, log)
         effect = self.deviation(1, self.outcome) - self.deviation(0, self.outcome)
         return self.influence(lambda _: effect, 1)
+
+    def cdf_deviation(self, arm: int, value: float) -> Floats:
+        return self.deviation(arm, (self.outcome <= value).astype(float))
 
     def sparsities(self, arm: int, quantiles: Floats) -> Floats:
         """1/f at each quantile of the arm; NaN on a mass point."""
@@ -116,10 +127,10 @@ class PotentialOutcomes:
         return np.array(out)
 
     def quantile_deviation(self, arm: int, tau: float, sparsity: float) -> Floats:
-        below = (self.outcome <= self.arms[arm].quantile(np.array(tau))).astype(float)
-        return self.deviation(arm, below) * (0.0 if np.isnan(sparsity) else -sparsity)
+        below = self.cdf_deviation(arm, float(self.arms[arm].quantile(np.array(tau))))
+        return below * (0.0 if np.isnan(sparsity) else -sparsity)
 
-    def quantile_influence(self, quantiles: Floats, log: Log) -> Floats:
+    def _quantile_influence(self, quantiles: Floats, log: Log) -> Floats:
         """Of the differences in quantiles. A column is NaN where the influence does not exist."""
         slopes = np.array([self.sparsities(arm, quantiles) for arm in (0, 1)])
 
@@ -151,6 +162,12 @@ class PotentialOutcomes:
                 f"One row carries all the weight near quantile {listing(quantiles[flat].tolist())}, "
                 "so no standard error is given. Use quantiles nearer the middle, or more rows."
             )
+
+
+class Carries(Protocol):
+    """An estimator that can be run again on another target population."""
+
+    def outcomes(self, design: Design, log: Log) -> PotentialOutcomes: ...
 
 
 def check_tails(quantiles: Floats, rows: float, log: Log) -> None:

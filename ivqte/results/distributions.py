@@ -7,12 +7,20 @@ import numpy as np
 import pandas as pd
 
 from ivqte import checks
-from ivqte.errors import IvqteError
+from ivqte.errors import IvqteError, choice, logged
+from ivqte.inference import cdf_bands
+from ivqte.inference.inequality import inequality
 from ivqte.inference.potential import PotentialOutcomes
+from ivqte.inference.process import Test
 from ivqte.results import frames
 from ivqte.results.record import Record
 
 ARMS = ("Y0", "Y1")
+_NULLS = {
+    "equal": ((1, -1), "Y0 and Y1 have the same distribution"),
+    "treated_dominates": ((1,), "Y1 dominates Y0: its cdf is nowhere higher"),
+    "untreated_dominates": ((-1,), "Y0 dominates Y1: its cdf is nowhere higher"),
+}
 _QUARTILES = (0.25, 0.5, 0.75)
 
 
@@ -73,6 +81,60 @@ class Distributions:
         Name: mean, dtype: float64
         """
         return pd.Series([self._outcomes.mean(arm) for arm in (0, 1)], list(ARMS), name="mean")
+
+    def band(self, level: float | None = None) -> pd.DataFrame:
+        """Bands that hold for both cdfs at once, between their 5th and 95th percentiles.
+
+        >>> fit = ivqte("re78 ~ treat", datasets.load("nsw"), quantiles=0.75)
+        >>> fit.distributions.band().loc["Y1"].columns.tolist()
+        ['estimate', 'lower', 'upper']
+        """
+        record = self._record
+        level = record.inference.level if level is None else checks.level(level)
+        with logged():
+            bands = cdf_bands.joint_bands(self._outcomes, 0.05, 0.95, level, record.simulation)
+        parts = {
+            name: pd.DataFrame(
+                {"estimate": arm.at(b.values), "lower": b.lower, "upper": b.upper}, b.values
+            )
+            for name, arm, b in zip(ARMS, self._outcomes.arms, bands, strict=True)
+        }
+        return pd.concat(parts, names=["arm", record.design.roles.outcome.text])
+
+    def test(self, null: str) -> Test:
+        """Compare the cdfs (Abadie 2002). It holds with mass points.
+
+        `null` is "equal", or first-order stochastic dominance: "treated_dominates" says that
+        F₁ ≤ F₀ everywhere, and "untreated_dominates" the reverse.
+
+        >>> fit = ivqte("re78 ~ treat", datasets.load("nsw"), quantiles=0.75)
+        >>> fit.distributions.test("treated_dominates").p_value > 0.5
+        True
+        """
+        signs, words = _NULLS[choice("null", null, tuple(_NULLS))]
+        with logged():
+            return cdf_bands.compare_cdfs(self._outcomes, signs, words, self._record.simulation)
+
+    def inequality(self, lower: float = 0.1, upper: float = 0.9) -> pd.DataFrame:
+        """A quantile range and ratio, the variance and the Gini coefficient: each for Y0 and Y1,
+        and the effect on it with its standard error.
+
+        >>> fit = ivate("wage ~ I(educ > 12) + age + black", datasets.load("card"))
+        >>> fit.distributions.inequality().index.tolist()
+        ['Q(0.9) - Q(0.1)', 'Q(0.9) / Q(0.1)', 'Variance', 'Gini']
+        """
+        ends = [
+            float(checks.quantiles(end, name)[0])
+            for name, end in (("lower", lower), ("upper", upper))
+        ]
+        if ends[0] >= ends[1]:
+            raise IvqteError(f"lower={lower!r} must be below upper={upper!r}. Swap them.")
+        with logged() as log:
+            names, values, errors = inequality(self._outcomes, ends[0], ends[1], log)
+        effect = frames.interval(values[:, 1] - values[:, 0], errors, self._record.inference.level)
+        return pd.DataFrame(
+            {**dict(zip(ARMS, values.T, strict=True)), **effect}, pd.Index(names, name="measure")
+        )
 
     def __repr__(self) -> str:
         table = pd.concat([self.quantiles(), self.mean().to_frame().T])

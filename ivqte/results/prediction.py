@@ -7,7 +7,7 @@ import pandas as pd
 
 from ivqte.design import frames, sample
 from ivqte.design.data import Design
-from ivqte.errors import Log
+from ivqte.errors import Log, warn
 from ivqte.inference.response import Response
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.results.frames import quantile_index
@@ -29,7 +29,7 @@ def predict(record: Record, response: Response, new: Any) -> pd.Series | pd.Data
     fitted[rows] = np.column_stack([response.mean(columns, values) for values in record.values])
     if len(rows) < len(index):
         cause = (log.notes + log.doubts)[0].replace(" dropped", " are predicted as NaN")
-        Log(doubts=[cause]).warn()
+        warn(cause)
     if record.quantiles is None:
         return pd.Series(fitted[:, 0], index=index, name=design.roles.outcome.text)
     return pd.DataFrame(fitted, index=index, columns=quantile_index(record.quantiles))

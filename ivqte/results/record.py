@@ -7,7 +7,8 @@ import numpy as np
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError, suggest
 from ivqte.first_step.score import Score
-from ivqte.inference.potential import PotentialOutcomes
+from ivqte.inference.potential import Carries, PotentialOutcomes
+from ivqte.inference.process import DRAWS, Simulation
 from ivqte.inference.response import Response
 from ivqte.numerics.arrays import Floats, Ints
 
@@ -39,6 +40,13 @@ class Record:
     outcomes: PotentialOutcomes | None
     response: Response | None
     first_stage: "Record | None"
+    carrier: Carries | None
+
+    @property
+    def simulation(self) -> Simulation:
+        """The multiplier draws. Under the bootstrap, `draws` counts resamples instead."""
+        own = self.inference.draws if self.inference.vcov == "analytic" else None
+        return Simulation(own or DRAWS, self.inference.seed)
 
     @property
     def errors(self) -> Floats:

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ivqte import checks
-from ivqte.errors import IvqteError, choice
+from ivqte.diagnostics.overview import Diagnostics, diagnose
+from ivqte.errors import IvqteError, choice, logged
 from ivqte.inference import margins
+from ivqte.inference.process import Test
 from ivqte.inference.response import Response
 from ivqte.report.table import Table
-from ivqte.results import frames, prediction, score_curve, storage, summary
+from ivqte.results import frames, prediction, score_curve, storage, summary, uniform
 from ivqte.results.distributions import Distributions
 from ivqte.results.record import Record
 
@@ -109,6 +111,59 @@ class Result:
         """
         return summary.of_one(self._record, summary.Style(rows, labels, title, digits, stars))
 
+    def band(
+        self,
+        level: float | None = None,
+        kind: str = "uniform",
+        *,
+        side: str = "both",
+        term: str | None = None,
+    ) -> pd.DataFrame:
+        """A confidence band for the effect: `estimate`, `lower` and `upper`, by quantile.
+
+        Parameters
+        ----------
+        kind
+            "uniform" covers all fitted quantiles at once. "discrete" does too, and holds with mass
+            points. "weak_iv" covers each quantile, or the mean, however weak the instrument; its
+            ends may be infinite, and for a mean the column `set` spells out any gap.
+        side
+            For "uniform": "both", or "lower" or "upper" for that bound alone.
+        term
+            For "uniform": a coefficient other than the treatment's.
+
+        Examples
+        --------
+        >>> fit = ivqte("re78 ~ treat", datasets.load("nsw"), quantiles=[0.25, 0.75])
+        >>> fit.band(kind="discrete").columns.tolist()
+        ['estimate', 'lower', 'upper']
+        """
+        with logged() as log:
+            return uniform.band(self._record, self._level(level), kind, side, term, log)
+
+    def test(self, null: str, *, term: str | None = None) -> Test:
+        """Test a hypothesis over all the fitted quantiles at once.
+
+        `null` is "no_effect", "constant", "nonnegative" or "nonpositive"; or for a counterfactual
+        fit "status_quo", that the effect equals the one in the data's own population.
+
+        >>> fit = ivqte("nettfa ~ p401k | e401k + inc", datasets.load("k401k"), quantiles=[0.5, 0.75])
+        >>> fit.test("constant").p_value < 0.05
+        True
+        """
+        with logged() as log:
+            return uniform.test(self._record, null, term, log)
+
+    def diagnostics(self) -> Diagnostics:
+        """The first stage, the compliers, overlap, balance and the effective sample size.
+
+        >>> fit = ivate("nettfa ~ p401k | e401k + inc", datasets.load("k401k"))
+        >>> fit.diagnostics().balance.columns.tolist()
+        ['before', 'after']
+        """
+        with logged():
+            return diagnose(self._record.design, self._record.score, self._record.outcomes)
+
     @property
     def distributions(self) -> Distributions:
         """The distributions of Y0 and Y1 behind an unconditional fit."""
@@ -128,7 +183,7 @@ class Result:
         >>> fit.predict({"p401k": [0, 1], "inc": [40, 40]}).shape
         (2, 2)
         """
-        with np.errstate(all="ignore"):
+        with logged():
             return prediction.predict(self._record, self._response("predict"), new)
 
     def margins(self, at: str = "means") -> pd.DataFrame:
@@ -144,7 +199,7 @@ class Result:
         ['p401k', 'inc']
         """
         r, at = self._record, choice("at", at, margins.PLACES)
-        with np.errstate(all="ignore"):
+        with logged():
             terms, *found = margins.margins(
                 r.design, self._response("margins"), r.values, r.cov, at
             )
@@ -173,7 +228,7 @@ class Result:
         >>> fit.effect_by_score([0.2, 0.4]).index.tolist()
         [0.2, 0.4]
         """
-        with np.errstate(all="ignore"):
+        with logged():
             return score_curve.effect_by_score(self._record, scores)
 
     def _response(self, caller: str) -> Response:

@@ -1,0 +1,1 @@
+"""The parts of the coverage study. Each module has `run(scale)`, which yields Markdown."""

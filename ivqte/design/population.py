@@ -1,0 +1,137 @@
+"""The counterfactual covariates X*, coded exactly as the status quo's were."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivqte.design import frames, sample
+from ivqte.design.build import Needs, drop_collinear, first_step_terms
+from ivqte.design.data import Design, Population
+from ivqte.design.sample import Sampling
+from ivqte.design.terms import Matrix
+from ivqte.errors import IvqteError, Log, counted, listing
+from ivqte.numerics.arrays import Ints
+from ivqte.numerics.linalg import orthonormal_basis
+
+WHAT = "counterfactual data"
+
+
+def split(sampling: Sampling, counterfactual: Any) -> tuple[Sampling, dict[str, Any]]:
+    """Take the second sample's part out of `weights=(first, second)` and `cluster=(first, second)`."""
+    first, second = {}, {}
+    for key in ("weights", "cluster"):
+        value = getattr(sampling, key)
+        if isinstance(value, tuple) and len(value) == 2:
+            if counterfactual is None or callable(counterfactual):
+                raise IvqteError(
+                    f"{key}= is a pair, but only a counterfactual frame has {key} of its own. Pass "
+                    "one column name or array."
+                )
+            first[key], second[key] = value
+    return replace(sampling, **first), second
+
+
+def attach(
+    design: Design,
+    frame: pd.DataFrame,
+    rows: Ints,
+    counterfactual: Any,
+    needs: Needs,
+    sampling: Sampling,
+    own_sampling: Mapping[str, Any],
+    log: Log,
+) -> Design:
+    """The design with its counterfactual population, and then without its collinear columns."""
+    if counterfactual is None:
+        return drop_collinear(design, False, log)
+    linked = callable(counterfactual)
+    if linked:
+        other, own = _transformed(frame.iloc[rows], counterfactual), Sampling()
+    else:
+        other = frames.as_frame(counterfactual, WHAT)
+        own = _sampling(other, sampling, own_sampling, log)
+    written = {text: first_step_terms(text, design.roles, frame, needs) for text in needs.terms}
+    terms = [*design.roles.covariates, *(term for group in written.values() for term in group)]
+    encoder = design.encoder
+    columns, required = encoder.columns(other, (f for term in terms for f in term), WHAT)
+    chosen = sample.select(other, columns, required, own, {}, log, WHAT)
+    sample.check_clusters(chosen.clusters, log, WHAT)
+    count = len(chosen.rows)
+    population = Population(
+        encoder.matrix(design.roles.covariates, chosen.columns, design.covariates, count),
+        {
+            text: encoder.matrix(group, chosen.columns, design.extras[text], count)
+            for text, group in written.items()
+        },
+        design.weights[chosen.rows] if linked else chosen.weights,
+        chosen.clusters,
+        chosen.rows if linked else None,
+    )
+    reduced = drop_collinear(design, False, log)
+    return replace(
+        reduced, counterfactual=_within_span(population, design, reduced.covariates, log)
+    )
+
+
+def _transformed(frame: pd.DataFrame, function: Any) -> pd.DataFrame:
+    try:
+        changed = function(frame.copy())
+    except Exception as error:
+        raise IvqteError(
+            f"The counterfactual function failed ({type(error).__name__}: {error}). It must take "
+            "a pandas frame and return one."
+        ) from error
+    if changed is None:
+        raise IvqteError("The counterfactual function returned nothing. Return the changed frame.")
+    changed = frames.as_frame(changed, WHAT)
+    if len(changed) != len(frame):
+        raise IvqteError(
+            f"The counterfactual function turned {counted(len(frame))} into {len(changed):,}. It "
+            "must keep every row; to leave one out, set a covariate of it to NaN."
+        )
+    if frame.index.is_unique and changed.index.is_unique and frame.index.isin(changed.index).all():
+        return changed.reindex(frame.index)
+    return changed
+
+
+def _sampling(other: pd.DataFrame, first: Sampling, own: Mapping[str, Any], log: Log) -> Sampling:
+    """A column's name serves both samples, unless a pair says otherwise."""
+    given = dict(own)
+    for key in ("weights", "cluster"):
+        value = getattr(first, key)
+        if key in own or value is None:
+            continue
+        if isinstance(value, str) and value in other.columns:
+            given[key] = value
+        else:
+            log.doubt(
+                f"{key}= covers the status quo only, so the counterfactual rows count as "
+                f"{'equally weighted' if key == 'weights' else 'independent'}. Pass a pair, "
+                f"{key}=(first, second), with None as the second if that is intended."
+            )
+    return Sampling(**given)
+
+
+def _within_span(population: Population, design: Design, kept: Matrix, log: Log) -> Population:
+    """Drop the rows that break a tie among the covariates that holds in every status quo row."""
+    full = design.covariates
+    places = [full.names.index(name) for name in kept.names]
+    cut = replace(population, covariates=population.covariates.columns(places))
+    if not (lost := [j for j in range(len(full.names)) if j not in places]):
+        return cut
+    mapping = orthonormal_basis(kept.values, design.weights)
+    tied = full.values[:, lost]
+    slopes = mapping(kept.values).T @ (tied * design.weights[:, None])
+    gap = np.abs(population.covariates.values[:, lost] - mapping(cut.covariates.values) @ slopes)
+    broken = gap > 1e-5 * np.ptp(tied, axis=0) + 1e-9 * np.abs(tied).max(axis=0)
+    if not (outside := broken.any(axis=1)).any():
+        return cut
+    names = listing(full.names[j] for j, bad in zip(lost, broken.any(axis=0), strict=True) if bad)
+    text = f"{names} is constant or collinear in the status quo, but not in {counted(outside.sum())} of the {WHAT}"
+    if outside.all():
+        raise IvqteError(f"There is no overlap: {text}, which is all of them. Remove the term.")
+    log.doubt(f"{text}, which were dropped as outside the support. Remove the term to keep them.")
+    return cut.take(np.flatnonzero(~outside))

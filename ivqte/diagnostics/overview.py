@@ -1,0 +1,191 @@
+"""How strong the instrument is, who the compliers are, and how well the weights balance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ivqte.design.data import Design
+from ivqte.errors import IvqteError, Log
+from ivqte.first_step import compliers
+from ivqte.first_step.models import Logit
+from ivqte.first_step.propensity import DEFAULT_TRIM, trimmed
+from ivqte.first_step.score import IndexScore, Score
+from ivqte.inference.covariance import standard_errors
+from ivqte.inference.potential import PotentialOutcomes
+from ivqte.numerics.arrays import Floats, is_binary, weighted_sd
+from ivqte.numerics.distribution import weighted_distribution
+from ivqte.report.frames import frame_table
+from ivqte.report.table import Table
+
+_RANKS = {"min": 1e-300, "5%": 0.05, "median": 0.5, "95%": 0.95}
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnostics:
+    """Pandas objects that describe a fit's design. Those about compliers need an instrument.
+
+    Attributes
+    ----------
+    first_stage
+        The instrument's average effect on the treatment, its standard error, and F.
+    shares
+        Of compliers, always-takers and never-takers.
+    complier_means
+        The covariates' means for everyone and for compliers.
+    overlap
+        The score's distribution in each arm: of the instrument, or else of the treatment.
+    balance
+        Differences between the arms' covariate means, in pooled standard deviations, before and
+        after the fit's weights.
+    effective_sample_size
+        Each arm's rows, and Kish's (Σw)²/Σw² under those weights.
+    propensity, log_likelihood
+        The coefficients of a logit or probit score. Their standard errors are the information
+        matrix's, unless there are weights or clusters.
+
+    Examples
+    --------
+    >>> fit = ivate("nettfa ~ p401k | e401k + inc + age", datasets.load("k401k"))
+    >>> fit.diagnostics().shares.estimate.round(2).to_dict()
+    {'compliers': 0.68, 'always-takers': 0.0, 'never-takers': 0.32}
+    """
+
+    first_stage: pd.Series | None
+    shares: pd.DataFrame | None
+    complier_means: pd.DataFrame | None
+    overlap: pd.DataFrame
+    balance: pd.DataFrame
+    effective_sample_size: pd.DataFrame
+    propensity: pd.DataFrame | None
+    log_likelihood: float | None
+    _note: str
+
+    def _tables(self) -> list[Table]:
+        first = None if self.first_stage is None else self.first_stage.to_frame().T
+        parts = {
+            "First Stage": (first, ""),
+            "Shares of the Population": (self.shares, ""),
+            "Means of the Covariates": (self.complier_means, ""),
+            "Overlap of the Score": (self.overlap, self._note),
+            "Balance": (
+                self.balance,
+                "Differences in means between the arms, in standard deviations.",
+            ),
+            "Effective Sample Size": (self.effective_sample_size, ""),
+        }
+        return [
+            frame_table(title, frame, note)
+            for title, (frame, note) in parts.items()
+            if frame is not None and len(frame)
+        ]
+
+    def __repr__(self) -> str:
+        return "\n\n".join(map(str, self._tables()))
+
+    def _repr_html_(self) -> str:
+        return "".join(table.to_html() for table in self._tables())
+
+
+def with_score(design: Design, score: Score | None) -> tuple[Design, Score]:
+    """The fit's own score, or a default logit for a method that has none."""
+    several = design.instruments is not None and len(design.instruments.names) > 1
+    if several or not (is_binary(design.treatment) and is_binary(design.assignment)):
+        raise IvqteError(
+            "Compliers and scores need a binary treatment and one binary instrument. For this "
+            "fit, see first_stage and the F statistic in its summary."
+        )
+    return (
+        (design, score) if score is not None else trimmed(design, Logit(), DEFAULT_TRIM, Log())[:2]
+    )
+
+
+def diagnose(fitted: Design, own: Score | None, outcomes: PotentialOutcomes | None) -> Diagnostics:
+    design, score = with_score(fitted, own)
+    inverse = compliers.by_contrast(design, score)
+    weighted, weights = (
+        (design, inverse.weights) if outcomes is None else (fitted, outcomes.total.weights)
+    )
+    weights = weights * (2 * weighted.treatment - 1) * (2 * weighted.assignment - 1)
+    first_stage = shares = means = None
+    if design.instruments is not None:
+        estimates, influence = compliers.type_shares(design, inverse)
+        errors = standard_errors(influence, design.clusters)
+        shares = pd.DataFrame(
+            {"estimate": estimates, "std_error": errors},
+            ["compliers", "always-takers", "never-takers"],
+        )
+        strength = {
+            **shares.iloc[0],
+            "F": (estimates[0] / errors[0]) ** 2 if errors[0] > 1e-12 else np.inf,
+        }
+        first_stage, means = (
+            pd.Series(strength, name=design.assignment_name),
+            _complier_means(design, score),
+        )
+    labels = [f"{design.assignment_name} = {arm}" for arm in (0, 1)]
+    arms = [weighted.assignment == arm for arm in (0, 1)]
+    sizes = {
+        "rows": [int(rows.sum()) for rows in arms],
+        "effective": [weights[rows].sum() ** 2 / np.sum(weights[rows] ** 2) for rows in arms],
+    }
+    source = (
+        "The fit uses no score, so this is a logit on the covariates"
+        if own is None
+        else f"Score: {score.description}"
+    )
+    return Diagnostics(
+        first_stage,
+        shares,
+        means,
+        pd.DataFrame([_spread(score.values, design, arm) for arm in (0, 1)], labels),
+        _balance(weighted, weights),
+        pd.DataFrame(sizes, labels),
+        *_coefficients(design, score),
+        f"{source}.",
+    )
+
+
+def _spread(score: Floats, design: Design, arm: int) -> dict[str, float]:
+    rows = design.assignment == arm
+    values = weighted_distribution(score[rows], design.weights[rows]).quantile(
+        np.array(list(_RANKS.values()))
+    )
+    return {**dict(zip(_RANKS, values.tolist(), strict=True)), "max": float(score[rows].max())}
+
+
+def _complier_means(design: Design, score: Score) -> pd.DataFrame:
+    kappa, values = compliers.by_kappa(design, score), design.covariates.values
+    everyone = design.weights @ values
+    means = everyone + kappa.weights @ (values - everyone) / kappa.weights.sum()
+    errors = standard_errors(
+        kappa.influence((values - means) / kappa.weights.sum()), design.clusters
+    )
+    return pd.DataFrame(
+        {"everyone": everyone, "compliers": means, "std_error": errors},
+        list(design.covariates.names),
+    )
+
+
+def _balance(design: Design, weights: Floats) -> pd.DataFrame:
+    arms, rows = [design.assignment == arm for arm in (0, 1)], []
+    for column in design.covariates.values.T:
+        pooled = np.sqrt(np.mean([weighted_sd(column[a], design.weights[a]) ** 2 for a in arms]))
+        means = np.array(
+            [[np.average(column[a], weights=w[a]) for a in arms] for w in (design.weights, weights)]
+        )
+        rows.append((means[:, 1] - means[:, 0]) / pooled)
+    return pd.DataFrame(rows, list(design.covariates.names), ["before", "after"])
+
+
+def _coefficients(design: Design, score: Score) -> tuple[pd.DataFrame | None, float | None]:
+    if not isinstance(score, IndexScore) or score.equation is None:
+        return None, None
+    back = score.equation.to_columns
+    errors = np.sqrt(np.diag(back @ score.bread @ back.T) / design.size)
+    if design.weighted or design.clusters is not None:
+        errors = standard_errors(
+            score.basis * score.residual[:, None] @ score.bread @ back.T, design.clusters
+        )
+    columns = {"estimate": back @ score.equation.point, "std_error": errors}
+    return pd.DataFrame(columns, list(score.equation.names)), score.equation.log_likelihood

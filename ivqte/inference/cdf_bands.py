@@ -1,0 +1,85 @@
+"""Inference on the two cdfs, which needs no density and so holds with mass points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivqte.inference.covariance import covariance
+from ivqte.inference.potential import PotentialOutcomes
+from ivqte.inference.process import Simulation, Test, share_beyond
+from ivqte.numerics.arrays import Floats
+
+
+def grid_size(outcomes: PotentialOutcomes) -> int:
+    """A hundred points a cdf, and fewer when their influence functions would pass a gigabyte."""
+    return int(np.clip(6e7 // len(outcomes.outcome), 20, 100))
+
+
+@dataclass(frozen=True)
+class CdfBand:
+    values: Floats
+    lower: Floats
+    upper: Floats
+
+
+def joint_bands(
+    outcomes: PotentialOutcomes, low: float, high: float, level: float, simulation: Simulation
+) -> list[CdfBand]:
+    """Bands that hold for both cdfs at once, between their quantiles `low` and `high`."""
+    ranks = np.linspace(low, high, grid_size(outcomes))
+    grids = [np.unique(arm.quantile(ranks)) for arm in outcomes.arms]
+    points = [(arm, value) for arm, grid in enumerate(grids) for value in grid]
+    influence = outcomes.influence(lambda j: outcomes.cdf_deviation(*points[j]), len(points))
+    cov = covariance(influence, outcomes.clusters)
+    errors = np.sqrt(np.diag(cov))
+    varies = errors > 1e-12  # at the largest outcome a cdf is one in every sample
+    reach = errors * simulation.critical_value(cov[np.ix_(varies, varies)], level)
+    bands = []
+    for arm, grid, margin in zip(
+        outcomes.arms, grids, np.split(reach, [len(grids[0])]), strict=True
+    ):
+        # A cdf rises, so each bound may borrow from its neighbours. Should they then cross, as
+        # signed weights allow, the band is opened to hold the monotone estimate.
+        raw, estimate = arm.at(grid, raw=True), arm.at(grid)
+        lower = np.minimum(np.maximum.accumulate(raw - margin), estimate)
+        upper = np.maximum(np.minimum.accumulate((raw + margin)[::-1])[::-1], estimate)
+        bands.append(CdfBand(grid, np.clip(lower, 0, 1), np.clip(upper, 0, 1)))
+    return bands
+
+
+def quantile_effect_band(
+    outcomes: PotentialOutcomes, quantiles: Floats, level: float, simulation: Simulation
+) -> tuple[Floats, Floats]:
+    """Invert the bands and take their Minkowski difference (Chernozhukov, Fernández-Val, Melly
+    and Wüthrich 2020). Between grid points each bound takes the safer side."""
+    support = np.unique(outcomes.outcome)
+    bands = joint_bands(outcomes, quantiles[0] / 4, 1 - (1 - quantiles[-1]) / 4, level, simulation)
+    ends = []
+    for arm, band in zip(outcomes.arms, bands, strict=True):
+        ruled_out = np.append(-np.inf, band.values)[np.searchsorted(band.upper, quantiles)]
+        least = support[
+            np.minimum(np.searchsorted(support, ruled_out, side="right"), len(support) - 1)
+        ]
+        most = np.append(band.values, support[-1])[np.searchsorted(band.lower, quantiles)]
+        estimate = arm.quantile(quantiles)
+        ends.append((np.minimum(least, estimate), np.maximum(most, estimate)))
+    return ends[1][0] - ends[0][1], ends[1][1] - ends[0][0]
+
+
+def compare_cdfs(
+    outcomes: PotentialOutcomes, signs: Sequence[int], null: str, simulation: Simulation
+) -> Test:
+    """Abadie's (2002) Kolmogorov-Smirnov test that each of `signs` × (F₁ - F₀) is never positive."""
+    ranks = np.linspace(0.01, 0.99, grid_size(outcomes) // 2)
+    grid = np.unique([arm.quantile(ranks) for arm in outcomes.arms])
+
+    def gap(j: int) -> Floats:
+        return np.asarray(outcomes.cdf_deviation(1, grid[j]) - outcomes.cdf_deviation(0, grid[j]))
+
+    noise = simulation.normal(covariance(outcomes.influence(gap, len(grid)), outcomes.clusters))
+    gaps = outcomes.arms[1].at(grid, raw=True) - outcomes.arms[0].at(grid, raw=True)
+    statistic = max(0.0, *(float((sign * gaps).max()) for sign in signs))
+    simulated = np.maximum(np.max([(sign * noise).max(axis=1) for sign in signs], axis=0), 0.0)
+    method = "largest gap between the cdfs, by multiplier bootstrap"
+    return Test(null, statistic, share_beyond(simulated, statistic), method)

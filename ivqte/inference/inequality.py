@@ -1,0 +1,71 @@
+"""Measures of inequality in each potential outcome, with their influence functions."""
+
+import numpy as np
+
+from ivqte.errors import Log
+from ivqte.inference.covariance import standard_errors
+from ivqte.inference.potential import PotentialOutcomes
+from ivqte.numerics.arrays import Floats
+
+_Measure = tuple[float, Floats]  # a value, and the h whose weighted sum is its error
+
+
+def inequality(
+    outcomes: PotentialOutcomes, lower: float, upper: float, log: Log
+) -> tuple[list[str], Floats, Floats]:
+    """The measures' names, their values (measures × arms), and their differences' errors."""
+    names = [f"Q({upper:g}) - Q({lower:g})", f"Q({upper:g}) / Q({lower:g})", "Variance", "Gini"]
+    arms = [
+        [
+            *_spreads(outcomes, arm, np.array([lower, upper]), log),
+            _variance(outcomes, arm),
+            _gini(outcomes, arm, log),
+        ]
+        for arm in (0, 1)
+    ]
+    effects = [one[1] - zero[1] for zero, one in zip(*arms, strict=True)]
+    influence = outcomes.influence(lambda j: np.nan_to_num(effects[j]), len(effects))
+    errors = standard_errors(influence, outcomes.clusters)
+    errors[[np.isnan(effect).any() for effect in effects]] = np.nan
+    return names, np.array([[value for value, _ in arm] for arm in arms]).T, errors
+
+
+def _spreads(outcomes: PotentialOutcomes, arm: int, ends: Floats, log: Log) -> list[_Measure]:
+    """Frölich and Melly's Section 2.1."""
+    low, high = outcomes.arms[arm].quantile(ends)
+    slopes = outcomes.sparsities(arm, ends)
+    below, above = (
+        outcomes.quantile_deviation(arm, *pair) for pair in zip(ends, slopes, strict=True)
+    )
+    if np.isnan(slopes).any():
+        below = below * np.nan
+        log.doubt(
+            "A quantile of the range and the ratio lies on a mass point, so they get no standard "
+            "error. Move lower= or upper= off it."
+        )
+    if low <= 0:
+        log.doubt("The lower quantile is not positive, so the ratio is undefined. Raise lower=.")
+        return [(high - low, above - below), (np.nan, below * np.nan)]
+    return [(high - low, above - below), (high / low, (above - high / low * below) / low)]
+
+
+def _variance(outcomes: PotentialOutcomes, arm: int) -> _Measure:
+    squares = (outcomes.outcome - outcomes.mean(arm)) ** 2
+    return outcomes.average(arm, squares), outcomes.deviation(arm, squares)
+
+
+def _gini(outcomes: PotentialOutcomes, arm: int, log: Log) -> _Measure:
+    """Half the mean absolute difference over the mean."""
+    outcome, mean, distribution = outcomes.outcome, outcomes.mean(arm), outcomes.arms[arm]
+    if mean <= 0:
+        log.doubt("A mean is not positive, so the Gini coefficient is undefined. Use the variance.")
+        return np.nan, outcome * np.nan
+    if outcome.min() < 0:
+        log.doubt("Some outcomes are negative, so the Gini coefficient can exceed one.")
+    partial = np.cumsum(np.diff(distribution.raw, prepend=0.0) * distribution.support)
+    lesser = np.append(0.0, partial)[np.searchsorted(distribution.support, outcome, side="right")]
+    distance = (
+        outcome * (2 * distribution.at(outcome, raw=True) - 1) + mean - 2 * lesser
+    )  # E|y - Y|
+    gini = outcomes.average(arm, distance) / (2 * mean)
+    return gini, outcomes.deviation(arm, (distance - gini * outcome) / mean)

@@ -1,0 +1,77 @@
+"""Uniform bands and tests from the multiplier process.
+
+With normal multipliers, the process of Hsu, Lai and Lieli's equation (4.4) is exactly Gaussian
+with the estimates' covariance. It is drawn from that covariance, at a cost free of n.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ivqte.numerics.arrays import Floats
+
+DRAWS = 10_000
+SIDES = ("both", "lower", "upper")
+
+
+@dataclass(frozen=True, repr=False)
+class Test:
+    """A test's `statistic` and `p_value`, and its `null` in words.
+
+    >>> fit = ivqte("nettfa ~ p401k | e401k + inc", datasets.load("k401k"), quantiles=[0.5, 0.75])
+    >>> fit.test("no_effect").null
+    'The effect of p401k is zero at every fitted quantile'
+    """
+
+    __test__ = False  # not a case for pytest to collect
+
+    null: str
+    statistic: float
+    p_value: float
+    method: str
+
+    def __repr__(self) -> str:
+        return (
+            f"H0: {self.null}.\nStatistic: {self.statistic:.4g} ({self.method})\n"
+            f"P-value: {'< 0.0001' if self.p_value < 1e-4 else f'{self.p_value:.4f}'}"
+        )
+
+
+@dataclass(frozen=True)
+class Simulation:
+    draws: int
+    seed: int
+
+    def normal(self, cov: Floats) -> Floats:
+        """Draws × variables. The symmetric root makes them the same on every machine."""
+        scale = np.sqrt(np.diag(cov))
+        safe = np.where(scale > 0, scale, 1.0)
+        variances, axes = np.linalg.eigh(cov / np.outer(safe, safe))
+        root = (axes * np.sqrt(np.maximum(variances, 0.0))) @ axes.T
+        noise = np.random.default_rng(self.seed).standard_normal((self.draws, len(cov)))
+        return np.asarray(noise @ root * scale)
+
+    def suprema(self, cov: Floats, two_sided: bool) -> Floats:
+        ratios = self.normal(cov) / np.sqrt(np.diag(cov))
+        return np.asarray((np.abs(ratios) if two_sided else ratios).max(axis=1))
+
+    def critical_value(self, cov: Floats, level: float, two_sided: bool = True) -> float:
+        """How many standard errors hold all the estimates at once with chance `level`."""
+        pointwise = float(ndtri((1 + level) / 2 if two_sided else level))
+        if len(cov) <= 1:
+            return pointwise
+        return max(pointwise, float(np.quantile(self.suprema(cov, two_sided), level)))
+
+    def sup_t(self, values: Floats, cov: Floats, two_sided: bool, null: str) -> Test:
+        """Test that all means are zero, or with one side that none is positive."""
+        ratios = values / np.sqrt(np.diag(cov))
+        statistic = float((np.abs(ratios) if two_sided else ratios).max())
+        if len(values) == 1:
+            return Test(null, statistic, float(ndtr(-statistic) * (1 + two_sided)), "t statistic")
+        p_value = share_beyond(self.suprema(cov, two_sided), statistic)
+        return Test(null, statistic, p_value, "largest t statistic, by multiplier bootstrap")
+
+
+def share_beyond(simulated: Floats, statistic: float) -> float:
+    return float((1 + np.sum(simulated >= statistic)) / (1 + len(simulated)))

@@ -1,0 +1,134 @@
+"""Anderson-Rubin sets, which never divide by the complier share and so hold at any strength."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from ivqte.design.data import Design
+from ivqte.inference.covariance import covariance
+from ivqte.inference.potential import PotentialOutcomes
+from ivqte.numerics.arrays import Floats
+from ivqte.numerics.linalg import orthonormal_basis, project
+
+_KNOTS = 25  # the covariance is smooth in the rank, so it is interpolated between this many
+_CANDIDATES = 400
+
+Pieces = list[tuple[float, float]]
+
+
+def ratio_set(moments: Floats, cov: Floats, level: float) -> Pieces:
+    """The values β that a test of moments[0] - β × moments[1] = 0 accepts (Fieller 1954)."""
+    form = np.outer(moments, moments) - ndtri((1 + level) / 2) ** 2 * cov
+    curve, centre = form[1, 1], form[0, 1]
+    gap = centre**2 - curve * form[0, 0]
+    if curve <= 0 and gap <= 0:
+        return [(-np.inf, np.inf)]
+    low, high = sorted((centre + sign * np.sqrt(max(gap, 0.0))) / curve for sign in (-1, 1))
+    return [(low, high)] if curve > 0 else [(-np.inf, low), (high, np.inf)]
+
+
+def mean_set(outcomes: PotentialOutcomes, level: float) -> Pieces:
+    """For LATE: the instrument's effect on Y - βD is zero."""
+    sign = 2 * outcomes.treatment - 1
+    pair = np.column_stack([outcomes.outcome, outcomes.treatment])
+    values = (pair - pair.mean(axis=0)) * sign[:, None]
+    cov = covariance(outcomes.total.influence(values), outcomes.clusters)
+    return ratio_set(outcomes.total.weights @ values, cov, level)
+
+
+def linear_set(design: Design, level: float) -> Pieces:
+    """The same for two-stage least squares with one instrument."""
+    weights, columns = design.weights, design.covariates.values
+    three = np.column_stack([design.assignment, design.outcome, design.treatment])
+    three -= weights @ three
+    three -= project(orthonormal_basis(columns, weights)(columns), weights, three)
+    instrument, pair = three[:, 0], three[:, 1:]
+    moments = (weights * instrument) @ pair
+    residual = pair - np.outer(instrument, moments / (weights @ instrument**2))
+    influence = residual * (weights * instrument)[:, None]
+    return ratio_set(moments, covariance(influence, design.clusters, columns.shape[1] + 2), level)
+
+
+@dataclass(frozen=True)
+class _Steps:
+    """An arm's Σ W 1{Y ≤ q}, which is constant for q from `left` to `right`."""
+
+    left: Floats
+    right: Floats
+    sums: Floats
+    ranks: Floats
+    knots: Floats  # the steps at which the covariance is computed, from the first to the last
+
+
+@dataclass(frozen=True)
+class _Candidates:
+    left: Floats
+    right: Floats
+    ratios: Floats
+    knot: Floats
+
+
+def _steps(outcomes: PotentialOutcomes, arm: int) -> _Steps:
+    rows = outcomes.in_arm[arm]
+    support, place, counts = np.unique(
+        outcomes.outcome[rows], return_inverse=True, return_counts=True
+    )
+    sums = np.append(0.0, np.cumsum(np.bincount(place, outcomes.total.weights[rows])))
+    ranks = np.append(0, np.cumsum(counts)) / rows.sum()
+    after = np.searchsorted(ranks, np.linspace(0, 1, _KNOTS))
+    # A knot on each side of a mass point keeps the interpolation from running across its jump.
+    before = after[(after > 0) & (np.diff(ranks)[after - 1] > 1 / _KNOTS)] - 1
+    knots = np.unique(np.append(after, before))
+    return _Steps(np.append(-np.inf, support), np.append(support, np.inf), sums, ranks, knots)
+
+
+def quantile_sets(
+    outcomes: PotentialOutcomes, quantiles: Floats, level: float
+) -> tuple[Floats, Floats]:
+    """For each quantile, the least and greatest q₁ - q₀ among the pairs that a joint test of
+    Σ W 1{D = d}(1{Y ≤ q_d} - τ) = 0 accepts."""
+    steps = [_steps(outcomes, arm) for arm in (0, 1)]
+    points = [(arm, value) for arm in (0, 1) for value in steps[arm].left[steps[arm].knots]]
+
+    def below(j: int) -> Floats:
+        arm, value = points[j]
+        return np.asarray(outcomes.in_arm[arm] & (outcomes.outcome <= value), dtype=float)
+
+    cov = covariance(outcomes.influence(below, len(points)), outcomes.clusters)
+    split, critical = len(steps[0].knots), -2 * np.log1p(-level)  # chi-squared with two degrees
+    bounds = np.empty((2, len(quantiles)))
+    for j, tau in enumerate(quantiles):
+        centring = np.eye(len(points))
+        centring[:split, split - 1] -= tau
+        centring[split:, -1] -= tau
+        moments = centring @ cov @ centring.T
+        errors = np.sqrt(np.maximum(np.diag(moments), 1e-300))
+        zero, one = (
+            _candidates(arm, tau, error, critical)
+            for arm, error in zip(steps, np.split(errors, [split]), strict=True)
+        )
+        correlation = (moments / np.outer(errors, errors))[np.ix_(zero.knot, split + one.knot)]
+        a, b = zero.ratios[:, None], one.ratios
+        accepted = a**2 - 2 * correlation * a * b + b**2 <= critical * (1 - correlation**2) + 1e-12
+        bounds[0, j] = (one.left - zero.right[:, None])[accepted].min()
+        bounds[1, j] = (one.right - zero.left[:, None])[accepted].max()
+    return bounds[0], bounds[1]
+
+
+def _candidates(steps: _Steps, tau: float, errors: Floats, critical: float) -> _Candidates:
+    """The values of one arm's quantile that its own moment does not already reject."""
+    moment = steps.sums - tau * steps.sums[-1]
+    ratios = moment / np.sqrt(np.interp(steps.ranks, steps.ranks[steps.knots], errors**2))
+    passing = np.flatnonzero(ratios**2 <= critical)
+    if len(passing) > _CANDIDATES:
+        passing = passing[np.linspace(0, len(passing) - 1, _CANDIDATES).astype(int)]
+    # Where the moment jumps across zero, as at a mass point, that outcome solves it exactly.
+    jumps = 1 + np.flatnonzero(moment[:-1] * moment[1:] <= 0)
+    jumps = jumps[np.unique(np.linspace(0, len(jumps) - 1, _CANDIDATES // 8).astype(int))]
+    both = np.append(passing, jumps)
+    knot = np.abs(steps.ranks[both, None] - steps.ranks[steps.knots]).argmin(axis=1)
+    right = np.append(steps.right[passing], steps.left[jumps])
+    return _Candidates(
+        steps.left[both], right, np.append(ratios[passing], np.zeros(len(jumps))), knot
+    )

@@ -1,0 +1,143 @@
+"""Tests of the assumptions behind the estimators."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ivqte import checks, dispatch, fitting
+from ivqte.design.build import build
+from ivqte.design.data import Design
+from ivqte.design.sample import Sampling
+from ivqte.diagnostics import validity
+from ivqte.errors import IvqteError, Log, listing, logged
+from ivqte.first_step import compliers
+from ivqte.first_step.models import Learner, Model
+from ivqte.first_step.propensity import DEFAULT_TRIM, trimmed
+from ivqte.inference.covariance import covariance
+from ivqte.inference.potential import PotentialOutcomes
+from ivqte.inference.process import DRAWS, Simulation, Test
+
+_FEW_ALWAYS_TAKERS = 0.05
+
+
+def unconfoundedness_test(
+    formula: str,
+    data: Any,
+    *,
+    propensity: Model | str = "logit",
+    trim: float | None = DEFAULT_TRIM,
+    weights: Any = None,
+    cluster: Any = None,
+    subset: Any = None,
+    context: Mapping[str, Any] | None = None,
+) -> Test:
+    """Test selection on observables with an instrument (Donald, Hsu and Lieli 2014).
+
+    When nobody is treated without the instrument, the treated are all compliers, so the effect on
+    the treated found with the instrument (LATT) must equal the one found without it (ATT). The
+    formula is "y ~ d | z + x", and `propensity` models both scores. The keywords are `ivqte`'s.
+
+    >>> found = unconfoundedness_test("nettfa ~ p401k | e401k + inc + age", datasets.load("k401k"))
+    >>> found.null
+    'p401k is as good as random given the covariates, so that LATT = ATT'
+    """
+    sampling, scope = Sampling(weights, cluster, subset), fitting.caller_scope(context)
+    with logged() as log:
+        design, model, trim = _prepare(formula, data, propensity, trim, sampling, scope, log)
+        _check_one_sided(design, log)
+        gap, influence = 0.0, np.zeros((design.size, 1))
+        for sign, version in ((1, design), (-1, replace(design, instruments=None))):
+            kept, score, rows = trimmed(version, model, trim, log, "treated")
+            total = compliers.by_contrast(kept, score, "treated")
+            outcomes = PotentialOutcomes(kept.outcome, kept.treatment, total.weights, total, None)
+            gap += sign * outcomes.effect(None)[0]
+            influence[rows] += sign * outcomes.effect_influence(None, log)
+        _repeat_drops(log)
+        null = f"{design.roles.treatment} is as good as random given the covariates, so that LATT = ATT"
+        found = Simulation(DRAWS, 0).sup_t(
+            np.array([gap]), covariance(influence, design.clusters), True, null
+        )
+    return replace(found, method=f"t statistic of LATT - ATT = {gap:,.4g}")
+
+
+def instrument_validity_test(
+    formula: str,
+    data: Any,
+    *,
+    propensity: Model | str = "logit",
+    trim: float | None = DEFAULT_TRIM,
+    weights: Any = None,
+    cluster: Any = None,
+    subset: Any = None,
+    draws: int = 2000,
+    seed: int = 0,
+    context: Mapping[str, Any] | None = None,
+) -> Test:
+    """Test what instrument validity implies: nonnegative complier densities (Kitagawa 2015).
+
+    The formula is "y ~ d | z + x". A rejection may also come from a wrong `propensity` model, and
+    an invalid instrument can pass. The keywords are `ivqte`'s.
+
+    >>> found = instrument_validity_test("nettfa ~ p401k | e401k + inc", datasets.load("k401k"))
+    >>> found.p_value > 0.05
+    True
+    """
+    sampling, scope = Sampling(weights, cluster, subset), fitting.caller_scope(context)
+    simulation = Simulation(
+        checks.whole_number("draws", draws, 2), checks.whole_number("seed", seed, 0)
+    )
+    with logged() as log:
+        design, model, trim = _prepare(formula, data, propensity, trim, sampling, scope, log)
+        design, score, _ = trimmed(design, model, trim, log)
+        _repeat_drops(log)
+        found = validity.nonnegative_densities(design, score, simulation)
+    split = listing(design.covariates.names[: validity.MOST_COVARIATES])
+    return (
+        replace(found, method=f"{found.method}; also within halves of {split}") if split else found
+    )
+
+
+def _prepare(
+    formula: str,
+    data: Any,
+    propensity: Any,
+    trim: Any,
+    sampling: Sampling,
+    scope: Mapping[str, Any],
+    log: Log,
+) -> tuple[Design, Model, float | None]:
+    keywords = fitting.checked_keywords(
+        "ivate", {"propensity": propensity or "logit", "trim": trim}, {}
+    )
+    roles, frame = fitting.read(formula, data, sampling, keywords)
+    if not roles.instruments:
+        raise IvqteError(f'This test needs an instrument, as in "{roles.spelled("z")}".')
+    if isinstance(keywords["propensity"], Learner):
+        raise IvqteError(
+            "This test has no orthogonal moment for a Learner. Use Logit() or Series()."
+        )
+    _, method = dispatch.choose("ivate", "weighting", roles, keywords)
+    design, _ = build(roles, frame, dispatch.needs(method, keywords), sampling, scope, log)
+    return design, keywords["propensity"], keywords["trim"]
+
+
+def _repeat_drops(log: Log) -> None:
+    """A test has no summary to carry notes, so those about lost rows or columns become warnings."""
+    for note in log.notes:
+        if not note.startswith("Propensity score"):
+            log.doubt(note)
+
+
+def _check_one_sided(design: Design, log: Log) -> None:
+    if np.array_equal(design.treatment, design.assignment):
+        raise IvqteError(
+            "Compliance is full, so LATT is ATT by construction and there is nothing to test."
+        )
+    always = np.average(design.treatment, weights=design.weights * (1 - design.assignment))
+    if always > _FEW_ALWAYS_TAKERS:
+        log.doubt(
+            f"{always:.0%} are treated without the instrument. The test assumes that none are, so "
+            "a rejection may only mean that their effect differs from the compliers'."
+        )
