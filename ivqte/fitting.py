@@ -62,7 +62,7 @@ def read(
     frame = frames.as_frame(data)
     score = getattr(keywords.get("propensity"), "column_or_number", None)
     reserved = sampling.column_names() | ({score} if isinstance(score, str) else set())
-    return parse(formula, [str(label) for label in frame.columns], reserved), frame
+    return parse(formula, frames.names(frame), reserved), frame
 
 
 def fit(

@@ -3,6 +3,8 @@
 import warnings
 from dataclasses import replace
 
+import numpy as np
+
 from benchmarks.designs import Population
 from benchmarks.studies.harness import effect_rows, markdown, monte_carlo
 from benchmarks.studies.intervals import MEAN, QUANTILE
@@ -11,6 +13,7 @@ from ivqte import IvqteWarning, datasets, ivate, ivqte
 IV = "nettfa ~ p401k | e401k + inc + age + marr + fsize"
 NO_IV = "nettfa ~ p401k + inc + age + marr + fsize"
 QUANTILES = (0.1, 0.5, 0.6, 0.7, 0.8, 0.9)  # the mass at zero lies between 0.2 and 0.4
+GRID = np.array([10, *range(50, 91, 2)]) / 100
 METHODS = {
     "Kappa, IV": (IV, "kappa", {}),
     "Kappa, IV, the paper's bandwidth": (IV, "kappa", {"bandwidth": "paper"}),
@@ -34,36 +37,39 @@ def _ratios(front, draws, *arguments, **keywords):
         resampled = front(
             *arguments, **keywords, vcov="bootstrap", draws=draws, n_jobs=-1, progress=False
         )
-    ratios = effect_rows(analytic).std_error / effect_rows(resampled).std_error
+    return (effect_rows(analytic).std_error / effect_rows(resampled).std_error).to_numpy()
+
+
+def _cells(ratios):
     return [f"{r:.2f}" if abs(round(r, 2) - 1) <= 0.1501 else f"**{r:.2f}**" for r in ratios]
 
 
 def run(scale):
-    data, draws = datasets.load("k401k"), max(10, round(1000 * scale))
+    data, draws = datasets.load("k401k"), max(10, round(500 * scale))
     yield (
         f"## Analytic against bootstrap errors\n\nTheir ratio on the 401(k) data, from {draws:,} draws "
         f"(Monte Carlo error about {100 / (2 * draws) ** 0.5:.0f}%). Bold is more than 15% from one."
     )
     rows = []
     for name, (formula, method, keywords) in METHODS.items():
+        ratios = _ratios(ivqte, draws, formula, data, method, GRID, **keywords)
         mean = (
             [""]
             if "bandwidth" in keywords
-            else _ratios(ivate, draws, formula, data, method, **keywords)
+            else _cells(_ratios(ivate, draws, formula, data, method, **keywords))
         )
-        rows.append(
-            [name, *_ratios(ivqte, draws, formula, data, method, QUANTILES, **keywords), *mean]
-        )
-    blank = [""] * len(QUANTILES)
-    rows.append(["2SLS", *blank, *_ratios(ivate, draws, IV, data, "2sls")])
+        spread = "{:.2f} ({:.2f}–{:.2f})".format(*np.quantile(ratios[1:], [0.5, 0, 1]))
+        rows.append([name, *_cells(ratios[np.isin(GRID, QUANTILES)]), spread, *mean])
+    blank = [""] * (len(QUANTILES) + 1)
+    rows.append(["2SLS", *blank, *_cells(_ratios(ivate, draws, IV, data, "2sls"))])
     rows.append(
         [
             "Bivariate probit (`pira`)",
             *blank,
-            *_ratios(ivate, draws, IV.replace("nettfa", "pira"), data, "biprobit"),
+            *_cells(_ratios(ivate, draws, IV.replace("nettfa", "pira"), data, "biprobit")),
         ]
     )
-    yield markdown(["Method", *QUANTILES, "Mean"], rows)
+    yield markdown(["Method", *QUANTILES, "0.5, 0.52, …, 0.9: median (range)", "Mean"], rows)
 
     count, design = 400 * scale, Population(clustered=True)
     yield f"## The bootstrap's coverage\n\nThe design with clusters, n = 1,000, 100 draws; {monte_carlo(count)}."

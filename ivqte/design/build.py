@@ -17,7 +17,7 @@ from ivqte.design.syntax import Factor, Term
 from ivqte.design.terms import Matrix
 from ivqte.errors import IvqteError, Log, counted, listing
 from ivqte.numerics.arrays import Floats, Ints, is_binary
-from ivqte.numerics.linalg import orthonormal_basis
+from ivqte.numerics.linalg import SideBySide, orthonormal_basis
 
 
 @dataclass(frozen=True)
@@ -206,8 +206,7 @@ def drop_collinear(design: Design, regression: bool, log: Log) -> Design:
     covariates, interactions = design.covariates, design.interactions
     lead = int(regression or design.instruments is not None)
     parts = [design.treatment[:, None][:, :lead], covariates.values, interactions.observed.values]
-    stacked = np.empty((design.size, sum(part.shape[1] for part in parts)), order="F")
-    kept = orthonormal_basis(np.concatenate(parts, axis=1, out=stacked), design.weights).kept - lead
+    kept = orthonormal_basis(SideBySide(*parts), design.weights).kept - lead
     names = (*covariates.names, *interactions.observed.names)
     if not (dropped := [name for j, name in enumerate(names) if j not in kept]):
         return design

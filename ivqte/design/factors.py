@@ -46,7 +46,7 @@ def resolve(
     factors: Iterable[Factor], frame: pd.DataFrame, scope: Mapping[str, Any]
 ) -> tuple[dict[str, pd.Series], dict[str, Any]]:
     """Find each name: as a column (of the data, or a full-length array), or as another object."""
-    labels = {str(label) for label in frame.columns}
+    labels = set(frames.names(frame))
     columns: dict[str, pd.Series] = {}
     names: dict[str, Any] = {}
     for factor in factors:

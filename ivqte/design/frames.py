@@ -41,14 +41,20 @@ def _from_foreign(data: Any) -> pd.DataFrame:
         return pd.DataFrame(data.to_dict(as_series=False))
 
 
+def names(frame: pd.DataFrame) -> list[str]:
+    return [str(label) for label in frame.columns.tolist()]
+
+
 def column(frame: pd.DataFrame, name: str, what: str = "data") -> pd.Series:
     """The one column called `name`, by position."""
-    labels = [str(label) for label in frame.columns]
+    labels = names(frame)
     if name not in labels:
         raise IvqteError(f"There is no column {name!r} in the {what}. {suggest(name, labels)}")
     if labels.count(name) > 1:
         raise IvqteError(f"The {what} has several columns named {name!r}. Rename all but one.")
-    return pd.Series(frame.iloc[:, labels.index(name)].array, name=name, copy=False)
+    values = frame[name] if name in frame.columns else frame.iloc[:, labels.index(name)]
+    plain_array = isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiub"
+    return pd.Series(values.to_numpy() if plain_array else values.array, name=name, copy=False)
 
 
 def aligned(frame: pd.DataFrame, value: Any, name: str, what: str = "data") -> pd.Series:
@@ -87,6 +93,8 @@ def plain(values: pd.Series) -> pd.Series:
     """The column as float64, int64, bool, a category or Python objects."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.remove_unused_categories()
+    if values.dtype in (np.float64, np.int64, np.bool_):
+        return values
     kind = values.dtype.kind
     if kind == "f" or (kind in "iub" and values.hasnans):
         return pd.Series(

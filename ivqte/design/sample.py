@@ -110,7 +110,7 @@ def _subset(frame: pd.DataFrame, subset: Any, scope: Mapping[str, Any], log: Log
 
 
 def _evaluate(frame: pd.DataFrame, expression: str, scope: Mapping[str, Any]) -> Any:
-    labels = [str(label) for label in frame.columns]
+    labels = frames.names(frame)
     used = {name: frames.plain(frames.column(frame, name)) for name in labels if name in expression}
     words = set(re.findall(r"\w+", expression))
     names = {name: scope[name] for name in words if name in scope and name not in used}

@@ -121,6 +121,8 @@ def _unreadable(text: str, error: Exception) -> IvqteError:
 
 def split(text: str, separator: str) -> list[str]:
     """Cut at each `separator` that is a formula operator, not part of a name or an expression."""
+    if separator not in text:
+        return [text]
     cuts = [
         place
         for token in _tokens(text)
@@ -133,7 +135,7 @@ def split(text: str, separator: str) -> list[str]:
 
 def expand_dot(text: str, columns: Sequence[str]) -> str:
     """Replace each `.` term by the sum of `columns`."""
-    for token in reversed(_tokens(text)):
+    for token in reversed(_tokens(text) if "." in text else []):
         if token.token == "." and token.kind.value != "name":
             if any("`" in name for name in columns):
                 raise IvqteError(

@@ -1,5 +1,6 @@
 """Weights that find the compliers, and the check that there are some."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from ivqte.errors import IvqteError, Log
 from ivqte.first_step.score import Score
 from ivqte.inference.covariance import standard_errors
 from ivqte.inference.potential import WeightedSum
-from ivqte.numerics.arrays import Floats
+from ivqte.numerics.arrays import Floats, blocks, rowwise
 
 WEAK_F = 10.0  # Staiger and Stock's rule of thumb
 _SIGNIFICANT = 2.576  # two-sided 1%: an irrelevant instrument is seldom called a reversed one
@@ -51,19 +52,23 @@ class Reweighted:
     score: Score
 
     def influence(self, values: Floats) -> Floats:
-        out = self.weights[:, None] * values
-        out -= out.sum(axis=0) * self.sampling[:, None]
-        out += self.score.correction(self.sensitivity[:, None] * values)
-        return np.asarray(out)
+        out, sums = np.empty(values.shape, order="F"), self.weights @ values
+        for rows in blocks(len(values), min(32, 2 * values.shape[1])):
+            out[rows] = (
+                values[rows].T * self.weights[rows] - np.outer(sums, self.sampling[rows])
+            ).T
+        self.score.correct(out, self.sensitivity, values)
+        return out
 
 
 def by_contrast(design: Design, score: Score, target: str = "all") -> Reweighted:
     """Frölich and Melly's W, equation (6), times the sampling weights."""
-    signed = design.weights * (2 * design.treatment - 1)
-    arguments = (design.assignment, score.values, target)
-    return Reweighted(
-        signed * contrast(*arguments), signed * contrast_slope(*arguments), design.weights, score
-    )
+
+    def signed(function: Callable[[Floats, Floats, str], Floats]) -> Floats:
+        columns = (design.weights, design.treatment, design.assignment, score.values)
+        return rowwise(lambda s, d, z, p: s * (2 * d - 1) * function(z, p, target), *columns)
+
+    return Reweighted(signed(contrast), signed(contrast_slope), design.weights, score)
 
 
 def by_kappa(design: Design, score: Score) -> Reweighted:
@@ -74,22 +79,24 @@ def by_kappa(design: Design, score: Score) -> Reweighted:
     )
 
 
-def type_shares(design: Design, weighted: WeightedSum) -> tuple[Floats, Floats]:
-    """The shares of compliers, always-takers and never-takers, and their influence functions."""
-    sign, take_up, deviations = 2 * design.treatment - 1, [], []
-    for offered in (0, 1):
-        rows = sign * (design.assignment == offered)
-        mass = weighted.weights @ rows
-        take_up.append(weighted.weights @ (rows * design.treatment) / mass)
-        deviations.append(rows * (design.treatment - take_up[-1]) / mass)
-    mix = np.array([[-1.0, 1.0, 0.0], [1.0, 0.0, -1.0]])
-    return np.array(take_up) @ mix + [0, 0, 1], weighted.influence(np.array(deviations).T) @ mix
+def type_shares(design: Design, weighted: WeightedSum, count: int = 3) -> tuple[Floats, Floats]:
+    """The first `count` of the shares of compliers, always-takers and never-takers, and their
+    influence functions."""
+    cells = rowwise(lambda z, d: 2 * z + d, design.assignment, design.treatment).astype(np.intp)
+    sign = np.array([-1.0, 1.0])
+    masses = np.bincount(cells, weighted.weights, 4).reshape(2, 2) * sign  # by Z, then by D
+    totals = masses.sum(axis=1, keepdims=True)
+    take_up = masses[:, 1:] / totals
+    deviations = sign * ([0.0, 1.0] - take_up) / totals
+    mix = np.array([[-1.0, 1.0], [1.0, 0.0], [0.0, -1.0]])[:count]
+    values = (mix[:, :, None] * deviations).reshape(count, 4).take(cells, axis=1).T
+    return mix @ take_up[:, 0] + [0, 0, 1][:count], weighted.influence(values)
 
 
 def check_first_stage(design: Design, weighted: WeightedSum, log: Log) -> None:
     """Refuse an instrument that does nothing or works backwards, and doubt a weak one."""
-    shares, influence = type_shares(design, weighted)
-    share, error = shares[0], standard_errors(influence[:, :1], design.clusters)[0]
+    shares, influence = type_shares(design, weighted, 1)
+    share, error = shares[0], standard_errors(influence, design.clusters)[0]
     roles, name = design.roles, design.assignment_name
     if abs(share) < 1e-10:
         raise IvqteError(

@@ -156,7 +156,7 @@ class Imputed:
             out[rows] = residual * self.contrast[rows, None]
             effects += at_targets if z else -at_targets
         if self.score is not None and self.weight_slope is not None:
-            out[:count] += self.score.correction(out[:count] * self.weight_slope[:, None])
+            self.score.correct(out[:count], self.weight_slope, out[:count])
         effects -= self.shares @ effects
         if self.take_up is not None:
             out[:count] += self.take_up.influence(effects)

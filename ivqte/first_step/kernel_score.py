@@ -22,8 +22,8 @@ class KernelScore(Score):
     derivative: Smoother  # of the scores in the assignments
     residual: Floats
 
-    def correction(self, sensitivity: Floats) -> Floats:
-        return np.asarray(self.derivative.spread(sensitivity) * self.residual[:, None])
+    def correct(self, influence: Floats, slopes: Floats, values: Floats) -> None:
+        influence += self.derivative.spread(values * slopes[:, None]) * self.residual[:, None]
 
 
 def kernel_score(design: Design, model: Kernel, log: Log) -> KernelScore:

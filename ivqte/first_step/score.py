@@ -10,7 +10,7 @@ from ivqte.errors import IvqteError
 from ivqte.first_step import series
 from ivqte.first_step.models import Known, Logit, Probit, Series
 from ivqte.numerics import links, newton
-from ivqte.numerics.arrays import Bools, Floats
+from ivqte.numerics.arrays import Bools, Floats, blocks, rowwise
 from ivqte.numerics.linalg import orthonormal_basis, project
 
 _CERTAIN = 1e-9  # a least-squares score this near 0 or 1 is exactly that
@@ -25,10 +25,9 @@ class Score:
     description: str
     certain: Bools  # rows whose assignment the covariates predict without error
 
-    def correction(self, sensitivity: Floats) -> Floats | float:
-        """Each row's influence, through the score, on sums that move by `sensitivity` (n × J)
-        for a unit change in each row's score."""
-        return 0.0
+    def correct(self, influence: Floats, slopes: Floats, values: Floats) -> None:
+        """Add each row's influence, through the score, on the sums Σ weights × values (n × J).
+        `slopes` is each weight's derivative in its row's score."""
 
     def log_odds(self) -> Floats:
         return np.asarray(logit(self.values))
@@ -58,9 +57,12 @@ class IndexScore(Score):
     bread: Floats  # the inverse Hessian
     equation: Equation | None = None
 
-    def correction(self, sensitivity: Floats) -> Floats:
-        direction = self.bread @ (self.basis.T @ (sensitivity * self.slope[:, None]))
-        return np.asarray((direction.T @ self.basis.T).T * self.residual[:, None])
+    def correct(self, influence: Floats, slopes: Floats, values: Floats) -> None:
+        parts = list(blocks(len(values), min(32, self.basis.shape[1] + values.shape[1])))
+        pull = sum((values[r].T * (slopes[r] * self.slope[r])) @ self.basis[r] for r in parts)
+        direction = pull @ self.bread
+        for rows in parts:
+            influence[rows] += (direction @ self.basis[rows].T * self.residual[rows]).T
 
 
 def known(design: Design, model: Known) -> Score:
@@ -100,7 +102,8 @@ def binary_choice(design: Design, model: Logit | Probit) -> IndexScore:
     basis = mapping(columns)
     found = maximum_likelihood(basis, design.assignment, design.weights, link)
     index = basis @ found.point
-    values, slope, _ = links.response(link, index)
+    values = rowwise(lambda part: links.response(link, part)[0], index)
+    slope = rowwise(lambda part: links.response(link, part)[1], index)
     certain = (values == 0) | (values == 1)
     if found.ending != "converged":
         # The likelihood rises for ever along `step`, and the rows it moves are separated.
@@ -110,7 +113,12 @@ def binary_choice(design: Design, model: Logit | Probit) -> IndexScore:
                 f"The {link} for {design.assignment_name} did not converge. Drop rare categories "
                 "or extreme values from its terms."
             )
-    residual = -design.weights * links.loss(link, "ml", design.assignment, index)[1]
+    residual = rowwise(
+        lambda w, z, part: -w * links.loss(link, "ml", z, part)[1],
+        design.weights,
+        design.assignment,
+        index,
+    )
     terms = "the covariates" if model.terms is None else model.terms
     description = f"{link} on {terms}" if columns.shape[1] else "constant"
     bread = np.linalg.pinv(found.hessian, hermitian=True)

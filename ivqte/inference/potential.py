@@ -4,7 +4,7 @@ An estimator supplies signed weights and the influence function of a weighted su
 means and their influence functions follow here, once.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -14,7 +14,7 @@ import numpy as np
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError, Log, listing
 from ivqte.limits import require_memory
-from ivqte.numerics.arrays import Bools, Floats, Ints, blocks, group_sums
+from ivqte.numerics.arrays import Bools, Floats, Ints, blocks, rowwise
 from ivqte.numerics.distribution import Distribution, weighted_distribution
 from ivqte.progress import track
 
@@ -57,9 +57,17 @@ class PotentialOutcomes:
 
     @cached_property
     def arms(self) -> tuple[Distribution, ...]:
-        used = [rows & (self.weights != 0) for rows in self.in_arm]
+        return self._distributions(self.weights)
+
+    @cached_property
+    def _unprojected(self) -> tuple[Distribution, ...]:
+        same = np.array_equal(self.weights, self.total.weights)
+        return self.arms if same else self._distributions(self.total.weights)
+
+    def _distributions(self, weights: Floats) -> tuple[Distribution, ...]:
+        used = (np.flatnonzero(rows & (weights != 0)) for rows in self.in_arm)
         return tuple(
-            weighted_distribution(self.outcome[rows], self.weights[rows], self.running_max)
+            weighted_distribution(self.outcome[rows], weights[rows], self.running_max)
             for rows in used
         )
 
@@ -92,8 +100,12 @@ class PotentialOutcomes:
         out = None
         parts = list(blocks(count, size, _COLUMN_BLOCK))
         for part in track(parts, "Standard errors", len(parts)):
-            values = np.array([column(j) for j in range(count)[part]]).T
-            block = self.total.influence(values)
+            columns = [column(j) for j in range(count)[part]]
+            block = self.total.influence(
+                np.array(columns).T if columns[1:] else columns[0][:, None]
+            )
+            if len(parts) == 1:
+                return block
             out = np.empty((len(block), count), order="F") if out is None else out
             out[:, part] = block
         return np.empty((size, 0)) if out is None else out
@@ -111,19 +123,38 @@ class PotentialOutcomes:
         return self.influence(lambda _: effect, 1)
 
     def cdf_deviation(self, arm: int, value: float) -> Floats:
-        return self.deviation(arm, (self.outcome <= value).astype(float))
+        return self.steps((value, value), (1.0 - arm, float(arm)))
+
+    def steps(self, values: Sequence[float], scales: Sequence[float]) -> Floats:
+        """The h for Σ scale_d × F_d(value_d) over both arms. It takes four values, so it is
+        looked up and not computed."""
+        table = [
+            scale
+            / self.masses[arm]
+            * (below - float(self._unprojected[arm].at(np.array(value), raw=True)))
+            for arm, (value, scale) in enumerate(zip(values, scales, strict=True))
+            for below in (0, 1)
+        ]
+
+        def look_up(outcome: Floats, treated: Bools) -> Floats:
+            below = ((outcome <= values[1]) & treated) | ((outcome <= values[0]) & ~treated)
+            return np.take(table, 2 * treated.view(np.uint8) + below)
+
+        return rowwise(look_up, self.outcome, self.in_arm[1])
 
     def sparsities(self, arm: int, quantiles: Floats) -> Floats:
         """1/f at each quantile of the arm; NaN on a mass point."""
         rows = np.flatnonzero(self.in_arm[arm])
         outcome, weights = self.outcome[rows], self.total.weights[rows] / self.masses[arm]
         clusters = None if self.clusters is None else self.clusters[rows]
-        distribution, out = self.arms[arm], []
+        distribution, out, squares = self.arms[arm], [], weights**2
         for tau, value in zip(quantiles, distribution.quantile(quantiles), strict=True):
-            errors = weights * ((outcome <= value) - tau)
-            if clusters is not None:
-                errors = group_sums(errors, clusters, 0)
-            out.append(distribution.sparsity(tau, float(np.sqrt(errors @ errors))))
+            if clusters is None:
+                below = sum(squares[r] @ (outcome[r] <= value) for r in blocks(len(rows), 2))
+                variance = (1 - 2 * tau) * below + tau**2 * squares.sum()
+            else:
+                variance = np.sum(np.bincount(clusters, weights * ((outcome <= value) - tau)) ** 2)
+            out.append(distribution.sparsity(tau, float(np.sqrt(variance))))
         return np.array(out)
 
     def quantile_deviation(self, arm: int, tau: float, sparsity: float) -> Floats:
@@ -134,13 +165,15 @@ class PotentialOutcomes:
         """Of the differences in quantiles. A column is NaN where the influence does not exist."""
         slopes = np.array([self.sparsities(arm, quantiles) for arm in (0, 1)])
 
-        def effect(j: int) -> Floats:
-            treated, untreated = (
-                self.quantile_deviation(arm, quantiles[j], slopes[arm, j]) for arm in (1, 0)
-            )
-            return np.asarray(treated - untreated)
+        values = np.array([arm.quantile(quantiles) for arm in self.arms])
+        scales = np.nan_to_num(slopes) * [
+            [1],
+            [-1],
+        ]  # a cdf that is too high gives too low a quantile
 
-        out = self.influence(effect, len(quantiles))
+        out = self.influence(
+            lambda j: self.steps(values[:, j].tolist(), scales[:, j].tolist()), len(quantiles)
+        )
         undefined = np.isnan(slopes).any(axis=0)
         out[:, undefined] = np.nan
         self._report(quantiles, slopes, log)

@@ -48,7 +48,7 @@ def bread(basis: Floats, weights: Floats, residual: Floats, width: float, tau: f
     hessian = (rows * (weights[near] * shape)) @ rows.T * (15 / 16 / width)
     tied = np.count_nonzero(close == 0) - terms
     touches = tied > max(2 * np.sqrt(count * tau * (1 - tau)), terms)
-    inverse = np.linalg.pinv(hessian, hermitian=True)
+    inverse = np.linalg.inv(hessian)  # the rows that the plane passes through give it full rank
     return Bread(inverse, bool(touches), bool(touches and tied > shape.sum() / 2))
 
 

@@ -1,6 +1,6 @@
 """Array types, and small operations on rows that every layer uses."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -62,3 +62,11 @@ def mid_ranks(values: Floats, weights: Floats) -> Floats:
     mass = np.bincount(groups, weights)
     ranks: Floats = (np.cumsum(mass) - mass / 2) / mass.sum()
     return np.asarray(ranks[groups])
+
+
+def rowwise(function: Callable[..., Floats], *columns: Floats) -> Floats:
+    """An elementwise function, a block at a time, so that its temporaries stay in the cache."""
+    out = np.empty(len(columns[0]))
+    for rows in blocks(len(out), 4):
+        out[rows] = function(*(column[rows] for column in columns))
+    return out

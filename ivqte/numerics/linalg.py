@@ -50,13 +50,25 @@ class Basis:
         return back
 
 
-def orthonormal_basis(columns: Floats, weights: Floats) -> Basis:
+class SideBySide:
+    """Matrices joined column-wise, a block of rows at a time, to spare a copy of the whole."""
+
+    def __init__(self, *parts: Floats) -> None:
+        self.parts = parts
+        self.shape = (len(parts[0]), sum(part.shape[1] for part in parts))
+
+    def __getitem__(self, rows: slice) -> Floats:
+        return np.vstack([part[rows].T for part in self.parts]).T
+
+
+def orthonormal_basis(columns: Floats | SideBySide, weights: Floats) -> Basis:
     """The basis with unit weighted mean squares. A column that earlier ones span is dropped."""
     count, width = columns.shape
     share = weights / weights.sum()
-    centre = share @ columns
+    parts = list(blocks(count, min(width, 64)))
+    centre = np.sum([share[rows] @ columns[rows] for rows in parts], axis=0)
     cross, residue = np.zeros((width, width)), np.zeros(width)
-    for rows in blocks(count, min(width, 64)):
+    for rows in parts:
         part = columns[rows] - centre
         weighted = part.T * share[rows]
         cross += weighted @ part
@@ -89,12 +101,12 @@ def _cholesky(cross: Floats, length: Floats, floor: Floats) -> Floats | None:
 
 
 def _householder(
-    columns: Floats, centre: Floats, share: Floats, floor: Floats
+    columns: Floats | SideBySide, centre: Floats, share: Floats, floor: Floats
 ) -> tuple[Ints, Floats]:
     """The independent columns, first come first kept, and their triangular factor."""
     width = columns.shape[1]
     factor = np.zeros((0, width))
-    for rows in blocks(len(columns), min(width, 32)):
+    for rows in blocks(len(share), min(width, 32)):
         part = (columns[rows] - centre) * np.sqrt(share[rows])[:, None]
         factor = np.asarray(np.linalg.qr(np.vstack([factor, part]), mode="r"))
     kept: list[int] = []

@@ -12,6 +12,7 @@ import numpy as np
 from ivqte.numerics.arrays import Bools, Floats, Ints
 
 _PIVOTS_PER_COLUMN = 60  # about 3 are usual; the cap only stops a cycle
+_FIRST_LOOK = 48
 _NOT_A_PIVOT = 1e-11  # relative to the edge's length, a smaller change in a row is rounding
 
 
@@ -91,8 +92,11 @@ def _line_search(
         distance = residuals / change
     ahead = movable & ((residuals < 0) == (change < 0))
     order = np.where(ahead, distance, np.inf).argsort(axis=1)
-    each = np.arange(len(order))
-    turned = (np.abs(change) * ahead)[each[:, None], order].cumsum(axis=1) >= descent[:, None]
+    each, rise = np.arange(len(order)), np.abs(change) * ahead
+    for reach in (_FIRST_LOOK, None):  # the turn is nearly always among the first few rows
+        turned = rise[each[:, None], order[:, :reach]].cumsum(axis=1) >= descent[:, None]
+        if turned[:, -1].all():
+            break
     entering = order[each, turned.argmax(axis=1)]
     return entering, turned[:, -1] & ahead[each, entering]
 

@@ -44,7 +44,9 @@ def test_the_correction_is_the_derivative_in_a_rows_weight(model):
             score = propensity.fit(replace(design, weights=weights / weights.sum()), model, Log())
             moved.append(score.values @ sensitivity[:, 0])
         expected = (moved[0] - moved[1]) / 2e-4
-        assert fitted.score.correction(sensitivity)[row, 0] == pytest.approx(expected, rel=1e-5)
+        influence = np.zeros((600, 1))
+        fitted.score.correct(influence, np.ones(600), sensitivity)
+        assert influence[row, 0] == pytest.approx(expected, rel=1e-5)
 
 
 def test_cross_validation_picks_what_refitting_without_each_row_picks():

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit, logit
 
-from ivqte.numerics.arrays import Floats, Ints, blocks
+from ivqte.numerics.arrays import Floats, Ints
 from ivqte.numerics.kernel.smoother import Smoother, as_tiles
 from ivqte.numerics.kernel.tiles import Tiles
 from ivqte.progress import track
@@ -15,7 +15,6 @@ from ivqte.progress import track
 PRIOR_ROWS = 1.0
 SLOPE_PENALTY = 0.02
 _MOST_STEPS = 60
-_TILE = 2**16
 
 
 def local_logit(linear: Smoother, outcome: Floats, prior: Floats) -> tuple[Floats, Smoother]:
@@ -40,7 +39,7 @@ def local_logit(linear: Smoother, outcome: Floats, prior: Floats) -> tuple[Float
 def _solve(
     tiles: Tiles, rows: Ints, near: Ints, mass: Floats, share: Floats, prior: Floats, width: int
 ) -> tuple[Floats, Floats]:
-    parts = [tiles.tile(rows, near[part]) for part in blocks(len(near), len(rows), _TILE)]
+    parts = list(tiles.tiles(rows, near))
     point = np.zeros((len(rows), width))
     point[:, 0] = logit(prior)
     # In a window wider than the data the slopes are large numbers, and the penalty shrinks to suit.

@@ -11,6 +11,8 @@ from ivqte.numerics.arrays import Floats, Ints
 # Each is (1 - u²) to this power on (-1, 1). Constant factors cancel in every regression.
 _POWERS = {"uniform": 0, "epanechnikov": 1, "biweight": 2, "triweight": 3}
 KERNELS = (*_POWERS, "triangular", "gaussian")
+TILE = 2**15  # kernel values computed at once; a few such arrays fit in a core's own cache
+_ZEROS = np.zeros(TILE)
 _GAUSSIAN_REACH = 8.0  # beyond it the kernel is below 1e-13
 # Bandwidths that smooth as much as the Epanechnikov's 1 (Marron and Nolan's canonical ones).
 EQUIVALENT = dict(zip(KERNELS, (0.786, 1.0, 1.185, 1.345, 1.099, 0.452), strict=True))
@@ -53,7 +55,10 @@ class Shape:
             return np.asarray(np.exp((complement - 1) / 2) * (complement > 1 - self.reach**2))
         if self.name == "uniform":
             return np.asarray(complement > 1e-12, dtype=float)
-        np.maximum(complement, 0.0, out=complement)
+        # NumPy's maximum is several times faster against an array than against a number.
+        fits = complement.size <= len(_ZEROS)
+        zeros = _ZEROS[: complement.size].reshape(complement.shape) if fits else 0.0
+        np.maximum(complement, zeros, out=complement)
         if self.name == "triangular":
             return np.asarray(1 - np.sqrt(np.abs(1 - complement)))
         return complement if self.name == "epanechnikov" else complement ** _POWERS[self.name]

@@ -18,6 +18,9 @@ from ivqte.numerics.kernel.shapes import Points, Shape
 from ivqte.numerics.kernel.tiles import Tiles
 
 Sums: TypeAlias = Line | Tiles
+_Piece: TypeAlias = tuple[
+    Ints | slice, Ints | slice, Sums
+]  # targets, the sources' order, their sums
 
 RIDGE = 0.02
 _EMPTY = 1e-6  # of a typical row's weight; less is a source on the very edge of the window
@@ -62,10 +65,10 @@ class Smoother:
     def fit(self, values: Floats) -> Floats:
         """L × values: the regression of each column at the targets."""
         merged = self._gather @ values
-        out = np.empty((len(self.targets.points), values.shape[1]))
+        out = np.zeros((len(self.targets.points), values.shape[1]))
         for rows, order, sums in self._pieces:
-            for part in blocks(values.shape[1], len(merged) + len(rows), _COLUMN_BLOCK):
-                out[rows, part] = sums.forward(np.ascontiguousarray(merged[order, part]))
+            for part in blocks(values.shape[1], len(merged) + len(out), _COLUMN_BLOCK):
+                out[rows, part] += sums.forward(np.ascontiguousarray(merged[order, part]))
         return np.asarray(out.take(self.targets.place, axis=0))
 
     def spread(self, values: Floats) -> Floats:
@@ -73,7 +76,7 @@ class Smoother:
         merged = _adder(self.targets, np.ones(len(values))) @ values
         out = np.zeros((len(self.sources.points), values.shape[1]))
         for rows, order, sums in self._pieces:
-            for part in blocks(values.shape[1], len(out) + len(rows), _COLUMN_BLOCK):
+            for part in blocks(values.shape[1], len(out) + len(merged), _COLUMN_BLOCK):
                 out[order, part] += sums.backward(np.ascontiguousarray(merged[rows, part]))
         return np.asarray(out.take(self.sources.place, axis=0) * self.mass[:, None])
 
@@ -94,8 +97,8 @@ class Smoother:
         return _adder(self.sources, self.mass)
 
     @cached_property
-    def _pieces(self) -> list[tuple[Ints, Ints | slice, Sums]]:
-        pieces = []
+    def _pieces(self) -> list[_Piece]:
+        pieces: list[_Piece] = []
         for stretch in np.unique(self.stretch):
             rows = np.flatnonzero(self.stretch == stretch)
             targets = self.targets.points.take(rows)
@@ -182,14 +185,21 @@ def build(
     span = np.ptp(np.vstack([sources.points.values, targets.points.values]), axis=0)
     widest = (2 * span / bandwidth).max(initial=0.0)
     rows, factor = np.arange(len(stretch)), 1.0
+    pieces: list[_Piece] = []
     while len(rows):
         order, sums = windows(sources.points, targets.points.take(rows), bandwidth * factor, shape)
         moments = sums.moments(merged_mass[order], width)
         moments[moments[:, 0, 0] < _EMPTY] = 0.0
-        coefficients[rows], stretch[rows] = _by_block(local_linear, moments, ridge), factor
-        rows = rows[(moments[:, 0, 0] < neighbours) & (factor < widest)]
-        factor *= 2 ** (1 / min(2, max(1, len(bandwidth))))
-    return Smoother(sources, targets, mass, bandwidth, shape, coefficients, stretch)
+        sparse_window = (moments[:, 0, 0] < neighbours) & (factor < widest)
+        moments[sparse_window] = 0.0
+        coefficients[rows] = sums.coefficients = _by_block(local_linear, moments, ridge)
+        stretch[rows] = factor
+        if not sparse_window.all():
+            pieces.append((rows if factor > 1 else slice(None), order, sums))
+        rows, factor = rows[sparse_window], factor * 2 ** (1 / min(2, max(1, len(bandwidth))))
+    fitted = Smoother(sources, targets, mass, bandwidth, shape, coefficients, stretch)
+    vars(fitted)["_pieces"] = pieces  # the cache starts full: the windows were just found
+    return fitted
 
 
 def _by_block(solve: Callable[[Floats, float], Floats], moments: Floats, ridge: float) -> Floats:

@@ -10,12 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivqte.numerics.arrays import Floats, Ints, blocks
-from ivqte.numerics.kernel.shapes import Points, Shape
+from ivqte.numerics.kernel.shapes import TILE, Points, Shape
 from ivqte.progress import track
 
 _GROUP = 96
 _WIDEST_GROUP = 20.0  # in bandwidths; distances come from products, which would lose digits
-_TILE = 2**16
 
 
 @dataclass(frozen=True)
@@ -95,53 +94,67 @@ class Tiles:
 
     def __iter__(self) -> Iterator[Tile]:
         for rows, near in track(self.groups, "Kernel sums", len(self.groups)):
-            for part in blocks(len(near), len(rows), _TILE):
-                yield self.tile(rows, near[part])
+            yield from self.tiles(rows, near)
 
-    def tile(self, rows: Ints, near: Ints) -> Tile:
+    def tiles(self, rows: Ints, near: Ints) -> Iterator[Tile]:
         at = self.targets.values[rows]
         centre = (at.min(axis=0) + at.max(axis=0)) / 2
         at = at - centre
         coordinates = np.ones((1 + len(centre), len(near)))
         np.subtract(self.columns.take(near, axis=1), centre[:, None], out=coordinates[1:])
+        # 1 - (b - a)² is the product of these two, which is several times faster to compute.
+        left = np.stack([1 - at.T**2, 2 * at.T, np.full(at.T.shape, -1.0)], axis=2)
+        right = np.stack(
+            [np.ones_like(coordinates[1:]), coordinates[1:], coordinates[1:] ** 2], axis=1
+        )
+        for part in blocks(len(near), len(rows), TILE):
+            kernel = self._kernel(rows, near[part], left, right[:, :, part])
+            yield Tile(rows, near[part], kernel, at, coordinates[:, part])
+
+    def _kernel(self, rows: Ints, near: Ints, left: Floats, right: Floats) -> Floats:
         kernel = None
-        left, right = np.full((len(rows), 3), -1.0), np.ones((3, len(near)))
-        for k, (a, b) in enumerate(zip(at.T, coordinates[1:], strict=True)):
-            if self.shape.name == "triangular":
-                factor = np.maximum(1 - np.abs(b - a[:, None]), 0.0)
-            else:  # 1 - (b - a)² as a matrix product, which is several times faster
-                left[:, 0], left[:, 1], right[1], right[2] = 1 - a * a, 2 * a, b, b * b
-                factor = self.shape.of_square(left @ right)
+        for k, (a, b) in enumerate(zip(left, right, strict=True)):
+            if self.shape.name == "triangular":  # the product would lose its digits near zero
+                factor = np.maximum(1 - np.abs(b[1] - a[:, 1:2] / 2), 0.0)
+            else:
+                factor = self.shape.of_square(a @ b)
             if self.multipliers:
                 powers = self.multipliers[k][rows].T[:, :, None]
-                factor *= np.polynomial.polynomial.polyval(b - a[:, None], powers, tensor=False)
+                factor *= np.polynomial.polynomial.polyval(
+                    b[1] - a[:, 1:2] / 2, powers, tensor=False
+                )
             kernel = factor if kernel is None else np.multiply(kernel, factor, out=kernel)
         kernel = np.ones((len(rows), len(near))) if kernel is None else kernel
         if self.shape.mismatch:
             for a, b in zip(self.targets.cells[rows].T, self.sources.cells[near].T, strict=True):
                 kernel *= np.where(a[:, None] == b, 1.0, self.shape.mismatch)
-        return Tile(rows, near, kernel, at, coordinates)
+        return kernel
 
     def moments(self, mass: Floats, width: int) -> Floats:
+        if width == 1:
+            return self._sums(mass[:, None], linear=False)[:, :, None]
         out = np.zeros((len(self.targets), width, width))
         for tile in self:
             out[tile.targets] += tile.moments(tile.kernel, mass[tile.sources], width)
         return out
 
     def forward(self, values: Floats) -> Floats:
-        out = np.zeros((len(self.targets), values.shape[1]))
-        for tile in self:
-            out[tile.targets] += self._weights(tile) @ values.take(tile.sources, axis=0)
-        return out
+        linear = self.coefficients.shape[1] > 1
+        return self._sums(values, linear) * (1.0 if linear else self.coefficients)
 
     def backward(self, values: Floats) -> Floats:
+        linear = self.coefficients.shape[1] > 1
+        values = values if linear else values * self.coefficients
         out = np.zeros((len(self.sources), values.shape[1]))
         for tile in self:
-            out[tile.sources] += self._weights(tile).T @ values[tile.targets]
+            out[tile.sources] += self._weights(tile, linear).T @ values[tile.targets]
         return out
 
-    def _weights(self, tile: Tile) -> Floats:
-        own = self.coefficients[tile.targets]
-        return np.multiply(
-            tile.kernel, own if own.shape[1] == 1 else tile.linear(own), out=tile.kernel
-        )
+    def _sums(self, values: Floats, linear: bool) -> Floats:
+        out = np.zeros((len(self.targets), values.shape[1]))
+        for tile in self:
+            out[tile.targets] += self._weights(tile, linear) @ values.take(tile.sources, axis=0)
+        return out
+
+    def _weights(self, tile: Tile, linear: bool) -> Floats:
+        return tile.kernel * tile.linear(self.coefficients[tile.targets]) if linear else tile.kernel

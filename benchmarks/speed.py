@@ -1,0 +1,233 @@
+"""Time ivqte and its peers in turn on the same data, check that they agree, and print a table.
+
+python -m benchmarks.speed             # everything: about five minutes
+python -m benchmarks.speed solver      # one part
+
+The peers are R's quantreg, DoubleML and statsmodels. Each job runs in a process of its own, so
+that its peak memory is its own too.
+"""
+
+import argparse
+import compileall
+import contextlib
+import json
+import resource
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import workloads
+from benchmarks.workloads import VENTILES
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    gigabytes: float
+    answer: np.ndarray
+
+
+def _time_here(name, repeats, arguments):
+    warnings.simplefilter("ignore")
+    work, seconds = getattr(workloads, name)(*arguments), []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        answer = work()
+        seconds.append(time.perf_counter() - began)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    print(json.dumps([statistics.median(seconds), peak / 1e9, np.asarray(answer).tolist()]))
+
+
+def timed(name, repeats, *arguments):
+    """The median of `repeats` runs. The peak memory includes the interpreter and the data."""
+    code = (
+        f"from benchmarks.speed import _time_here; _time_here({name!r}, {repeats}, {arguments!r})"
+    )
+    seconds, peak, answer = json.loads(_output(sys.executable, "-c", code).splitlines()[-1])
+    return Run(seconds, peak, np.array(answer))
+
+
+def _output(*command):
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+def _print(*cells, met):
+    print("|", " | ".join([*cells, "yes" if met else "**no**"]), "|", flush=True)
+
+
+def _row(work, ours, peer, ratio, target, met):
+    _print(work, f"{ours.seconds:.3g} s, {ours.gigabytes:.2f} GB", peer, ratio, target, met=met)
+
+
+def _against(work, ours, name, seconds, times):
+    ratio = seconds / ours.seconds
+    _row(work, ours, f"{name} {seconds:.3g} s", f"{ratio:.3g}× faster", f"{times}×", ratio >= times)
+
+
+def _require(agrees, what):
+    if not agrees:
+        raise SystemExit(f"The answers disagree: {what}")
+
+
+def _quantreg(data, quantiles, repeats):
+    """The seconds and objectives of each method that finishes in time."""
+    found = {}
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_numpy().T.tofile(path := Path(folder, "data"))
+        problem = (path, len(data), data.shape[1] - 1, ",".join(map(str, quantiles)))
+        for method in ("pfnb", "pfn", "ppro", "fn", "br"):
+            # A method that has used twice the best one's time cannot be the fastest.
+            patience = 3 + 2 * repeats * min((seconds for seconds, _ in found.values()), default=60)
+            command = ["Rscript", Path(__file__).with_name("quantreg.R"), *problem, method, repeats]
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                row = subprocess.run(
+                    list(map(str, command)), capture_output=True, text=True, timeout=patience
+                ).stdout.split()
+                if len(row) == 2 + len(quantiles):
+                    found[method] = float(row[1]), np.array(row[2:], dtype=float)
+    _require(found, "quantreg gave no answer")
+    return found
+
+
+def solver():
+    if not shutil.which("Rscript"):
+        raise SystemExit("This part needs R with quantreg.")
+    for label, n, quantiles, repeats, jobs in (
+        (
+            "JTPA men, 5,102 × 15, 19 quantiles",
+            "jtpa",
+            VENTILES,
+            9,
+            {"whole_regression": 2},
+        ),
+        (
+            "100,000 × 15, 19 quantiles",
+            10**5,
+            VENTILES,
+            3,
+            {"solver": 2, "whole_regression": 1},
+        ),
+        ("1,000,000 × 15, the median", 10**6, np.array([0.5]), 3, {"solver": 2}),
+    ):
+        data = workloads.regression(n)
+        peers = _quantreg(data, quantiles, repeats)
+        for job, times in jobs.items():
+            ours = timed(job, 2 * repeats + 1, n, quantiles.tolist())
+            loss = workloads.objectives(data, ours.answer, quantiles)
+            _require(
+                all(np.all(loss <= theirs * (1 + 1e-9)) for _, theirs in peers.values()), label
+            )
+            exact = {
+                name: s
+                for name, (s, theirs) in peers.items()
+                if np.allclose(theirs, loss, rtol=1e-7)
+            }
+            best = min(exact, key=exact.get)
+            part = "solver" if job == "solver" else "whole call"
+            _against(
+                f"Quantile regression, {label}: {part}",
+                ours,
+                f"quantreg {best}",
+                exact[best],
+                times,
+            )
+
+
+def learners():
+    peer = timed("double_ml", 1, 10_000, 5)
+    for label, learner, times in (("weighting", False, 500), ("`Learner`", True, 20)):
+        ours = timed("fit", 5 if learner else 21, 10_000, 5, "weighting", True, learner)
+        _require(np.all(np.abs(ours.answer[0] - peer.answer[0]) < ours.answer[1]), label)
+        _against(
+            f"Complier QTE, 10,000 × 5, 9 quantiles: {label}",
+            ours,
+            f"DoubleML ({peer.gigabytes:.1f} GB)",
+            peer.seconds,
+            times,
+        )
+
+
+def scale():
+    for label, n, arguments, most, gigabytes in (
+        (
+            "Weighting with a band, 10,000,000 × 5",
+            10**7,
+            (5, "weighting", True, False, True),
+            13,
+            5,
+        ),
+        ("Kappa with an instrument, 1,000,000 × 10", 10**6, (10, "kappa"), 12, 3),
+        ("Matching on the score, 1,000,000 × 5", 10**6, (5, "matching", False), 15, 2),
+    ):
+        small, large = timed("fit", 7, n // 10, *arguments), timed("fit", 5, n, *arguments)
+        _require(np.all(np.abs(small.answer[0] - large.answer[0]) < 4 * small.answer[1]), label)
+        ratio = large.seconds / small.seconds
+        peer, target = f"a tenth of the rows {small.seconds:.3g} s", f"{most}×, {gigabytes} GB"
+        _row(
+            f"{label}, 9 quantiles",
+            large,
+            peer,
+            f"{ratio:.1f}× the time",
+            target,
+            ratio <= most and large.gigabytes < gigabytes,
+        )
+
+
+def counterfactual():
+    ours, peer = timed("counterfactual", 5, 20_000), timed("kernel_reg", 1, 20_000)
+    _require(abs(ours.answer[0] - peer.answer[0]) < 0.05, "the counterfactual mean")
+    _require(ours.gigabytes < 1, "the counterfactual passed 1 GB")
+    _against(
+        "Counterfactual, 20,000 + 20,000 × 3, 81 quantiles and a band",
+        ours,
+        "KernelReg, means only",
+        peer.seconds,
+        20,
+    )
+
+
+def imports():
+    def once(modules):
+        code = f"import time; t = time.perf_counter(); import {modules}; print(time.perf_counter() - t)"
+        return float(_output(sys.executable, "-c", code))
+
+    compileall.compile_dir(
+        Path(__file__).parents[1] / "ivqte", quiet=2
+    )  # as pip does on installing
+    ours, theirs = np.median(
+        [[once("ivqte"), once("pandas, formulaic")] for _ in range(11)], axis=0
+    )
+    cells = (
+        f"{ours:.3g} s",
+        f"pandas and formulaic {theirs:.3g} s",
+        f"{ours / theirs:.2f}× the time",
+    )
+    _print("`import ivqte`", *cells, "1.3×", met=ours <= 1.3 * theirs)
+
+
+def main():
+    parts = {part.__name__: part for part in (solver, learners, scale, counterfactual, imports)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=", ".join(parts))
+    chosen = parser.parse_args().parts or list(parts)
+    if unknown := set(chosen) - set(parts):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    print(
+        "| Work | ivqte | Against | Ratio | Target | Met |\n| --- | --- | --- | --- | --- | --- |"
+    )
+    for name in chosen:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()

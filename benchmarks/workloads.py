@@ -1,0 +1,139 @@
+"""The jobs that the speed benchmark times. Each prepares its data and returns the work."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+DECILES = np.arange(1, 10) / 10
+VENTILES = np.arange(1, 20) / 20
+
+
+def regression(n):
+    """The outcome, a treatment and 13 covariates: with the constant, 15 columns."""
+    if n == "jtpa":
+        from ivqte import datasets
+        from ivqte.replicate.aai2002 import COVARIATES
+
+        return (
+            datasets.load("jtpa")
+            .query("sex == 1")[["earnings", "training", *COVARIATES["Men"]]]
+            .astype(float)
+        )
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(14, n))
+    x[0] = x[0] > 0
+    y = x.sum(axis=0) + (1 + 0.5 * x[0] + 0.3 * np.abs(x[1])) * rng.normal(size=n)
+    return pd.DataFrame({"y": y, **{f"x{j}": column for j, column in enumerate(x)}})
+
+
+def objectives(data, coefficients, quantiles):
+    """The check loss at each quantile, for coefficients with the constant last."""
+    table = data.to_numpy()
+    residuals = table[:, :1] - table[:, 1:] @ coefficients[:-1] - coefficients[-1]
+    return (residuals * (quantiles - (residuals < 0))).sum(axis=0)
+
+
+def solver(n, quantiles):
+    from ivqte.numerics.quantile_regression import solve
+
+    data, quantiles = regression(n), np.array(quantiles)
+    columns, outcome = np.asfortranarray(data.iloc[:, 1:]), data.iloc[:, 0].to_numpy()
+    return lambda: solve(columns, outcome, np.ones(len(data)), quantiles)
+
+
+def whole_regression(n, quantiles):
+    from ivqte import ivqte
+    from ivqte.design.syntax import parse_side
+
+    data = regression(n)
+    formula = f"{data.columns[0]} ~ {' + '.join(data.columns[1:])}"
+
+    def work():
+        parse_side.cache_clear()  # time a formula that has not been seen before
+        rows = ivqte(formula, data, "kappa", quantiles, progress=False).tidy()
+        return rows.estimate.to_numpy().reshape(-1, len(quantiles))
+
+    return work
+
+
+def experiment(n, covariates, instrument=True):
+    """The data, and the formula."""
+    rng = np.random.default_rng(0)
+    x = {f"x{j}": rng.normal(size=n) for j in range(covariates)}
+    z = rng.random(n) < expit(0.5 * x["x0"] - 0.3 * x["x1"])
+    taste = rng.random(n) if instrument else np.full(n, 0.5)
+    d = np.where(z, taste < 0.8, taste < 0.1)
+    y = sum(x.values()) / 2 + taste + d * (1 + 0.5 * rng.normal(size=n)) + rng.normal(size=n)
+    data = pd.DataFrame({"y": y, "d": d * 1, "z": z * 1, **x}, copy=False)
+    return data, f"y ~ d {'| z ' if instrument else ''}+ {' + '.join(x)}"
+
+
+def fit(n, covariates, method, instrument=True, learner=False, band=False):
+    from ivqte import Learner, ivqte
+
+    (data, formula), keywords = experiment(n, covariates, instrument), {}
+    if learner:
+        from sklearn.linear_model import LogisticRegression
+
+        keywords["propensity"] = Learner(LogisticRegression())
+
+    def work():
+        result = ivqte(formula, data, method, progress=False, **keywords)
+        if band:
+            result.band()
+        return result.tidy().query("term == 'd'")[["estimate", "std_error"]].to_numpy().T
+
+    return work
+
+
+def double_ml(n, covariates):
+    from doubleml import DoubleMLData, DoubleMLQTE
+    from sklearn.linear_model import LogisticRegression
+
+    data = DoubleMLData(experiment(n, covariates)[0], "y", "d", z_cols="z")
+
+    def work():
+        np.random.seed(0)  # noqa: NPY002  (DoubleML draws its folds from the global state)
+        model = DoubleMLQTE(
+            data, LogisticRegression(), LogisticRegression(), DECILES, n_folds=5, score="LPQ"
+        )
+        return [model.fit().coef, model.se]
+
+    return work
+
+
+def _two_samples(n):
+    data, formula = experiment(n, 3, instrument=False)
+    return data, formula, 0.2 + 0.8 * experiment(2 * n, 3)[0].tail(n)[["x0", "x1", "x2"]]
+
+
+def counterfactual(n):
+    from ivqte import ivqte
+
+    data, formula, other = _two_samples(n)
+
+    def work():
+        result = ivqte(
+            formula, data, quantiles=np.arange(10, 91) / 100, counterfactual=other, progress=False
+        )
+        return [result.distributions.mean().diff().iloc[1], result.band().shape[0]]
+
+    return work
+
+
+def kernel_reg(n):
+    """The two conditional means alone, local constant, with the bandwidth given."""
+    from statsmodels.nonparametric.kernel_regression import KernelReg
+
+    data, _, other = _two_samples(n)
+
+    def mean(arm):
+        rows = data[data.d == arm]
+        widths = np.full(3, 0.9 * len(rows) ** (-1 / 7))  # our rule, for a Gaussian kernel
+        return (
+            KernelReg(rows.y, rows[other.columns], "ccc", "lc", widths)
+            .fit(other.to_numpy())[0]
+            .mean()
+        )
+
+    return lambda: [mean(1) - mean(0)]
