@@ -3,6 +3,7 @@
 from ivqte import datasets
 from ivqte.api import ivate, ivqte
 from ivqte.description import describe
+from ivqte.design.files.reading import read_data
 from ivqte.errors import IvqteError, IvqteWarning
 from ivqte.first_step.models import Kernel, Known, Learner, Logit, Probit, Series
 from ivqte.results.comparison import table
@@ -24,6 +25,7 @@ __all__ = [
     "instrument_validity_test",
     "ivate",
     "ivqte",
+    "read_data",
     "table",
     "unconfoundedness_test",
 ]

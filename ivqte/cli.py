@@ -2,14 +2,33 @@
 
 import argparse
 import importlib
+import os
 import sys
 import warnings
-from collections.abc import Sequence
-from typing import NoReturn
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
 
-from ivqte import IvqteError, IvqteWarning, __version__, datasets, ivqte
-from ivqte.errors import choice
+from ivqte import IvqteError, IvqteWarning, __version__, datasets, ivate, ivqte, read_data
+from ivqte.errors import choice, listing, suggest
+from ivqte.progress import reporting
 from ivqte.replicate import PAPERS
+from ivqte.report import figures
+from ivqte.report.table import FORMATS, format_of
+
+_PASSED_ON = (
+    "weights",
+    "cluster",
+    "subset",
+    "target",
+    "propensity",
+    "link",
+    "vcov",
+    "draws",
+    "level",
+    "seed",
+    "n_jobs",
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -19,34 +38,197 @@ class _Parser(argparse.ArgumentParser):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    if hasattr(
+        sys.stdout, "reconfigure"
+    ):  # a name that the terminal cannot show must not end the run
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", IvqteWarning)  # the tables' notes carry them
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             if arguments[:1] == ["replicate"]:
                 _replicate(arguments[1:])
             else:
                 _fit(arguments)
-    except IvqteError as error:
-        print(f"ivqte: error: {' '.join(str(error).split())}", file=sys.stderr)
+        sys.stdout.flush()
+    except (IvqteError, MemoryError) as error:
+        _say("error", str(error) or "The machine ran out of memory. Use fewer rows or terms.")
         return 2
     except KeyboardInterrupt:
-        print("ivqte: interrupted", file=sys.stderr)
+        _say("error", "Interrupted.")
         return 130
+    except BrokenPipeError:  # the reader has gone, as `head` does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     return 0
 
 
+def _say(kind: str, message: object) -> None:
+    print(f"ivqte: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def _fit_parser() -> _Parser:
+    parser = _Parser(
+        prog="ivqte",
+        description="Estimate quantile or average treatment effects, and print their table.",
+        epilog=f"To reproduce a paper: ivqte replicate {{{','.join(PAPERS)}}}",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("formula", help='such as "y ~ d | z + x"; it is run as Python code')
+    add(
+        "data",
+        help=f"a CSV, TSV, Stata, Excel or Parquet file, or one of {listing(datasets.names())}",
+    )
+    add(
+        "--method",
+        default="auto",
+        help="weighting (the default), kappa, matching, counterfactual, 2sls or biprobit",
+    )
+    add(
+        "--quantiles",
+        nargs="+",
+        metavar="Q",
+        help="such as 0.25 0.5 0.75; the default is the deciles",
+    )
+    add("--mean", action="store_true", help="the average effect instead")
+    add("--weights", metavar="COLUMN", help="sampling weights")
+    add("--cluster", metavar="COLUMN", help="cluster ids")
+    add("--subset", metavar="CONDITION", help='such as "age > 30"')
+    add("--target", help="all (the default) or treated")
+    add("--propensity", help="logit (the default), probit, series or kernel")
+    add("--link", help="with --mean --method kappa: identity, probit, logit or random_probit")
+    add("--counterfactual", metavar="FILE", help="the covariates of another population")
+    add("--vcov", help="analytic (the default) or bootstrap")
+    add("--draws", type=int, help="bootstrap or multiplier draws")
+    add("--level", type=float, help="of the plot's bands; the default is 0.95")
+    add("--seed", type=int)
+    add("--n-jobs", type=int, help="bootstrap workers")
+    add("--format", help=f"of the printed table: {listing(FORMATS)}")
+    add("--output", metavar="FILE", help="save the table instead, in the format of the extension")
+    add("--plot", metavar="FILE", help="save the effect's figure, as .png, .pdf or .svg")
+    for name in ("encoding", "sep", "decimal", "header", "sheet"):
+        add(
+            f"--{name}",
+            type=int if name == "header" else str,
+            help="as for read_data, when the file is ambiguous",
+        )
+    add("--version", action="version", version=__version__)
+    return parser
+
+
 def _fit(arguments: Sequence[str]) -> None:
-    parser = _Parser(prog="ivqte")
-    parser.add_argument("formula")
-    parser.add_argument("data")
-    parser.add_argument("--version", action="version", version=__version__)
-    given = parser.parse_args(arguments)
-    print(ivqte(given.formula, datasets.load(given.data)))
+    given = _fit_parser().parse_args(arguments)
+    render = FORMATS[choice("--format", given.format or "text", tuple(FORMATS))]
+    if given.output and format_of(Path(given.output)) != (
+        given.format or format_of(Path(given.output))
+    ):
+        raise IvqteError("--format and the extension of --output disagree. Leave --format out.")
+    inputs = [Path(name) for name in (given.data, given.counterfactual) if name]
+    for target in map(Path, filter(None, (given.output, given.plot))):
+        if target.exists() and any(
+            source.exists() and source.samefile(target) for source in inputs
+        ):
+            raise IvqteError(
+                f"{target} holds the data, and would be overwritten. Choose another name."
+            )
+    keywords = {name: value for name in _PASSED_ON if (value := getattr(given, name)) is not None}
+    if given.quantiles:
+        keywords["quantiles"] = _numbers(given.quantiles)
+    if given.counterfactual:
+        keywords["counterfactual"] = _load(given.counterfactual, given)
+    is_mean = given.mean or given.method in ("2sls", "biprobit")
+    front: Callable[..., Any] = ivate if is_mean else ivqte
+    data = _load(given.data, given)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", IvqteWarning)  # the table's note carries them
+        fit = _with_no_names(front, given.formula, data, given.method, keywords)
+        if given.plot:
+            _save(lambda axes: fit.plot(ax=axes), Path(given.plot))
+    if given.output:
+        fit.summary().save(given.output)
+    else:
+        print(render(fit.summary()._layout).rstrip("\n"))
+
+
+def _with_no_names(*call: Any) -> Any:
+    """Call from an empty scope, so that a formula cannot mistake this module's names for columns."""
+    return eval("lambda *_: _[0](*_[1:4], **_[4])", {})(*call)
+
+
+def _numbers(texts: Sequence[str]) -> list[float]:
+    try:
+        return [float(part) for text in texts for part in text.replace(",", " ").split()]
+    except ValueError:
+        raise IvqteError(
+            f"--quantiles takes numbers such as 0.25 0.5, not {' '.join(texts)!r}."
+        ) from None
+
+
+def _load(name: str, given: argparse.Namespace) -> Any:
+    options = {
+        key: getattr(given, key) for key in ("encoding", "sep", "decimal", "header", "sheet")
+    }
+    if Path(name).is_file() or Path(name).suffix:
+        return read_data(name, **{**options, "sep": "\t" if given.sep == r"\t" else given.sep})
+    if name not in datasets.names():
+        raise IvqteError(
+            f"There is no file or data set {name!r}. {suggest(name, datasets.names())}"
+        )
+    return datasets.load(name)
+
+
+def _save(draw: Callable[[Any], Any], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=figures.SIZE, layout="constrained")
+    if path.suffix[1:].lower() not in ("png", "pdf", "svg", "eps", "jpg"):
+        raise IvqteError(
+            f"The extension of {path.name!r} names no figure format. Use .png, .pdf or .svg."
+        )
+    draw(figure.subplots())
+    try:
+        figure.savefig(path, dpi=150)
+    except OSError as error:
+        raise IvqteError(
+            f"{path} cannot be written: {error.strerror}. Choose another folder."
+        ) from error
 
 
 def _replicate(arguments: Sequence[str]) -> None:
-    parser = _Parser(prog="ivqte replicate")
-    parser.add_argument("paper")
+    parser = _Parser(
+        prog="ivqte replicate",
+        description="Compute a paper's tables, and compare them with the published ones.",
+    )
+    parser.add_argument("paper", help=listing(PAPERS))
+    parser.add_argument(
+        "--full", action="store_true", help="hit1998 and hll2018: 1,000 replications"
+    )
+    parser.add_argument(
+        "--output", metavar="FOLDER", help="also save the tables (.tex, .html) and figures (.png)"
+    )
     given = parser.parse_args(arguments)
-    found = importlib.import_module(f"ivqte.replicate.{choice('paper', given.paper, PAPERS)}").run()
-    print(*found.tables.values(), found.verdict(), sep="\n\n")
+    module = importlib.import_module(f"ivqte.replicate.{choice('paper', given.paper, PAPERS)}")
+    if given.full and not hasattr(module, "FULL"):
+        raise IvqteError(f"{given.paper} has no simulation, so it would ignore --full. Remove it.")
+    folder = given.output and Path(given.output)
+    try:
+        if folder:
+            folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise IvqteError(
+            f"{folder} cannot be made: {error.strerror}. Choose another folder."
+        ) from error
+    with warnings.catch_warnings(), reporting(True):
+        warnings.simplefilter("ignore", IvqteWarning)  # the tables' notes carry them
+        found = module.run(module.FULL) if given.full else module.run()
+        print(*found.tables.values(), found.verdict(), sep="\n\n")
+        if not folder:
+            print(
+                f"--output FOLDER saves the tables{' and draws the figures' * bool(found.figures)}."
+            )
+            return
+        for name, table in found.tables.items():
+            for extension in ("tex", "html"):
+                table.save(folder / f"{given.paper}_{name}.{extension}")
+        for name, draw in found.figures.items():
+            _save(draw, folder / f"{given.paper}_{name}.png")

@@ -30,7 +30,13 @@ def track(items: Iterable[T], label: str, total: int) -> Iterator[T]:
     bar: Any = None
     try:
         for done, item in enumerate(items):
-            if bar is None and began is not None and time.monotonic() - began >= DELAY_SECONDS:
+            # Waiting for a second item keeps the many one-step loops from flashing a bar.
+            if (
+                done
+                and bar is None
+                and began is not None
+                and time.monotonic() - began >= DELAY_SECONDS
+            ):
                 from tqdm import tqdm
 
                 bar = tqdm(desc=label, total=total, initial=done, leave=False)

@@ -62,7 +62,7 @@ def _weak(estimator, design, count):
 
 
 def run(scale):
-    count = 500 * scale
+    count = 400 * scale
     yield (
         f'## Mass points\n\nCoverage of `band(kind="discrete")` over the quantiles {QUANTILES}, and '
         f"of `distributions.band()`. n = {N:,}; {monte_carlo(count)}. Bold is below 93."
@@ -80,7 +80,7 @@ def run(scale):
     yield markdown(["Outcome", *names, "Both cdfs (weighting, IV)"], rows)
 
     yield (
-        f"## Weak instruments\n\nn = {N:,}; {monte_carlo(2 * count)}. The width is the median "
+        f"## Weak instruments\n\nn = {N:,}; {monte_carlo(count)}. The width is the median "
         "ratio to the usual interval's, at the worst quantile. A mean's set counts by its outer ends."
     )
     rows = []
@@ -91,7 +91,7 @@ def run(scale):
             "LATE, weighting": MEAN["Weighting, IV"],
             "LATE, matching": MEAN["Matching, IV"],
         }.items():
-            rows.append([share, name, *_weak(estimator, Population(compliers=share), 2 * count)])
+            rows.append([share, name, *_weak(estimator, Population(compliers=share), count)])
     yield markdown(
         ["Compliers", "Estimate", "`weak_iv` covers", "Usual covers", "Bounded, %", "Width"], rows
     )

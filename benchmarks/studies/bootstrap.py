@@ -45,7 +45,7 @@ def _cells(ratios):
 
 
 def run(scale):
-    data, draws = datasets.load("k401k"), max(10, round(500 * scale))
+    data, draws = datasets.load("k401k"), max(10, round(400 * scale))
     yield (
         f"## Analytic against bootstrap errors\n\nTheir ratio on the 401(k) data, from {draws:,} draws "
         f"(Monte Carlo error about {100 / (2 * draws) ** 0.5:.0f}%). Bold is more than 15% from one."
@@ -72,13 +72,13 @@ def run(scale):
     yield markdown(["Method", *QUANTILES, "0.5, 0.52, …, 0.9: median (range)", "Mean"], rows)
 
     count, design = 400 * scale, Population(clustered=True)
-    yield f"## The bootstrap's coverage\n\nThe design with clusters, n = 1,000, 100 draws; {monte_carlo(count)}."
+    yield f"## The bootstrap's coverage\n\nThe design with clusters, n = 1,000, 50 draws; {monte_carlo(count)}."
     rows = []
     for name, estimator in (
         ("Quantiles, weighting, IV", QUANTILE["Weighting, IV"]),
         ("Mean, kappa, IV", MEAN["Kappa, IV"]),
     ):
-        found = replace(estimator, keywords={"vcov": "bootstrap", "draws": 100}).intervals(
+        found = replace(estimator, keywords={"vcov": "bootstrap", "draws": 50}).intervals(
             design, 1000, count
         )
         rows.append([name, found.cell, found.ratio])

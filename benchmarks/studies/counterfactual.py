@@ -45,7 +45,7 @@ def _ours(n, transformed, target, count):
 
 
 def run(scale):
-    counts = {400: 1000 * scale, 1600: 600 * scale, 6400: 400 * scale}
+    counts = {400: 1000 * scale, 1600: 400 * scale, 6400: 400 * scale}
     sizes = " ".join(f"At n = {n:,}: {monte_carlo(count, 0.9)}." for n, count in counts.items())
     yield (
         "## Counterfactual bands\n\nCoverage of the default's 90% uniform band, with n* = n; bold "

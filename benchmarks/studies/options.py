@@ -49,15 +49,15 @@ CASES = [
         "Quantiles, weighting, kernel score",
         _quantiles("weighting", propensity="kernel"),
         PLAIN,
-        0.4,
+        0.8,
     ),
     (
         "Quantiles, weighting, learner",
         _quantiles("weighting", propensity=Learner(LogisticRegression())),
         PLAIN,
-        0.4,
+        0.8,
     ),
-    ("Quantiles, kappa, kernel projection", _quantiles("kappa", projection="kernel"), PLAIN, 0.4),
+    ("Quantiles, kappa, kernel projection", _quantiles("kappa", projection="kernel"), PLAIN, 0.8),
     ("Quantiles, kappa, the paper's bandwidth", _quantiles("kappa", bandwidth="paper"), PLAIN, 1),
     ("Quantiles, matching, treated", _quantiles("matching", target="treated"), UNEVEN, 1),
     ("Quantiles, matching on X", _quantiles("matching", match_on="covariates"), UNEVEN, 1),
@@ -74,12 +74,12 @@ CASES = [
         1,
     ),
     ("Mean, weighting, treated", _mean("weighting", target="treated"), UNEVEN, 1),
-    ("Mean, weighting, kernel score", _mean("weighting", propensity="kernel"), UNEVEN, 0.4),
+    ("Mean, weighting, kernel score", _mean("weighting", propensity="kernel"), UNEVEN, 0.8),
     (
         "Mean, weighting, learner",
         _mean("weighting", propensity=Learner(LogisticRegression())),
         UNEVEN,
-        0.4,
+        0.8,
     ),
     ("Mean, matching, treated, no IV", _mean("matching", False, target="treated"), UNEVEN, 1),
     ("Mean, matching on X, no IV", _mean("matching", False, match_on="covariates"), UNEVEN, 1),
@@ -93,13 +93,13 @@ CASES = [
         "Mean, matching, kernel score, no IV",
         _mean("matching", False, propensity="kernel"),
         UNEVEN,
-        0.4,
+        0.8,
     ),
     ("Mean, kappa, series score", _mean("kappa", propensity="series"), PLAIN, 1),
     ("Kappa probit, likelihood", _mean("kappa", link="probit"), BINARY, 1),
     ("Kappa logit, least squares", _mean("kappa", link="logit", loss="ls"), BINARY, 1),
     ("Kappa random-coefficient probit", _mean("kappa", link="random_probit"), BINARY, 1),
-    ("Bivariate probit", _mean("biprobit"), BINARY, 0.4),
+    ("Bivariate probit", _mean("biprobit"), BINARY, 0.8),
 ]
 
 
@@ -166,10 +166,10 @@ def _ignoring_the_score(estimator, design, n, count):
 
 
 def run(scale):
-    count = 1000 * scale
+    count = 500 * scale
     yield (
         f"## Other options and derived quantities\n\nn = {N:,}; {monte_carlo(count)}. "
-        f"Rows marked † have {monte_carlo(0.4 * count)}."
+        f"Rows marked † have {monte_carlo(0.8 * count)}."
     )
     found = [
         (name + "†" * (share < 1), e.intervals(design, N, share * count))

@@ -35,7 +35,7 @@ def _quantile_tests(estimator, count):
 
     size, shift, spread, loss = (
         _rejections(p_values, estimator.population(design), count * share)
-        for design, share in ((NONE, 1), (SHIFT, 0.4), (SPREAD, 0.4), (LOSS, 0.4))
+        for design, share in ((NONE, 1), (SHIFT, 0.2), (SPREAD, 0.2), (LOSS, 0.2))
     )
     return [
         _cell(*pair) for pair in zip(size, (shift[0], spread[1], loss[2], shift[3]), strict=True)
@@ -78,17 +78,17 @@ def _unconfounded(selection):
 
 
 def run(scale):
-    count = 1000 * scale
+    count = 600 * scale
     yield (
         f"## Tests\n\nEach cell is size / power in percent, at the 5% level and n = {N:,}. Size: "
-        f"{monte_carlo(count)}; bold is above 8. Power: {round(0.4 * count)} replications. The null has no "
+        f"{monte_carlo(count)}; bold is above 8. Power: {round(0.2 * count)} replications. The null has no "
         "effect. The alternatives shift the outcome by ±0.4, or for `constant` stretch its error by 1.5."
     )
     yield markdown(
         ["Estimator", *(f"`{null}`" for null in NULLS)],
         [[name, *_quantile_tests(e, count)] for name, e in QUANTILE.items()],
     )
-    size, power = _rejections(_cdf_tests, NONE, count), _rejections(_cdf_tests, SHIFT, 0.4 * count)
+    size, power = _rejections(_cdf_tests, NONE, count), _rejections(_cdf_tests, SHIFT, 0.2 * count)
     rows = [
         [f"Cdfs: {name}", "a shift of 0.4", _cell(size[j], power[j])]
         for j, name in enumerate(("equal", "dominance"))
@@ -105,6 +105,6 @@ def run(scale):
             0.7,
         ),
     ):
-        rates = _rejections(make(0.0), design, count), _rejections(make(value), design, 0.4 * count)
+        rates = _rejections(make(0.0), design, count), _rejections(make(value), design, 0.2 * count)
         rows.append([name, alternative, _cell(*np.array(rates))])
     yield markdown(["Test", "Alternative", "Size / power"], rows)

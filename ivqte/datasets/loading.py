@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from ivqte.datasets.catalogue import CATALOGUE, JOBCORPS_COLUMNS, Entry
+from ivqte.design.files.reading import read_data
 from ivqte.errors import IvqteError, listing, suggest
 
 FOLDER_VARIABLE = "IVQTE_DATA"
@@ -57,10 +58,7 @@ def load(name: str) -> pd.DataFrame:
     path = _locate(name, entry)
     if name == "jobcorps":
         return _job_corps(path)
-    frame = pd.read_stata(path).drop(columns=["recid", "bdate", "radate"], errors="ignore")
-    # Stata's one-byte integers would overflow in the user's own arithmetic.
-    wide = {"i": "int64", "f": "float64"}
-    return frame.astype({c: wide[t.kind] for c, t in frame.dtypes.items() if t.kind in wide})
+    return read_data(path).drop(columns=["recid", "bdate", "radate"], errors="ignore")
 
 
 def _entry(name: str) -> Entry:
@@ -108,7 +106,7 @@ def _locate(name: str, entry: Entry) -> Path:
 
 
 def _job_corps(path: Path) -> pd.DataFrame:
-    frame = pd.read_csv(path)
+    frame = read_data(path)
     if absent := [name for name in JOBCORPS_COLUMNS if name not in frame.columns]:
         raise IvqteError(f"{path} lacks the columns {listing(absent)}. Export them too.")
     return frame.assign(hs_ged=frame["hs_ged"].where(frame["hs_ged"] != 999))

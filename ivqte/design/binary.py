@@ -51,6 +51,16 @@ def code(
     return values.astype(object).map(labels).to_numpy(dtype=float), labels
 
 
+def from_words(values: pd.Series) -> pd.Series:
+    """Yes and no, or true and false, as 1 and 0. Anything else comes back as it is."""
+    if values.dtype.kind != "O":
+        return values
+    words = {level: str(level).strip().lower() for level in values.unique()[:20]}
+    if set(words.values()) not in map(set, _PAIRS[:3]) or values.nunique() > len(words):
+        return values
+    return values.astype(object).map({level: _MEANING[word] for level, word in words.items()})
+
+
 def recode(values: pd.Series, factor: Factor, labels: dict[Any, float], binary: bool) -> Floats:
     """The treatment of new rows, under the fit's labels; 0 and 1 are always understood."""
     if not binary:

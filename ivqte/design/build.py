@@ -147,7 +147,7 @@ def first_step_terms(
 
 def _numbers(factor: Factor, columns: Columns, state: State, role: str) -> Floats:
     values = factors.as_series(factor, factors.evaluate(factor, columns, state), role)
-    numbers = np.array(frames.numeric(values, factor.text, role))
+    numbers = np.array(frames.numeric(binary.from_words(values), factor.text, role))
     factors.refuse_non_finite(numbers, f"The {role} {factor}")
     return numbers
 

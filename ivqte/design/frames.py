@@ -2,6 +2,7 @@
 
 import decimal
 import numbers
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +18,10 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     """`data` as a pandas frame. The result may be the user's own object: never write to it."""
     if isinstance(data, pd.DataFrame):
         return data
+    if isinstance(data, str | os.PathLike):
+        from ivqte.design.files.reading import read_data  # which itself checks columns here
+
+        return read_data(data)
     try:
         if hasattr(data, "collect") and not hasattr(data, "to_pandas"):
             data = data.collect()

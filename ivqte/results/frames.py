@@ -47,3 +47,20 @@ def index(terms: Sequence[str], quantiles: Floats | None) -> pd.Index:
 
 def quantile_index(quantiles: Floats | None) -> pd.Index:
     return pd.Index([np.nan] if quantiles is None else quantiles.tolist(), name="quantile")
+
+
+def for_maketables(rows: pd.DataFrame) -> pd.DataFrame:
+    """A tidy frame under maketables' names. It has one level of rows, so a quantile joins its term."""
+    names = {
+        "estimate": "b",
+        "std_error": "se",
+        "statistic": "t",
+        "p_value": "p",
+        "conf_low": "ci95l",
+        "conf_high": "ci95u",
+    }
+    labels = [
+        row.term if np.isnan(row.quantile) else f"{row.term} ({row.quantile:g})"
+        for row in rows.itertuples()
+    ]
+    return rows[list(names)].rename(columns=names).set_axis(pd.Index(labels, name="Coefficient"))

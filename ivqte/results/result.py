@@ -14,7 +14,7 @@ from ivqte.inference import margins
 from ivqte.inference.process import Test
 from ivqte.inference.response import Response
 from ivqte.report.table import Table
-from ivqte.results import frames, prediction, score_curve, storage, summary, uniform
+from ivqte.results import frames, plotting, prediction, score_curve, storage, summary, uniform
 from ivqte.results.distributions import Distributions
 from ivqte.results.record import Record
 
@@ -164,6 +164,39 @@ class Result:
         with logged():
             return diagnose(self._record.design, self._record.score, self._record.outcomes)
 
+    def plot(
+        self,
+        kind: str = "effect",
+        *,
+        ax: Any = None,
+        label: str | None = None,
+        band: str | None = "uniform",
+        level: float | None = None,
+    ) -> Any:
+        """Draw the fit with matplotlib, and return the axes.
+
+        Parameters
+        ----------
+        kind
+            "effect" by quantile; "distributions", the two cdfs; "overlap" of the score; "balance"
+            of the covariates; "coefficients" by quantile, which returns an array of axes; or
+            "score", matching's effect by propensity score.
+        ax, label
+            Axes to draw on, and the name in their legend. Each further fit takes a new colour.
+        band
+            What to shade around the pointwise intervals: a kind of `band`, "pointwise" for
+            nothing more, or None for the line alone.
+
+        Examples
+        --------
+        >>> data, quantiles = datasets.load("k401k"), [0.5, 0.7, 0.9]
+        >>> ax = ivqte("nettfa ~ p401k | e401k + inc", data, quantiles=quantiles).plot(label="IV")
+        >>> ivqte("nettfa ~ p401k + inc", data, quantiles=quantiles).plot(ax=ax, label="No IV") is ax
+        True
+        """
+        with logged():
+            return plotting.plot(self, kind, ax, label, band, self._level(level))
+
     @property
     def distributions(self) -> Distributions:
         """The distributions of Y0 and Y1 behind an unconditional fit."""
@@ -253,6 +286,30 @@ class Result:
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
+
+    # The plug-in protocol of the maketables package.
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return frames.for_maketables(self.tidy(0.95))
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._record.design.roles.outcome.text
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, str]:
+        clustered = self._record.design.clusters is not None
+        return {
+            "se_type": "cluster" if clustered else "robust",
+            "vcov": self._record.inference.vcov,
+        }
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N"]
+
+    def __maketables_stat__(self, key: str) -> int | str | None:
+        return self.nobs if key == "N" else self.__maketables_vcov_info__.get(key)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return storage.restore, (storage.FORMAT, storage.flatten(self))

@@ -132,7 +132,9 @@ def test_the_density_ratio_matches_the_targets_means(data, other):
 
 
 def test_many_covariates_are_refused_with_the_alternative(data):
-    wide = data.assign(**{f"v{j}": np.random.default_rng([9, j]).normal(size=600) for j in range(5)})
+    wide = data.assign(
+        **{f"v{j}": np.random.default_rng([9, j]).normal(size=600) for j in range(5)}
+    )
     formula = NO_IV + " + v0 + v1 + v2 + v3 + v4"
     with pytest.raises(IvqteError, match="6 continuous variables.*smoother=Series"):
         ivqte(formula, wide, counterfactual=move)

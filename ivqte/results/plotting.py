@@ -1,0 +1,132 @@
+"""What each kind of plot shows of a result."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ivqte.design.data import CONSTANT
+from ivqte.diagnostics.overview import with_score
+from ivqte.errors import IvqteError, choice
+from ivqte.report import figures
+from ivqte.results.frames import interval
+
+if TYPE_CHECKING:
+    from ivqte.results.result import Result
+
+KINDS = ("effect", "distributions", "overlap", "balance", "coefficients", "score")
+_BANDS = {
+    "uniform": "uniform band",
+    "discrete": "band for mass points",
+    "weak_iv": "weak-instrument set",
+}
+
+
+def plot(
+    fit: "Result", kind: str, ax: Any, label: str | None, band: str | None, level: float
+) -> Any:
+    kind = choice("kind", kind, KINDS)
+    if kind != "effect" and (band != "uniform" or label is not None):
+        raise IvqteError(f"plot(kind={kind!r}) would ignore band= and label=. Remove them.")
+    if kind == "coefficients":
+        return _coefficients(fit, ax, level)
+    design = fit._record.design
+    outcome, treatment = design.roles.outcome.text, design.roles.treatment.text
+    if kind == "effect":
+        return _effect(
+            fit,
+            ax,
+            label,
+            None if band is None else choice("band", band, (*_BANDS, "pointwise")),
+            level,
+        )
+    if kind == "distributions":
+        bands, whole = fit.distributions.band(level), fit.distributions.cdf()
+        whole = whole.iloc[:: max(1, len(whole) // 5000)]
+        names = {"Y0": f"Without {treatment}", "Y1": f"With {treatment}"}
+        figures.cdfs(
+            ax := ax or figures.new_axes(),
+            {n: bands.loc[a] for a, n in names.items()},
+            {n: whole[a] for a, n in names.items()},
+        )
+        return figures.finish(
+            ax, outcome, f"Cumulative probability, with {100 * level:g}% joint bands"
+        )
+    if kind == "overlap":
+        design, score = with_score(design, fit._record.score)
+        arms = {f"{design.assignment_name} = {arm}": design.assignment == arm for arm in (0, 1)}
+        figures.histograms(
+            ax := ax or figures.new_axes(),
+            {n: (score.values[r], design.weights[r]) for n, r in arms.items()},
+        )
+        return figures.finish(ax, f"Propensity score for {design.assignment_name}", "Density")
+    if kind == "balance":
+        balance = fit.diagnostics().balance
+        if balance.empty:
+            raise IvqteError("The fit has no covariates to balance. Add some to the formula.")
+        ax = ax or figures.new_axes(height=max(2.5, 1 + 0.25 * len(balance)))
+        figures.dots(
+            ax,
+            balance.index.tolist(),
+            {"Before weighting": balance.before, "After weighting": balance.after},
+        )
+        return figures.finish(ax, "Difference in means, in standard deviations", "")
+    rows = fit.effect_by_score()
+    figures.curve(
+        ax := ax or figures.new_axes(), rows.estimate, _pointwise(rows, level), "Estimate"
+    )
+    return figures.finish(ax, f"Propensity score for {treatment}", f"Average effect on {outcome}")
+
+
+def _pointwise(rows: pd.DataFrame, level: float) -> dict[str, pd.DataFrame]:
+    ends = interval(rows.estimate.to_numpy(), rows.std_error.to_numpy(), level)
+    return {
+        f"{100 * level:g}% pointwise": pd.DataFrame(
+            {"lower": ends["conf_low"], "upper": ends["conf_high"]}
+        )
+    }
+
+
+def _effect(fit: "Result", ax: Any, label: str | None, band: str | None, level: float) -> Any:
+    record = fit._record
+    rows = fit.tidy().head(len(record.values)).set_index("quantile")
+    bands = _pointwise(rows, level) if band else {}
+    if band in _BANDS and (len(rows) > 1 or band != "uniform"):
+        bands[f"{100 * level:g}% {_BANDS[band]}"] = fit.band(level, band)
+    title = f"Effect of {record.terms[0]} on {record.design.roles.outcome.text}"
+    if (
+        record.quantiles is None
+    ):  # a mean is drawn across the quantiles, to lie beside their effects
+        ends = (0.05, 0.95) if ax is None or not ax.lines else ax.dataLim.intervalx
+        rows = rows.iloc[[0, 0]].set_axis(ends)
+        bands = {name: frame.iloc[[0, 0]] for name, frame in bands.items()}
+    figures.curve(
+        ax := ax or figures.new_axes(),
+        rows.estimate,
+        bands,
+        label or ("Mean effect" if record.quantiles is None else "Estimate"),
+        points=record.quantiles is not None,
+    )
+    return figures.finish(ax, "Quantile", title)
+
+
+def _coefficients(fit: "Result", ax: Any, level: float) -> Any:
+    record, rows = fit._record, fit.tidy(level)
+    if record.quantiles is None:
+        rows = rows[rows.term != CONSTANT]
+        ax = ax or figures.new_axes(height=max(2.5, 1 + 0.3 * len(rows)))
+        figures.dots(
+            ax, rows.term.tolist(), {"Estimate": rows.estimate}, rows.conf_high - rows.estimate
+        )
+        return figures.finish(ax, f"Coefficient, with {100 * level:g}% interval", "", legend=False)
+    grid = np.ravel(figures.new_axes(len(record.terms)) if ax is None else ax)
+    if len(grid) < len(record.terms):
+        raise IvqteError(
+            f"The fit has {len(record.terms)} terms. Pass as many axes in ax=, or none."
+        )
+    for axes, term in zip(grid, record.terms, strict=False):
+        own = rows[rows.term == term].set_index("quantile")
+        figures.curve(axes, own.estimate, _pointwise(own, level), "Estimate")
+        axes.set_title(figures.plain(term), fontsize="medium")
+        figures.finish(axes, "Quantile", "Coefficient", legend=axes is grid[0])
+    return grid
