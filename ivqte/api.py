@@ -43,7 +43,65 @@ def ivqte(
     context: Mapping[str, Any] | None = None,
     **unknown: Any,
 ) -> Result:
-    """Estimate the effects of a binary treatment on the quantiles of an outcome."""
+    """Estimate the effects of a binary treatment on the quantiles of an outcome.
+
+    A keyword that the chosen method would ignore is an error.
+
+    Parameters
+    ----------
+    formula
+        "y ~ d | z + x1 + x2": the first term after the bar is the instrument, and the rest are
+        covariates. "y ~ d + x1 + x2" has no instrument. R's "y ~ d + x | z + x" works too. It is
+        run as Python code, so never pass one from an untrusted source.
+    data
+        A pandas or polars frame, an Arrow table, a dict of arrays, or the path of a file.
+    method
+        "weighting" and "matching" give unconditional effects, "kappa" conditional ones, and
+        "counterfactual" those in another population. "auto" is "counterfactual" if that keyword
+        is given, and otherwise "weighting".
+    quantiles
+        One or several, between 0 and 1.
+    propensity
+        The model for P(Z = 1 | X), or for P(D = 1 | X) without an instrument: `Logit` (the
+        default), `Probit`, `Series`, `Kernel`, `Learner` or `Known`.
+    trim
+        Drop the rows whose score is outside [trim, 1 - trim], and refit. None keeps all.
+    target
+        "all" (the default) or "treated".
+    projection
+        `Series` or `Kernel`, to make the weights nonnegative. The default is `Series()` for
+        "kappa", and none for "weighting".
+    smoother
+        The `Kernel` of the outcome regressions. "counterfactual" also takes `Series` and `Logit`.
+    match_on
+        "propensity" (the default) or "covariates".
+    adjust
+        Terms that enter the outcome linearly before matching, such as "x1 + x2".
+    support
+        The common support: "range" (the default), "none", "density" to trim the 2% of rows with
+        the fewest comparisons, or another share to trim so.
+    counterfactual
+        A table of another population's covariates, or a function that changes a frame's.
+    noncrossing, solver, bandwidth
+        For "kappa": whether to keep the quantile planes in order; "auto" or "cvxpy"; and the
+        standard errors' bandwidth rule, "robust" (the default) or "paper".
+    weights, cluster, subset
+        Sampling weights, cluster ids and the rows to use: a column's name or an array, and for
+        `subset` also a condition. A pair gives weights or clusters for both samples.
+    vcov, draws, level, seed
+        "analytic" or "bootstrap"; the number of resamples (500), or else of the multiplier draws
+        behind bands and tests (10,000); the confidence level; and the seed of every random step.
+    n_jobs, progress, context
+        Bootstrap workers; whether work past two seconds shows a bar; and names for the formula,
+        besides the caller's own.
+
+    Examples
+    --------
+    >>> data = datasets.load("k401k")
+    >>> fit = ivqte("nettfa ~ p401k | e401k + inc + age + marr + fsize", data, quantiles=0.5)
+    >>> fit.tidy()[["estimate", "std_error"]].round(1).to_numpy().tolist()
+    [[10.1, 0.6]]
+    """
     given = {
         "propensity": propensity,
         "trim": trim,
@@ -101,7 +159,27 @@ def ivate(
     context: Mapping[str, Any] | None = None,
     **unknown: Any,
 ) -> Result:
-    """Estimate the effect of a treatment on the mean of an outcome."""
+    """Estimate the effect of a treatment on the mean of an outcome.
+
+    The arguments are those of `ivqte`, with these differences.
+
+    Parameters
+    ----------
+    method
+        "kappa" fits a response function: for compliers, or without an instrument by ordinary
+        least squares, probit or logit. "2sls" also takes a continuous treatment and several
+        instruments. "biprobit" is the bivariate probit.
+    link
+        For "kappa": "identity" (the default), "probit", "logit", or "random_probit", whose
+        treatment coefficient is normally distributed.
+    loss
+        For "kappa": "ls" or "ml". The default is "ml" for a probit or a logit, and else "ls".
+
+    Examples
+    --------
+    >>> round(float(ivate("re78 ~ treat", datasets.load("nsw")).params["treat"]))
+    1794
+    """
     given = {
         "propensity": propensity,
         "trim": trim,

@@ -125,6 +125,7 @@ def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
     distinct = pd.Series(values.unique()[:10_000], dtype=object).astype(str).str.strip()
     text = distinct[~distinct.str.lower().isin(_MISSING_AS_TEXT)]
     numeric = text.str.fullmatch(r"[-+(]?[$€£]?\s*[-+]?[\d.,'\s]*\d[.]?([eE][-+]?\d+)?\s*[%€)]?")
+    numeric &= ~text.str.fullmatch(r"\d\d?\.\d\d?\.\d{4}")  # a date
     if numeric.any() and numeric.mean() >= 0.5:
         odd = distinct[pd.to_numeric(distinct, errors="coerce").isna()]
         shown = listing(map(repr, odd if len(odd) else distinct), 4)

@@ -48,7 +48,7 @@ class Diagnostics:
     --------
     >>> fit = ivate("nettfa ~ p401k | e401k + inc + age", datasets.load("k401k"))
     >>> fit.diagnostics().shares.estimate.round(2).to_dict()
-    {'compliers': 0.68, 'always-takers': 0.0, 'never-takers': 0.32}
+    {'compliers': 0.69, 'always-takers': 0.0, 'never-takers': 0.31}
     """
 
     first_stage: pd.Series | None

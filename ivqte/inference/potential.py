@@ -89,14 +89,18 @@ class PotentialOutcomes:
         centre = self.total.weights @ shifted / self.masses[arm]
         return np.asarray(shifted - centre * self.in_arm[arm])
 
+    def _require_memory(self, count: int) -> None:
+        size = len(self.outcome)
+        require_memory(
+            size * (count + 8) + 3 * count**2,
+            f"The joint covariance of {count:,} estimates on {size:,} rows",
+            "Ask for fewer quantiles at a time, or use fewer rows.",
+        )
+
     def influence(self, column: Callable[[int], Floats], count: int) -> Floats:
         """The influence of `count` weighted sums, a few at a time so that memory stays bounded."""
         size = len(self.outcome)
-        require_memory(
-            size * (count + 8),
-            f"The influence functions of {count:,} estimates on {size:,} rows",
-            "Ask for fewer quantiles or values at a time.",
-        )
+        self._require_memory(count)
         out = None
         parts = list(blocks(count, size, _COLUMN_BLOCK))
         for part in track(parts, "Standard errors", len(parts)):
@@ -163,6 +167,7 @@ class PotentialOutcomes:
 
     def _quantile_influence(self, quantiles: Floats, log: Log) -> Floats:
         """Of the differences in quantiles. A column is NaN where the influence does not exist."""
+        self._require_memory(len(quantiles))
         slopes = np.array([self.sparsities(arm, quantiles) for arm in (0, 1)])
 
         values = np.array([arm.quantile(quantiles) for arm in self.arms])

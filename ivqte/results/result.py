@@ -28,7 +28,7 @@ class Result:
     >>> fit = ivqte("re78 ~ treat", datasets.load("nsw"), quantiles=[0.6, 0.75])
     >>> fit.params["treat"].round()
     quantile
-    0.60    1452.0
+    0.60    1467.0
     0.75    2359.0
     Name: parameter, dtype: float64
     """

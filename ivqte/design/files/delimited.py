@@ -27,7 +27,7 @@ def decode(content: bytes, encoding: str | None, log: Log) -> str:
     encoding = encoding or next(
         (name for mark, name in _MARKS.items() if content.startswith(mark)), None
     )
-    if encoding is None and b"\0" in content[:200]:
+    if encoding is None and 5 * content[:200].count(0) > len(content[:200]):
         encoding = (
             "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
         )
@@ -68,6 +68,12 @@ def _code_page(content: bytes) -> str:
 def rows(content: bytes, encoding: str | None, sep: str | None, log: Log) -> tuple[Rows, str]:
     """The numbered rows, and the separator."""
     text = decode(content, encoding, log).lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise IvqteError(
+            f"Line {line} holds a NUL character, so the file is damaged or is not text. Save it again."
+        )
+    text = re.sub(r"(?m)^```\w*(?=\r?$)", "", text) if text.startswith("```") else text
     if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # Excel's way to name the separator
         sep, text = sep or hint[1], text[hint.end() :]
     if not (sep is None or (isinstance(sep, str) and len(sep) == 1)):
@@ -107,4 +113,4 @@ def _separator(text: str) -> str:
         return round(max(several, default=0) / max(1, widths.total()), 1)
 
     best = max(_SEPARATORS, key=regularity)
-    return best if regularity(best) >= 0.5 or regularity(" ") < 0.9 else " "
+    return best if regularity(best) >= 0.5 or regularity(" ") < 0.6 else " "

@@ -87,11 +87,16 @@ def _header(rows: Rows, given: int | None) -> int:
             f"Line {sample[full[0]][0]} holds numbers where the column names should be. Add a "
             "header, or give its line with read_data(..., header=)."
         )
+    # A title that happens to hold the separator stops short of the table's last column.
+    ends = {j: max(k for k, cell in enumerate(sample[j][1]) if cell != "") for j in worded}
+    if len(worded) < len(full):
+        while worded[1:] and ends[worded[0]] < ends[worded[1]] and _is_complete(sample[worded[1]][1]):
+            full.remove(worded.pop(0))
     # Several rows of words are usual in a table of text alone, and otherwise leave the header in doubt.
     rivals = [
         j
         for j in worded[1:]
-        if not any(map(values.is_missing, sample[j][1])) and sample[j][1] != sample[worded[0]][1]
+        if _is_complete(sample[j][1]) and _filled(sample[j][1]) >= _filled(sample[worded[0]][1]) and sample[j][1] != sample[worded[0]][1]
     ]
     if rivals and len(worded) < len(full):
         raise IvqteError(
@@ -112,6 +117,11 @@ def _has_words(row: list[Any]) -> bool:
     """Whether the row has words, and no numbers but years, as a header may."""
     numbers = [str(cell) for cell in row if values.is_number(cell)]
     return len(numbers) < _filled(row) and all(re.fullmatch(r"(19|20)\d\d", n) for n in numbers)
+
+
+def _is_complete(row: list[Any]) -> bool:
+    """Whether no cell is a mark for missing, which no header has."""
+    return not any(cell != "" and values.is_missing(cell) for cell in row)
 
 
 def _is_comment(row: list[Any]) -> bool:

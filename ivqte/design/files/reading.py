@@ -123,6 +123,8 @@ def _content(path: Path) -> tuple[bytes, str]:
                 content, name = archive.read(members[0]), Path(members[0])
     except (OSError, EOFError, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise IvqteError(f"{path.name} cannot be opened ({error}). Check the file.") from error
+    if not content:
+        raise IvqteError(f"{path.name} is empty. Save it again.")
     kind = _SIGNATURES.get(content[:4]) or _KINDS.get(name.suffix.lower())
     if kind is None:
         raise IvqteError(

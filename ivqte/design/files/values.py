@@ -10,7 +10,10 @@ from ivqte.design import frames
 from ivqte.errors import IvqteError, Log
 
 _ALWAYS_MISSING = {"", ".", "NA", "#N/A", "<NA>"}
-_MISSING_NUMBER = re.compile(r"\.[a-z]?|n/?a|nan|null|none|#n/a|#null!|<na>|\\n|", re.IGNORECASE)
+_MISSING_NUMBER = re.compile(
+    r"\.[a-z]?|n/?a|nan|null|none|#n/a|#name\?|#(null|div/0|value|ref|num)!|<na>|\\n|",
+    re.IGNORECASE,
+)
 _GAPS = " '’\u00a0\u202f\u2009"  # thousands separators that are never a decimal mark
 _MINUS = "\N{MINUS SIGN}"
 
