@@ -131,6 +131,7 @@ def _record(found: Estimates, name: str, quantiles: Floats | None, inference: In
         if found.first_stage
         else None,
         carrier=found.carrier,
+        degrees=found.degrees() if found.degrees else np.full(len(found.values), np.inf),
     )
 
 
@@ -153,4 +154,5 @@ def _with_covariance(record: Record, cov: Floats) -> Record:
     """The bootstrap fails on a mass point as the formula does, so those entries stay missing."""
     size, first = len(record.cov), record.first_stage
     own = np.where(np.isnan(record.cov), np.nan, cov[:size, :size])
-    return replace(record, cov=own, first_stage=first and replace(first, cov=cov[size:, size:]))
+    first = first and replace(first, cov=cov[size:, size:])
+    return replace(record, cov=own, first_stage=first, degrees=np.full(len(record.values), np.inf))

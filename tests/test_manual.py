@@ -32,25 +32,33 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
     assert all(output in printed for output in blocks(page, "text"))
     for command in re.findall(r"(?:^|python -m )ivqte (.*)", "".join(blocks(page, "sh")), re.M):
         assert cli.main(shlex.split(command)) == 0
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+    for target, anchor in re.findall(
+        r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
+    ):
         path = page.parent / target if target else page
         assert path.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
-            assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
+            assert anchor in [
+                re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings
+            ]
 
 
 def test_every_translated_call_runs():
     rows = (ROOT / "docs" / "coming-from.md").read_text(encoding="utf-8")
     calls = re.findall(r"\| `(iv(?:qte|ate)\(\".*)` \|$", rows, re.M)
-    data = draw(1000).assign(x=lambda r: r.x1, g=lambda r: r.x2, b=lambda r: r.y > 1.5, w=1.0, id=lambda r: r.school)
+    data = draw(1000).assign(
+        x=lambda r: r.x1, g=lambda r: r.x2, b=lambda r: r.y > 1.5, w=1.0, id=lambda r: r.school
+    )
     assert len(calls) == 16
     for call in calls:
         assert "0." in str(eval(call.replace(r"\|", "|"), {**vars(ivqte), "df": data}))
 
 
 def test_the_readmes_test_command_is_the_one_that_ci_runs():
-    (command,) = (line for block in blocks(PAGES[0], "sh") for line in block.splitlines() if "pytest" in line)
+    (command,) = (
+        line for block in blocks(PAGES[0], "sh") for line in block.splitlines() if "pytest" in line
+    )
     script = (ROOT / ".ci" / "run").read_text().splitlines()
     assert all(step in script for step in command.split(" && "))
 
@@ -70,4 +78,9 @@ def test_a_notebook_is_stored_executed_and_executes_again(path):
     for name in notebook.metadata.get("datasets", []):
         load(name)
     nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": ROOT}}).execute()
-    assert not [out for cell in code for out in cell.outputs if out.get("name") == "stderr" and "Warning" in out.text]
+    assert not [
+        out
+        for cell in code
+        for out in cell.outputs
+        if out.get("name") == "stderr" and "Warning" in out.text
+    ]

@@ -32,6 +32,7 @@ class Estimates:
     fitted_terms: int = 0  # for the n/(n - k) of least squares, which other estimators leave out
     first_stage: "Estimates | None" = None
     carrier: Carries | None = None
+    degrees: Callable[[], Floats] | None = None  # of freedom of each quantile's standard errors
 
 
 def population(design: Design, target: str = "all") -> str:

@@ -4,6 +4,7 @@ Without an instrument kappa is one, and this is Koenker and Bassett's quantile r
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -70,22 +71,22 @@ def kappa_quantiles(
     regression, mapping, origin = _regression(design, signed, convex)
     solved = _solve(regression, quantiles, solver == "cvxpy")
 
+    @cache
     def bread(j: int) -> sandwich.Bread:
         residual = regression.residual(solved[:, j])
         width = sandwich.bandwidth(residual, design.weights, bandwidth)
         return sandwich.bread(regression.basis, convex, residual, width, quantiles[j])
 
-    coefficients, breads = solved.copy(), []
+    coefficients = solved.copy()
     if stepped := total is not None and projection.terms is None:
-        breads = [bread(j) for j in range(len(quantiles))]
         for j, tau in enumerate(quantiles):
-            coefficients[:, j] += _newton_step(regression, tau, solved[:, j], breads[j].inverse)
+            coefficients[:, j] += _newton_step(regression, tau, solved[:, j], bread(j).inverse)
     if noncrossing:
         coefficients = _uncross(regression, quantiles, coefficients, stepped, log)
     back = mapping.to_columns()
 
     def influence() -> Floats:
-        found = breads or [bread(j) for j in range(len(quantiles))]
+        found = [bread(j) for j in range(len(quantiles))]
         sandwich.report_mass_points(quantiles, found, log)
         check_tails(quantiles, min(design.treatment.sum(), (1 - design.treatment).sum()), log)
         out = np.full((len(quantiles), len(back), design.size), np.nan)
@@ -115,6 +116,7 @@ def kappa_quantiles(
         design.clusters,
         score,
         response=Response("identity", total),
+        degrees=lambda: np.array([bread(j).degrees for j in range(len(quantiles))]),
     )
 
 

@@ -7,7 +7,7 @@ with the estimates' covariance. It is drawn from that covariance, at a cost free
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from ivqte.numerics.arrays import Floats
 
@@ -63,15 +63,42 @@ class Simulation:
             return pointwise
         return max(pointwise, float(np.quantile(self.suprema(cov, two_sided), level)))
 
-    def sup_t(self, values: Floats, cov: Floats, two_sided: bool, null: str) -> Test:
+    def sup_t(
+        self,
+        values: Floats,
+        cov: Floats,
+        two_sided: bool,
+        null: str,
+        degrees: Floats | float = np.inf,
+    ) -> Test:
         """Test that all means are zero, or with one side that none is positive."""
         ratios = values / np.sqrt(np.diag(cov))
-        statistic = float((np.abs(ratios) if two_sided else ratios).max())
+        ratios = np.abs(ratios) if two_sided else ratios
+        statistic = float(ratios.max())
         if len(values) == 1:
             return Test(null, statistic, float(ndtr(-statistic) * (1 + two_sided)), "t statistic")
-        p_value = share_beyond(self.suprema(cov, two_sided), statistic)
+        p_value = share_beyond(
+            self.suprema(cov, two_sided), float(as_normal(ratios, degrees).max())
+        )
         return Test(null, statistic, p_value, "largest t statistic, by multiplier bootstrap")
 
 
 def share_beyond(simulated: Floats, statistic: float) -> float:
     return float((1 + np.sum(simulated >= statistic)) / (1 + len(simulated)))
+
+
+def as_normal(ratios: Floats, degrees: Floats | float) -> Floats:
+    """The normal deviates as extreme as these t ratios.
+
+    A maximum picks out the standard errors that came out too small, so where they rest on few
+    rows their noise costs a band more coverage than it costs one interval.
+    """
+    finite = np.isfinite(degrees)
+    tails = stdtr(np.where(finite, degrees, 1.0), -np.abs(ratios))
+    return np.where(finite, -np.sign(ratios) * ndtri(tails), ratios)
+
+
+def as_student(critical: float, degrees: Floats) -> Floats:
+    """The inverse of `as_normal`."""
+    finite = np.isfinite(degrees)
+    return np.where(finite, -stdtrit(np.where(finite, degrees, 1.0), ndtr(-critical)), critical)

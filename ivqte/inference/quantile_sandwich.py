@@ -15,6 +15,9 @@ _QUARTILES = np.array([0.25, 0.75])
 @dataclass(frozen=True)
 class Bread:
     inverse: Floats
+    degrees: (
+        float  # of freedom of the standard errors, from the rows under the kernel (Satterthwaite)
+    )
     touches_mass: bool  # the plane passes through more tied rows than sampling error explains
     rests_on_mass: bool  # and those rows are most of the estimated density
 
@@ -40,16 +43,18 @@ def bread(basis: Floats, weights: Floats, residual: Floats, width: float, tau: f
     """The inverse of J in Abadie, Angrist and Imbens' Theorem 3.2, with a biweight kernel."""
     count, terms = basis.shape
     if not width > 0:
-        return Bread(np.zeros((terms, terms)), True, True)
+        return Bread(np.zeros((terms, terms)), np.inf, True, True)
     near = np.flatnonzero(np.abs(residual) < width)
     close = residual[near]
     shape = (1 - (close / width) ** 2) ** 2
     rows = basis.T.take(near, axis=1)
-    hessian = (rows * (weights[near] * shape)) @ rows.T * (15 / 16 / width)
+    kernel = weights[near] * shape
+    hessian = (rows * kernel) @ rows.T * (15 / 16 / width)
     tied = np.count_nonzero(close == 0) - terms
     touches = tied > max(2 * np.sqrt(count * tau * (1 - tau)), terms)
     inverse = np.linalg.inv(hessian)  # the rows that the plane passes through give it full rank
-    return Bread(inverse, bool(touches), bool(touches and tied > shape.sum() / 2))
+    degrees = max(1.0, float(kernel.sum() ** 2 / (kernel @ kernel)) / 2)
+    return Bread(inverse, degrees, bool(touches), bool(touches and tied > shape.sum() / 2))
 
 
 def report_mass_points(quantiles: Floats, breads: list[Bread], log: Log) -> None:

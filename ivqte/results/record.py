@@ -41,6 +41,7 @@ class Record:
     response: Response | None
     first_stage: "Record | None"
     carrier: Carries | None
+    degrees: Floats  # of freedom of the standard errors at each quantile; mostly infinite
 
     @property
     def simulation(self) -> Simulation:

@@ -41,7 +41,8 @@ def band(
         critical = record.simulation.critical_value(
             cov[np.ix_(usable, usable)], level, side == "both"
         )
-        reach = critical * np.sqrt(np.diag(cov))
+        multiple = process.as_student(critical, record.degrees) if usable.sum() > 1 else critical
+        reach = multiple * np.sqrt(np.diag(cov))
         lower = np.where(usable & (side == "upper"), -np.inf, estimate - reach)
         upper = np.where(usable & (side == "lower"), np.inf, estimate + reach)
     elif kind == "discrete":
@@ -149,9 +150,11 @@ def test(record: Record, null: str, term: str | None, log: Log) -> Test:
         values, cov = centring @ values, centring @ cov @ centring.T
     where = "" if record.quantiles is None else " at every fitted quantile"
     sign, two_sided = (-1 if null == "nonnegative" else 1), not null.startswith("non")
-    return record.simulation.sup_t(
-        sign * values, cov, two_sided, f"{subject} is {NULLS[null]}{where}"
+    words, degrees = (
+        f"{subject} is {NULLS[null]}{where}",
+        np.tile(record.degrees, len(terms))[usable],
     )
+    return record.simulation.sup_t(sign * values, cov, two_sided, words, degrees)
 
 
 def _against_status_quo(record: Record, log: Log) -> tuple[Floats, Floats]:

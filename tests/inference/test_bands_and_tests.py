@@ -72,6 +72,16 @@ def test_size_and_uniform_coverage():
     assert np.mean(rows) > 0.015
 
 
+def test_kappas_band_and_test_allow_alike_for_noisy_standard_errors():
+    fit = ivqte(IV, draw(effect=0.3), "kappa", QUARTILES)
+    record = fit._record
+    normal = record.simulation.critical_value(fit.cov.loc["d", "d"].to_numpy(), 0.95)
+    multiple = (fit.band().upper - fit.params["d"]) / fit.std_errors["d"]
+    np.testing.assert_allclose(multiple, stats.t.ppf(ndtr(normal), record.degrees))
+    level = 1 - fit.test("no_effect").p_value
+    assert (fit.band(level).lower / fit.std_errors["d"]).max() == pytest.approx(0, abs=0.1)
+
+
 def test_a_mean_has_the_usual_interval_and_t_test():
     fit = ivate(IV, draw(effect=0.2))
     np.testing.assert_allclose(fit.band()[["lower", "upper"]], fit.conf_int())

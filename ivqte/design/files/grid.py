@@ -90,13 +90,17 @@ def _header(rows: Rows, given: int | None) -> int:
     # A title that happens to hold the separator stops short of the table's last column.
     ends = {j: max(k for k, cell in enumerate(sample[j][1]) if cell != "") for j in worded}
     if len(worded) < len(full):
-        while worded[1:] and ends[worded[0]] < ends[worded[1]] and _is_complete(sample[worded[1]][1]):
+        while (
+            worded[1:] and ends[worded[0]] < ends[worded[1]] and _is_complete(sample[worded[1]][1])
+        ):
             full.remove(worded.pop(0))
     # Several rows of words are usual in a table of text alone, and otherwise leave the header in doubt.
     rivals = [
         j
         for j in worded[1:]
-        if _is_complete(sample[j][1]) and _filled(sample[j][1]) >= _filled(sample[worded[0]][1]) and sample[j][1] != sample[worded[0]][1]
+        if _is_complete(sample[j][1])
+        and _filled(sample[j][1]) >= _filled(sample[worded[0]][1])
+        and sample[j][1] != sample[worded[0]][1]
     ]
     if rivals and len(worded) < len(full):
         raise IvqteError(
