@@ -1,8 +1,11 @@
 """Find, fetch and read the data sets."""
 
+import hashlib
 import os
 import textwrap
+import warnings
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -67,18 +70,21 @@ def _entry(name: str) -> Entry:
     return CATALOGUE[name]
 
 
-def cache_folder() -> Path:
-    import pooch
+def _pooch() -> Any:
+    with warnings.catch_warnings():  # in a notebook, its progress bar complains on import
+        warnings.simplefilter("ignore")
+        import pooch
+    return pooch
 
-    return Path(pooch.os_cache("ivqte"))
+
+def cache_folder() -> Path:
+    return Path(_pooch().os_cache("ivqte"))
 
 
 def _locate(name: str, entry: Entry) -> Path:
-    import pooch
-
     own = os.environ.get(FOLDER_VARIABLE)
     if own and (path := Path(own).expanduser() / entry.file).is_file():
-        if entry.sha256 not in (None, pooch.file_hash(str(path))):
+        if entry.sha256 not in (None, hashlib.sha256(path.read_bytes()).hexdigest()):
             raise IvqteError(
                 f"{path} is not the file that {name!r} names: its SHA-256 differs. Replace it "
                 f"with {entry.url}, or read your own version with read_data()."
@@ -96,7 +102,9 @@ def _locate(name: str, entry: Entry) -> Path:
             f"{listing(JOBCORPS_COLUMNS)}, {where}. datasets.describe({name!r}) gives the source."
         )
     try:
-        return Path(pooch.retrieve(entry.url, f"sha256:{entry.sha256}", entry.file, cached.parent))
+        return Path(
+            _pooch().retrieve(entry.url, f"sha256:{entry.sha256}", entry.file, cached.parent)
+        )
     except (OSError, ValueError) as error:
         cause = "its SHA-256 differs" if "SHA256" in str(error) else type(error).__name__
         raise IvqteError(

@@ -7,13 +7,13 @@ import pandas as pd
 
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError, Log
-from ivqte.first_step import compliers
+from ivqte.first_step import balance, compliers
 from ivqte.first_step.models import Logit
 from ivqte.first_step.propensity import DEFAULT_TRIM, trimmed
 from ivqte.first_step.score import IndexScore, Score
 from ivqte.inference.covariance import standard_errors
 from ivqte.inference.potential import PotentialOutcomes
-from ivqte.numerics.arrays import Floats, is_binary, weighted_sd
+from ivqte.numerics.arrays import Floats, is_binary
 from ivqte.numerics.distribution import weighted_distribution
 from ivqte.report.frames import frame_table
 from ivqte.report.table import Table
@@ -106,7 +106,7 @@ def diagnose(fitted: Design, own: Score | None, outcomes: PotentialOutcomes | No
     weighted, weights = (
         (design, inverse.weights) if outcomes is None else (fitted, outcomes.total.weights)
     )
-    weights = weights * (2 * weighted.treatment - 1) * (2 * weighted.assignment - 1)
+    before, after, effective = balance.differences(weighted, weights)
     first_stage = shares = means = None
     if design.instruments is not None:
         estimates, influence = compliers.type_shares(design, inverse)
@@ -124,11 +124,7 @@ def diagnose(fitted: Design, own: Score | None, outcomes: PotentialOutcomes | No
             _complier_means(design, score),
         )
     labels = [f"{design.assignment_name} = {arm}" for arm in (0, 1)]
-    arms = [weighted.assignment == arm for arm in (0, 1)]
-    sizes = {
-        "rows": [int(rows.sum()) for rows in arms],
-        "effective": [weights[rows].sum() ** 2 / np.sum(weights[rows] ** 2) for rows in arms],
-    }
+    sizes = {"rows": np.bincount(weighted.assignment.astype(int)), "effective": effective}
     source = (
         "The fit uses no score, so this is a logit on the covariates"
         if own is None
@@ -139,7 +135,7 @@ def diagnose(fitted: Design, own: Score | None, outcomes: PotentialOutcomes | No
         shares,
         means,
         pd.DataFrame([_spread(score.values, design, arm) for arm in (0, 1)], labels),
-        _balance(weighted, weights),
+        pd.DataFrame({"before": before, "after": after}, list(weighted.covariates.names)),
         pd.DataFrame(sizes, labels),
         *_coefficients(design, score),
         f"{source}.",
@@ -165,17 +161,6 @@ def _complier_means(design: Design, score: Score) -> pd.DataFrame:
         {"everyone": everyone, "compliers": means, "std_error": errors},
         list(design.covariates.names),
     )
-
-
-def _balance(design: Design, weights: Floats) -> pd.DataFrame:
-    arms, rows = [design.assignment == arm for arm in (0, 1)], []
-    for column in design.covariates.values.T:
-        pooled = np.sqrt(np.mean([weighted_sd(column[a], design.weights[a]) ** 2 for a in arms]))
-        means = np.array(
-            [[np.average(column[a], weights=w[a]) for a in arms] for w in (design.weights, weights)]
-        )
-        rows.append((means[:, 1] - means[:, 0]) / pooled)
-    return pd.DataFrame(rows, list(design.covariates.names), ["before", "after"])
 
 
 def _coefficients(design: Design, score: Score) -> tuple[pd.DataFrame | None, float | None]:

@@ -26,6 +26,8 @@ from ivqte.numerics.quantile_regression import solve_on_basis
 from ivqte.numerics.quantile_start import check_loss
 from ivqte.progress import track
 
+_PER_PROGRAM_ENTRY = 40  # numbers; a rough allowance for the copies that cvxpy and HiGHS make
+
 
 @dataclass(frozen=True)
 class _Regression:
@@ -59,6 +61,13 @@ def kappa_quantiles(
         f"The joint covariance of {values:,} coefficients on {design.size:,} rows",
         "Fit fewer quantiles at a time.",
     )
+    if noncrossing or solver == "cvxpy":
+        entries = design.size * (values if noncrossing else len(design.regressor_names))
+        require_memory(
+            _PER_PROGRAM_ENTRY * entries,
+            "cvxpy's linear program",
+            'Use fewer rows, or solver="auto" without noncrossing.',
+        )
     score = total = None
     signed = convex = design.weights
     if design.instruments is not None:

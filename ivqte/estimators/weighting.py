@@ -4,7 +4,7 @@ from ivqte.design.data import Design
 from ivqte.errors import IvqteError, Log
 from ivqte.estimators.estimates import Estimates, population, unconditional
 from ivqte.estimators.orthogonal import orthogonal_sum
-from ivqte.first_step import compliers
+from ivqte.first_step import balance, compliers
 from ivqte.first_step import projection as projections
 from ivqte.first_step.learner import LearntScore
 from ivqte.first_step.models import Kernel, Learner, Logit, Model, Series
@@ -38,6 +38,7 @@ def weighting(
     else:
         total = compliers.by_contrast(design, score, target)
     weights = total.weights
+    balance.check(design, weights, log)
     if projection is not None:
         signed = weights / design.weights
         weights = design.weights * projections.nonnegative(design, signed, projection, None, log)

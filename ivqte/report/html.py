@@ -48,7 +48,9 @@ def _row(row: Row, tails: list[float], indent: float) -> str:
         style = "text-align:left;font-style:italic;padding:0.6em 0 0"
         return _line([_cell(row.label, style, len(tails) + 1)])
     above = "0" if row.kind == "under" else "0.35em"
-    cells = [_cell(row.label, f"text-align:left;padding:{above} 1em 0 {indent}em")]
+    cells = [
+        _cell(row.label, f"text-align:left;white-space:nowrap;padding:{above} 1em 0 {indent}em")
+    ]
     for cell, tail in zip(row.cells, tails, strict=True):
         right = 1 + tail - _tail(cell)
         cells.append(
@@ -65,7 +67,9 @@ def render(layout: Layout) -> str:
     indent = float(any(row.kind == "panel" for row in layout.rows))
     caption = f'<div style="font-variant:small-caps;font-size:1.15em">{escape(layout.title)}</div>'
     lines = [
-        '<table style="border-collapse:collapse;border:none;color:inherit;background:transparent;'
+        # The classes keep a notebook from reading two dollar signs as mathematics.
+        '<table class="tex2jax_ignore mathjax_ignore" '
+        'style="border-collapse:collapse;border:none;color:inherit;background:transparent;'
         'table-layout:auto;min-width:30em;font-variant-numeric:tabular-nums">',
         '<caption style="caption-side:top;text-align:center;color:inherit;padding:0.4em">'
         f"{caption}{escape(layout.subtitle)}</caption>",

@@ -51,6 +51,7 @@ def quantile_labels(quantiles: Floats) -> list[str]:
 def at_point(cell: str) -> tuple[str, str] | None:
     """A number cut where its decimal point is or would be; None for other text."""
     if cell.strip("()[]") in (NOT_AVAILABLE, "inf", "-inf"):
-        return cell.rstrip(")]"), cell[len(cell.rstrip(")]")) :]
+        cut = len(cell.rstrip(")]")) - 2
+        return cell[:cut], cell[cut:]
     match = _NUMBER.fullmatch(cell)
     return (match[1], match[2]) if match else None

@@ -176,35 +176,41 @@ def _formatted(values: list[Any], style: Style) -> tuple[str, ...]:
     )
 
 
+def _sentences(entry: _Entry, style: Style) -> tuple[Sequence[str], Sequence[str]]:
+    """What an entry adds to the note, and its warnings."""
+    if not isinstance(entry.source, Result):
+        return ["Standard errors in parentheses."], []
+    record = entry.source._record
+    subject, instruments = record.subject, record.design.instruments
+    if instruments is not None:
+        subject += f" (instrument: {listing(map(style.label, instruments.names))})"
+    errors = summary.errors_sentence(replace(record, score=None), sizes=False)
+    return [f"{subject}.", errors], record.doubts
+
+
 def _notes(panels: dict[str, list[_Entry]], style: Style, own: str | None) -> tuple[str, ...]:
     """Each sentence once, with the columns it is about when it is not about all."""
-    about: dict[str, list[str]] = {}
-    doubts: dict[str, list[str]] = {}
-    names = {entry.name for entries in panels.values() for entry in entries}
+    about: dict[str, list[tuple[str, str]]] = {}
+    doubts: dict[str, list[tuple[str, str]]] = {}
+    everywhere = [(panel, entry.name) for panel, entries in panels.items() for entry in entries]
     for panel, entries in panels.items():
         for entry in entries:
-            if not isinstance(entry.source, Result):
-                about.setdefault("Standard errors in parentheses.", []).append(entry.name)
-                continue
-            record = entry.source._record
-            instruments = record.design.instruments
-            subject = record.subject + (
-                f" (instrument: {listing(map(style.label, instruments.names))})"
-                if instruments
-                else ""
-            )
-            for text in (
-                f"{subject}.",
-                summary.errors_sentence(replace(record, score=None), sizes=False),
-            ):
-                about.setdefault(text, []).append(entry.name)
-            for text in record.doubts:
-                doubts.setdefault(text, []).append(" ".join(filter(None, (panel, entry.name))))
-    ordered = sorted(about.items(), key=lambda item: "tandard errors" in item[0])
+            sentences, own_doubts = _sentences(entry, style)
+            for texts, found in ((sentences, about), (own_doubts, doubts)):
+                for text in texts:
+                    found.setdefault(text, []).append((panel, entry.name))
+
+    def named(places: list[tuple[str, str]]) -> str:
+        for side in (1, 0):  # whole columns, or whole panels
+            names = dict.fromkeys(place[side] for place in places)
+            if all(names) and places == [place for place in everywhere if place[side] in names]:
+                return listing(names)
+        return listing(" ".join(place) for place in places)
+
     parts = [
-        text if set(who) == names else f"{listing(dict.fromkeys(who))}: {text[0].lower()}{text[1:]}"
-        for text, who in ordered
+        text if places == everywhere else f"{named(places)}: {text[0].lower()}{text[1:]}"
+        for text, places in sorted(about.items(), key=lambda item: "tandard errors" in item[0])
     ]
     parts += [summary.STAR_NOTE] if style.stars else []
-    warnings = (f"Warning, {listing(who)}: {text}" for text, who in doubts.items())
+    warnings = (f"Warning, {named(places)}: {text}" for text, places in doubts.items())
     return ("Note: " + " ".join([*parts, *filter(None, [own])]), *warnings)

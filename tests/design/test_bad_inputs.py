@@ -8,7 +8,7 @@ import pytest
 
 import ivqte
 from ivqte import IvqteError, IvqteWarning, Known
-from tests.support import IV, NO_IV, draw, effect, for_calls, note
+from tests.support import IV, NO_IV, draw, effect, for_calls, load, note
 
 
 @pytest.fixture
@@ -271,3 +271,10 @@ def test_a_mass_point_gets_no_standard_error(call):
 @for_calls(lambda call: call.door == "ivqte")
 def test_an_extreme_quantile_is_doubted(call, data):
     doubted("Too few rows lie beyond quantile 0.99", lambda: call(data, quantiles=[0.5, 0.99]))
+
+
+def test_a_score_that_leaves_the_arms_unlike_is_doubted():
+    data, formula = load("k401k"), "nettfa ~ p401k | e401k + inc + age"
+    doubted(r"still differ in inc \(-0", lambda: ivqte.ivate(formula, data, target="treated"))
+    richer = ivqte.Logit("poly(inc, 4) + age")
+    assert not ivqte.ivate(formula, data, target="treated", propensity=richer).warnings

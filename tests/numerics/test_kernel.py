@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize
 from scipy.special import expit
 
-from ivqte.numerics.kernel import bandwidth, local_logit, smoother
+from ivqte.numerics.kernel import bandwidth, local_logit, smoother, tiles
 from ivqte.numerics.kernel.shapes import KERNELS, Points, Shape
 
 PLAIN = {
@@ -107,6 +107,16 @@ def test_sparse_windows_are_widened_and_many_groups_agree_with_the_loop(continuo
     widths = np.outer(fitted.stretch[fitted.targets.place], width)
     expected = slow_matrix(sources, targets, mass, widths, Shape(), 1, smoother.RIDGE)
     np.testing.assert_allclose(fitted.fit(np.eye(200)), expected, atol=1e-8)
+
+
+def test_finding_the_neighbours_again_equals_keeping_them(monkeypatch):
+    merged, fits = smoother.merge(points(np.random.default_rng(0), 500, 2, 1)), []
+    for most in (10**9, 100):
+        monkeypatch.setattr(tiles, "_MOST_KEPT", most)
+        fitted = smoother.build(merged, merged, np.ones(500), np.full(2, 0.5), Shape(), 1)
+        fits.append(fitted.fit(np.eye(500)))
+    np.testing.assert_array_equal(*fits)
+    assert fitted._pieces[0][2]._kept is None
 
 
 def test_running_sums_keep_their_digits_on_a_long_line():

@@ -8,7 +8,6 @@ from scipy.special import expit, logit
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.numerics.kernel.smoother import Smoother, as_tiles
 from ivqte.numerics.kernel.tiles import Tiles
-from ivqte.progress import track
 
 # One imaginary row at the point itself, with a prior chance as its outcome, and a faint
 # penalty on the slopes keep a window with separated outcomes finite.
@@ -30,7 +29,7 @@ def local_logit(linear: Smoother, outcome: Floats, prior: Floats) -> tuple[Float
     for stretch in np.unique(linear.stretch):
         own = np.flatnonzero(linear.stretch == stretch)
         tiles = as_tiles(points, points.take(own), linear.bandwidth * stretch, linear.shape)
-        for rows, near in track(tiles.groups, "Local logits", len(tiles.groups)):
+        for rows, near in tiles.groups("Local logits"):
             found = _solve(tiles, rows, near, mass, share, prior[own[rows]], coefficients.shape[1])
             chance[own[rows]], coefficients[own[rows]] = found
     return chance[place], replace(linear, coefficients=coefficients)

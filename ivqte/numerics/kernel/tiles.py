@@ -14,6 +14,7 @@ from ivqte.numerics.kernel.shapes import TILE, Points, Shape
 from ivqte.progress import track
 
 _GROUP = 96
+_MOST_KEPT = 2**24
 _WIDEST_GROUP = 20.0  # in bandwidths; distances come from products, which would lose digits
 
 
@@ -52,7 +53,7 @@ class Tiles:
         self.sources, self.targets, self.shape = sources, targets, shape
         self.columns = np.ascontiguousarray(sources.values.T)
         self.coefficients = np.empty((0, 0))
-        self.groups = list(self._split())
+        self._kept: list[tuple[Ints, Ints]] | None = None
         self.multipliers = [
             np.tile(shape.interior_multiplier(), (len(targets), 1))
             if shape.edges is None
@@ -60,6 +61,21 @@ class Tiles:
             for k, column in enumerate(targets.values.T)
             if not shape.is_plain
         ]
+
+    def groups(self, label: str) -> Iterator[tuple[Ints, Ints]]:
+        """Each group of targets with the sources in its reach. The lists of sources grow with the
+        square of the sample, so long ones are found again on each pass instead of being kept."""
+        expected = 2 ** int(np.ceil(np.log2(max(1, len(self.targets) / _GROUP))))
+        if self._kept is not None:
+            yield from track(self._kept, label, len(self._kept))
+            return
+        kept, size = [], 0
+        for group in track(self._split(), label, expected):
+            size += len(group[1])
+            if size <= _MOST_KEPT:
+                kept.append(group)
+            yield group
+        self._kept = kept if size <= _MOST_KEPT else None
 
     def _split(self) -> Iterator[tuple[Ints, Ints]]:
         """Halve the targets along their longest side, keeping the sources that can reach them."""
@@ -93,7 +109,7 @@ class Tiles:
                 yield rows, near.astype(np.int32)
 
     def __iter__(self) -> Iterator[Tile]:
-        for rows, near in track(self.groups, "Kernel sums", len(self.groups)):
+        for rows, near in self.groups("Kernel sums"):
             yield from self.tiles(rows, near)
 
     def tiles(self, rows: Ints, near: Ints) -> Iterator[Tile]:
