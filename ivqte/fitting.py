@@ -105,6 +105,7 @@ def fit(
             draws, refit = inference.draws or bootstrap.DRAWS, partial(_refit, run, _terms(found))
             cov = bootstrap.covariance(design, refit, draws, inference.seed, n_jobs, log)
             record = _with_covariance(record, cov)
+        record = _without_zero_errors(record, log)
     return Result(replace(record, notes=tuple(log.notes), doubts=tuple(log.doubts)))
 
 
@@ -133,6 +134,21 @@ def _record(found: Estimates, name: str, quantiles: Floats | None, inference: In
         carrier=found.carrier,
         degrees=found.degrees() if found.degrees else np.full(len(found.values), np.inf),
     )
+
+
+def _without_zero_errors(record: Record, log: Log) -> Record:
+    """A standard error of zero says that nothing varied, not that the estimate is exact."""
+    design = record.design
+    zero = record.errors == 0
+    zero[:, 0] |= record.errors[:, 0] < 1e-12 * np.ptp(design.outcome) / np.ptp(design.treatment)
+    if not zero.any():
+        return record
+    log.doubt(
+        "The fit is exact, or every bootstrap draw gave the same value, so there is no variation "
+        "to give a standard error. Use more rows or fewer terms."
+    )
+    lost = zero.ravel()
+    return replace(record, cov=np.where(lost[:, None] | lost, np.nan, record.cov))
 
 
 def _terms(found: Estimates) -> tuple[str, ...]:

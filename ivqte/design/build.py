@@ -59,6 +59,7 @@ def build(
     chosen = sample.select(frame, columns, required, sampling, scope, log)
     columns, state = chosen.columns, State(names)
 
+    _refuse_disguised_treatment(roles, columns)
     outcome = _numbers(roles.outcome, columns, state, "outcome")
     treatment, labels = _treatment(roles, columns, state, needs, log)
     extras = {text: terms.matrix(ts, columns, state, True) for text, ts in extra_terms.items()}
@@ -99,6 +100,17 @@ def build(
     return design if needs.every_column else drop_collinear(
         design, needs.regression, log
     ), chosen.rows
+
+
+def _refuse_disguised_treatment(roles: Roles, columns: Columns) -> None:
+    """With C(d) or I(1 - d) as the treatment, a covariate that reads d would pass for exogenous."""
+    own = roles.treatment.names & columns.keys()
+    read = {name for term in roles.covariates for factor in term for name in factor.names}
+    if len(own) == 1 and own <= read and columns[min(own)].nunique() <= 2:
+        raise IvqteError(
+            f"{min(own)!r} is both the treatment and part of a covariate. Write the treatment the "
+            f"same way in every term, as in {roles.treatment}:x."
+        )
 
 
 def _interactions(roles: Roles, columns: Columns, state: State, treatment: Floats) -> Interactions:

@@ -27,6 +27,8 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
             data = data.collect()
         if hasattr(data, "to_pandas"):
             return _from_foreign(data)
+        if isinstance(data, Mapping) and all(map(np.isscalar, data.values())):
+            return pd.DataFrame(dict(data), index=[0])
         if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
             return pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
     except (ValueError, TypeError) as error:

@@ -30,7 +30,11 @@ def effect_by_score(record: Record, scores: Any) -> pd.DataFrame:
     assert isinstance(total, Imputed)
     chance = np.clip(score.values, 1e-9, 1 - 1e-9)
     found = smoothing.continuous({"log-odds": logit(chance)})
-    low, high = max(chance[r].min() for r in total.arms), min(chance[r].max() for r in total.arms)
+    used = np.zeros(design.size, dtype=bool)
+    used[total.arms[0]] = used[total.target_rows] = True
+    arms = [rows[used[rows]] for rows in total.arms]
+    low = max(chance[rows].min(initial=1.0) for rows in arms)
+    high = min(chance[rows].max(initial=0.0) for rows in arms)
     if not found.continuous or low >= high:
         raise IvqteError("The score does not vary on the common support. Add covariates to it.")
     if scores is None:
@@ -49,11 +53,9 @@ def effect_by_score(record: Record, scores: Any) -> pd.DataFrame:
             terms = np.zeros((design.size, regression.features.shape[1]))
             terms[rows], terms[total.target_rows] = regression.features, regression.target_features
             outcome = outcome - terms @ (regression.solver.T @ outcome[rows])
-    used = np.zeros(design.size, dtype=bool)
-    used[total.arms[0]] = used[total.target_rows] = True
     grid = Points(logit(at)[:, None], np.empty((len(at), 0), dtype=np.int64))
     estimate, influence = np.zeros(len(at)), np.zeros((design.size, len(at)))
-    for sign, rows in zip((-1, 1), (rows[used[rows]] for rows in total.arms), strict=True):
+    for sign, rows in zip((-1, 1), arms, strict=True):
         plan = smoothing.plan(Kernel(), found, rows, design.weights, outcome, design.clusters)
         curve = Smoothed(plan.to(grid), plan.to(None), twice=True)
         residual, fitted = curve.fit(outcome[rows, None])

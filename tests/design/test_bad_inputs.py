@@ -278,3 +278,15 @@ def test_a_score_that_leaves_the_arms_unlike_is_doubted():
     doubted(r"still differ in inc \(-0", lambda: ivqte.ivate(formula, data, target="treated"))
     richer = ivqte.Logit("poly(inc, 4) + age")
     assert not ivqte.ivate(formula, data, target="treated", propensity=richer).warnings
+
+
+@for_calls(lambda call: call.door == "ivate" and call.outcome == "y")
+def test_an_exact_fit_gets_no_standard_error_of_zero(call, data):
+    fit = doubted("no variation", lambda: call(data.assign(y=2.0 * data.d)))
+    np.testing.assert_allclose(effect(fit), [[2, np.nan]])
+
+
+@for_calls()
+def test_the_treatment_cannot_hide_among_the_covariates(call, data):
+    with refused(r"both the treatment and part of a covariate.*C\(d\):x"):
+        call(data, call.formula(d="C(d)", x="x1 + d:x1"))
