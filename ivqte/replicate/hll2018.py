@@ -14,7 +14,7 @@ from ivqte.replicate.published import hll2018 as published
 from ivqte.report.layout import Column, Row
 
 QUICK, FULL = 40, 1000
-# The paper's bandwidth with a plain product kernel. Its boundary kernel is far noisier here.
+# The paper's bandwidth with a plain product kernel. Its boundary kernel gives a larger RIMSE.
 SIMULATION_KERNEL = Kernel(degree=0, constant=3.2, rate=1 / 7)
 APPLICATION_KERNEL = Kernel(degree=0, constant=1.0, rate=1 / 3)
 COVARIATES = "age + minority + education"
