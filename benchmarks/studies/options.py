@@ -38,6 +38,12 @@ CASES = [
     ("Quantiles, weighting, projected", _quantiles("weighting", projection="series"), PLAIN, 1),
     ("Quantiles, weighting, treated", _quantiles("weighting", target="treated"), PLAIN, 1),
     ("Quantiles, weighting, series score", _quantiles("weighting", propensity="series"), PLAIN, 1),
+    (
+        "Quantiles, weighting, series score, `trim=0.05`",
+        _quantiles("weighting", propensity="series", trim=0.05),
+        PLAIN,
+        1,
+    ),
     ("Quantiles, weighting, probit score", _quantiles("weighting", propensity="probit"), PLAIN, 1),
     (
         "Quantiles, weighting, known score",

@@ -70,6 +70,8 @@ def trimmed(
         sample.check_clusters(design.clusters, log)
         design = drop_collinear(design, regression, log)
     _check_overlap(design, score.values, target, log)
+    if isinstance(model, Series) and isinstance(score, scores.IndexScore):
+        _check_divisors(design, score, target, regression, log)
     if design.instruments is not None:
         compliers.check_first_stage(design, compliers.by_contrast(design, score), log)
     return design, score, kept
@@ -130,4 +132,23 @@ def _check_overlap(design: Design, score: Floats, target: str, log: Log) -> None
             f"Overlap is poor: {thin:.0%} of the population has less than a {_THIN:.0%} chance of "
             f"one value of {design.assignment_name}, so a few rows carry much weight. See "
             "diagnostics(), and consider a larger trim=."
+        )
+
+
+def _check_divisors(
+    design: Design, score: scores.IndexScore, target: str, kappa: bool, log: Log
+) -> None:
+    """A least-squares score, unlike a logit, keeps its full error as it nears zero or one. Its
+    inverse is then far from linear in that error, and the delta method overshoots."""
+    chance = np.abs(1 - design.assignment - score.values)  # of the row's own assignment
+    divides = chance < 0.5
+    if kappa:
+        divides &= design.treatment != design.assignment
+    if target == "treated":
+        divides &= design.assignment == 0
+    if count := int((chance[divides] < score.errors(divides)).sum()):
+        log.doubt(
+            f"In {counted(count)} the weight divides by a least-squares score that is within one "
+            "standard error of zero, so the standard errors may be far too large. Give the same "
+            "terms to Logit(), or raise trim=."
         )

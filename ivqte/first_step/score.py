@@ -11,7 +11,7 @@ from ivqte.first_step import series
 from ivqte.first_step.models import Known, Logit, Probit, Series
 from ivqte.numerics import links, newton
 from ivqte.numerics.arrays import Bools, Floats, blocks, rowwise
-from ivqte.numerics.linalg import orthonormal_basis, project
+from ivqte.numerics.linalg import gram, orthonormal_basis, project
 
 _CERTAIN = 1e-9  # a least-squares score this near 0 or 1 is exactly that
 _WARM_START_ROWS = 50_000
@@ -63,6 +63,12 @@ class IndexScore(Score):
         direction = pull @ self.bread
         for rows in parts:
             influence[rows] += (direction @ self.basis[rows].T * self.residual[rows]).T
+
+    def errors(self, rows: Bools) -> Floats:
+        """The robust standard errors of the scores in `rows`, ignoring any clusters."""
+        spread = self.bread @ gram(self.basis, self.residual**2) @ self.bread
+        gradient = self.basis[rows] * self.slope[rows, None]
+        return np.asarray(np.sqrt(np.abs(np.einsum("nk,nk->n", gradient @ spread, gradient))))
 
 
 def known(design: Design, model: Known) -> Score:

@@ -99,6 +99,20 @@ def test_a_least_squares_score_outside_the_unit_interval_is_doubted():
         ivqte("y ~ d + x1", draw(steepness=2, instrument=False), propensity=Series("x1"), trim=None)
 
 
+def test_dividing_by_a_least_squares_score_that_could_be_zero_is_doubted():
+    data = draw(steepness=2, instrument=False)
+    line = sm.OLS(data.d, sm.add_constant(data.x1)).fit(cov_type="HC0").get_prediction()
+    # Give the row whose score is nearest one the other assignment.
+    data.loc[data.index[np.abs(line.predicted_mean - 0.995).argmin()], "d"] = 0
+    line = sm.OLS(data.d, sm.add_constant(data.x1)).fit(cov_type="HC0").get_prediction()
+    chance = np.abs(np.where(data.d == 1, line.predicted_mean, 1 - line.predicted_mean))
+    count = (chance < line.se_mean).sum()
+    with pytest.warns(IvqteWarning, match=f"In {count} rows? the weight divides by a least-sq"):
+        ivqte("y ~ d + x1", data, propensity=Series("x1"), trim=None)
+    for score in (Logit("x1"), Series("x2")):
+        assert "divides" not in note(ivqte("y ~ d + x1 + x2", data, propensity=score, trim=None))
+
+
 def test_a_known_score_as_number_column_or_array():
     data = draw().assign(half=0.5)
     expected = ivqte(IV, data, propensity=Known(0.5))
