@@ -103,8 +103,8 @@ def fit(
         record = _record(found, name, quantiles, inference)
         if inference.vcov == "bootstrap":
             draws, refit = inference.draws or bootstrap.DRAWS, partial(_refit, run, _terms(found))
-            cov = bootstrap.covariance(design, refit, draws, inference.seed, n_jobs, log)
-            record = _with_covariance(record, cov)
+            cov, degrees = bootstrap.covariance(design, refit, draws, inference.seed, n_jobs, log)
+            record = _with_covariance(record, cov, degrees)
         record = _without_zero_errors(record, log)
     return Result(replace(record, notes=tuple(log.notes), doubts=tuple(log.doubts)))
 
@@ -166,9 +166,11 @@ def _refit(
     return np.append(found.values, found.first_stage.values if found.first_stage else [])
 
 
-def _with_covariance(record: Record, cov: Floats) -> Record:
+def _with_covariance(record: Record, cov: Floats, degrees: float) -> Record:
     """The bootstrap fails on a mass point as the formula does, so those entries stay missing."""
     size, first = len(record.cov), record.first_stage
     own = np.where(np.isnan(record.cov), np.nan, cov[:size, :size])
     first = first and replace(first, cov=cov[size:, size:])
-    return replace(record, cov=own, first_stage=first, degrees=np.full(len(record.values), np.inf))
+    return replace(
+        record, cov=own, first_stage=first, degrees=np.full(len(record.values), float(degrees))
+    )

@@ -62,8 +62,9 @@ def covariance(
     seed: int,
     n_jobs: int,
     log: Log,
-) -> Floats:
-    """The covariance of `estimate` over `draws` resamples, leaving out and counting failures."""
+) -> tuple[Floats, int]:
+    """The covariance of `estimate` over `draws` resamples, leaving out and counting failures, and
+    its degrees of freedom."""
     from joblib import Parallel, delayed
 
     batches = [range(start, min(draws, start + _BATCH)) for start in range(0, draws, _BATCH)]
@@ -89,4 +90,5 @@ def covariance(
             raise IvqteError(f'{text}. Simplify the model, or use vcov="analytic".')
         log.doubt(f"{text} and were left out, which can understate the error. Simplify the model.")
     log.note(f"{draws - failed:,} bootstrap draws, each refitting every step.")
-    return np.atleast_2d(np.cov([r for r in found if not isinstance(r, str)], rowvar=False))
+    kept = [result for result in found if not isinstance(result, str)]
+    return np.atleast_2d(np.cov(kept, rowvar=False)), len(kept) - 1

@@ -72,6 +72,13 @@ def test_size_and_uniform_coverage():
     assert np.mean(rows) > 0.015
 
 
+def test_a_bootstrap_band_allows_for_the_number_of_draws():
+    fit = ivqte(IV, draw(), quantiles=QUARTILES, vcov="bootstrap", draws=12)
+    normal = fit._record.simulation.critical_value(fit.cov.to_numpy(), 0.95)
+    multiple = (fit.band().upper - fit.params["d"]) / fit.std_errors["d"]
+    np.testing.assert_allclose(multiple, stats.t.ppf(ndtr(normal), 11))
+
+
 def test_kappas_band_and_test_allow_alike_for_noisy_standard_errors():
     fit = ivqte(IV, draw(effect=0.3), "kappa", QUARTILES)
     record = fit._record
