@@ -35,6 +35,12 @@ class Run:
     answer: np.ndarray
 
 
+def _peak_bytes():
+    if sys.platform == "linux":  # where ru_maxrss would start from the parent's peak
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def _time_here(name, repeats, arguments):
     warnings.simplefilter("ignore")
     work, seconds = getattr(workloads, name)(*arguments), []
@@ -42,10 +48,9 @@ def _time_here(name, repeats, arguments):
         began = time.perf_counter()
         answer = work()
         seconds.append(time.perf_counter() - began)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
+    print(
+        json.dumps([statistics.median(seconds), _peak_bytes() / 1e9, np.asarray(answer).tolist()])
     )
-    print(json.dumps([statistics.median(seconds), peak / 1e9, np.asarray(answer).tolist()]))
 
 
 def timed(name, repeats, *arguments):
@@ -71,7 +76,9 @@ def _row(work, ours, peer, ratio, target, met):
 
 def _against(work, ours, name, seconds, times):
     ratio = seconds / ours.seconds
-    _row(work, ours, f"{name} {seconds:.3g} s", f"{ratio:.3g}× faster", f"{times}×", ratio >= times)
+    _row(
+        work, ours, f"{name} {seconds:.3g} s", f"{ratio:,.1f}× faster", f"{times}×", ratio >= times
+    )
 
 
 def _require(agrees, what):
@@ -184,7 +191,7 @@ def scale():
 
 
 def counterfactual():
-    ours, peer = timed("counterfactual", 5, 20_000), timed("kernel_reg", 1, 20_000)
+    ours, peer = timed("counterfactual", 9, 20_000), timed("kernel_reg", 1, 20_000)
     _require(abs(ours.answer[0] - peer.answer[0]) < 0.05, "the counterfactual mean")
     _require(ours.gigabytes < 1, "the counterfactual passed 1 GB")
     _against(
