@@ -8,7 +8,7 @@ from ivqte.design.data import Design, Population
 from ivqte.design.terms import Matrix
 from ivqte.errors import IvqteError, Log, counted
 from ivqte.estimators.estimates import Estimates, unconditional
-from ivqte.first_step import neighbours, parametric, smoothing
+from ivqte.first_step import neighbours, overlap, parametric, smoothing
 from ivqte.first_step import support as supports
 from ivqte.first_step.imputation import Imputed, Regression, TakeUp
 from ivqte.first_step.models import Kernel, Logit, Series
@@ -47,6 +47,7 @@ class Carrier:
         else:
             fitted = self._by_terms(design, people, arms, self.smoother, log)
         kept = np.flatnonzero(fitted.keep)
+        overlap.gauge(design, people.covariates.values[kept], fitted.shares, self.target, log)
         # Equation (4.4): a transformed row shares its original's multiplier, and a new one has its own.
         rows = design.size + np.arange(len(kept)) if people.rows is None else people.rows[kept]
         size = design.size + (len(kept) if people.rows is None else 0)

@@ -5,7 +5,7 @@ import numpy as np
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError, Log, listing
 from ivqte.estimators.estimates import Estimates, population, unconditional
-from ivqte.first_step import compliers, smoothing
+from ivqte.first_step import compliers, overlap, smoothing
 from ivqte.first_step.imputation import Augmented, Imputed, Observed, Regression, Smoothed
 from ivqte.first_step.models import Kernel, Logit, Model
 from ivqte.first_step.neighbours import kernel_regressions
@@ -58,6 +58,10 @@ def matching(
         log,
     )
     targets = targets[keep]
+    if score is None:
+        overlap.gauge(
+            design, design.covariates.values[targets], design.weights[targets], target, log
+        )
     regressions: list[Regression] = list(smoothed)
     if adjust is not None:
         terms = _adjustment(design, found, adjust, propensity, score, quantiles is not None, log)

@@ -6,17 +6,16 @@ from ivqte.design import sample
 from ivqte.design.build import drop_collinear
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError, Log, counted, listing
-from ivqte.first_step import compliers
+from ivqte.first_step import compliers, overlap
 from ivqte.first_step import score as scores
 from ivqte.first_step.kernel_score import kernel_score
 from ivqte.first_step.learner import learnt_score
 from ivqte.first_step.models import Kernel, Known, Learner, Model, Series
 from ivqte.first_step.score import Score
-from ivqte.numerics.arrays import Bools, Floats, Ints
+from ivqte.numerics.arrays import Bools, Ints
 
 DEFAULT_TRIM = 0.001
 MANY_DROPPED = 0.05
-_THIN = 0.02  # overlap is poor when more than this share has less than this chance of an arm
 
 
 def fit(design: Design, model: Model, log: Log, seed: int = 0) -> Score:
@@ -69,9 +68,9 @@ def trimmed(
         report_drop(text, lost / whole.size, log)
         sample.check_clusters(design.clusters, log)
         design = drop_collinear(design, regression, log)
-    _check_overlap(design, score.values, target, log)
+    overlap.check(design, score.values, target, log)
     if isinstance(model, Series) and isinstance(score, scores.IndexScore):
-        _check_divisors(design, score, target, regression, log)
+        overlap.check_divisors(design, score, target, regression, log)
     if design.instruments is not None:
         compliers.check_first_stage(design, compliers.by_contrast(design, score), log)
     return design, score, kept
@@ -115,40 +114,3 @@ def _report_separation(
     if trim is None:
         raise IvqteError(f"{text}, where no effect is identified. Leave trim= at its default.")
     log.doubt(f"{text}, which were trimmed. Merge or drop those cells to keep them.")
-
-
-def _check_overlap(design: Design, score: Floats, target: str, log: Log) -> None:
-    if outside := int(((score < 0) | (score > 1)).sum()):
-        log.doubt(
-            f"The fitted score lies outside [0, 1] in {counted(outside)}, which trim=None keeps. "
-            "Set trim=, or use Logit()."
-        )
-    if target == "treated":
-        population, chance = design.weights * design.assignment, 1 - score
-    else:
-        population, chance = design.weights, np.minimum(score, 1 - score)
-    if (thin := population @ (chance < _THIN) / population.sum()) > _THIN:
-        log.doubt(
-            f"Overlap is poor: {thin:.0%} of the population has less than a {_THIN:.0%} chance of "
-            f"one value of {design.assignment_name}, so a few rows carry much weight. See "
-            "diagnostics(), and consider a larger trim=."
-        )
-
-
-def _check_divisors(
-    design: Design, score: scores.IndexScore, target: str, kappa: bool, log: Log
-) -> None:
-    """A least-squares score, unlike a logit, keeps its full error as it nears zero or one. Its
-    inverse is then far from linear in that error, and the delta method overshoots."""
-    chance = np.abs(1 - design.assignment - score.values)  # of the row's own assignment
-    divides = chance < 0.5
-    if kappa:
-        divides &= design.treatment != design.assignment
-    if target == "treated":
-        divides &= design.assignment == 0
-    if count := int((chance[divides] < score.errors(divides)).sum()):
-        log.doubt(
-            f"In {counted(count)} the weight divides by a least-squares score that is within one "
-            "standard error of zero, so the standard errors may be far too large. Give the same "
-            "terms to Logit(), or raise trim=."
-        )

@@ -252,6 +252,19 @@ def test_poor_overlap_and_heavy_trimming_are_doubted(call):
     doubted(r"rows with a score outside \[0.1, 0.9\] trimmed", lambda: call(data, trim=0.1))
 
 
+@for_calls(lambda call: not call.has_score and not call.conditional)
+def test_poor_overlap_is_doubted_without_a_score_too(call):
+    data = draw(1500, steepness=3, instrument=call.instrument)
+    doubted("Overlap is poor.*both values occur", lambda: call(data))
+    assert "Overlap" not in note(call(draw(1500, instrument=call.instrument)))
+
+
+def test_overlap_is_judged_in_the_counterfactual_population():
+    data = draw(1500, steepness=3, instrument=False)
+    fit = ivate("y ~ d + x1 + x2", data, counterfactual=data[data.x1.abs() < 0.5])
+    assert "Overlap" not in note(fit)
+
+
 @for_calls()
 def test_many_missing_rows_and_few_clusters_are_doubted(call, data):
     doubted("300 rows .* missing", lambda: call(data.assign(x1=data.x1.where(data.index < 300))))
