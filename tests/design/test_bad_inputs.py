@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import ivqte
-from ivqte import IvqteError, IvqteWarning, Known
+from ivqte import IvqteError, IvqteWarning, Known, ivate
 from tests.support import IV, NO_IV, draw, effect, for_calls, load, note
 
 
