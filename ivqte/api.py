@@ -34,7 +34,7 @@ def ivqte(
     weights: Any = None,
     cluster: Any = None,
     subset: Any = None,
-    vcov: str = "analytic",
+    vcov: str = "auto",
     draws: int | None = None,
     level: float = 0.95,
     seed: int | None = 0,
@@ -62,8 +62,9 @@ def ivqte(
     quantiles
         One or several, between 0 and 1.
     propensity
-        The model for P(Z = 1 | X), or for P(D = 1 | X) without an instrument: `Logit` (the
-        default), `Probit`, `Series`, `Kernel`, `Learner` or `Known`.
+        The model for P(Z = 1 | X), or for P(D = 1 | X) without an instrument: "auto", the
+        default, is a logit that takes on curves and interactions when the data reject it. `Logit`,
+        `Probit`, `Series`, `Kernel`, `Learner` and `Known` are used as given.
     trim
         Drop the rows whose score is outside [trim, 1 - trim], and refit. None keeps all.
     target
@@ -72,7 +73,9 @@ def ivqte(
         `Series` or `Kernel`, to make the weights nonnegative. The default is `Series()` for
         "kappa", and none for "weighting".
     smoother
-        The `Kernel` of the outcome regressions. "counterfactual" also takes `Series` and `Logit`.
+        The `Kernel` of the outcome regressions. "counterfactual" also takes `Series` and `Logit`;
+        its default, "auto", turns from a kernel to a flexible regression where a kernel would be
+        biased or short of rows.
     match_on
         "propensity" (the default) or "covariates".
     adjust
@@ -81,7 +84,8 @@ def ivqte(
         The common support: "range" (the default), "none", "density" to trim the 2% of rows with
         the fewest comparisons, or another share to trim so.
     counterfactual
-        A table of another population's covariates, or a function that changes a frame's.
+        A table of another population's covariates, or a function that changes a frame's. A
+        changed copy of `data` is recognised as the same people.
     noncrossing, solver, bandwidth
         For "kappa": whether to keep the quantile planes in order; "auto" or "cvxpy"; and the
         standard errors' bandwidth rule, "robust" (the default) or "paper".
@@ -89,8 +93,9 @@ def ivqte(
         Sampling weights, cluster ids and the rows to use: a column's name or an array, and for
         `subset` also a condition. A pair gives weights or clusters for both samples.
     vcov, draws, level, seed
-        "analytic" or "bootstrap"; the number of resamples (500), or else of the multiplier draws
-        behind bands and tests (10,000); the confidence level; and the seed of every random step.
+        "auto", "analytic" (the same, without the corrections for small samples) or "bootstrap";
+        the number of resamples (500), or else of the multiplier draws behind bands and tests
+        (10,000); the confidence level; and the seed of every random step.
     n_jobs, progress, context
         Bootstrap workers; whether work past two seconds shows a bar; and names for the formula,
         besides the caller's own.
@@ -100,7 +105,7 @@ def ivqte(
     >>> data = datasets.load("k401k")
     >>> fit = ivqte("nettfa ~ p401k | e401k + inc + age + marr + fsize", data, quantiles=0.5)
     >>> fit.tidy()[["estimate", "std_error"]].round(1).to_numpy().tolist()
-    [[10.1, 0.6]]
+    [[8.9, 0.6]]
     """
     given = {
         "propensity": propensity,
@@ -150,7 +155,7 @@ def ivate(
     weights: Any = None,
     cluster: Any = None,
     subset: Any = None,
-    vcov: str = "analytic",
+    vcov: str = "auto",
     draws: int | None = None,
     level: float = 0.95,
     seed: int | None = 0,

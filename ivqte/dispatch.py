@@ -16,7 +16,7 @@ from ivqte.estimators.kappa_quantiles import kappa_quantiles
 from ivqte.estimators.matching import matching
 from ivqte.estimators.two_stage import two_stage
 from ivqte.estimators.weighting import weighting
-from ivqte.first_step.models import Kernel, Known, Learner
+from ivqte.first_step.models import Auto, Kernel, Known, Learner
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Method:
     without: str | None
     conditional: bool = False  # it fits a response function, so it takes treatment interactions
     binary: bool = True
+    corrects: bool = False  # it takes `corrected`, which says whether vcov is "auto"
 
 
 _SCORE = "propensity trim"
@@ -41,11 +42,11 @@ METHODS: dict[tuple[str, str], Method] = {
     ("ivqte", "kappa"):          Method(kappa_quantiles, f"{_PROJECTED} {_PLANES}", _PLANES, conditional=True),
     ("ivqte", "weighting"):      Method(weighting, f"{_PROJECTED} target", f"{_SCORE} target"),
     ("ivqte", "matching"):       Method(matching, _MATCHING, _MATCHING),
-    ("ivqte", "counterfactual"): Method(counterfactual, None, _CARRYING),
+    ("ivqte", "counterfactual"): Method(counterfactual, None, _CARRYING, corrects=True),
     ("ivate", "kappa"):          Method(kappa_means, f"{_SCORE} link loss", "link loss", conditional=True),
-    ("ivate", "weighting"):      Method(weighting, f"{_PROJECTED} target", f"{_SCORE} target"),
+    ("ivate", "weighting"):      Method(weighting, f"{_PROJECTED} target", f"{_SCORE} target", corrects=True),
     ("ivate", "matching"):       Method(matching, _MATCHING, _MATCHING),
-    ("ivate", "counterfactual"): Method(counterfactual, None, _CARRYING),
+    ("ivate", "counterfactual"): Method(counterfactual, None, _CARRYING, corrects=True),
     ("ivate", "2sls"):           Method(two_stage, "", None, conditional=True, binary=False),
     ("ivate", "biprobit"):       Method(biprobit, "", None, conditional=True),
 }
@@ -76,13 +77,13 @@ def choose(door: str, name: Any, roles: Roles, keywords: Mapping[str, Any]) -> t
 
 
 def _check_first_steps(name: str, keywords: Mapping[str, Any]) -> None:
-    smoother = keywords.get("smoother", Kernel())
+    smoother = keywords.get("smoother", Auto())
     if isinstance(keywords.get("propensity"), Learner) and name != "weighting":
         raise IvqteError(
             f"method={name!r} has no orthogonal moment, so a Learner's error would escape its "
             'standard errors. Use method="weighting", or another first step.'
         )
-    if name == "matching" and not isinstance(smoother, Kernel):
+    if name == "matching" and not isinstance(smoother, Auto | Kernel):
         raise IvqteError("Matching takes smoother=Kernel(...). For linear terms use adjust=.")
     if keywords.get("match_on") == "covariates":
         for keyword in keywords.keys() & _SCORE.split():

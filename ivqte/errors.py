@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from types import FrameType
+from typing import Any
 
 import numpy as np
 
@@ -41,6 +42,8 @@ class Log:
 
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    heard: bool = True  # nobody reads a bootstrap draw's, so it skips the checks that only warn
+    settled: dict[str, Any] = field(default_factory=dict)  # what each "auto" came to, by keyword
 
     def note(self, text: str) -> None:
         if text not in self.notes:

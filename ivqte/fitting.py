@@ -93,8 +93,9 @@ def fit(
             keywords["quantiles"] = quantiles
         if isinstance(keywords.get("propensity"), Learner):
             keywords["seed"] = inference.seed
-        run = partial(method.run, **keywords)
-        found = run(design, log)
+        if method.corrects:
+            keywords["corrected"] = inference.vcov == "auto"
+        found = method.run(design, log, **keywords)
         if not np.isfinite(found.values).all():
             raise IvqteError(
                 "The estimates overflowed. Rescale the outcome, or raise trim= if some scores are "
@@ -102,6 +103,7 @@ def fit(
             )
         record = _record(found, name, quantiles, inference)
         if inference.vcov == "bootstrap":
+            run = partial(method.run, **{**keywords, **log.settled})
             draws, refit = inference.draws or bootstrap.DRAWS, partial(_refit, run, _terms(found))
             cov, degrees = bootstrap.covariance(design, refit, draws, inference.seed, n_jobs, log)
             record = _with_covariance(record, cov, degrees)
@@ -133,6 +135,7 @@ def _record(found: Estimates, name: str, quantiles: Floats | None, inference: In
         else None,
         carrier=found.carrier,
         degrees=found.degrees() if found.degrees else np.full(len(found.values), np.inf),
+        student=found.student,
     )
 
 
@@ -151,19 +154,21 @@ def _without_zero_errors(record: Record, log: Log) -> Record:
     return replace(record, cov=np.where(lost[:, None] | lost, np.nan, record.cov))
 
 
-def _terms(found: Estimates) -> tuple[str, ...]:
-    return found.terms + (found.first_stage.terms if found.first_stage else ())
+def _terms(found: Estimates) -> tuple[tuple[str, ...], ...]:
+    return found.terms, found.first_stage.terms if found.first_stage else ()
 
 
 def _refit(
-    run: Callable[[Design, Log], Estimates], terms: tuple[str, ...], design: Design
+    run: Callable[[Design, Log], Estimates], terms: tuple[tuple[str, ...], ...], design: Design
 ) -> Floats:
     """One bootstrap draw's estimates, followed by those of its first stage."""
-    conditional = len(terms) > 1
-    found = run(drop_collinear(design, True, Log()) if conditional else design, Log())
-    if _terms(found) != terms:
+    conditional = len(terms[0]) > 1
+    found = run(drop_collinear(design, True, Log()) if conditional else design, Log(heard=False))
+    first = found.first_stage
+    if not set(terms[0]) <= set(found.terms) or terms[1] != (first.terms if first else ()):
         raise IvqteError("A rare term was constant or collinear in the draw.")
-    return np.append(found.values, found.first_stage.values if found.first_stage else [])
+    values = found.values[:, [found.terms.index(term) for term in terms[0]]]
+    return np.append(values, first.values if first else [])
 
 
 def _with_covariance(record: Record, cov: Floats, degrees: float) -> Record:

@@ -7,7 +7,7 @@ from typing import Any
 from ivqte.checks import flag, is_number, level, whole_number
 from ivqte.errors import IvqteError, choice
 from ivqte.first_step import models
-from ivqte.first_step.models import Kernel, Known, Learner, Logit, Probit, Series
+from ivqte.first_step.models import Auto, Kernel, Known, Learner, Logit, Probit, Series
 from ivqte.results.record import Inference
 
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
@@ -19,7 +19,7 @@ class Unset(float):
 
 def inference(vcov: Any, draws: Any, confidence: Any, seed: Any) -> Inference:
     return Inference(
-        choice("vcov", vcov, ("analytic", "bootstrap")),
+        choice("vcov", vcov, ("auto", "analytic", "bootstrap")),
         None if draws is None else whole_number("draws", draws, 2),
         level(confidence),
         whole_number("seed", 0 if seed is None else seed, 0),
@@ -54,11 +54,13 @@ def _support(keyword: str, value: Any) -> str | float:
 
 # The keywords that belong to some methods only.
 CHECKS: dict[str, Callable[[str, Any], Any]] = {
-    "propensity": partial(models.resolve, allowed=(Logit, Probit, Series, Kernel, Learner, Known)),
+    "propensity": partial(
+        models.resolve, allowed=(Auto, Logit, Probit, Series, Kernel, Learner, Known)
+    ),
     "trim": _trim,
     "target": partial(choice, allowed=("all", "treated")),
     "projection": partial(models.resolve, allowed=(Series, Kernel)),
-    "smoother": partial(models.resolve, allowed=(Kernel, Series, Logit)),
+    "smoother": partial(models.resolve, allowed=(Auto, Kernel, Series, Logit)),
     "match_on": partial(choice, allowed=("propensity", "covariates")),
     "adjust": _adjust,
     "counterfactual": lambda _, value: value,  # checked where it is read

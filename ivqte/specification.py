@@ -1,8 +1,9 @@
 """Tests of the assumptions behind the estimators."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,20 +14,26 @@ from ivqte.design.sample import Sampling
 from ivqte.diagnostics import validity
 from ivqte.errors import IvqteError, Log, listing, logged
 from ivqte.first_step import compliers
-from ivqte.first_step.models import Learner, Model
+from ivqte.first_step.models import Auto, Learner, Logit, Model
 from ivqte.first_step.propensity import DEFAULT_TRIM, trimmed
-from ivqte.inference.covariance import covariance
+from ivqte.first_step.score import IndexScore, Score
+from ivqte.first_step.take_up import chance_of_treatment
+from ivqte.inference.covariance import covariance, standard_errors
 from ivqte.inference.potential import PotentialOutcomes
 from ivqte.inference.process import DRAWS, Simulation, Test
+from ivqte.numerics.arrays import Floats, Ints
 
 _FEW_ALWAYS_TAKERS = 0.05
+_SAME_VERDICT = 0.2  # the difference between two t statistics
+
+_Gap: TypeAlias = tuple[float, Floats, Ints | None]  # with its influence, and that one's clusters
 
 
 def unconfoundedness_test(
     formula: str,
     data: Any,
     *,
-    propensity: Model | str = "logit",
+    propensity: Model | str = "auto",
     trim: float | None = DEFAULT_TRIM,
     weights: Any = None,
     cluster: Any = None,
@@ -37,7 +44,9 @@ def unconfoundedness_test(
 
     When nobody is treated without the instrument, the treated are all compliers, so the effect on
     the treated found with the instrument (LATT) must equal the one found without it (ATT). The
-    formula is "y ~ d | z + x", and `propensity` models both scores. The keywords are `ivqte`'s.
+    formula is "y ~ d | z + x", and the keywords are `ivqte`'s. By default the chance of treatment
+    is the chance of an offer times that of taking it up. A `propensity` that you name is fitted to
+    the instrument and to the treatment alike.
 
     >>> found = unconfoundedness_test("nettfa ~ p401k | e401k + inc + age", datasets.load("k401k"))
     >>> found.null
@@ -47,26 +56,57 @@ def unconfoundedness_test(
     with logged() as log:
         design, model, trim = _prepare(formula, data, propensity, trim, sampling, scope, log)
         _check_one_sided(design, log)
-        gap, influence = 0.0, np.zeros((design.size, 1))
-        for sign, version in ((1, design), (-1, replace(design, instruments=None))):
-            kept, score, rows = trimmed(version, model, trim, log, "treated")
-            total = compliers.by_contrast(kept, score, "treated")
-            outcomes = PotentialOutcomes(kept.outcome, kept.treatment, total.weights, total, None)
-            gap += sign * outcomes.effect(None)[0]
-            influence[rows] += sign * outcomes.effect_influence(None, log)
+        if isinstance(model, Auto):
+            gap, influence, clusters = _default_gap(design, trim, log)
+        else:
+            gap, influence, clusters = _gap(design, model, trim, log)
         _repeat_drops(log)
         null = f"{design.roles.treatment} is as good as random given the covariates, so that LATT = ATT"
         found = Simulation(DRAWS, 0).sup_t(
-            np.array([gap]), covariance(influence, design.clusters), True, null
+            np.array([gap]), covariance(influence, clusters), True, null
         )
     return replace(found, method=f"t statistic of LATT - ATT = {gap:,.4g}")
+
+
+def _on_the_treated(design: Design, score: Score, log: Log) -> tuple[float, Floats]:
+    total = compliers.by_contrast(design, score, "treated")
+    outcomes = PotentialOutcomes(design.outcome, design.treatment, total.weights, total, None)
+    return outcomes.effect(None)[0], outcomes.effect_influence(None, log)
+
+
+def _gap(design: Design, model: Model, trim: float | None, log: Log) -> _Gap:
+    """LATT - ATT, with `model` for both scores."""
+    gap, influence = 0.0, np.zeros((design.size, 1))
+    for sign, version in ((1, design), (-1, replace(design, instruments=None))):
+        kept, score, rows = trimmed(version, model, trim, log, "treated")
+        effect, own = _on_the_treated(kept, score, log)
+        gap += sign * effect
+        influence[rows] += sign * own
+    return gap, influence, design.clusters
+
+
+def _default_gap(design: Design, trim: float | None, log: Log) -> _Gap:
+    """LATT - ATT, with the chance of treatment built from the offer's and the take-up's. One
+    plain logit for each score is kept where it gives the same verdict."""
+    kept, offer, _ = trimmed(design, Auto(), trim, log, "treated")
+    offer = replace(offer, unshrink=None) if isinstance(offer, IndexScore) else offer
+    local, first = _on_the_treated(kept, offer, log)
+    treatment = chance_of_treatment(kept, offer, log)
+    overall, second = _on_the_treated(replace(kept, instruments=None), treatment, log)
+    found = (local - overall, first - second, kept.clusters)
+    with suppress(IvqteError):
+        plain = _gap(design, Logit(), trim, Log(heard=False))
+        ratios = [gap / standard_errors(own, clusters)[0] for gap, own, clusters in (found, plain)]
+        if abs(ratios[0] - ratios[1]) < _SAME_VERDICT:
+            return plain
+    return found
 
 
 def instrument_validity_test(
     formula: str,
     data: Any,
     *,
-    propensity: Model | str = "logit",
+    propensity: Model | str = "auto",
     trim: float | None = DEFAULT_TRIM,
     weights: Any = None,
     cluster: Any = None,
@@ -109,7 +149,7 @@ def _prepare(
     log: Log,
 ) -> tuple[Design, Model, float | None]:
     keywords = fitting.checked_keywords(
-        "ivate", {"propensity": propensity or "logit", "trim": trim}, {}
+        "ivate", {"propensity": propensity or "auto", "trim": trim}, {}
     )
     roles, frame = fitting.read(formula, data, sampling, keywords)
     if not roles.instruments:
@@ -126,7 +166,7 @@ def _prepare(
 def _repeat_drops(log: Log) -> None:
     """A test has no summary to carry notes, so those about lost rows or columns become warnings."""
     for note in log.notes:
-        if not note.startswith("Propensity score"):
+        if not note.startswith(("Propensity score", "The data reject")):
             log.doubt(note)
 
 

@@ -26,13 +26,25 @@ class Interactions:
 
 @dataclass(frozen=True)
 class Population:
-    """Counterfactual covariates. `rows` names each one's original if they are a transformation."""
+    """Counterfactual covariates. If they are a transformation, `rows` names each one's original,
+    or holds -1 where the fit does not use it."""
 
     covariates: Matrix
     extras: dict[str, Matrix]
     weights: Floats
     clusters: Ints | None
     rows: Ints | None
+
+    @staticmethod
+    def of(design: "Design") -> "Population":
+        """The status quo itself."""
+        return Population(
+            design.covariates, design.extras, design.weights, None, np.arange(design.size)
+        )
+
+    @property
+    def originals(self) -> Ints:
+        return np.full(len(self.weights), -1) if self.rows is None else self.rows
 
     def take(self, which: Ints, repeats: Floats | None = None) -> "Population":
         return Population(
@@ -43,13 +55,14 @@ class Population:
             None if self.rows is None else self.rows[which],
         )
 
-    def following(self, rows: Ints, weights: Floats) -> "Population":
-        """What is left when the originals are cut to the sorted `rows`, with these `weights`."""
+    def following(self, rows: Ints, repeats: Floats | None) -> "Population":
+        """What is left when the originals are cut to the sorted `rows`, each `repeats` times."""
         if self.rows is None:
             return self
-        which = np.flatnonzero(np.isin(self.rows, rows))
-        places = np.searchsorted(rows, self.rows[which])
-        return replace(self.take(which), weights=weights[places], rows=places)
+        which = np.flatnonzero(np.isin(self.rows, rows) | (self.rows < 0))
+        places = np.where(self.rows[which] < 0, -1, np.searchsorted(rows, self.rows[which]))
+        counts = None if repeats is None else np.where(places < 0, 1, repeats[places])
+        return replace(self.take(which, counts), rows=places)
 
 
 @dataclass(frozen=True)
@@ -114,7 +127,7 @@ class Design:
             weights=weights / weights.sum(),
             clusters=renumbered(self.clusters, rows),
             extras={text: matrix.rows(rows) for text, matrix in self.extras.items()},
-            counterfactual=self.counterfactual and self.counterfactual.following(rows, weights),
+            counterfactual=self.counterfactual and self.counterfactual.following(rows, repeats),
         )
 
 

@@ -14,9 +14,10 @@ from ivqte.design.sample import Sampling
 from ivqte.design.terms import Matrix
 from ivqte.errors import IvqteError, Log, counted, listing
 from ivqte.numerics.arrays import Ints
-from ivqte.numerics.linalg import orthonormal_basis
+from ivqte.numerics.linalg import broken_ties
 
 WHAT = "counterfactual data"
+_BY_CHANCE = 1e-6
 
 
 def split(sampling: Sampling, counterfactual: Any) -> tuple[Sampling, dict[str, Any]]:
@@ -59,7 +60,9 @@ def attach(
     columns, required = encoder.columns(other, (f for term in terms for f in term), WHAT)
     chosen = sample.select(other, columns, required, own, {}, log, WHAT)
     sample.check_clusters(chosen.clusters, log, WHAT)
-    count = len(chosen.rows)
+    count, originals = len(chosen.rows), chosen.rows if linked else None
+    if not linked and "cluster" not in own_sampling:
+        originals = _originals(design, frame, rows, other, chosen.rows, log)
     population = Population(
         encoder.matrix(design.roles.covariates, chosen.columns, design.covariates, count),
         {
@@ -68,12 +71,52 @@ def attach(
         },
         design.weights[chosen.rows] if linked else chosen.weights,
         chosen.clusters,
-        chosen.rows if linked else None,
+        originals,
     )
     reduced = drop_collinear(design, False, log)
     return replace(
         reduced, counterfactual=_within_span(population, design, reduced.covariates, log)
     )
+
+
+def _originals(
+    design: Design, frame: pd.DataFrame, rows: Ints, other: pd.DataFrame, chosen: Ints, log: Log
+) -> Ints | None:
+    """If `other` is the data with some columns changed, the design's row for each of its `chosen`
+    rows, or -1 for one that the fit does not use.
+
+    Any two frames may share an index, so the rows must also agree in the outcome or, if `other`
+    has none, in the treatment or some covariate that varies.
+    """
+    if frame.index.equals(other.index):
+        places = np.arange(len(frame))
+    elif frame.index.is_unique and frame.index.nlevels == other.index.nlevels:
+        places = frame.index.get_indexer(other.index)
+    else:
+        return None
+    if (places < 0).any() or len(np.unique(places)) < len(places):
+        return None
+    roles, labels = design.roles, (frames.names(frame), frames.names(other))
+    shared = {name for name in labels[0] if all(each.count(name) == 1 for each in labels)}
+    read = [roles.treatment, *(factor for term in roles.covariates for factor in term)]
+    witnesses = roles.outcome.names & shared or {n for f in read for n in f.names} & shared
+    pairs = ((frames.column(frame, n).iloc[places], frames.column(other, n)) for n in witnesses)
+    if not any(_agree(*pair) for pair in pairs):
+        return None
+    in_design = np.full(len(frame), -1)
+    in_design[rows] = np.arange(len(rows))
+    if (originals := in_design[places[chosen]]).max() < 0:
+        return None
+    log.note("The counterfactual rows are the data's own, so each is paired with its original.")
+    return np.asarray(originals)
+
+
+def _agree(first: pd.Series, second: pd.Series) -> bool:
+    """Whether two columns are equal, and vary too much for that to be chance."""
+    codes = pd.factorize(np.append(first.to_numpy(dtype=object), second.to_numpy(dtype=object)))[0]
+    own, other = np.split(codes + 1, 2)
+    shares = np.bincount(own) / len(own)
+    return np.array_equal(own, other) and np.log(shares[own]).sum() < np.log(_BY_CHANCE)
 
 
 def _transformed(frame: pd.DataFrame, function: Any) -> pd.DataFrame:
@@ -120,16 +163,12 @@ def _within_span(population: Population, design: Design, kept: Matrix, log: Log)
     full = design.covariates
     places = [full.names.index(name) for name in kept.names]
     cut = replace(population, covariates=population.covariates.columns(places))
-    if not (lost := [j for j in range(len(full.names)) if j not in places]):
+    if len(places) == len(full.names):
         return cut
-    mapping = orthonormal_basis(kept.values, design.weights)
-    tied = full.values[:, lost]
-    slopes = mapping(kept.values).T @ (tied * design.weights[:, None])
-    gap = np.abs(population.covariates.values[:, lost] - mapping(cut.covariates.values) @ slopes)
-    broken = gap > 1e-5 * np.ptp(tied, axis=0) + 1e-9 * np.abs(tied).max(axis=0)
+    broken = broken_ties(full.values, design.weights, population.covariates.values)
     if not (outside := broken.any(axis=1)).any():
         return cut
-    names = listing(full.names[j] for j, bad in zip(lost, broken.any(axis=0), strict=True) if bad)
+    names = listing(np.array(full.names)[broken.any(axis=0)])
     text = f"{names} is constant or collinear in the status quo, but not in {counted(outside.sum())} of the {WHAT}"
     if outside.all():
         raise IvqteError(f"There is no overlap: {text}, which is all of them. Remove the term.")

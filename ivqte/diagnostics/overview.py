@@ -8,7 +8,7 @@ import pandas as pd
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError, Log
 from ivqte.first_step import balance, compliers
-from ivqte.first_step.models import Logit
+from ivqte.first_step.models import Auto
 from ivqte.first_step.propensity import DEFAULT_TRIM, trimmed
 from ivqte.first_step.score import IndexScore, Score
 from ivqte.inference.covariance import standard_errors
@@ -48,7 +48,7 @@ class Diagnostics:
     --------
     >>> fit = ivate("nettfa ~ p401k | e401k + inc + age", datasets.load("k401k"))
     >>> fit.diagnostics().shares.estimate.round(2).to_dict()
-    {'compliers': 0.69, 'always-takers': 0.0, 'never-takers': 0.31}
+    {'compliers': 0.68, 'always-takers': 0.0, 'never-takers': 0.32}
     """
 
     first_stage: pd.Series | None
@@ -96,7 +96,7 @@ def with_score(design: Design, score: Score | None) -> tuple[Design, Score]:
             "fit, see first_stage and the F statistic in its summary."
         )
     return (
-        (design, score) if score is not None else trimmed(design, Logit(), DEFAULT_TRIM, Log())[:2]
+        (design, score) if score is not None else trimmed(design, Auto(), DEFAULT_TRIM, Log())[:2]
     )
 
 
@@ -126,7 +126,7 @@ def diagnose(fitted: Design, own: Score | None, outcomes: PotentialOutcomes | No
     labels = [f"{design.assignment_name} = {arm}" for arm in (0, 1)]
     sizes = {"rows": np.bincount(weighted.assignment.astype(int)), "effective": effective}
     source = (
-        "The fit uses no score, so this is a logit on the covariates"
+        f"The fit uses no score, so this is the default one: {score.description}"
         if own is None
         else f"Score: {score.description}"
     )

@@ -1,187 +1,223 @@
 """Carry an effect to another population: Hsu, Lai and Lieli (2018)."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ivqte.design.data import Design, Population
-from ivqte.design.terms import Matrix
 from ivqte.errors import IvqteError, Log, counted
 from ivqte.estimators.estimates import Estimates, unconditional
-from ivqte.first_step import neighbours, overlap, parametric, smoothing
-from ivqte.first_step import support as supports
-from ivqte.first_step.imputation import Imputed, Regression, TakeUp
-from ivqte.first_step.models import Kernel, Logit, Series
+from ivqte.first_step import neighbours, overlap, reach, smoothing
+from ivqte.first_step.carrying import Carried, Task
+from ivqte.first_step.flexible import flexible_terms
+from ivqte.first_step.imputation import Imputed, unshrink
+from ivqte.first_step.models import Auto, Kernel, Logit, Series
+from ivqte.inference.covariance import standard_errors
 from ivqte.inference.potential import PotentialOutcomes
-from ivqte.numerics.arrays import Bools, Floats, Ints
+from ivqte.numerics.arrays import Floats, Ints, effective_rows
 
-_PARAMETRIC = "Use smoother=Series() (distribution regression) or Logit() (a fitted density ratio)."
-_REMEDY = "Compare the two samples with describe(), widen the bandwidth, or use smoother=Series()."
-
-
-@dataclass(frozen=True)
-class _Fitted:
-    regressions: tuple[Regression, Regression]
-    keep: Bools
-    shares: Floats
-    take_up: TakeUp | None
+FLEXIBLE = "flexible"  # the smoother that "auto" turns to
+_HARMLESS_IN_ONE_ARM, _HARMFUL = 0.6, 0.5  # biases, in standard errors
+_FEW_LOST = 0.01  # of the target, to empty cells
+_MATERIAL = 1.15  # the factor on a variance from which leverage is allowed for
+_SMALL_TARGET = 30
 
 
 @dataclass(frozen=True)
 class Carrier:
     """The estimator's settings. A result keeps them, to compare its effect with the status quo's."""
 
-    smoother: Kernel | Series | Logit
+    smoother: Kernel | Series | Logit | str
     target: str
     support: str | float
+    corrected: bool = False  # whether the standard errors allow for leverage and a small target
 
     def outcomes(self, design: Design, log: Log) -> PotentialOutcomes:
-        """Equations (3.1) to (3.3), or their Section 7.2 for the treated."""
-        everyone = np.arange(design.size)
-        people = design.counterfactual or Population(
-            design.covariates, design.extras, design.weights, None, everyone
-        )
-        arms = (np.flatnonzero(design.treatment == 0), np.flatnonzero(design.treatment == 1))
+        task = self.task(design)
+        return self.assemble(task, self.carry(task, log), log)
+
+    def task(self, design: Design) -> Task:
+        people = design.counterfactual or Population.of(design)
+        return Task(design, people, self.target, self.support)
+
+    def carry(self, task: Task, log: Log) -> Carried:
         if isinstance(self.smoother, Kernel):
-            fitted = self._by_kernel(design, people, arms, self.smoother, log)
-        else:
-            fitted = self._by_terms(design, people, arms, self.smoother, log)
-        kept = np.flatnonzero(fitted.keep)
-        overlap.gauge(design, people.covariates.values[kept], fitted.shares, self.target, log)
-        # Equation (4.4): a transformed row shares its original's multiplier, and a new one has its own.
-        rows = design.size + np.arange(len(kept)) if people.rows is None else people.rows[kept]
-        size = design.size + (len(kept) if people.rows is None else 0)
-        sign = 2 * design.treatment - 1
-        total = Imputed(
-            sign, arms, fitted.regressions, fitted.shares, rows, size, take_up=fitted.take_up
-        )
-        clusters = (
-            design.clusters
-            if people.rows is not None
-            else _joint_clusters(design, people.take(kept))
-        )
-        as_published = isinstance(self.smoother, Kernel) and not neighbours.corrects_bias(
-            self.smoother
-        )
+            return task.by_kernel(self.smoother, log)
+        if isinstance(self.smoother, str):
+            return task.flexibly(log)
+        return task.by_terms(self.smoother, log)
+
+    def assemble(self, task: Task, carried: Carried, log: Log) -> PotentialOutcomes:
+        """Equations (3.1) to (3.3), or their Section 7.2 for the treated."""
+        design, people = task.design, task.people.take(np.flatnonzero(carried.keep))
+        total, clusters = _total(task, carried), _joint_clusters(design, people)
+        scales = np.ones(total.size)
+        if self.smoother == FLEXIBLE or (self.corrected and _shrunk(total)):
+            scales[: design.size] = _unshrink(total)
+            log.note("The standard errors allow for leverage.")
+        if self.corrected and 1 < (count := _new_units(people)) < _SMALL_TARGET:
+            scales[design.size :] = np.sqrt(count / (count - 1))
+        if (scales != 1).any():
+            total = replace(total, unshrink=scales)
+        kernel = self.smoother if isinstance(self.smoother, Kernel) else None
+        as_published = kernel is not None and not neighbours.corrects_bias(kernel)
         return PotentialOutcomes(
             design.outcome, design.treatment, total.weights, total, clusters, as_published
         )
 
-    def _by_kernel(
-        self, design: Design, people: Population, arms: tuple[Ints, Ints], model: Kernel, log: Log
-    ) -> _Fitted:
-        found = smoothing.variables(design.covariates, people.covariates.values)
-        smoothing.check_dimension(found, model, _PARAMETRIC, log)
-        model = replace(model, degree=model.degree or 0)  # the paper's is local constant
-        everyone, targets = np.arange(design.size), design.size + np.arange(len(people.weights))
-        sources = [*arms, everyone] if self.target == "treated" else list(arms)
-        smoothed, keep = neighbours.kernel_regressions(
-            design,
-            found,
-            model,
-            sources,
-            targets,
-            people.weights,
-            self.support,
-            [everyone],
-            _REMEDY,
-            log,
-        )
-        weights = people.weights[keep]
-        shares, take_up = weights / weights.sum(), None
-        if self.target == "treated":
-            residual, chance = smoothed[2].fit(design.treatment[:, None])
-            shares, take_up = _treated(smoothed[2], residual[:, 0], chance[:, 0], weights)
-        return _Fitted((smoothed[0], smoothed[1]), keep, shares, take_up)
 
-    def _by_terms(
-        self,
-        design: Design,
-        people: Population,
-        arms: tuple[Ints, Ints],
-        model: Series | Logit,
-        log: Log,
-    ) -> _Fitted:
-        if self.support not in ("range", "none"):
-            raise IvqteError('Density trimming needs a Kernel. Use support="range" or "none".')
-        everyone, targets = np.arange(design.size), design.size + np.arange(len(people.weights))
-        found = smoothing.variables(design.covariates, people.covariates.values)
-        reasons = supports.outside(self.support, found, targets, people.weights, [everyone], [])
-        keep = neighbours.kept(reasons, len(targets), _REMEDY)
-        neighbours.report(reasons, keep, people.weights, _REMEDY, log)
-        own = design.terms(model.terms)
-        other = people.covariates if model.terms is None else people.extras[model.terms]
-        terms = Matrix(np.vstack([own.values, other.values[keep]]), own.names, own.term_of)
-        targets, described = targets[: keep.sum()], model.terms or "the covariates"
-        if model == Series():
-            terms, order = parametric.cross_validated_terms(design, terms, arms)
-            described += f", {order} by cross-validation"
-        weights = people.weights[keep]
-        shares, take_up = weights / weights.sum(), None
-        if self.target == "treated":
-            shares, take_up = _treated(*_take_up(design, terms, targets, model), weights)
-        regressions = []
-        for rows in arms:
-            basis = parametric.bases(terms, rows, targets, design.weights[rows])
-            if isinstance(model, Series):
-                regressions.append(parametric.least_squares(*basis, design.weights[rows]))
-            else:
-                regressions.append(parametric.density_ratio(*basis, design.weights[rows], shares))
-        kind = (
-            "Linear distribution regression"
-            if isinstance(model, Series)
-            else "Density ratio log-linear"
-        )
-        log.note(f"{kind} in {described}.")
-        return _Fitted((regressions[0], regressions[1]), keep, shares, take_up)
-
-
-def _take_up(
-    design: Design, terms: Matrix, targets: Ints, model: Series | Logit
-) -> tuple[Regression, Floats, Floats]:
-    basis = parametric.bases(terms, np.arange(design.size), targets, design.weights)
-    if isinstance(model, Logit):
-        return parametric.logit_take_up(*basis, design.treatment, design.weights)
-    regression = parametric.least_squares(*basis, design.weights)
-    residual, chance = regression.fit(design.treatment[:, None])
-    return regression, residual[:, 0], chance[:, 0]
-
-
-def _treated(
-    regression: Regression, residual: Floats, chance: Floats, weights: Floats
-) -> tuple[Floats, TakeUp]:
-    """Each counterfactual row counts by its chance of treatment (their Lemma 4)."""
-    if not (treated := weights @ chance) > 1e-9 * weights.sum():
-        raise IvqteError('No counterfactual row would take the treatment. Use target="all".')
-    return weights * chance / treated, TakeUp(regression, residual, weights / treated)
+def _total(task: Task, carried: Carried) -> Imputed:
+    """Equation (4.4): a transformed row shares its original's multiplier, and a new one has its own."""
+    rows, size = task.people.originals[carried.keep], task.design.size
+    new = rows < 0
+    rows[new] = size + np.arange(new.sum())
+    return Imputed(
+        2 * task.design.treatment - 1,
+        task.arms,
+        carried.regressions,
+        carried.shares,
+        rows,
+        size + int(new.sum()),
+        take_up=carried.take_up,
+    )
 
 
 def _joint_clusters(design: Design, people: Population) -> Ints | None:
+    """A new row joins the cluster of any paired row in its own, and otherwise starts another."""
+    originals = people.originals
+    if not (new := originals < 0).any():
+        return design.clusters
     if design.clusters is None and people.clusters is None:
         return None
     first = np.arange(design.size) if design.clusters is None else design.clusters
-    second = np.arange(len(people.weights)) if people.clusters is None else people.clusters
-    return np.append(first, first.max() + 1 + second)
+    second = np.arange(len(new)) if people.clusters is None else people.clusters
+    joint = first.max() + 1 + np.arange(second.max() + 1)
+    joint[second[~new]] = first[originals[~new]]
+    return np.asarray(np.unique(np.append(first, joint[second[new]]), return_inverse=True)[1])
+
+
+def _unshrink(total: Imputed) -> Floats:
+    scales = np.ones(len(total.sign))
+    for rows, regression in zip(total.arms, total.regressions, strict=True):
+        scales[rows] = unshrink(regression)
+    return scales
+
+
+def _shrunk(total: Imputed) -> bool:
+    """Whether fitted residuals would understate the variance by enough to matter."""
+    squares = total.weights**2
+    return bool(squares @ np.minimum(_unshrink(total), 2.0) ** 2 > _MATERIAL * squares.sum())
+
+
+def _new_units(people: Population) -> float:
+    """The effective number of rows or clusters in an independent counterfactual sample."""
+    if people.rows is not None:
+        return np.inf
+    weights = people.weights
+    return effective_rows(
+        weights if people.clusters is None else np.bincount(people.clusters, weights)
+    )
+
+
+def _imbalance(task: Task, carried: Carried, weights: Floats) -> reach.Imbalance:
+    flexible = flexible_terms(task.design, task.stacked(None, carried.keep), task.arms)
+    terms = flexible.terms.columns(range(flexible.needed))
+    return reach.imbalance(task.design, terms, carried.shares, weights, task.arms)
+
+
+def _objection(task: Task, log: Log) -> Carried | str:
+    """The default kernel's fit, or what the data show against it."""
+    if len(task.variables.continuous) > smoothing.MOST_CONTINUOUS:
+        return "There are too many continuous covariates for a kernel"
+    sparse = "The data are too sparse for a kernel"
+    try:
+        carried = task.by_kernel(Kernel(), log)
+    except IvqteError:
+        return sparse
+    weights, total = task.people.weights, _total(task, carried)
+    lost = ~carried.keep & ~np.any([np.zeros(len(weights), bool), *task.off_support().values()], 0)
+    if weights @ lost > _FEW_LOST * weights.sum() or _shrunk(total):
+        return sparse
+    if any(neighbours.is_sparse(regression) for regression in carried.regressions):
+        return sparse
+    if task.variables.continuous:
+        found = _imbalance(task, carried, total.weights)
+        if found.in_effect() > reach.HARMLESS or found.in_each_arm() > _HARMLESS_IN_ONE_ARM:
+            return f"A kernel would be biased, as it leaves {found.widest} off the target's mean"
+    return carried
+
+
+def _choose(carrier: Carrier, task: Task, log: Log) -> tuple[Carrier, Carried]:
+    """The default kernel if the data show nothing against it, and else the flexible regression."""
+    trial = Log()
+    if isinstance(found := _objection(task, trial), str):
+        log.note(f"{found}.")
+        carrier = replace(carrier, smoother=FLEXIBLE)
+        return carrier, carrier.carry(task, log)
+    log.notes += trial.notes
+    log.doubts += trial.doubts
+    return carrier, found
+
+
+def _check_balance(task: Task, carried: Carried, weights: Floats, log: Log) -> None:
+    found = _imbalance(task, carried, weights)
+    if found.in_effect(doubt=2.0) > _HARMFUL:
+        log.doubt(
+            "The smoother does not reweight the arms to the target's covariates, least of all in "
+            f"{found.widest}, which implies a bias of up to {found.in_effect():.1f} standard "
+            'errors. Use smoother="auto".'
+        )
+
+
+def _degrees(
+    outcomes: PotentialOutcomes, quantiles: Floats | None, size: int, count: float
+) -> Floats:
+    """Satterthwaite's, when only the target's part of the variance rests on few units."""
+    influence = outcomes.effect_influence(quantiles, Log())
+    whole = standard_errors(influence, outcomes.clusters)
+    influence[:size] = 0.0
+    degrees = (count - 1) * (whole / standard_errors(influence, outcomes.clusters)) ** 4
+    return np.where(np.isnan(degrees), np.inf, degrees)
 
 
 def counterfactual(
     design: Design,
     log: Log,
     quantiles: Floats | None = None,
-    smoother: Kernel | Series | Logit = Kernel(),
+    smoother: Auto | Kernel | Series | Logit | str = Auto(),
     target: str = "all",
     support: str | float = "range",
+    corrected: bool = False,
 ) -> Estimates:
-    carrier, people = Carrier(smoother, target, support), design.counterfactual
-    whom = "the treated" if target == "treated" else "everyone"
-    if people is not None:
-        kind = "an independent sample" if people.rows is None else "a transformation"
-        whom += f" in the counterfactual population ({kind} of {counted(len(people.weights))})"
-    found = unconditional(
-        carrier.outcomes(design, log), design, quantiles, "imputation", whom, None, log
+    carrier = Carrier(
+        Kernel() if isinstance(smoother, Auto) else smoother, target, support, corrected
     )
-    if people is None:
-        return found
+    task = carrier.task(design)
+    if isinstance(smoother, Auto):
+        carrier, carried = _choose(carrier, task, log)
+        log.settled["smoother"] = carrier.smoother
+    else:
+        carried = carrier.carry(task, log)
+    outcomes, kept = (
+        carrier.assemble(task, carried, log),
+        task.people.take(np.flatnonzero(carried.keep)),
+    )
+    if log.heard and design.covariates.names:
+        overlap.gauge(design, kept.covariates.values, carried.shares, target, log)
+        reach.check_support(design, kept.covariates.values, carried.shares, task.arms, log)
+        if not isinstance(smoother, Auto):
+            _check_balance(task, carried, outcomes.weights, log)
+    whom = "the treated" if target == "treated" else "everyone"
+    if (people := design.counterfactual) is None:
+        return unconditional(outcomes, design, quantiles, "imputation", whom, None, log)
+    kind = "an independent sample" if people.rows is None else "a transformation"
+    whom += f" in the counterfactual population ({kind} of {counted(len(people.weights))})"
+    found = unconditional(outcomes, design, quantiles, "imputation", whom, None, log)
+    if corrected and 1 < (count := _new_units(kept)) < _SMALL_TARGET:
+        log.note("The target is small, so intervals and p-values use Student's t.")
+        degrees = partial(_degrees, outcomes, quantiles, design.size, count)
+        found = replace(found, degrees=degrees, student=True)
     return replace(
         found, title=found.title.replace("Treatment", "Counterfactual Treatment"), carrier=carrier
     )

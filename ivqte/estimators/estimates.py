@@ -33,6 +33,7 @@ class Estimates:
     first_stage: "Estimates | None" = None
     carrier: Carries | None = None
     degrees: Callable[[], Floats] | None = None  # of freedom of each quantile's standard errors
+    student: bool = False  # whether single intervals use those too, and not only bands
 
 
 def population(design: Design, target: str = "all") -> str:

@@ -4,15 +4,16 @@ Without an instrument kappa is one, and these are least squares, probit and logi
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError, Log
-from ivqte.estimators import likelihood
+from ivqte.estimators import cells, likelihood
 from ivqte.estimators.estimates import Estimates
-from ivqte.first_step import compliers
-from ivqte.first_step.models import Logit, Model
+from ivqte.first_step import compliers, projection, strength
+from ivqte.first_step.models import Auto, Model, Series
 from ivqte.first_step.propensity import DEFAULT_TRIM, trimmed
 from ivqte.inference.response import RANDOM_PROBIT, Response
 from ivqte.numerics import links, newton
@@ -20,6 +21,7 @@ from ivqte.numerics.arrays import Floats
 from ivqte.numerics.linalg import gram, orthonormal_basis
 
 GAMMA = "(gamma)"
+_LEAST_WEIGHT = 0.02  # of the mean projected weight
 _TITLES = {
     "identity": "Linear",
     "probit": "Probit",
@@ -34,7 +36,7 @@ _Solution = tuple[Floats, Callable[[], Floats]]
 def kappa_means(
     design: Design,
     log: Log,
-    propensity: Model = Logit(),
+    propensity: Model = Auto(),
     trim: float | None = DEFAULT_TRIM,
     link: str = "identity",
     loss: str | None = None,
@@ -48,14 +50,19 @@ def kappa_means(
         design, score, _ = trimmed(design, propensity, trim, log, regression=True)
         total = compliers.by_kappa(design, score)
         weights = total.weights
+        strength.check_interactions(design, score.values, log)
     if link == "identity":
-        values, steps = _linear(design, weights)
+        values, steps = _linear(design, weights, log)
     else:
         names, outcome = design.regressor_names[:-1], design.roles.outcome.text
         likelihood.refuse_separation(design.regressors(), names, design.outcome, outcome)
-        values, steps = (_random_probit if link == RANDOM_PROBIT else _index)(
-            design, weights, link, loss
-        )
+        solve = partial(_random_probit if link == RANDOM_PROBIT else _index, link=link, loss=loss)
+        try:
+            values, steps = solve(design, weights)
+        except IvqteError:
+            if score is None or weights.min() >= 0:
+                raise
+            values, steps = _projected(design, weights, score.values, solve, log)
 
     def influence() -> Floats:
         return -steps() * weights[:, None] if total is None else -total.influence(steps())
@@ -88,20 +95,48 @@ def _check(design: Design, link: str, loss: str) -> None:
         )
 
 
-def _linear(design: Design, weights: Floats) -> _Solution:
+def _linear(design: Design, weights: Floats, log: Log) -> _Solution:
+    """A noisy cell leaves the loss without a minimum, but its equations still have one solution."""
     columns = design.regressors()
     mapping = orthonormal_basis(columns, design.weights)
     basis, back = mapping(columns), mapping.to_columns()
     hessian = gram(basis, weights)
-    if np.linalg.eigvalsh(hessian)[0] < 1e-10:
-        raise likelihood.indefinite()
+    shares, axes = np.linalg.eigh(hessian)
+    if shares[0] < cells.NO_SHARE:
+        cells.warn_if_noisy(design, weights, log)
+    if (empty := np.abs(shares) < cells.NO_SHARE).any():
+        # The weights of some cell cancel exactly. Any coefficient fits it, and it gets the least.
+        moved = np.abs(back @ axes[:, empty]).max(axis=1) / np.linalg.norm(back, axis=1) > 1e-6
+        if moved[: 1 + len(design.interactions.observed.names)].any():
+            raise likelihood.indefinite()
+    inverse = axes[:, ~empty] / shares[~empty] @ axes[:, ~empty].T
     origin = design.weights @ design.outcome
     outcome = design.outcome - origin
-    point = np.linalg.solve(hessian, (weights * outcome) @ basis)
+    point = inverse @ ((weights * outcome) @ basis)
     values = back @ point
     values[-1] += origin
     error = basis @ point - outcome
-    return values, lambda: (back @ np.linalg.solve(hessian, basis.T) * error).T
+    return values, lambda: (back @ inverse @ basis.T * error).T
+
+
+def _projected(
+    design: Design,
+    signed: Floats,
+    score: Floats,
+    solve: Callable[[Design, Floats], _Solution],
+    log: Log,
+) -> _Solution:
+    """Where signed weights leave a likelihood without a maximum, use E[kappa | Y, D, X] instead."""
+    kappa = projection.nonnegative(design, signed / design.weights, Series(), score, log).weights
+    log.doubt(
+        "The negative kappa weights outweigh the compliers for some term, so they were projected "
+        "to make them nonnegative, which can bias the estimates. Merge rare levels, or compare "
+        'with link="identity".'
+    )
+    # A weight of zero could leave a cell with one value of the outcome, which is separation.
+    return solve(
+        design, design.weights * np.maximum(kappa, _LEAST_WEIGHT * (design.weights @ kappa))
+    )
 
 
 def _index(design: Design, weights: Floats, link: str, loss: str) -> _Solution:

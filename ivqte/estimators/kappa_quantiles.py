@@ -9,11 +9,12 @@ from functools import cache
 import numpy as np
 
 from ivqte.design.data import Design
-from ivqte.errors import IvqteError, Log, listing
+from ivqte.errors import Log, listing
+from ivqte.estimators.cells import identified, warn_if_noisy
 from ivqte.estimators.estimates import Estimates
-from ivqte.first_step import compliers
+from ivqte.first_step import compliers, strength
 from ivqte.first_step import projection as projections
-from ivqte.first_step.models import Kernel, Logit, Model, Series
+from ivqte.first_step.models import Auto, Kernel, Model, Series
 from ivqte.first_step.propensity import DEFAULT_TRIM, trimmed
 from ivqte.inference import quantile_sandwich as sandwich
 from ivqte.inference.potential import check_tails
@@ -21,11 +22,12 @@ from ivqte.inference.response import Response
 from ivqte.limits import require_memory
 from ivqte.numerics import quantile_lp
 from ivqte.numerics.arrays import Floats
-from ivqte.numerics.linalg import Basis, orthonormal_basis
+from ivqte.numerics.linalg import Basis, gram, orthonormal_basis
 from ivqte.numerics.quantile_regression import solve_on_basis
 from ivqte.numerics.quantile_start import check_loss
 from ivqte.progress import track
 
+_TAIL_ALLOWANCE = 4.0  # how far a long tail may raise the step's bound above the robust scale
 _PER_PROGRAM_ENTRY = 40  # numbers; a rough allowance for the copies that cvxpy and HiGHS make
 
 
@@ -33,6 +35,7 @@ _PER_PROGRAM_ENTRY = 40  # numbers; a rough allowance for the copies that cvxpy 
 class _Regression:
     basis: Floats
     outcome: Floats
+    sampling: Floats
     signed: Floats  # the sampling weights times kappa
     convex: Floats  # the sampling weights times projected kappa
     rounding: float  # a smaller residual is zero
@@ -47,7 +50,7 @@ def kappa_quantiles(
     design: Design,
     log: Log,
     quantiles: Floats,
-    propensity: Model = Logit(),
+    propensity: Model = Auto(),
     trim: float | None = DEFAULT_TRIM,
     projection: Series | Kernel = Series(),
     noncrossing: bool = False,
@@ -74,9 +77,12 @@ def kappa_quantiles(
         design, score, _ = trimmed(design, propensity, trim, log, regression=True)
         total = compliers.by_kappa(design, score)
         signed, kappa = total.weights, total.weights / design.weights
-        convex = design.weights * projections.nonnegative(
-            design, kappa, projection, score.values, log
+        convex = (
+            design.weights
+            * projections.nonnegative(design, kappa, projection, score.values, log).weights
         )
+        strength.check_interactions(design, score.values, log)
+        design = identified(design, convex, log)
     regression, mapping, origin = _regression(design, signed, convex)
     solved = _solve(regression, quantiles, solver == "cvxpy")
 
@@ -88,8 +94,16 @@ def kappa_quantiles(
 
     coefficients = solved.copy()
     if stepped := total is not None and projection.terms is None:
+        bounded = np.zeros(len(quantiles), dtype=bool)
         for j, tau in enumerate(quantiles):
-            coefficients[:, j] += _newton_step(regression, tau, solved[:, j], bread(j).inverse)
+            step, bounded[j] = _newton_step(regression, tau, solved[:, j], bread(j).inverse)
+            coefficients[:, j] += step
+        if bounded.any():
+            log.note(
+                f"At quantile {listing(quantiles[bounded].tolist())} some term has few compliers, "
+                "so the correction for the projection's bias was held within the residuals' spread."
+            )
+            warn_if_noisy(design, signed, log)
     if noncrossing:
         coefficients = _uncross(regression, quantiles, coefficients, stepped, log)
     back = mapping.to_columns()
@@ -132,16 +146,14 @@ def kappa_quantiles(
 def _regression(design: Design, signed: Floats, convex: Floats) -> tuple[_Regression, Basis, float]:
     columns = design.regressors()
     mapping = orthonormal_basis(columns, convex)
-    if lost := [n for j, n in enumerate(design.regressor_names[:-1]) if j not in mapping.kept]:
-        raise IvqteError(
-            f"The coefficient of {listing(lost)} is not identified: the rows that would fix it "
-            "all have zero projected weight, so the data show no compliers among them. Drop the "
-            "term or merge its level."
-        )
     origin = float(np.median(design.outcome[:: max(1, design.size // 1000)]))
     outcome = design.outcome - origin
     rounding = 1e-10 * float(np.abs(outcome).mean())
-    return _Regression(mapping(columns), outcome, signed, convex, rounding), mapping, origin
+    return (
+        _Regression(mapping(columns), outcome, design.weights, signed, convex, rounding),
+        mapping,
+        origin,
+    )
 
 
 def _solve(regression: _Regression, quantiles: Floats, use_cvxpy: bool) -> Floats:
@@ -151,20 +163,41 @@ def _solve(regression: _Regression, quantiles: Floats, use_cvxpy: bool) -> Float
     return solve_on_basis(basis, outcome, weights, quantiles, use_cvxpy)
 
 
-def _newton_step(regression: _Regression, tau: float, start: Floats, bread: Floats) -> Floats:
-    """One step on the raw-kappa moment, which removes the bias of an inexact projection.
+def _newton_step(
+    regression: _Regression, tau: float, start: Floats, bread: Floats
+) -> tuple[Floats, bool]:
+    """One step on the raw-kappa moment, which removes the bias of an inexact projection, and
+    whether it had to be bounded.
 
-    The step is shortened until it lowers the raw-kappa loss, so that it cannot run away along a
-    rare dummy or leave a mass point.
+    The step is shortened until it lowers the raw-kappa loss, so that it cannot leave a mass point.
+    That loss has no floor in a cell whose weights sum to less than zero, so a step that moves some
+    fitted value by more than the residuals' spread is also damped (Levenberg and Marquardt).
+    Damping first takes away the directions that few compliers pin down.
     """
-    residual = regression.residual(start)
+    residual, basis = regression.residual(start), regression.basis
     slopes = tau - 0.5 + np.sign(residual) / 2
-    step = bread @ (((regression.signed - regression.convex) * slopes) @ regression.basis)
-    move, before = regression.basis @ step, check_loss(residual, regression.signed, tau)
-    for length in (1.0, 0.5, 0.25):
-        if check_loss(residual - length * move, regression.signed, tau) < before:
-            return np.asarray(length * step)
-    return np.zeros(len(step))
+    pull = ((regression.signed - regression.convex) * slopes) @ basis
+    before = check_loss(residual, regression.signed, tau)
+
+    def shortened(step: Floats) -> tuple[Floats, float]:
+        move = basis @ step
+        for length in (1.0, 0.5, 0.25):
+            if check_loss(residual - length * move, regression.signed, tau) < before:
+                return length * step, length * float(np.abs(move).max())
+        return np.zeros(len(step)), 0.0
+
+    step, farthest = shortened(bread @ pull)
+    reach = min(
+        sandwich.residual_scale(residual, regression.sampling, "paper"),
+        _TAIL_ALLOWANCE * sandwich.residual_scale(residual, regression.sampling, "robust"),
+    )
+    if farthest <= reach:
+        return step, False
+    hessian, metric = np.linalg.inv(bread), gram(basis, regression.sampling)
+    damping = 1e-3 * hessian[0, 0] / metric[0, 0]
+    while np.abs(basis @ (step := np.linalg.solve(hessian + damping * metric, pull))).max() > reach:
+        damping *= 2
+    return shortened(step)[0], True
 
 
 def _uncross(

@@ -7,7 +7,7 @@ from ivqte.errors import IvqteError, Log, listing
 from ivqte.estimators.estimates import Estimates, population, unconditional
 from ivqte.first_step import compliers, overlap, smoothing
 from ivqte.first_step.imputation import Augmented, Imputed, Observed, Regression, Smoothed
-from ivqte.first_step.models import Kernel, Logit, Model
+from ivqte.first_step.models import Auto, Kernel, Model
 from ivqte.first_step.neighbours import kernel_regressions
 from ivqte.first_step.propensity import DEFAULT_TRIM, trimmed
 from ivqte.first_step.score import Score
@@ -24,15 +24,15 @@ def matching(
     log: Log,
     quantiles: Floats | None = None,
     match_on: str = "propensity",
-    propensity: Model = Logit(),
+    propensity: Model = Auto(),
     trim: float | None = DEFAULT_TRIM,
     target: str = "all",
-    smoother: Kernel = Kernel(),
+    smoother: Auto | Kernel = Auto(),
     adjust: str | None = None,
     support: str | float = "range",
 ) -> Estimates:
     """Their equation (6), with the variance of Theorem 2; their Theorem 1 and Lemma 2."""
-    score = None
+    score, smoother = None, Kernel() if isinstance(smoother, Auto) else smoother
     if match_on == "propensity":
         design, score, _ = trimmed(design, propensity, trim, log, target)
         found = score_index(score, smoother)
@@ -40,7 +40,7 @@ def matching(
     else:
         found = smoothing.variables(design.covariates)
         remedy = 'Widen the bandwidth, set Kernel(discrete="cv"), or use match_on="propensity".'
-        smoothing.check_dimension(found, smoother, 'Use match_on="propensity".', log)
+        found = smoothing.smoothable(found, smoother, 'Use match_on="propensity".', log)
     arms = (np.flatnonzero(design.assignment == 0), np.flatnonzero(design.assignment == 1))
     sources, targets = (
         (arms[:1], arms[1]) if target == "treated" else (arms, np.arange(design.size))

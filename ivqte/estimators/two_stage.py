@@ -6,6 +6,7 @@ from ivqte.design.data import CONSTANT, Design
 from ivqte.design.syntax import spell
 from ivqte.errors import IvqteError, Log, listing
 from ivqte.estimators.estimates import Estimates
+from ivqte.first_step import strength
 from ivqte.first_step.compliers import WEAK_F
 from ivqte.inference.covariance import covariance
 from ivqte.inference.response import Response
@@ -30,6 +31,8 @@ def two_stage(design: Design, log: Log) -> Estimates:
 
     def influence() -> Floats:
         _report_strength(first, len(first.terms) - len(design.covariates.names) - 1, log)
+        assert design.instruments is not None
+        strength.check_each_column(design, design.instruments.values, log)
         residual = weights * (outcome - basis @ point)
         return np.asarray(back @ np.linalg.solve(hessian, fitted.T) * residual).T
 

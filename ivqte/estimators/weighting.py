@@ -1,5 +1,7 @@
 """Unconditional effects by weighting: Frölich and Melly (2007), or Firpo (2007) when Z = D."""
 
+from dataclasses import replace
+
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError, Log
 from ivqte.estimators.estimates import Estimates, population, unconditional
@@ -7,25 +9,29 @@ from ivqte.estimators.orthogonal import orthogonal_sum
 from ivqte.first_step import balance, compliers
 from ivqte.first_step import projection as projections
 from ivqte.first_step.learner import LearntScore
-from ivqte.first_step.models import Kernel, Learner, Logit, Model, Series
+from ivqte.first_step.models import Auto, Kernel, Learner, Model, Series
 from ivqte.first_step.propensity import DEFAULT_TRIM, trimmed
+from ivqte.inference.covariance import standard_errors
 from ivqte.inference.potential import PotentialOutcomes, WeightedSum
 from ivqte.numerics.arrays import Floats
+
+_MATERIAL = 1.15  # the ratio between the two standard errors from which the difference matters
 
 
 def weighting(
     design: Design,
     log: Log,
     quantiles: Floats | None = None,
-    propensity: Model = Logit(),
+    propensity: Model = Auto(),
     trim: float | None = DEFAULT_TRIM,
     target: str = "all",
     projection: Series | Kernel | None = None,
     seed: int = 0,
+    corrected: bool = False,
 ) -> Estimates:
     """F_d(y) = Σ W 1{D = d, Y ≤ y} / Σ W 1{D = d}, with W as in their equation (6).
 
-    A projection changes the estimate but not its limit law, so the influence is that of W.
+    In the limit a projection leaves the influence that of W. A skewed mean is far from that limit.
     """
     if isinstance(propensity, Learner) and projection is not None:
         raise IvqteError(
@@ -38,11 +44,23 @@ def weighting(
     else:
         total = compliers.by_contrast(design, score, target)
     weights = total.weights
-    balance.check(design, weights, log)
+    if log.heard:
+        balance.check(design, weights, log)
+    projected = None
     if projection is not None:
-        signed = weights / design.weights
-        weights = design.weights * projections.nonnegative(design, signed, projection, None, log)
+        projected = projections.nonnegative(design, weights / design.weights, projection, None, log)
+        weights = design.weights * projected.weights
     outcomes = PotentialOutcomes(design.outcome, design.treatment, weights, total, design.clusters)
-    return unconditional(
+    found = unconditional(
         outcomes, design, quantiles, "weighting", population(design, target), score, log
     )
+    if corrected and quantiles is None and projected is not None:
+        own = projected.mean_influence(design, total)
+        errors = [standard_errors(each, design.clusters)[0] for each in (own, found.influence())]
+        if not 1 / _MATERIAL < errors[0] / errors[1] < _MATERIAL:
+            log.doubt(
+                "The projection smooths the weights of the most extreme outcomes. The standard error "
+                "allows for that, but it can bias a skewed mean. Remove projection=."
+            )
+            return replace(found, influence=lambda: own)
+    return found

@@ -14,8 +14,7 @@ import numpy as np
 from ivqte.first_step.score import Score
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.numerics.kernel.smoother import Smoother
-
-_MOST_LEVERAGE = 0.9
+from ivqte.numerics.linalg import MOST_LEVERAGE
 
 
 class Regression(Protocol):
@@ -81,7 +80,7 @@ class Smoothed:
         """
         own = self.to_sources
         leverage = own.own_weight() * own.mass * bool(len(own.bandwidth))
-        return np.asarray(1 / np.sqrt(1 - np.clip(leverage, 0.0, _MOST_LEVERAGE)))
+        return np.asarray(1 / np.sqrt(1 - np.clip(leverage, 0.0, MOST_LEVERAGE)))
 
 
 @dataclass(frozen=True)
@@ -134,6 +133,8 @@ class Imputed:
     score: Score | None = None  # if the regressions are on an estimated score
     weight_slope: Floats | None = None  # of the logarithm of a row's ideal weight in that score
     take_up: TakeUp | None = None
+    # A factor on each row's residual, and on each new target. Infinity marks a row fitted exactly.
+    unshrink: Floats | None = None
 
     @cached_property
     def contrast(self) -> Floats:
@@ -152,7 +153,10 @@ class Imputed:
         count, out = len(self.sign), np.zeros((self.size, values.shape[1]))
         effects = np.zeros((len(self.shares), values.shape[1]))
         for z, (rows, regression) in enumerate(zip(self.arms, self.regressions, strict=True)):
-            residual, at_targets = regression.fit(values[rows] * self.sign[rows, None])
+            response = values[rows] * self.sign[rows, None]
+            residual, at_targets = regression.fit(response)
+            if self.unshrink is not None:
+                residual = _restored(response, residual, self.unshrink[rows])
             out[rows] = residual * self.contrast[rows, None]
             effects += at_targets if z else -at_targets
         if self.score is not None and self.weight_slope is not None:
@@ -162,4 +166,30 @@ class Imputed:
             out[:count] += self.take_up.influence(effects)
         effects *= self.shares[:, None]
         out[self.target_rows] += effects
+        if self.unshrink is not None:
+            out[count:] *= self.unshrink[count:, None]
         return out
+
+
+def _restored(response: Floats, residual: Floats, scales: Floats) -> Floats:
+    """A row that is fitted exactly has no residual, and borrows the others' variance."""
+    exact = np.isinf(scales)
+    residual = residual * np.where(exact, 0.0, scales)[:, None]
+    if exact.any():
+        centred = response - response.mean(axis=0)
+        pooled = np.mean((centred if exact.all() else residual[~exact]) ** 2, axis=0)
+        own = np.mean(centred[exact] ** 2, axis=0)
+        residual[exact] = centred[exact] * np.sqrt(pooled / np.where(own > 0, own, 1.0))
+    return np.asarray(residual)
+
+
+def unshrink(regression: Regression) -> Floats | float:
+    """What restores each residual's variance: HC3 for a regression and n/(n - 1) for a cell mean.
+    It is infinite in a row that is fitted exactly. A kernel sees to its own."""
+    if isinstance(regression, Augmented):
+        leverage, power = np.einsum("nk,nk->n", regression.features, regression.solver), 1.0
+    elif isinstance(regression, Smoothed) and not len(regression.to_sources.bandwidth):
+        leverage, power = regression.to_sources.own_weight() * regression.to_sources.mass, 0.5
+    else:
+        return 1.0
+    return np.where(leverage < MOST_LEVERAGE, np.abs(1 - leverage) ** -power, np.inf)

@@ -28,7 +28,7 @@ class KernelScore(Score):
 
 def kernel_score(design: Design, model: Kernel, log: Log) -> KernelScore:
     found, assignment = smoothing.variables(design.terms(model.terms)), design.assignment
-    smoothing.check_dimension(found, model, "Use Logit() or Series() for the score.", log)
+    found = smoothing.smoothable(found, model, "Use Logit() or Series() for the score.", log)
     if model.link == "logit" and not model.is_plain:
         raise IvqteError('A local logit needs positive weights. Use order=2, or link="identity".')
     rows = np.arange(design.size)

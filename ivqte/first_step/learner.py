@@ -5,13 +5,22 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import logit
 
 from ivqte.design.data import Design
+from ivqte.design.terms import Matrix
 from ivqte.errors import IvqteError, Log
+from ivqte.first_step.enlarging import ROWS_PER_TERM
 from ivqte.first_step.models import Learner
-from ivqte.first_step.score import Score
-from ivqte.numerics.arrays import Floats, Ints
+from ivqte.first_step.score import Score, on_columns
+from ivqte.inference.covariance import standard_errors
+from ivqte.numerics.arrays import Floats, Ints, effective_rows, mid_ranks
 from ivqte.progress import track
+
+RECALIBRATED = ", recalibrated by a logit as the data reject its own chances"
+_SUREST = 0.01  # the chance at which a prediction's log-odds are held
+_FLAT = 1e-6
+_MISCALIBRATED = _RELEVANT = 2.576  # a t ratio: two-sided 1%
 
 
 @dataclass(frozen=True)
@@ -26,8 +35,47 @@ def learnt_score(design: Design, model: Learner, seed: int, log: Log) -> LearntS
     everyone = np.arange(design.size)
     labels = design.assignment.astype(np.int64)
     values = cross_fit(design, model, folds, everyone, labels, seed, log)[:, 1]
-    name = type(model.estimator).__name__
-    return LearntScore(values, f"{name}, {model.folds} folds", (values == 0) | (values == 1), folds)
+    description = f"{type(model.estimator).__name__}, {model.folds} folds"
+    if model.calibrate and (better := _recalibrated(design, model, values)) is not None:
+        return LearntScore(better.values, description + RECALIBRATED, better.certain, folds)
+    return LearntScore(values, description, (values == 0) | (values == 1), folds)
+
+
+def _recalibrated(design: Design, model: Learner, chances: Floats) -> Score | None:
+    """A logit on the learner's prediction and the covariates, if the prediction is overconfident
+    or timid: if it is ever certain, or the residuals go with its log-odds."""
+    index = logit(np.clip(chances, _SUREST, 1 - _SUREST))
+    if np.ptp(index) < _FLAT:
+        return None
+    moments = (index - design.weights @ index) * design.weights * (design.assignment - chances)
+    error = standard_errors(moments[:, None], design.clusters)[0]
+    if abs(moments.sum()) < _MISCALIBRATED * error and 0 < chances.min() <= chances.max() < 1:
+        return None
+    terms = few_terms(design, model)
+    columns = np.column_stack([index, chances, terms.values])
+    names = ("log-odds", "chance", *terms.names)
+    return on_columns(design, Matrix(columns, names, tuple(range(len(names)))), "logit", "")
+
+
+def few_terms(design: Design, model: Learner) -> Matrix:
+    """The learner's terms, or if they are too many for a regression, those that go most clearly
+    with the outcome or the assignment."""
+    terms = design.terms(model.terms)
+    rows = min(effective_rows(design.weights[design.assignment == arm]) for arm in (0, 1))
+    if len(terms.names) <= (room := int(rows / ROWS_PER_TERM)):
+        return terms
+    centred = terms.values - design.weights @ terms.values
+    ratios = np.zeros(len(terms.names))
+    for response in (mid_ranks(design.outcome, design.weights), design.assignment):
+        moments = design.weights * (response - design.weights @ response)
+        ratios = np.fmax(ratios, np.abs(moments @ centred) / np.sqrt(moments**2 @ centred**2))
+    best = np.argsort(-ratios)[:room]
+    return terms.columns(sorted(best[ratios[best] > _RELEVANT]))
+
+
+def is_linear(model: Learner) -> bool:
+    last = model.estimator.steps[-1][1] if hasattr(model.estimator, "steps") else model.estimator
+    return type(last).__module__.startswith("sklearn.linear_model")
 
 
 def _folds(design: Design, count: int, seed: int) -> Ints:

@@ -26,7 +26,7 @@ class _WithTerms:
 
 @dataclass(frozen=True)
 class Logit(_WithTerms):
-    """A logit, fitted by maximum likelihood. It is the default propensity score.
+    """A logit, fitted by maximum likelihood on exactly the terms that you give.
 
     `terms` is a right-hand side; "1" is a constant, and None means the formula's covariates.
 
@@ -194,6 +194,10 @@ class Learner:
     Copies of `estimator` learn the score and the outcome's conditional distribution on all folds
     but one, and the effect solves the orthogonal moment. `terms` is as for `Logit`.
 
+    Forests and boosting give noisy or shrunken chances. Where the data show that, the score is
+    recalibrated by a logit, and the weights are adjusted to balance the covariates exactly.
+    `calibrate=False` uses the predictions as they come.
+
     >>> from sklearn.tree import DecisionTreeClassifier
     >>> tree = Learner(DecisionTreeClassifier(min_samples_leaf=300))
     >>> ivate("nettfa ~ p401k | e401k + inc + age", datasets.load("k401k"), propensity=tree).nobs
@@ -203,9 +207,11 @@ class Learner:
     estimator: Any
     folds: int = 5
     terms: str | None = None
+    calibrate: bool = True
 
     def __post_init__(self) -> None:
         _WithTerms(self.terms)
+        checks.flag("calibrate", self.calibrate)
         checks.whole_number("folds", self.folds, 2)
         needed = ("fit", "predict_proba", "get_params")
         if isinstance(self.estimator, type) or not all(hasattr(self.estimator, n) for n in needed):
@@ -215,9 +221,20 @@ class Learner:
             )
 
 
-Model: TypeAlias = Logit | Probit | Series | Known | Kernel | Learner
+@dataclass(frozen=True)
+class Auto:
+    """What "auto" names: the package's own choice, made once it has seen the data."""
 
-_BY_NAME: dict[str, type] = {"logit": Logit, "probit": Probit, "series": Series, "kernel": Kernel}
+
+Model: TypeAlias = Auto | Logit | Probit | Series | Known | Kernel | Learner
+
+_BY_NAME: dict[str, type] = {
+    "auto": Auto,
+    "logit": Logit,
+    "probit": Probit,
+    "series": Series,
+    "kernel": Kernel,
+}
 # Kernel's fields that belong to some roles only.
 _ROLES = {
     "correct_bias": ("smoother",),
@@ -237,7 +254,7 @@ def resolve(keyword: str, value: Any, allowed: tuple[type, ...]) -> Any:
             unused = keyword not in roles and getattr(value, name) != getattr(Kernel(), name)
             _require(not unused, name, f"left out of a {keyword}, which would ignore it")
         return value
-    kinds = ", ".join(f"{kind.__name__}(...)" for kind in allowed)
+    kinds = ", ".join(f"{kind.__name__}(...)" for kind in allowed if kind is not Auto)
     hint = f" {suggest(value, names)}" if isinstance(value, str) else ""
     shown = repr(value) if len(repr(value)) < 80 else f"a {type(value).__name__}"
     raise IvqteError(f"{keyword}= cannot be {shown} here. It takes one of {kinds}.{hint}")

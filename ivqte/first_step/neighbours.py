@@ -7,7 +7,7 @@ import numpy as np
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError, Log, counted
 from ivqte.first_step import smoothing, support
-from ivqte.first_step.imputation import Smoothed
+from ivqte.first_step.imputation import Regression, Smoothed
 from ivqte.first_step.models import Kernel
 from ivqte.first_step.propensity import MANY_DROPPED
 from ivqte.first_step.smoothing import Variables
@@ -101,15 +101,27 @@ def _described(reasons: dict[str, Bools]) -> str:
 
 def _report_widening(widened: Bools, remedy: str, log: Log) -> None:
     text = f"The bandwidth was widened for {counted(widened.sum())} with few neighbours."
-    if widened.mean() > _MANY_WIDENED and len(widened) > 1000:
+    if widened.mean() > _MANY_WIDENED:
         log.doubt(f"{text} The data are too sparse for a kernel to be trusted. {remedy}")
     elif widened.any():
         log.note(text)
 
 
+def _alone(own: Smoother) -> float:
+    return float(np.mean(own.own_weight() * own.mass > _ALONE))
+
+
+def is_sparse(regression: Regression) -> bool:
+    """Whether a kernel regression has so few neighbours that it would warn."""
+    return isinstance(regression, Smoothed) and (
+        regression.to_targets.widened.mean() > _MANY_WIDENED
+        or _alone(regression.to_sources) > MANY_DROPPED
+    )
+
+
 def _check_neighbours(own: Smoother, remedy: str, log: Log) -> None:
     """A row alone in its window has no residual, so its variance would be counted as zero."""
-    alone = float(np.mean(own.own_weight() * own.mass > _ALONE))
+    alone = _alone(own)
     text = (
         f"The bandwidth or the cells are too small: {alone:.0%} of one arm's rows have no neighbour"
     )

@@ -93,10 +93,11 @@ def logit_take_up(
 ) -> tuple[Augmented, Floats, Floats]:
     """A logit's linear approximation in the treatment, its residuals, and its fit at the targets."""
     found = maximum_likelihood(basis, treatment, weights, "logit")
-    if found.ending != "converged":
+    # Under separation the search ends with those rows' chances at zero or one, as they should be.
+    if found.ending not in ("converged", "diverging"):
         raise IvqteError("The terms predict the treatment perfectly in some rows. Use fewer terms.")
     chance = expit(at_targets @ found.point)
-    solver = np.linalg.solve(found.hessian, basis.T * weights).T
+    solver = basis @ np.linalg.pinv(found.hessian, 1e-10, hermitian=True) * weights[:, None]
     slopes = at_targets * (chance * (1 - chance))[:, None]
     linear = Augmented(Fixed(np.zeros(len(basis)), len(chance)), basis, slopes, solver)
     return linear, treatment - expit(basis @ found.point), chance

@@ -6,11 +6,12 @@ from ivqte.design import sample
 from ivqte.design.build import drop_collinear
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError, Log, counted, listing
-from ivqte.first_step import compliers, overlap
+from ivqte.first_step import compliers, enlarging, overlap
 from ivqte.first_step import score as scores
+from ivqte.first_step.enlarging import Enlarged
 from ivqte.first_step.kernel_score import kernel_score
 from ivqte.first_step.learner import learnt_score
-from ivqte.first_step.models import Kernel, Known, Learner, Model, Series
+from ivqte.first_step.models import Auto, Kernel, Known, Learner, Logit, Model, Probit, Series
 from ivqte.first_step.score import Score
 from ivqte.numerics.arrays import Bools, Ints
 
@@ -18,7 +19,20 @@ DEFAULT_TRIM = 0.001
 MANY_DROPPED = 0.05
 
 
-def fit(design: Design, model: Model, log: Log, seed: int = 0) -> Score:
+def fit(design: Design, model: Model, log: Log, seed: int = 0) -> tuple[Model, Score]:
+    """The score, and the model with which to fit it again on other rows."""
+    if isinstance(model, Auto):
+        model, score = enlarging.checked_logit(design, log)
+        log.settled["propensity"] = model
+        return model, score
+    return model, _as_given(design, model, log, seed)
+
+
+def _as_given(
+    design: Design, model: Logit | Probit | Series | Known | Kernel | Learner, log: Log, seed: int
+) -> Score:
+    if isinstance(model, Enlarged):
+        return enlarging.refit(design, model)
     if isinstance(model, Kernel):
         return kernel_score(design, model, log)
     if isinstance(model, Learner):
@@ -46,7 +60,7 @@ def trimmed(
     """
     whole, kept, limit = design, np.arange(design.size), trim
     while True:
-        score = fit(design, model, log, seed)
+        model, score = fit(design, model, log, seed)
         drop = score.certain
         if drop.any():
             _report_separation(design, model, drop, trim, log)
@@ -60,12 +74,15 @@ def trimmed(
         require_both_arms(design, ~drop, f"trim={trim:g}", "Lower trim=, or simplify the score.")
         design, kept = design.take(np.flatnonzero(~drop)), kept[~drop]
     log.note(f"Propensity score for {design.assignment_name}: {score.description}.")
+    if log.heard and isinstance(model, Logit | Probit | Series) and not isinstance(model, Enlarged):
+        assert isinstance(score, scores.IndexScore)
+        enlarging.warn_if_rejected(design, model, score, log)
     if lost := whole.size - design.size:
         text = (
             f"{counted(lost)} with a score outside [{trim:g}, {1 - (trim or 0):g}] trimmed, and "
             "the score refitted; the estimates describe the rows that remain."
         )
-        report_drop(text, lost / whole.size, log)
+        _report_drop(text, whole, kept, target, log)
         sample.check_clusters(design.clusters, log)
         design = drop_collinear(design, regression, log)
     overlap.check(design, score.values, target, log)
@@ -76,9 +93,13 @@ def trimmed(
     return design, score, kept
 
 
-def report_drop(text: str, share: float, log: Log) -> None:
-    if share > MANY_DROPPED:
-        log.doubt(f"{text} That is {share:.0%} of them: see diagnostics() for the overlap.")
+def _report_drop(text: str, whole: Design, kept: Ints, target: str, log: Log) -> None:
+    """Only rows of the target population change what is estimated, so they are what is counted."""
+    mass, whom = whole.weights, "the population"
+    if target == "treated":
+        mass, whom = mass * whole.assignment, f"those with {whole.assignment_name} = 1"
+    if (share := 1 - mass[kept].sum() / mass.sum()) > MANY_DROPPED:
+        log.doubt(f"{text} That is {share:.0%} of {whom}: see diagnostics() for the overlap.")
     else:
         log.note(text)
 
@@ -101,7 +122,7 @@ def _report_separation(
     if isinstance(model, Known):
         culprit = model.key
     else:
-        terms = design.terms(model.terms)
+        terms = design.terms(getattr(model, "terms", None))
         found = scores.separating_columns(terms.values, terms.names, design.assignment)
         culprit = listing(found) or f"A combination of {listing(terms.names)}"
     rest = design.assignment[~certain]

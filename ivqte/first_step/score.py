@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import logit
 
 from ivqte.design.data import CONSTANT, Design
+from ivqte.design.terms import Matrix
 from ivqte.errors import IvqteError
 from ivqte.first_step import series
 from ivqte.first_step.models import Known, Logit, Probit, Series
@@ -56,6 +57,7 @@ class IndexScore(Score):
     residual: Floats  # the weighted derivative of the log likelihood in the index
     bread: Floats  # the inverse Hessian
     equation: Equation | None = None
+    unshrink: Floats | None = None  # a factor on each row's influence, for its leverage
 
     def correct(self, influence: Floats, slopes: Floats, values: Floats) -> None:
         parts = list(blocks(len(values), min(32, self.basis.shape[1] + values.shape[1])))
@@ -63,6 +65,8 @@ class IndexScore(Score):
         direction = pull @ self.bread
         for rows in parts:
             influence[rows] += (direction @ self.basis[rows].T * self.residual[rows]).T
+        if self.unshrink is not None:
+            influence *= self.unshrink[:, None]
 
     def errors(self, rows: Bools) -> Floats:
         """The robust standard errors of the scores in `rows`, ignoring any clusters."""
@@ -103,7 +107,22 @@ def least_squares(design: Design, model: Series) -> IndexScore:
 
 def binary_choice(design: Design, model: Logit | Probit) -> IndexScore:
     link = "logit" if isinstance(model, Logit) else "probit"
-    columns = design.terms(model.terms).values
+    written = "the covariates" if model.terms is None else model.terms
+    if (score := on_columns(design, design.terms(model.terms), link, written)) is None:
+        raise unconverged(design, link)
+    return score
+
+
+def unconverged(design: Design, link: str) -> IvqteError:
+    return IvqteError(
+        f"The {link} for {design.assignment_name} did not converge. Drop rare categories or "
+        "extreme values from its terms."
+    )
+
+
+def on_columns(design: Design, terms: Matrix, link: str, written: str) -> IndexScore | None:
+    """A logit or a probit, or None if its search ended neither at a maximum nor in separation."""
+    columns = terms.values
     mapping = orthonormal_basis(columns, design.weights)
     basis = mapping(columns)
     found = maximum_likelihood(basis, design.assignment, design.weights, link)
@@ -115,20 +134,16 @@ def binary_choice(design: Design, model: Logit | Probit) -> IndexScore:
         # The likelihood rises for ever along `step`, and the rows it moves are separated.
         certain |= np.abs(design.assignment - values) < 1e-8
         if not certain.any():
-            raise IvqteError(
-                f"The {link} for {design.assignment_name} did not converge. Drop rare categories "
-                "or extreme values from its terms."
-            )
+            return None
     residual = rowwise(
         lambda w, z, part: -w * links.loss(link, "ml", z, part)[1],
         design.weights,
         design.assignment,
         index,
     )
-    terms = "the covariates" if model.terms is None else model.terms
-    description = f"{link} on {terms}" if columns.shape[1] else "constant"
+    description = f"{link} on {written}" if columns.shape[1] else "constant"
     bread = np.linalg.pinv(found.hessian, hermitian=True)
-    kept, names = [*mapping.kept.tolist(), -1], (*design.terms(model.terms).names, CONSTANT)
+    kept, names = [*mapping.kept.tolist(), -1], (*terms.names, CONSTANT)
     equation = Equation(
         tuple(names[j] for j in kept),
         mapping.to_columns()[kept],

@@ -6,6 +6,7 @@ import numpy as np
 
 from ivqte.design.terms import Matrix
 from ivqte.errors import IvqteError, Log, listing
+from ivqte.first_step.expansion import underlying
 from ivqte.first_step.models import Kernel
 from ivqte.numerics.arrays import Floats, Ints, distinct_rows, is_binary, weighted_sd
 from ivqte.numerics.kernel import smoother
@@ -61,7 +62,16 @@ def continuous(columns: dict[str, Floats]) -> Variables:
     return Variables(Points(values, np.empty((count, 0), dtype=np.int64)), tuple(varying), ())
 
 
-def check_dimension(found: Variables, model: Kernel, remedy: str, log: Log) -> None:
+def smoothable(found: Variables, model: Kernel, remedy: str, log: Log) -> Variables:
+    """The variables to smooth over. If there are too many, those that others determine are left out."""
+    if len(found.continuous) > MOST_CONTINUOUS and model.is_automatic:
+        names = found.continuous
+        kept = [j for j in underlying(found.points.values) if not _is_product(names[j], found)]
+        if len(kept) <= MOST_CONTINUOUS:
+            derived = listing(name for j, name in enumerate(names) if j not in kept)
+            log.note(f"The kernel leaves out {derived}, which its other variables determine.")
+        points = Points(found.points.values[:, kept], found.points.cells)
+        found = Variables(points, tuple(names[j] for j in kept), found.discrete)
     if len(found.continuous) > MOST_CONTINUOUS:
         text = (
             f"A kernel cannot smooth over {len(found.continuous)} continuous variables "
@@ -71,6 +81,12 @@ def check_dimension(found: Variables, model: Kernel, remedy: str, log: Log) -> N
         if model.is_automatic:
             raise IvqteError(text)
         log.doubt(text)
+    return found
+
+
+def _is_product(name: str, found: Variables) -> bool:
+    parts = {part.split("[")[0] for part in name.split(":")}
+    return len(parts) > 1 and parts <= {*found.continuous, *found.discrete}
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ivqte.design.data import Design
+from ivqte.design.data import Design, renumbered
 from ivqte.errors import IvqteError, Log
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.progress import reporting, track
@@ -21,11 +21,12 @@ def resample(design: Design, rng: np.random.Generator) -> Design:
     """A row drawn twice gets twice the weight, so that no fit is validated on its own copy."""
     drawn = design.take(*_draw(design.size, design.clusters, rng))
     people = drawn.counterfactual
-    if people is None or people.rows is not None:
+    if people is None or not len(new := np.flatnonzero(people.originals < 0)):
         return drawn
-    return replace(
-        drawn, counterfactual=people.take(*_draw(len(people.weights), people.clusters, rng))
-    )
+    repeats = (people.originals >= 0).astype(int)
+    which, counts = _draw(len(new), renumbered(people.clusters, new), rng)
+    repeats[new[which]] = counts
+    return replace(drawn, counterfactual=people.take(np.flatnonzero(repeats), repeats[repeats > 0]))
 
 
 def _draw(size: int, clusters: Ints | None, rng: np.random.Generator) -> tuple[Ints, Ints]:

@@ -76,7 +76,8 @@ class Simulation:
         ratios = np.abs(ratios) if two_sided else ratios
         statistic = float(ratios.max())
         if len(values) == 1:
-            return Test(null, statistic, float(ndtr(-statistic) * (1 + two_sided)), "t statistic")
+            tail = float(ndtr(-as_normal(ratios, degrees))[0])
+            return Test(null, statistic, tail * (1 + two_sided), "t statistic")
         p_value = share_beyond(
             self.suprema(cov, two_sided), float(as_normal(ratios, degrees).max())
         )
@@ -98,7 +99,7 @@ def as_normal(ratios: Floats, degrees: Floats | float) -> Floats:
     return np.where(finite, -np.sign(ratios) * ndtri(tails), ratios)
 
 
-def as_student(critical: float, degrees: Floats) -> Floats:
+def as_student(critical: float, degrees: Floats | float) -> Floats:
     """The inverse of `as_normal`."""
     finite = np.isfinite(degrees)
     return np.where(finite, -stdtrit(np.where(finite, degrees, 1.0), ndtr(-critical)), critical)

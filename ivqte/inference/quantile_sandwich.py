@@ -23,11 +23,13 @@ class Bread:
 
 
 def bandwidth(residual: Floats, weights: Floats, rule: str) -> float:
-    """The residuals' scale times n^(-1/5).
+    """The residuals' scale times n^(-1/5)."""
+    return float(residual_scale(residual, weights, rule) * len(residual) ** -0.2)
 
-    The paper's scale is the standard deviation. A few large outcomes inflate it, so "robust" takes
-    Silverman's (1986) lesser of that and the interquartile range of a normal.
-    """
+
+def residual_scale(residual: Floats, weights: Floats, rule: str) -> float:
+    """The paper's is the standard deviation. A few large outcomes inflate it, so "robust" takes
+    Silverman's (1986) lesser of that and the interquartile range of a normal."""
     scale = weighted_sd(residual, weights)
     if rule == "robust":
         if weights.min() == weights.max():
@@ -36,7 +38,7 @@ def bandwidth(residual: Floats, weights: Floats, rule: str) -> float:
         else:
             low, high = weighted_distribution(residual, weights).quantile(_QUARTILES)
         scale = min(scale, (high - low) / _NORMAL_IQR) or scale
-    return float(scale * len(residual) ** -0.2)
+    return float(scale)
 
 
 def bread(basis: Floats, weights: Floats, residual: Floats, width: float, tau: float) -> Bread:

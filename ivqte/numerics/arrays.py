@@ -56,6 +56,11 @@ def weighted_sd(values: Floats, weights: Floats) -> float:
     return float(np.sqrt(weights @ (values - weights @ values / total) ** 2 / total))
 
 
+def effective_rows(weights: Floats) -> float:
+    """Kish's count: as many equally weighted rows would give a mean the same variance."""
+    return round(float(weights.sum() ** 2 / (weights @ weights)), 6)
+
+
 def mid_ranks(values: Floats, weights: Floats) -> Floats:
     """Weighted ranks in (0, 1); equal values share the middle of their interval."""
     groups = np.unique(values, return_inverse=True)[1]

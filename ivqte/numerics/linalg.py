@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivqte.numerics.arrays import Floats, Ints, blocks
+from ivqte.numerics.arrays import Bools, Floats, Ints, blocks
 
+MOST_LEVERAGE = 0.9  # a row with more is all but fitted exactly, so its residual says nothing
 _COLLINEAR = 1e-7  # the share of a column's length that must be new; R's lm uses the same
 _ROUNDING = 1e-14  # below this share of its uncentred length, a column's variation is rounding
 _CHOLESKY_IS_SAFE = 1e-3  # a cross-product squares the condition number, so stay well clear
@@ -17,6 +18,15 @@ def gram(matrix: Floats, weights: Floats) -> Floats:
     for rows in blocks(len(matrix), min(matrix.shape[1], 64)):
         total += (matrix[rows].T * weights[rows]) @ matrix[rows]
     return total
+
+
+def leverage(basis: Floats, weights: Floats) -> Floats:
+    """The share that each row has in its own weighted least-squares fit."""
+    inverse = np.linalg.pinv(gram(basis, weights), 1e-12, hermitian=True)
+    parts = (basis[rows] for rows in blocks(len(basis), min(basis.shape[1], 64)))
+    return np.asarray(
+        np.concatenate([np.einsum("nk,nk->n", p @ inverse, p) for p in parts]) * weights
+    )
 
 
 @dataclass(frozen=True)
@@ -119,6 +129,17 @@ def _householder(
             span[:, len(kept)] = new / size
             kept.append(j)
     return np.array(kept, dtype=np.int64), np.triu(span[:, : len(kept)].T @ factor[:, kept])
+
+
+def broken_ties(columns: Floats, weights: Floats, others: Floats) -> Bools:
+    """Where the rows of `others` break a linear relation that holds in every row of `columns`."""
+    mapping, broken = orthonormal_basis(columns, weights), np.zeros(others.shape, dtype=bool)
+    if lost := sorted(set(range(columns.shape[1])) - set(mapping.kept)):
+        tied = columns[:, lost]
+        slopes = mapping(columns).T @ (tied * (weights / weights.sum())[:, None])
+        gap = np.abs(others[:, lost] - mapping(others) @ slopes)
+        broken[:, lost] = gap > 1e-5 * np.ptp(tied, axis=0) + 1e-9 * np.abs(tied).max(axis=0)
+    return broken
 
 
 def project(basis: Floats, weights: Floats, values: Floats) -> Floats:

@@ -120,13 +120,17 @@ def _columns(fit: Any, name: str) -> list[Cells]:
         )
     groups = [group for _, group in rows.groupby("quantile", dropna=False)]
     taus = np.array([group["quantile"].iloc[0] for group in groups])
+    degrees = (
+        fit._record.pointwise_degrees if isinstance(fit, Result) else np.full(len(taus), np.inf)
+    )
     texts = iter(numbers.quantile_labels(taus[~np.isnan(taus)]) if np.isfinite(taus).any() else [])
     return [
         Cells(
             Column(name) if np.isnan(tau) else Column(next(texts), name),
             {row.term: (row.estimate, row.std_error) for row in group.itertuples()},
+            float(own),
         )
-        for tau, group in zip(taus, groups, strict=True)
+        for tau, group, own in zip(taus, groups, degrees, strict=True)
     ]
 
 

@@ -6,26 +6,34 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from ivqte.inference.process import as_normal, as_student
 from ivqte.numerics.arrays import Floats
 
 
-def interval(estimate: Floats, error: Floats, level: float) -> dict[str, Floats]:
-    """The columns from `estimate` to `conf_high`, by the normal approximation."""
+def interval(
+    estimate: Floats, error: Floats, level: float, degrees: Floats | float = np.inf
+) -> dict[str, Floats]:
+    """The columns from `estimate` to `conf_high`: normal, or Student's with finite `degrees`."""
     with np.errstate(all="ignore"):
         statistic = estimate / error
-    reach = ndtri((1 + level) / 2) * error
+    reach = as_student(ndtri((1 + level) / 2), degrees) * error
     return {
         "estimate": estimate,
         "std_error": error,
         "statistic": statistic,
-        "p_value": 2 * ndtr(-np.abs(statistic)),
+        "p_value": 2 * ndtr(-np.abs(as_normal(statistic, degrees))),
         "conf_low": estimate - reach,
         "conf_high": estimate + reach,
     }
 
 
 def tidy(
-    terms: Sequence[str], quantiles: Floats | None, values: Floats, errors: Floats, level: float
+    terms: Sequence[str],
+    quantiles: Floats | None,
+    values: Floats,
+    errors: Floats,
+    level: float,
+    degrees: Floats | float = np.inf,
 ) -> pd.DataFrame:
     """One row for each term and quantile, from arrays of quantiles × terms."""
     labels = np.array([np.nan]) if quantiles is None else quantiles
@@ -33,7 +41,9 @@ def tidy(
         {
             "term": [term for term in terms for _ in labels],
             "quantile": np.tile(labels, len(terms)),
-            **interval(values.T.flatten(), errors.T.flatten(), level),
+            **interval(
+                values.T.flatten(), errors.T.flatten(), level, np.resize(degrees, values.size)
+            ),
         }
     )
 

@@ -42,11 +42,16 @@ class Record:
     first_stage: "Record | None"
     carrier: Carries | None
     degrees: Floats  # of freedom of the standard errors at each quantile; mostly infinite
+    student: bool = False  # whether single intervals and p-values use those too
+
+    @property
+    def pointwise_degrees(self) -> Floats:
+        return self.degrees if self.student else np.full(len(self.values), np.inf)
 
     @property
     def simulation(self) -> Simulation:
         """The multiplier draws. Under the bootstrap, `draws` counts resamples instead."""
-        own = self.inference.draws if self.inference.vcov == "analytic" else None
+        own = self.inference.draws if self.inference.vcov != "bootstrap" else None
         return Simulation(own or DRAWS, self.inference.seed)
 
     @property

@@ -67,7 +67,7 @@ class Result:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values from the normal distribution."""
+        """Two-sided p-values: from the normal distribution, unless the note says Student's."""
         return self._column("p_value", "pvalue")
 
     @property
@@ -83,7 +83,9 @@ class Result:
         ['term', 'quantile', 'estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
         """
         r = self._record
-        return frames.tidy(r.terms, r.quantiles, r.values, r.errors, self._level(level))
+        return frames.tidy(
+            r.terms, r.quantiles, r.values, r.errors, self._level(level), r.pointwise_degrees
+        )
 
     def conf_int(self, level: float | None = None) -> pd.DataFrame:
         """Pointwise confidence intervals.
@@ -301,7 +303,7 @@ class Result:
         clustered = self._record.design.clusters is not None
         return {
             "se_type": "cluster" if clustered else "robust",
-            "vcov": self._record.inference.vcov,
+            "vcov": self._record.inference.vcov.replace("auto", "analytic"),
         }
 
     @property

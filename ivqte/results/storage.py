@@ -1,7 +1,8 @@
 """The stored form of a result: a format number and plain data.
 
 A pickle names `restore` and nothing else of this package, so classes are free to move. Changing
-a stored class's fields needs a new FORMAT and an entry in MIGRATIONS.
+a stored class's fields needs a new FORMAT and an entry in MIGRATIONS, unless the change only adds
+an optional field whose default is what older files meant.
 """
 
 import dataclasses
@@ -40,6 +41,7 @@ _MODULES = {
     "results.result": "Result",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
+_OPTIONAL = {"unshrink", "corrected", "student"}  # written only when set, and absent from old files
 _TAG = "@class"
 
 
@@ -96,6 +98,9 @@ def flatten(value: Any) -> Any:
     if dataclasses.is_dataclass(value) and type(value).__module__.startswith("ivqte."):
         name = type(value).__name__
         fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
+        for added in _OPTIONAL & fields.keys():
+            if fields[added] is None or fields[added] is False:
+                del fields[added]
         if name == "State":
             fields["names"] = _pack_names(fields["names"])
         if name not in _HOMES:

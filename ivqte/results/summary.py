@@ -10,6 +10,7 @@ from ivqte import checks
 from ivqte.design.data import CONSTANT
 from ivqte.design.syntax import spell
 from ivqte.errors import IvqteError, counted, listing, suggest
+from ivqte.inference.process import as_normal
 from ivqte.report import numbers
 from ivqte.report.layout import Column, Layout, Row
 from ivqte.report.table import Table
@@ -64,6 +65,7 @@ class Cells:
 
     heading: Column
     entries: dict[str, tuple[float, float]] = field(default_factory=dict)
+    degrees: float = np.inf
 
 
 def _cells(record: Record) -> list[Cells]:
@@ -71,8 +73,12 @@ def _cells(record: Record) -> list[Cells]:
     if record.quantiles is not None:
         headings = [Column(text, "Quantile") for text in numbers.quantile_labels(record.quantiles)]
     return [
-        Cells(heading, dict(zip(record.terms, zip(values, errors, strict=True), strict=True)))
-        for heading, values, errors in zip(headings, record.values, record.errors, strict=True)
+        Cells(
+            heading, dict(zip(record.terms, zip(values, errors, strict=True), strict=True)), degrees
+        )
+        for heading, values, errors, degrees in zip(
+            headings, record.values, record.errors, record.pointwise_degrees, strict=True
+        )
     ]
 
 
@@ -87,7 +93,9 @@ def estimate_rows(term: str, columns: Sequence[Cells], style: Style) -> list[Row
             errors.append("")
             continue
         value, error = column.entries[term]
-        chance = 2 * ndtr(-abs(value) / error) if style.stars and error > 0 else 1.0
+        chance = 1.0
+        if style.stars and error > 0:
+            chance = 2 * ndtr(-as_normal(np.abs(value) / error, column.degrees))
         estimates.append(numbers.show(value, places) + "*" * sum(chance < cut for cut in _STARS))
         errors.append(f"({numbers.show_error(error, places)})")
     return [Row(style.label(term), tuple(estimates)), Row("", tuple(errors), "under")]

@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ivqte.design.data import Design, Population
 from ivqte.errors import IvqteError, Log, choice, listing
+from ivqte.first_step.imputation import Imputed
 from ivqte.inference import cdf_bands, process, weak_iv
 from ivqte.inference.covariance import covariance
-from ivqte.inference.potential import PotentialOutcomes
+from ivqte.inference.potential import Carries, PotentialOutcomes
 from ivqte.inference.process import Test
-from ivqte.numerics.arrays import Bools, Floats
+from ivqte.numerics.arrays import Bools, Floats, Ints
 from ivqte.results import frames
 from ivqte.results.record import Record
 
@@ -41,7 +43,8 @@ def band(
         critical = record.simulation.critical_value(
             cov[np.ix_(usable, usable)], level, side == "both"
         )
-        multiple = process.as_student(critical, record.degrees) if usable.sum() > 1 else critical
+        degrees = record.degrees if usable.sum() > 1 else record.pointwise_degrees
+        multiple = process.as_student(critical, degrees)
         reach = multiple * np.sqrt(np.diag(cov))
         lower = np.where(usable & (side == "upper"), -np.inf, estimate - reach)
         upper = np.where(usable & (side == "lower"), np.inf, estimate + reach)
@@ -150,10 +153,10 @@ def test(record: Record, null: str, term: str | None, log: Log) -> Test:
         values, cov = centring @ values, centring @ cov @ centring.T
     where = "" if record.quantiles is None else " at every fitted quantile"
     sign, two_sided = (-1 if null == "nonnegative" else 1), not null.startswith("non")
-    words, degrees = (
-        f"{subject} is {NULLS[null]}{where}",
-        np.tile(record.degrees, len(terms))[usable],
-    )
+    words = f"{subject} is {NULLS[null]}{where}"
+    degrees = np.tile(record.degrees if len(values) > 1 else record.pointwise_degrees, len(terms))[
+        usable
+    ]
     return record.simulation.sup_t(sign * values, cov, two_sided, words, degrees)
 
 
@@ -163,13 +166,36 @@ def _against_status_quo(record: Record, log: Log) -> tuple[Floats, Floats]:
         raise IvqteError(
             "There is no counterfactual to compare with the status quo. Pass counterfactual=."
         )
-    same = record.carrier.outcomes(replace(record.design, counterfactual=None), Log())
-    influence = record.outcomes.effect_influence(record.quantiles, Log())
+    changed, same = _on_shared_rows(record.design, record.carrier, record.outcomes)
+    influence = changed.effect_influence(record.quantiles, Log())
     scale = np.sqrt(np.sum(influence**2, axis=0))
     influence[: record.design.size] -= same.effect_influence(record.quantiles, Log())
-    cov = covariance(influence, record.outcomes.clusters)
+    cov = covariance(influence, changed.clusters)
     if np.any(np.sqrt(np.diag(cov)) < 1e-8 * scale):
         raise IvqteError(
             "The counterfactual covariates equal the status quo's, so there is nothing to test. Change them."
         )
-    return record.values[:, 0] - same.effect(record.quantiles), cov
+    return changed.effect(record.quantiles) - same.effect(record.quantiles), cov
+
+
+def _on_shared_rows(
+    design: Design, carrier: Carries, changed: PotentialOutcomes
+) -> tuple[PotentialOutcomes, PotentialOutcomes]:
+    """The counterfactual and the status quo, where a person who is off the support in one of them
+    is left out of both. Otherwise the loss of rows would pass for a change in the effect."""
+    assert design.counterfactual is not None
+    people, everyone = design.counterfactual, np.arange(design.size)
+
+    def without(population: Population, lost: Ints) -> PotentialOutcomes:
+        left = population.take(np.flatnonzero(~np.isin(population.originals, lost)))
+        return carrier.outcomes(replace(design, counterfactual=left), Log(heard=False))
+
+    def dropped(outcomes: PotentialOutcomes) -> Ints:
+        assert isinstance(outcomes.total, Imputed)
+        return np.setdiff1d(np.intersect1d(people.originals, everyone), outcomes.total.target_rows)
+
+    lost = dropped(changed)
+    same = without(Population.of(design), lost)
+    if len(more := dropped(same)) > len(lost):
+        changed = without(people, more)
+    return changed, same

@@ -288,9 +288,11 @@ def test_an_extreme_quantile_is_doubted(call, data):
 
 def test_a_score_that_leaves_the_arms_unlike_is_doubted():
     data, formula = load("k401k"), "nettfa ~ p401k | e401k + inc + age"
-    doubted(r"still differ in inc \(-0", lambda: ivqte.ivate(formula, data, target="treated"))
-    richer = ivqte.Logit("poly(inc, 4) + age")
-    assert not ivqte.ivate(formula, data, target="treated", propensity=richer).warnings
+    doubted(
+        r"still differ in inc \(-0",
+        lambda: ivqte.ivate(formula, data, target="treated", propensity="logit"),
+    )
+    assert not ivqte.ivate(formula, data, target="treated").warnings
 
 
 @for_calls(lambda call: call.door == "ivate" and call.outcome == "y")

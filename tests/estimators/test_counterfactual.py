@@ -131,14 +131,14 @@ def test_the_density_ratio_matches_the_targets_means(data, other):
         np.testing.assert_allclose(objective(point)[part + 1], numeric, atol=1e-7)
 
 
-def test_many_covariates_are_refused_with_the_alternative(data):
+def test_a_kernel_refuses_many_covariates_with_the_alternative(data):
     wide = data.assign(
         **{f"v{j}": np.random.default_rng([9, j]).normal(size=600) for j in range(5)}
     )
     formula = NO_IV + " + v0 + v1 + v2 + v3 + v4"
-    with pytest.raises(IvqteError, match="6 continuous variables.*smoother=Series"):
-        ivqte(formula, wide, counterfactual=move)
-    for smoother in ("series", "logit"):
+    with pytest.raises(IvqteError, match='6 continuous variables.*smoother="auto"'):
+        ivqte(formula, wide, counterfactual=move, smoother="kernel")
+    for smoother in ("auto", "series", "logit"):
         estimate, error = effect(ivate(formula, wide, counterfactual=move, smoother=smoother))[0]
         assert abs(estimate - 1) < 3.5 * error < 0.7
 

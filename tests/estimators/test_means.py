@@ -201,12 +201,13 @@ def test_separation_by_a_combination_is_an_error(link):
 
 
 @pytest.mark.parametrize("link", ["identity", "logit"])
-def test_an_indefinite_hessian_is_an_error(link):
+def test_an_indefinite_hessian_is_answered_with_a_warning(link):
     data = draw(outcome="binary").assign(
         defies=lambda rows: (rows.d != rows.z) & (rows.index < 200)
     )
-    with pytest.raises(IvqteError, match="Hessian is not positive definite"):
-        ivate(IV + " + defies", data, "kappa", link=link)
+    with pytest.warns(UserWarning, match="negative.*Merge rare levels"):
+        fit = ivate(IV + " + defies", data, "kappa", link=link)
+    assert np.isfinite(fit.std_errors).all()
 
 
 def test_methods_in_the_wrong_place():

@@ -38,7 +38,7 @@ def test_a_kernel_score_follows_a_curve_that_a_logit_misses(link):
     data = {"y": d + 4 * x**2 + rng.normal(size=3000), "d": d, "x": x}
     estimate, error = effect(ivate("y ~ d + x", data, propensity=Kernel(link=link)))[0]
     assert abs(estimate - 1) < 3.5 * error < 0.2
-    assert ivate("y ~ d + x", data).params["d"] > 1.5
+    assert ivate("y ~ d + x", data, propensity="logit").params["d"] > 1.5
 
 
 @pytest.mark.parametrize("method", ["kappa", "weighting"])
@@ -73,8 +73,12 @@ class BlindToTheInstrument(LogisticRegression):
 
 def test_the_orthogonal_moment_survives_a_wrong_score():
     data = draw(8000, instrument=False)
-    naive = ivate("y ~ d + x1 + x2", data, propensity=Learner(DummyClassifier())).params["d"]
-    robust = ivate("y ~ d + x1 + x2", data, propensity=Learner(BlindToTheInstrument())).params["d"]
+    naive = ivate(
+        "y ~ d + x1 + x2", data, propensity=Learner(DummyClassifier(), calibrate=False)
+    ).params["d"]
+    robust = ivate(
+        "y ~ d + x1 + x2", data, propensity=Learner(BlindToTheInstrument(), calibrate=False)
+    ).params["d"]
     assert naive - 1 > 0.5
     assert abs(robust - 1) < 0.1
 

@@ -41,7 +41,9 @@ def test_the_correction_is_the_derivative_in_a_rows_weight(model):
         moved = []
         for step in (1e-4, -1e-4):
             weights = design.weights * (1 + step * (np.arange(600) == row))
-            score = propensity.fit(replace(design, weights=weights / weights.sum()), model, Log())
+            score = propensity.fit(replace(design, weights=weights / weights.sum()), model, Log())[
+                1
+            ]
             moved.append(score.values @ sensitivity[:, 0])
         expected = (moved[0] - moved[1]) / 2e-4
         influence = np.zeros((600, 1))

@@ -1,0 +1,174 @@
+"""Splines and products of the covariates: as many as the smaller treatment arm can bear.
+
+A regression on them reweights an arm to the target's mean of every term. Its bias is the product of
+what the terms miss of the outcome and of what they miss of the ideal weights, so terms are put in
+generously, whether or not they are significant.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ivqte.design.data import Design, renumbered
+from ivqte.design.terms import Matrix
+from ivqte.first_step import omitted
+from ivqte.first_step.expansion import Addition, Expansion, described
+from ivqte.limits import require_memory
+from ivqte.numerics.arrays import Floats, Ints, effective_rows, mid_ranks
+from ivqte.numerics.distribution import weighted_distribution
+from ivqte.numerics.linalg import orthonormal_basis, project
+
+_ROWS_PER_TERM = 15  # of the smaller arm, for terms that are put in untested
+_ROWS_PER_NEEDED_TERM = 4  # and for those that predict the outcome
+_MOST_TERMS = 100  # besides the covariates
+_MOST_PRODUCTS = 45
+_PREDICTS = 0.2  # the chance that some term is taken to predict an outcome that is linear
+_ONE_ROW = 0.5  # a term that adds this much to some row's leverage rests on that row
+
+
+@dataclass(frozen=True)
+class Flexible:
+    terms: Matrix  # the design's rows, then the targets'
+    needed: int  # the leading columns: the covariates, and the terms that predict the outcome
+    described: str
+
+
+@dataclass(frozen=True)
+class _Group:
+    addition: Addition
+    lines: Floats  # terms × rows
+    factor: Floats | None = None  # what multiplies them
+
+    def at(self, rows: Ints | slice) -> Floats:
+        return self.lines[:, rows] * (1.0 if self.factor is None else self.factor[rows])
+
+
+def natural_spline(column: Floats, knots: Floats) -> Floats:
+    """What a cubic spline that is linear beyond its outer knots adds to a line; terms × rows."""
+    if len(knots) < 3:
+        return np.empty((0, len(column)))
+    column, knots = (column - knots[0]) / np.ptp(knots), (knots - knots[0]) / np.ptp(knots)
+    cubes = np.maximum(np.minimum(column, 1.0) - knots[:-1, None], 0.0) ** 3 / (
+        1 - knots[:-1, None]
+    )
+    cubes += 3 * (1 - knots[:-1, None]) * np.maximum(column - 1, 0.0)
+    return np.asarray(cubes[:-1] - cubes[-1])
+
+
+def _knots(column: Floats, weights: Floats, count: int) -> Floats:
+    """Evenly spaced in rank, with a mass point counted as one knot's worth of rows at most."""
+    values, places = np.unique(column, return_inverse=True)
+    mass = np.bincount(places, weights)
+    for _ in range(count):
+        mass = np.minimum(mass, mass.sum() / (count - 1))
+    return np.unique(weighted_distribution(values, mass).quantile(np.linspace(0.04, 0.96, count)))
+
+
+def flexible_terms(design: Design, stacked: Matrix, arms: tuple[Ints, Ints]) -> Flexible:
+    """They depend on the design alone, so a second target would get the same functions."""
+    size, width = design.size, len(stacked.names)
+    rows = min(effective_rows(design.weights[arm]) for arm in arms)
+    require_memory(
+        4
+        * len(stacked.values)
+        * (width + min(_MOST_TERMS, rows / _ROWS_PER_NEEDED_TERM, 8 * width**2)),
+        "The flexible regression",
+        'Give it fewer terms, as in smoother=Series("poly(x, 3)").',
+    )
+    models = [_linear(design, arm) for arm in arms]
+    curves, products, others = _candidates(design, stacked, arms, models, rows)
+    groups = [*curves, *products, *others]
+    room = int(min(_MOST_TERMS, rows / _ROWS_PER_NEEDED_TERM - width - 1))
+    chosen = [groups[j] for j in _predictive(groups, arms, models, room)]
+    needed = width + sum(len(group.lines) for group in chosen)
+    for block in (curves, products):
+        more = [*chosen, *(g for g in block if not any(g is old for old in chosen))]
+        if sum(len(g.lines) for g in more) <= min(_MOST_TERMS, rows / _ROWS_PER_TERM - width):
+            chosen = more
+    values = np.vstack([stacked.values.T, *(group.at(slice(None)) for group in chosen)]).T
+    owners = [group.addition for group in chosen for _ in group.lines]
+    firm = _firm(values[:size], design.weights, arms, width)
+    added = described([owners[j - width] for j in firm[width:]])
+    names = (*stacked.names, *(" × ".join(owners[j - width].names) for j in firm[width:]))
+    return Flexible(
+        Matrix(values[:, firm], names, tuple(range(len(firm)))),
+        int(np.sum(firm < needed)),
+        f"the covariates, with {added}" if added else "the covariates",
+    )
+
+
+def _linear(design: Design, rows: Ints) -> omitted.Fitted:
+    """One arm's regression of the outcome's rank on the covariates."""
+    weights, columns = design.weights[rows], design.covariates.rows(rows).values
+    basis = orthonormal_basis(columns, weights)(columns)
+    ranks = mid_ranks(design.outcome[rows], weights)
+    residual = ranks - project(basis, weights, ranks)
+    variance = max(np.average(residual**2, weights=weights), 1e-12)
+    clusters = renumbered(design.clusters, rows)
+    return omitted.Fitted(basis, weights * residual, weights**2 * variance, weights, clusters)
+
+
+def _candidates(
+    design: Design,
+    stacked: Matrix,
+    arms: tuple[Ints, Ints],
+    models: list[omitted.Fitted],
+    rows: float,
+) -> tuple[list[_Group], list[_Group], list[_Group]]:
+    """Each variable's spline, the products, and the splines that vary with another variable."""
+    own = Expansion(design.covariates, design.weights)
+    weights = np.append(design.weights, np.zeros(len(stacked.values) - design.size))
+    everyone = Expansion(stacked, weights)
+    count = int(np.clip(round(rows**0.2) + 1, 3, 8))
+    splines = {}
+    for name in own.curved:
+        column = stacked.values[:, stacked.names.index(name)]
+        splines[name] = natural_spline(column, _knots(column[: design.size], design.weights, count))
+    splines = {name: lines for name, lines in splines.items() if len(lines)}
+    residual, variance = np.zeros((2, design.size))
+    for arm, model in zip(arms, models, strict=True):
+        residual[arm], variance[arm] = model.residual, model.variance
+    pairs = own.likeliest_products(residual, variance, _MOST_PRODUCTS)[0]
+    scaled = partial(everyone.centred, raw=True)
+    return (
+        [_Group(Addition((name,)), lines) for name, lines in splines.items()],
+        [_Group(pair, scaled(pair.names[0])[None], scaled(pair.names[1])) for pair in pairs],
+        [
+            _Group(pair, splines[curved], scaled(other))
+            for pair in pairs
+            for curved, other in (pair.names, pair.names[::-1])
+            if curved in splines
+        ],
+    )
+
+
+def _predictive(
+    groups: list[_Group], arms: tuple[Ints, Ints], models: list[omitted.Fitted], room: int
+) -> list[int]:
+    """The groups that predict the outcome in either arm, the larger arm's first."""
+    chosen: list[int] = []
+    places = omitted.places([len(group.lines) for group in groups])
+    for arm, model in sorted(zip(arms, models, strict=True), key=lambda pair: -len(pair[0])):
+        if not groups or (left := room - sum(len(places[j]) for j in chosen)) <= 0:
+            break
+        found = omitted.evidence(model, partial(_lines, groups, arm), False)
+        if chosen:
+            found = [found[0].given([place for j in chosen for place in places[j]])]
+        chosen += omitted.select(found, places, [_PREDICTS / 2 / len(groups)] * len(groups), left)
+    return chosen
+
+
+def _lines(groups: list[_Group], arm: Ints, rows: slice) -> Floats:
+    return np.vstack([group.at(arm[rows]) for group in groups])
+
+
+def _firm(values: Floats, weights: Floats, arms: tuple[Ints, Ints], width: int) -> Ints:
+    """The covariates, and the added columns that several rows of each arm pin down."""
+    firm = np.arange(values.shape[1])
+    for rows in arms if values.shape[1] > width else ():
+        columns, share = values[rows], weights[rows] / weights[rows].sum()
+        mapping = orthonormal_basis(columns, share)
+        rests = (mapping(columns)[:, 1:] ** 2 * share[:, None]).max(axis=0) > _ONE_ROW
+        firm = firm[(firm < width) | np.isin(firm, mapping.kept[~rests])]
+    return firm

@@ -1,0 +1,127 @@
+"""Whether each treatment arm reaches the target population: its rows, and its covariates' means."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivqte.design.data import Design
+from ivqte.design.terms import Matrix
+from ivqte.errors import Log, listing
+from ivqte.first_step import smoothing
+from ivqte.first_step.expansion import underlying
+from ivqte.numerics.arrays import Bools, Floats, Ints, distinct_rows, weighted_sd
+from ivqte.numerics.distribution import weighted_distribution
+from ivqte.numerics.kernel.shapes import Points
+from ivqte.numerics.linalg import orthonormal_basis
+
+HARMLESS = 0.33  # standard errors; such a bias costs a 95% interval one point of coverage
+_PROBES = 600  # rows; enough to measure a share
+_FULL_CELL = 30  # rows of one arm, for a cell to be searched by itself
+_ISOLATED = 1.25  # times the gap that one in a hundred of the arm's own rows has to its neighbour
+_NEAR = 0.25  # standard deviations; a row is never far when it is this close
+_MANY_FAR = 0.05
+_RANKS = np.array([0.15, 0.5, 0.85])
+
+
+def check_support(
+    design: Design, targets: Floats, shares: Floats, arms: tuple[Ints, Ints], log: Log
+) -> None:
+    """Warn of targets that lie far from every row of an arm, though each covariate is in range."""
+    found = smoothing.variables(design.covariates, targets)
+    if not found.continuous:
+        return
+    own = underlying(found.points.values[: design.size])
+    points = Points(found.points.values[:, own], found.points.cells)
+    total = np.cumsum(np.abs(shares))
+    probes = design.size + np.searchsorted(total, (np.arange(_PROBES) + 0.5) / _PROBES * total[-1])
+    for value, rows in enumerate(arms):
+        if (share := _far(points, rows, probes).mean()) > _MANY_FAR + 2 / len(rows):
+            names = listing([*(found.continuous[j] for j in own), *found.discrete])
+            log.doubt(
+                f"{share:.0%} of the target population is outside the joint support of the rows "
+                f"with {design.roles.treatment} = {value}: none of those has similar values of "
+                f"{names} together, so the estimates extrapolate. Keep to the counterfactual rows "
+                "that have counterparts in both arms."
+            )
+
+
+def _far(points: Points, rows: Ints, probes: Ints) -> Bools:
+    """By the distance to the nearest of `rows`: in the same cell if it is full, and otherwise
+    anywhere, once each category's mean is taken out."""
+    both = np.append(rows, probes)
+    values, codes, split = points.values[both], points.cells[both], len(rows)
+    values = (values - values[:split].mean(axis=0)) / np.ptp(points.values, axis=0)
+    for column in [*codes.T] * 2:
+        counts = np.maximum(np.bincount(column[:split], minlength=column.max() + 1), 1)
+        for line in values.T:
+            line -= (np.bincount(column[:split], line[:split], len(counts)) / counts)[column]
+    variances, axes = np.linalg.eigh(values[:split].T @ values[:split] / split)
+    values = values @ axes / np.sqrt(np.maximum(variances, 1e-12))
+    cells = distinct_rows(*codes.T, np.zeros(len(both)))[0]
+    sizes = np.bincount(cells[:split], minlength=cells.max() + 1)
+    group = np.where(sizes[cells[split:]] >= _FULL_CELL, cells[split:], -1)
+    far = np.zeros(len(probes), dtype=bool)
+    for cell in np.unique(group):
+        sources = values[:split][(cells[:split] == cell) | (cell < 0)]
+        far[group == cell] = _isolated(sources, values[split:][group == cell])
+    return far
+
+
+def _isolated(sources: Floats, probes: Floats) -> Bools:
+    from scipy.spatial import cKDTree
+
+    sources = sources[distinct_rows(*sources.round(9).T)[1]]
+    tree = cKDTree(sources, balanced_tree=False, compact_nodes=False)
+    gaps = tree.query(sources[:: 1 + len(sources) // _PROBES], [2])[0]
+    usual = np.quantile(gaps, 0.99) if len(sources) > 1 else 0.0
+    return np.asarray(tree.query(probes)[0] > max(_NEAR, _ISOLATED * usual))
+
+
+@dataclass(frozen=True)
+class Imbalance:
+    """The bias that the gaps between each reweighted arm and the target imply.
+
+    The arrays are arms × responses: the outcome, and its being below each of three quantiles.
+    """
+
+    bias: Floats
+    noise: Floats  # the variance of `bias`
+    variance: Floats  # of the reweighted mean
+    widest: str  # the covariate with the largest gap
+
+    def in_each_arm(self) -> float:
+        return _in_errors(np.abs(self.bias), self.variance)
+
+    def in_effect(self, doubt: float = 0.0) -> float:
+        """The largest, in standard errors, after giving it the benefit of `doubt` of its own."""
+        bias = np.abs(self.bias[1] - self.bias[0]) - doubt * np.sqrt(self.noise.sum(axis=0))
+        return _in_errors(bias, self.variance.sum(axis=0))
+
+
+def _in_errors(bias: Floats, variance: Floats) -> float:
+    return float(np.max(bias / np.sqrt(np.maximum(variance, 1e-16))))
+
+
+def imbalance(
+    design: Design, terms: Matrix, shares: Floats, weights: Floats, arms: tuple[Ints, Ints]
+) -> Imbalance:
+    """`terms` holds the design's rows and then the targets', and `weights` sum to one in each arm."""
+    wanted, width = shares @ terms.values[design.size :], len(design.covariates.names)
+    scale = weighted_sd(design.outcome, design.weights)
+    outcome = (design.outcome - design.weights @ design.outcome) / scale
+    spread = np.array(
+        [weighted_sd(column, design.weights) for column in design.covariates.values.T]
+    )
+    found, gaps = [], np.zeros(width)
+    for rows in arms:
+        columns, own, used = terms.values[rows], design.weights[rows], weights[rows]
+        gaps = np.maximum(gaps, np.abs(used @ (columns - wanted))[:width] / spread)
+        mapping = orthonormal_basis(columns, own)
+        basis, own = mapping(columns), own / own.sum()
+        cuts = weighted_distribution(outcome[rows], used).quantile(_RANKS)
+        responses = np.column_stack([outcome[rows], outcome[rows, None] <= cuts])
+        squares = (responses - basis @ ((basis.T * own) @ responses)) ** 2
+        excess = own * (basis @ (used @ basis - mapping(wanted[None])[0]))
+        found.append([excess @ responses, excess**2 @ squares, used**2 @ squares])
+    bias, noise, variance = np.transpose(found, (1, 0, 2))
+    return Imbalance(bias, noise, variance, design.covariates.names[int(np.argmax(gaps))])
