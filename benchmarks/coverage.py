@@ -8,7 +8,7 @@ import argparse
 import importlib
 import os
 
-PARTS = ("intervals", "options", "bands", "tests", "counterfactual", "bootstrap")
+PARTS = ("real_rows", "intervals", "options", "bands", "tests", "counterfactual", "bootstrap")
 
 
 def main():

@@ -190,6 +190,16 @@ def scale():
         )
 
 
+def score():
+    for n, covariates, repeats in ((2000, 5, 51), (10**5, 5, 15), (10**5, 20, 9), (10**6, 5, 5)):
+        ours, plain = (timed("scored", repeats, n, covariates, name) for name in ("auto", "logit"))
+        _require(ours.answer == plain.answer, "the default did not keep the logit")
+        ratio = ours.seconds / plain.seconds
+        peer = f"an untested logit {plain.seconds:.3g} s"
+        label = f"LATE with the default score, {n:,} × {covariates}"
+        _row(label, ours, peer, f"{ratio:.1f}× the time", "2×", ratio <= 2)
+
+
 def counterfactual():
     ours, peer = timed("counterfactual", 9, 20_000), timed("kernel_reg", 1, 20_000)
     _require(abs(ours.answer[0] - peer.answer[0]) < 0.05, "the counterfactual mean")
@@ -223,7 +233,9 @@ def imports():
 
 
 def main():
-    parts = {part.__name__: part for part in (solver, learners, scale, counterfactual, imports)}
+    parts = {
+        part.__name__: part for part in (solver, learners, scale, score, counterfactual, imports)
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     chosen = parser.parse_args().parts or list(parts)

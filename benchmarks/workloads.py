@@ -86,6 +86,17 @@ def fit(n, covariates, method, instrument=True, learner=False, band=False):
     return work
 
 
+def scored(n, covariates, propensity):
+    """A mean, whose call does the least besides the score."""
+    from ivqte import ivate
+    from ivqte.first_step import enlarging
+
+    data, formula = experiment(n, covariates)
+    if propensity != "auto":  # a named logit is tested too, and the comparison is with no test
+        enlarging.warn_if_rejected = lambda *_: None
+    return lambda: ivate(formula, data, propensity=propensity).params["d"]
+
+
 def double_ml(n, covariates):
     from doubleml import DoubleMLData, DoubleMLQTE
     from sklearn.linear_model import LogisticRegression

@@ -125,3 +125,12 @@ def assert_calibrated(population, n, replications, fit, truth):
     covered, ratio = coverage(population, n, replications, fit, truth)
     assert np.abs(covered - 0.95).max() < 3.3 * np.sqrt(0.95 * 0.05 / replications), covered
     assert np.abs(ratio - 1).max() < 3.3 / np.sqrt(2 * replications), ratio
+
+
+def assert_covers(fit, truth, replications):
+    """The treatment's 95% intervals from `fit(rng)` cover, to within 3.3 Monte Carlo errors."""
+    rows = [
+        fit(np.random.default_rng([replications, r])).tidy().iloc[0] for r in range(replications)
+    ]
+    covered = np.mean([row.conf_low <= truth <= row.conf_high for row in rows])
+    assert covered > 0.95 - 3.3 * np.sqrt(0.95 * 0.05 / replications), covered

@@ -1,0 +1,69 @@
+"""Simulated designs that were drawn to break a default. In each the effect is one for everybody."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+
+def _frame(rng, chance, base, **covariates):
+    d = rng.random(len(chance)) < chance
+    return pd.DataFrame({"y": d + base + rng.normal(size=len(d)), "d": d * 1, **covariates})
+
+
+def _named(columns):
+    return {f"x{j}": column for j, column in enumerate(columns)}
+
+
+def plain(rng, n=2000):
+    """A plain logit is right."""
+    x = rng.normal(size=(3, n))
+    x[2] = x[2] > 0
+    return _frame(rng, expit(0.4 * x.sum(axis=0)), x.sum(axis=0), **_named(x))
+
+
+def life_cycle(rng, n=1000):
+    """Treatment and the outcome both peak in middle age."""
+    age, region = rng.integers(20, 66, n), rng.integers(2, size=n)
+    peak = -(((age - 45) / 13) ** 2)
+    return _frame(rng, expit(0.5 + 0.5 * peak), peak + region, age=age, region=region)
+
+
+def opposed(rng, n=1000):
+    """A covariate draws one group in and keeps the other out."""
+    x, group = rng.normal(size=n), rng.integers(2, size=n)
+    return _frame(rng, expit(x * (group - 0.5)), x * group, x=x, group=group)
+
+
+def floored(rng, n=2000):
+    """The chance never leaves 0.15 to 0.85, along an index that no one covariate shows."""
+    x = rng.normal(size=(6, n))
+    index = x.sum(axis=0) / np.sqrt(6)
+    return _frame(rng, 0.15 + 0.7 * expit(3 * index), 2 * index, **_named(x))
+
+
+def zero_earnings(rng, n=2000):
+    """Having no earnings matters more than their amount."""
+    earnings = rng.lognormal(size=n) * (rng.random(n) < 0.7)
+    idle = earnings == 0
+    return _frame(rng, expit(-0.8 + 1.2 * idle), np.log1p(earnings) - idle, earnings=earnings)
+
+
+def wide(rng, n=600):
+    """Eight continuous covariates, and an outcome that bends in two of them."""
+    x = rng.normal(size=(8, n))
+    base = x[:4].sum(axis=0) / 2 + 0.4 * x[0] ** 2 + 0.5 * x[0] * x[1]
+    return _frame(rng, expit(0.4 * x[:3].sum(axis=0)), base, **_named(x))
+
+
+def rare_cells(rng, n=400):
+    """Six dummies, so that most cells lack one arm."""
+    x = (rng.random((6, n)) < 0.35) * 1
+    return _frame(rng, expit(x[0] - 0.5), x.sum(axis=0) / 2, **_named(x))
+
+
+def shifted(data):
+    return data.assign(x0=data.x0 + 0.4)
+
+
+def switched_on(data):
+    return data.assign(x0=1)
