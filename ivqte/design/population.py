@@ -86,7 +86,7 @@ def _originals(
     rows, or -1 for one that the fit does not use.
 
     Any two frames may share an index, so the rows must also agree in the outcome or, if `other`
-    has none, in the treatment or some covariate that varies.
+    has none or a blank one, in the treatment or some covariate that varies.
     """
     if frame.index.equals(other.index):
         places = np.arange(len(frame))
@@ -99,7 +99,8 @@ def _originals(
     roles, labels = design.roles, (frames.names(frame), frames.names(other))
     shared = {name for name in labels[0] if all(each.count(name) == 1 for each in labels)}
     read = [roles.treatment, *(factor for term in roles.covariates for factor in term)]
-    witnesses = roles.outcome.names & shared or {n for f in read for n in f.names} & shared
+    outcome = {n for n in roles.outcome.names & shared if frames.column(other, n).nunique() > 1}
+    witnesses = outcome or {n for f in read for n in f.names} & shared
     pairs = ((frames.column(frame, n).iloc[places], frames.column(other, n)) for n in witnesses)
     if not any(_agree(*pair) for pair in pairs):
         return None

@@ -206,6 +206,7 @@ def counterfactual(
     if log.heard and design.covariates.names:
         overlap.gauge(design, kept.covariates.values, carried.shares, target, log)
         reach.check_support(design, kept.covariates.values, carried.shares, task.arms, log)
+        reach.check_weights(design, outcomes.weights, task.arms, log)
         if not isinstance(smoother, Auto):
             _check_balance(task, carried, outcomes.weights, log)
     whom = "the treated" if target == "treated" else "everyone"

@@ -9,7 +9,7 @@ from ivqte.design.terms import Matrix
 from ivqte.errors import Log, listing
 from ivqte.first_step import smoothing
 from ivqte.first_step.expansion import underlying
-from ivqte.numerics.arrays import Bools, Floats, Ints, distinct_rows, weighted_sd
+from ivqte.numerics.arrays import Bools, Floats, Ints, distinct_rows, effective_rows, weighted_sd
 from ivqte.numerics.distribution import weighted_distribution
 from ivqte.numerics.kernel.shapes import Points
 from ivqte.numerics.linalg import orthonormal_basis
@@ -19,6 +19,7 @@ _PROBES = 600  # rows; enough to measure a share
 _FULL_CELL = 30  # rows of one arm, for a cell to be searched by itself
 _ISOLATED = 1.25  # times the gap that one in a hundred of the arm's own rows has to its neighbour
 _NEAR = 0.25  # standard deviations; a row is never far when it is this close
+_FEWEST_ROWS = 5.0
 _MANY_FAR = 0.05
 _RANKS = np.array([0.15, 0.5, 0.85])
 
@@ -42,6 +43,17 @@ def check_support(
                 f"with {design.roles.treatment} = {value}: none of those has similar values of "
                 f"{names} together, so the estimates extrapolate. Keep to the counterfactual rows "
                 "that have counterparts in both arms."
+            )
+
+
+def check_weights(design: Design, weights: Floats, arms: tuple[Ints, Ints], log: Log) -> None:
+    """A regression reaches one outlying target only by huge weights of both signs."""
+    for value, rows in enumerate(arms):
+        if (count := effective_rows(weights[rows])) < min(_FEWEST_ROWS, len(rows) / 10):
+            log.doubt(
+                f"The {len(rows):,} rows with {design.roles.treatment} = {value} reach the target "
+                f"only by extrapolating, and count as {count:.2g} after reweighting. Look for "
+                "outliers and missing-value codes in the covariates, and leave those rows out."
             )
 
 

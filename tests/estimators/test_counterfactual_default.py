@@ -50,6 +50,7 @@ def test_a_changed_copy_of_the_data_is_the_same_people():
     function, frame = (ivate(NO_IV, data, counterfactual=c) for c in (move, move(data)))
     assert_same(frame, function)
     assert_same(ivate(NO_IV, data, counterfactual=move(data)[["x1", "x2"]].iloc[::-1]), function)
+    assert_same(ivate(NO_IV, data, counterfactual=move(data).assign(y=np.nan)), function)
     assert frame.test("status_quo").p_value == pytest.approx(function.test("status_quo").p_value)
     for other, keywords in ((move(draw(seed=2)), {}), (move(data), {"cluster": (None, None)})):
         assert "independent sample" in note(ivate(NO_IV, data, counterfactual=other, **keywords))
@@ -125,3 +126,10 @@ def test_squares_do_not_count_as_variables_of_a_kernel():
     data, keywords = load("k401k").iloc[::6], {"method": "counterfactual", "smoother": "kernel"}
     squared = ivate("nettfa ~ p401k + inc + I(inc**2) + age + agesq + fsize", data, **keywords)
     assert_same(squared, ivate("nettfa ~ p401k + inc + age + fsize", data, **keywords))
+
+
+def test_a_missing_value_code_in_a_covariate_is_doubted():
+    data = load("k401k").iloc[::3].copy()
+    data.loc[data.index[data.e401k == 0][0], "inc"] = 9_999_999
+    with pytest.warns(IvqteWarning, match="e401k = 1 reach the target only by extrapolating"):
+        ivate("pira ~ e401k + inc + age + marr + fsize", data, "counterfactual")

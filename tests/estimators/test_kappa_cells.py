@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from linearmodels.iv import IV2SLS
 
-from ivqte import IvqteWarning, ivate, ivqte
+from ivqte import IvqteWarning, Series, ivate, ivqte
 from ivqte.first_step import strength
 from tests.support import IV, assert_covers, draw, effect, load
 
@@ -69,13 +69,12 @@ def test_a_subgroups_f_is_that_of_its_own_first_stage():
     )
 
 
-def test_a_projected_skewed_mean_gets_the_bootstraps_standard_error():
-    data, formula = load("k401k"), "nettfa ~ p401k | e401k + inc + age"
+def test_a_mean_projected_on_a_constant_has_the_error_of_a_difference_in_means():
+    data = draw(3000)
     with pytest.warns(IvqteWarning, match="Remove projection="):
-        corrected = ivate(formula, data, projection="series").std_errors["p401k"]
-    released, resampled = (
-        ivate(formula, data, projection="series", vcov=vcov, draws=150).std_errors["p401k"]
-        for vcov in ("analytic", "bootstrap")
-    )
-    assert abs(corrected - resampled) < abs(released - resampled)
-    assert corrected == pytest.approx(resampled, rel=0.2)
+        fit = ivate(IV, data, projection=Series("1"))
+    arms = data.groupby("d").y
+    expected = np.sqrt((arms.var(ddof=0) / arms.size()).sum())
+    assert fit.std_errors["d"] == pytest.approx(expected)
+    released = ivate(IV, data, projection=Series("1"), vcov="analytic")
+    assert released.std_errors["d"] > 1.15 * expected
