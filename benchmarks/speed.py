@@ -192,12 +192,22 @@ def scale():
 
 def score():
     for n, covariates, repeats in ((2000, 5, 51), (10**5, 5, 15), (10**5, 20, 9), (10**6, 5, 5)):
-        ours, plain = (timed("scored", repeats, n, covariates, name) for name in ("auto", "logit"))
+        rounds = [  # in turn, as the machine's speed drifts
+            [
+                timed("scored", repeats, n, covariates, name)
+                for name in ("auto", "logit", "untested")
+            ]
+            for _ in range(3)
+        ]
+        ours, plain, untested = (
+            min(runs, key=lambda run: run.seconds) for runs in zip(*rounds, strict=True)
+        )
         _require(ours.answer == plain.answer, "the default did not keep the logit")
         ratio = ours.seconds / plain.seconds
-        peer = f"an untested logit {plain.seconds:.3g} s"
+        peer = f"`Logit()` {plain.seconds:.3g} s, and without its test {untested.seconds:.3g} s"
         label = f"LATE with the default score, {n:,} × {covariates}"
-        _row(label, ours, peer, f"{ratio:.1f}× the time", "2×", ratio <= 2)
+        both = f"{ratio:.1f}× and {ours.seconds / untested.seconds:.1f}× the time"
+        _row(label, ours, peer, both, "2×", ratio <= 2)
 
 
 def counterfactual():

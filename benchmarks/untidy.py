@@ -48,6 +48,21 @@ def zero_earnings(rng, n=2000):
     return _frame(rng, expit(-0.8 + 1.2 * idle), np.log1p(earnings) - idle, earnings=earnings)
 
 
+def entitlement(rng, n=3000):
+    """Treatment and the outcome both jump at age 65."""
+    age, x = rng.integers(40, 80, n), rng.normal(size=n)
+    return _frame(
+        rng, expit(1.2 * (age >= 65) + 0.3 * x - 0.5), 1.5 * (age >= 65) + x, age=age, x=x
+    )
+
+
+def two_thresholds(rng, n=2000):
+    """They jump for those who pass one threshold and fall short of another."""
+    x = rng.normal(size=(2, n))
+    both = (x[0] > 0.3) & (x[1] < 0)
+    return _frame(rng, expit(1.5 * both - 0.3), 2 * both + x[1] / 2, **_named(x))
+
+
 def wide(rng, n=600):
     """Eight continuous covariates, and an outcome that bends in two of them."""
     x = rng.normal(size=(8, n))

@@ -92,8 +92,8 @@ def scored(n, covariates, propensity):
     from ivqte.first_step import enlarging
 
     data, formula = experiment(n, covariates)
-    if propensity != "auto":  # a named logit is tested too, and the comparison is with no test
-        enlarging.warn_if_rejected = lambda *_: None
+    if propensity == "untested":  # a named logit is tested too, and no argument turns that off
+        propensity, enlarging.warn_if_rejected = "logit", lambda *_: None
     return lambda: ivate(formula, data, propensity=propensity).params["d"]
 
 

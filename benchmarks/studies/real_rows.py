@@ -26,6 +26,9 @@ UNTIDY = {
     "A slope whose sign differs by group": (untidy.opposed, {}),
     "A score with a floor and a ceiling": (untidy.floored, {}),
     "A covariate with a mass at zero": (untidy.zero_earnings, {}),
+    "A jump at age 65": (untidy.entitlement, {}),
+    "A jump at two thresholds together": (untidy.two_thresholds, {}),
+    "Counterfactual, a jump at age 65": (untidy.entitlement, {"method": "counterfactual"}),
     "Counterfactual, eight continuous covariates": (
         untidy.wide,
         {"counterfactual": untidy.shifted},

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivqte.design import frames, sample
+from ivqte.design import frames, pairing, sample
 from ivqte.design.build import Needs, drop_collinear, first_step_terms
 from ivqte.design.data import Design, Population
 from ivqte.design.sample import Sampling
@@ -17,7 +17,6 @@ from ivqte.numerics.arrays import Ints
 from ivqte.numerics.linalg import broken_ties
 
 WHAT = "counterfactual data"
-_BY_CHANCE = 1e-6
 
 
 def split(sampling: Sampling, counterfactual: Any) -> tuple[Sampling, dict[str, Any]]:
@@ -48,12 +47,14 @@ def attach(
     """The design with its counterfactual population, and then without its collinear columns."""
     if counterfactual is None:
         return drop_collinear(design, False, log)
-    linked = callable(counterfactual)
+    linked, places = callable(counterfactual), None
     if linked:
         other, own = _transformed(frame.iloc[rows], counterfactual), Sampling()
     else:
         other = frames.as_frame(counterfactual, WHAT)
-        own = _sampling(other, sampling, own_sampling, log)
+        if "cluster" not in own_sampling:
+            places = pairing.originals(frame, other, design.roles)
+        own = _sampling(frame, other, places, sampling, own_sampling, log)
     written = {text: first_step_terms(text, design.roles, frame, needs) for text in needs.terms}
     terms = [*design.roles.covariates, *(term for group in written.values() for term in group)]
     encoder = design.encoder
@@ -61,8 +62,9 @@ def attach(
     chosen = sample.select(other, columns, required, own, {}, log, WHAT)
     sample.check_clusters(chosen.clusters, log, WHAT)
     count, originals = len(chosen.rows), chosen.rows if linked else None
-    if not linked and "cluster" not in own_sampling:
-        originals = _originals(design, frame, rows, other, chosen.rows, log)
+    if places is not None and np.isin(places[chosen.rows], rows).any():
+        log.note("The counterfactual rows are the data's own, so each is paired with its original.")
+        originals = pd.Index(rows).get_indexer(places[chosen.rows])
     population = Population(
         encoder.matrix(design.roles.covariates, chosen.columns, design.covariates, count),
         {
@@ -77,47 +79,6 @@ def attach(
     return replace(
         reduced, counterfactual=_within_span(population, design, reduced.covariates, log)
     )
-
-
-def _originals(
-    design: Design, frame: pd.DataFrame, rows: Ints, other: pd.DataFrame, chosen: Ints, log: Log
-) -> Ints | None:
-    """If `other` is the data with some columns changed, the design's row for each of its `chosen`
-    rows, or -1 for one that the fit does not use.
-
-    Any two frames may share an index, so the rows must also agree in the outcome or, if `other`
-    has none or a blank one, in the treatment or some covariate that varies.
-    """
-    if frame.index.equals(other.index):
-        places = np.arange(len(frame))
-    elif frame.index.is_unique and frame.index.nlevels == other.index.nlevels:
-        places = frame.index.get_indexer(other.index)
-    else:
-        return None
-    if (places < 0).any() or len(np.unique(places)) < len(places):
-        return None
-    roles, labels = design.roles, (frames.names(frame), frames.names(other))
-    shared = {name for name in labels[0] if all(each.count(name) == 1 for each in labels)}
-    read = [roles.treatment, *(factor for term in roles.covariates for factor in term)]
-    outcome = {n for n in roles.outcome.names & shared if frames.column(other, n).nunique() > 1}
-    witnesses = outcome or {n for f in read for n in f.names} & shared
-    pairs = ((frames.column(frame, n).iloc[places], frames.column(other, n)) for n in witnesses)
-    if not any(_agree(*pair) for pair in pairs):
-        return None
-    in_design = np.full(len(frame), -1)
-    in_design[rows] = np.arange(len(rows))
-    if (originals := in_design[places[chosen]]).max() < 0:
-        return None
-    log.note("The counterfactual rows are the data's own, so each is paired with its original.")
-    return np.asarray(originals)
-
-
-def _agree(first: pd.Series, second: pd.Series) -> bool:
-    """Whether two columns are equal, and vary too much for that to be chance."""
-    codes = pd.factorize(np.append(first.to_numpy(dtype=object), second.to_numpy(dtype=object)))[0]
-    own, other = np.split(codes + 1, 2)
-    shares = np.bincount(own) / len(own)
-    return np.array_equal(own, other) and np.log(shares[own]).sum() < np.log(_BY_CHANCE)
 
 
 def _transformed(frame: pd.DataFrame, function: Any) -> pd.DataFrame:
@@ -141,8 +102,16 @@ def _transformed(frame: pd.DataFrame, function: Any) -> pd.DataFrame:
     return changed
 
 
-def _sampling(other: pd.DataFrame, first: Sampling, own: Mapping[str, Any], log: Log) -> Sampling:
-    """A column's name serves both samples, unless a pair says otherwise."""
+def _sampling(
+    frame: pd.DataFrame,
+    other: pd.DataFrame,
+    places: Ints | None,
+    first: Sampling,
+    own: Mapping[str, Any],
+    log: Log,
+) -> Sampling:
+    """Unless a pair says otherwise, a column's name serves both samples, and rows that are the
+    data's own, at `places`, keep their weights and clusters."""
     given = dict(own)
     for key in ("weights", "cluster"):
         value = getattr(first, key)
@@ -150,6 +119,8 @@ def _sampling(other: pd.DataFrame, first: Sampling, own: Mapping[str, Any], log:
             continue
         if isinstance(value, str) and value in other.columns:
             given[key] = value
+        elif places is not None:
+            given[key] = frames.aligned(frame, value, f"{key}=").array[places]
         else:
             log.doubt(
                 f"{key}= covers the status quo only, so the counterfactual rows count as "

@@ -10,7 +10,6 @@ from ivqte.errors import IvqteError, Log, counted
 from ivqte.estimators.estimates import Estimates, unconditional
 from ivqte.first_step import neighbours, overlap, reach, smoothing
 from ivqte.first_step.carrying import Carried, Task
-from ivqte.first_step.flexible import flexible_terms
 from ivqte.first_step.imputation import Imputed, unshrink
 from ivqte.first_step.models import Auto, Kernel, Logit, Series
 from ivqte.inference.covariance import standard_errors
@@ -121,8 +120,7 @@ def _new_units(people: Population) -> float:
 
 
 def _imbalance(task: Task, carried: Carried, weights: Floats) -> reach.Imbalance:
-    flexible = flexible_terms(task.design, task.stacked(None, carried.keep), task.arms)
-    terms = flexible.terms.columns(range(flexible.needed))
+    terms = task.flexible_on(carried.keep).columns(range(task.flexible.needed))
     return reach.imbalance(task.design, terms, carried.shares, weights, task.arms)
 
 
@@ -131,13 +129,16 @@ def _objection(task: Task, log: Log) -> Carried | str:
     if len(task.variables.continuous) > smoothing.MOST_CONTINUOUS:
         return "There are too many continuous covariates for a kernel"
     sparse = "The data are too sparse for a kernel"
+    weights = task.people.weights
+    on_support = weights * ~np.any([np.zeros(len(weights), bool), *task.off_support().values()], 0)
+    if on_support @ task.in_empty_cells() > _FEW_LOST * weights.sum():
+        return sparse
     try:
         carried = task.by_kernel(Kernel(), log)
     except IvqteError:
         return sparse
-    weights, total = task.people.weights, _total(task, carried)
-    lost = ~carried.keep & ~np.any([np.zeros(len(weights), bool), *task.off_support().values()], 0)
-    if weights @ lost > _FEW_LOST * weights.sum() or _shrunk(total):
+    total = _total(task, carried)
+    if on_support @ ~carried.keep > _FEW_LOST * weights.sum() or _shrunk(total):
         return sparse
     if any(neighbours.is_sparse(regression) for regression in carried.regressions):
         return sparse
@@ -152,9 +153,14 @@ def _choose(carrier: Carrier, task: Task, log: Log) -> tuple[Carrier, Carried]:
     """The default kernel if the data show nothing against it, and else the flexible regression."""
     trial = Log()
     if isinstance(found := _objection(task, trial), str):
-        log.note(f"{found}.")
-        carrier = replace(carrier, smoother=FLEXIBLE)
-        return carrier, carrier.carry(task, log)
+        try:
+            trial = Log([f"{found}."])
+            carrier, found = replace(carrier, smoother=FLEXIBLE), task.flexibly(trial)
+        except IvqteError as refusal:  # an arm has fewer rows than a regression has terms
+            try:
+                found = task.by_kernel(Kernel(), trial := Log())
+            except IvqteError:
+                raise refusal from None
     log.notes += trial.notes
     log.doubts += trial.doubts
     return carrier, found
@@ -215,7 +221,12 @@ def counterfactual(
     kind = "an independent sample" if people.rows is None else "a transformation"
     whom += f" in the counterfactual population ({kind} of {counted(len(people.weights))})"
     found = unconditional(outcomes, design, quantiles, "imputation", whom, None, log)
-    if corrected and 1 < (count := _new_units(kept)) < _SMALL_TARGET:
+    if 1 < (count := _new_units(kept)) < _SMALL_TARGET and not corrected:
+        log.doubt(
+            f"The target counts as only {count:.0f} rows or clusters, so the intervals may be too "
+            'short. Use vcov="auto", which allows for that.'
+        )
+    elif 1 < count < _SMALL_TARGET:
         log.note("The target is small, so intervals and p-values use Student's t.")
         degrees = partial(_degrees, outcomes, quantiles, design.size, count)
         found = replace(found, degrees=degrees, student=True)

@@ -18,7 +18,7 @@ from ivqte.errors import Log
 from ivqte.first_step import compliers, reach
 from ivqte.first_step.flexible import flexible_terms
 from ivqte.first_step.imputation import Augmented, Fixed, Imputed, Observed, Regression, unshrink
-from ivqte.first_step.learner import RECALIBRATED, LearntScore, cross_fit, few_terms, is_linear
+from ivqte.first_step.learner import LearntScore, cross_fit, few_terms, is_linear
 from ivqte.first_step.models import Learner
 from ivqte.numerics.arrays import Floats, Ints, mid_ranks
 from ivqte.numerics.linalg import orthonormal_basis
@@ -59,9 +59,9 @@ def orthogonal_sum(
         return plain
     own = replace(design, covariates=few_terms(design, model))
     flexible = flexible_terms(own, own.covariates, arms)
-    if not (score.description.endswith(RECALIBRATED) or own.covariates.names):
+    if not (score.recalibrated or own.covariates.names):
         return plain
-    if not score.description.endswith(RECALIBRATED):
+    if not score.recalibrated:
         stacked = flexible.terms.columns(range(flexible.needed)).rows(
             np.append(np.arange(design.size), targets)
         )

@@ -55,12 +55,12 @@ def weighting(
         outcomes, design, quantiles, "weighting", population(design, target), score, log
     )
     if corrected and quantiles is None and projected is not None:
-        own = projected.mean_influence(design, total)
-        errors = [standard_errors(each, design.clusters)[0] for each in (own, found.influence())]
-        if not 1 / _MATERIAL < errors[0] / errors[1] < _MATERIAL:
+        own, usual = projected.mean_influence(design, total), found.influence()
+        errors = [standard_errors(each, design.clusters)[0] for each in (own, usual)]
+        if material := not 1 / _MATERIAL < errors[0] / errors[1] < _MATERIAL:
             log.doubt(
                 "The projection smooths the weights of the most extreme outcomes. The standard error "
                 "allows for that, but it can bias a skewed mean. Remove projection=."
             )
-            return replace(found, influence=lambda: own)
+        return replace(found, influence=lambda: own if material else usual)
     return found

@@ -1,6 +1,7 @@
 """Each treatment arm's regression, read at the rows of a counterfactual population."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from ivqte.design.terms import Matrix
 from ivqte.errors import IvqteError, Log, listing
 from ivqte.first_step import neighbours, parametric, smoothing
 from ivqte.first_step import support as supports
-from ivqte.first_step.flexible import flexible_terms
+from ivqte.first_step.flexible import Flexible, flexible_terms
 from ivqte.first_step.imputation import Regression, TakeUp
 from ivqte.first_step.models import Kernel, Logit, Series
 from ivqte.numerics.arrays import Bools, Floats, Ints
@@ -48,7 +49,7 @@ class Task:
     def _targets(self) -> Ints:
         return self.design.size + np.arange(len(self.people.weights))
 
-    @property
+    @cached_property
     def variables(self) -> smoothing.Variables:
         return smoothing.variables(self.design.covariates, self.people.covariates.values)
 
@@ -56,6 +57,20 @@ class Task:
         own = self.design.terms(terms)
         other = self.people.covariates if terms is None else self.people.extras[terms]
         return replace(own, values=np.vstack([own.values, other.values[keep]]))
+
+    @cached_property
+    def flexible(self) -> Flexible:
+        every = np.ones(len(self.people.weights), dtype=bool)
+        return flexible_terms(self.design, self.stacked(None, every), self.arms)
+
+    def flexible_on(self, keep: Bools) -> Matrix:
+        return self.flexible.terms.rows(np.append(self._everyone, self._targets[keep]))
+
+    def in_empty_cells(self) -> Bools:
+        """The rows whose combination of categories one arm lacks."""
+        cells = self.variables.cells
+        untreated, treated = (cells[rows] for rows in self.arms)
+        return ~np.isin(cells[self._targets], np.intersect1d(untreated, treated))
 
     def by_kernel(self, model: Kernel, log: Log) -> Carried:
         found = smoothing.smoothable(self.variables, model, _PARAMETRIC, log)
@@ -109,20 +124,23 @@ class Task:
         return self._regress(terms, keep, isinstance(model, Logit), described, log)
 
     def flexibly(self, log: Log) -> Carried:
-        """A level that one arm lacks has no coefficient there, so its rows are off the support."""
-        covariates, reasons = self.design.covariates, self.off_support()
+        """A level that one arm lacks has no coefficient there, so its rows are off the support.
+        So is an outlier, to which the other arm's line could only be stretched."""
+        covariates, reasons, found = self.design.covariates, self.off_support(), self.variables
         for value, rows in enumerate(self.arms):
+            arm = f"{self.design.roles.treatment} = {value}"
             broken = broken_ties(
                 covariates.values[rows], self.design.weights[rows], self.people.covariates.values
             )
             if names := listing(np.array(covariates.names)[broken.any(axis=0)]):
-                arm = f"{self.design.roles.treatment} = {value}"
                 reasons[f"values of {names} that no row with {arm} has"] = np.asarray(
                     broken.any(axis=1)
                 )
+            if self.support != "none":
+                far = supports.far_beyond(found, rows, self._targets)
+                reasons |= {f"{name} far from every row with {arm}": far[name] for name in far}
         keep = self._kept(reasons, log)
-        flexible = flexible_terms(self.design, self.stacked(None, keep), self.arms)
-        return self._regress(flexible.terms, keep, False, flexible.described, log)
+        return self._regress(self.flexible_on(keep), keep, False, self.flexible.described, log)
 
     def _regress(
         self, terms: Matrix, keep: Bools, tilted: bool, described: str, log: Log

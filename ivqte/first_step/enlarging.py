@@ -10,7 +10,15 @@ from ivqte.design.data import Design
 from ivqte.design.terms import Matrix
 from ivqte.errors import Log
 from ivqte.first_step import omitted
-from ivqte.first_step.expansion import INDEX, Addition, Expansion, centred_ranks, described
+from ivqte.first_step.expansion import (
+    INDEX,
+    ROWS_PER_TERM,
+    Addition,
+    Expansion,
+    described,
+    outcome_ranks,
+)
+from ivqte.first_step.jumps import jumps
 from ivqte.first_step.models import Logit, Probit, Series
 from ivqte.first_step.omitted import Evidence, Fitted
 from ivqte.first_step.score import IndexScore, binary_choice, least_squares, on_columns, unconverged
@@ -19,7 +27,6 @@ from ivqte.numerics.arrays import Floats, distinct_rows, effective_rows
 from ivqte.numerics.linalg import MOST_LEVERAGE, gram, leverage
 
 LEVEL = 0.08  # Bonferroni's bound for the whole test, whose true size is about half of it
-ROWS_PER_TERM = 15  # of the smaller arm, for each term that is added
 _CURVES, _PRODUCTS, _SHAPE, _TAILS = 0.25, 0.15, 0.45, 0.15  # the parts' shares of the level
 _PREDICTS = 0.2  # the chance that some addition is taken to predict an outcome that is linear
 _MOST_SHAPING = 15
@@ -112,6 +119,12 @@ class Check:
         alone = [group[0] for chance, group in parts if chance < LEVEL and len(group) == 1]
         return parts[0][0], [self.additions[j] for j in dict.fromkeys(alone or parts[0][1])]
 
+    def jumps(self, room: int) -> list[Addition]:
+        """The outcome's steps, beyond its curves and the products that predict it."""
+        products = [self.additions[j] for j in self._shaping if self.additions[j].is_product]
+        smooth = np.vstack([self.model.basis.T, self.expansion.values([*self.curves, *products])])
+        return jumps(self.design, self.expansion, smooth.T, products, room)
+
     def worth_adding(self, room: int, lenient: bool) -> list[Addition]:
         """What the score lacks and, if `lenient`, what it may lack or what predicts the outcome."""
         strict = LEVEL / (len(self.curves) + self.pairs)
@@ -140,10 +153,8 @@ def _surprise(design: Design, score: Floats) -> float:
 
 def _outcome_residual(design: Design, model: Fitted) -> Floats:
     """What the model's terms leave of the outcome within each arm, on the scale of the model's own
-    residuals. Ranks within each treatment group make it blind to the outcome's units and tails."""
-    ranks = np.empty(design.size)
-    for rows in (np.flatnonzero(design.treatment == value) for value in (0, 1)):
-        ranks[rows] = centred_ranks(design.outcome[rows], design.weights[rows])
+    residuals."""
+    ranks = outcome_ranks(design)
     arms = np.array([1 - design.assignment, design.assignment])
     slopes = [
         np.linalg.pinv(gram(model.basis, weights), 1e-10, hermitian=True)
@@ -218,6 +229,10 @@ def checked_logit(design: Design, log: Log) -> tuple[Enlarged, IndexScore]:
         return model, refit(design, model)
     additions: list[Addition] = []
     most = score.basis.shape[1] + room(design, check.model)
+    steps = check.jumps(most - score.basis.shape[1])
+    stepped = _with(design, expansion, steps) if steps else None
+    if stepped is not None and stepped.certain.sum() <= score.certain.sum():
+        additions, score, check = steps, stepped, Check(design, stepped, expansion)
     for _ in range(_ROUNDS):
         for lenient in (True, False):  # a term that is barely needed must not cost any rows
             new = check.worth_adding(most - score.basis.shape[1], lenient)
@@ -243,6 +258,8 @@ def checked_logit(design: Design, log: Log) -> tuple[Enlarged, IndexScore]:
 def room(design: Design, model: Fitted) -> int:
     """How many terms the smaller arm can bear, with weights and clusters counted."""
     rows = min(effective_rows(design.weights[design.assignment == arm]) for arm in (0, 1))
+    if min(design.assignment.sum(), (1 - design.assignment).sum()) < ROWS_PER_TERM:
+        return 0  # any term might separate so few rows
     if design.clusters is not None:
         sums = np.bincount(design.clusters, model.residual)
         rows /= max(1.0, sums @ sums / (model.residual @ model.residual))
@@ -259,6 +276,8 @@ def _terms(design: Design, expansion: Expansion, additions: Sequence[Addition]) 
 
 
 def _labels(addition: Addition) -> list[str]:
+    if addition.cuts:
+        return [f"step({addition.step})"]
     base = ":".join(f"{'scaled' if addition.raw else 'rank'}({name})" for name in addition.names)
     return [base if power == 1 else f"{base}^{power}" for power in addition.powers]
 

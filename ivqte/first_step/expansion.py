@@ -6,10 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
+from ivqte.design.data import Design
 from ivqte.design.terms import Matrix
-from ivqte.numerics.arrays import Floats, blocks, mid_ranks, rowwise, weighted_sd
+from ivqte.numerics.arrays import Floats, blocks, mid_ranks, weighted_sd
 
 INDEX = "the fitted index"
+ROWS_PER_TERM = 15  # of the smaller arm, for each term that is added
 _GLANCE = 200  # rows; a look at so many rules out nearly every relation between two columns
 _MOST_TURNS = 8  # of a column that is a polynomial or a like function of another
 _EXACT_RANKS = 20_000  # rows; beyond, sorting each column would cost more than the whole fit
@@ -53,14 +55,13 @@ def _follow(base: Floats, others: Floats) -> Floats:
 def centred_ranks(column: Floats, weights: Floats) -> Floats:
     """Ranks between -1 and 1. In a long column, values that share one of many narrow bins tie."""
     if len(column) > _EXACT_RANKS:
-        centre = weights @ column / weights.sum()
-        scale = weights @ np.abs(column - centre) / weights.sum()
-
-        def place(part: Floats) -> Floats:
-            gap = part - centre
-            return np.asarray((gap / (scale + np.abs(gap)) + 1) * (_BINS / 2))
-
-        bins = rowwise(place, column).astype(np.intp)
+        gap = column - weights @ column / weights.sum()
+        size = np.abs(gap)
+        size += weights @ size / weights.sum()
+        gap += size
+        gap /= size
+        gap *= _BINS / 2
+        bins = gap.astype(np.intp)
         mass = np.bincount(bins, weights)
         fullest = column[bins == np.argmax(mass)] if mass.max() > 0.05 * mass.sum() else column[:1]
         if fullest.min() == fullest.max():  # else an outlier has squeezed the rest together
@@ -68,17 +69,32 @@ def centred_ranks(column: Floats, weights: Floats) -> Floats:
     return np.asarray(2 * mid_ranks(column, weights) - 1)
 
 
+def outcome_ranks(design: Design) -> Floats:
+    """Ranks within each treatment group, which are blind to the outcome's units and tails."""
+    ranks = np.empty(design.size)
+    for rows in (np.flatnonzero(design.treatment == value) for value in (0, 1)):
+        ranks[rows] = centred_ranks(design.outcome[rows], design.weights[rows])
+    return ranks
+
+
 @dataclass(frozen=True)
 class Addition:
     """Terms that enter together: powers of one variable, or the product of two.
 
     They are functions of ranks, or with `raw` of values held near the mean, so that no outlier
-    can dominate them.
+    can dominate them. With `cuts` they are steps: whether each variable has reached its cut.
     """
 
     names: tuple[str, ...]
     powers: tuple[int, ...] = (1,)
     raw: bool = False
+    cuts: tuple[float, ...] = ()
+
+    @property
+    def step(self) -> str:
+        return " and ".join(
+            f"{n} = {cut:.4g}" for n, cut in zip(self.names, self.cuts, strict=True)
+        )
 
     @property
     def is_product(self) -> bool:
@@ -86,11 +102,14 @@ class Addition:
 
 
 def described(additions: Sequence[Addition]) -> str:
-    curves = dict.fromkeys(each.names[0] for each in additions if not each.is_product)
-    products = dict.fromkeys(" × ".join(each.names) for each in additions if each.is_product)
+    smooth = [each for each in additions if not each.cuts]
+    curves = dict.fromkeys(each.names[0] for each in smooth if not each.is_product)
+    products = dict.fromkeys(" × ".join(each.names) for each in smooth if each.is_product)
     parts = [f"curvature in {', '.join(curves)}"] if curves else []
     if products:
         parts.append(f"the interaction{'s' * (len(products) > 1)} {', '.join(products)}")
+    if steps := [each.step for each in additions if each.cuts]:
+        parts.append(f"a step at {', at '.join(steps)}")
     return " and ".join(parts)
 
 
@@ -99,16 +118,16 @@ class Expansion:
 
     def __init__(self, matrix: Matrix, weights: Floats, index: Floats | None = None) -> None:
         self.weights = weights
-        self._columns = dict(zip(matrix.names, matrix.values.T, strict=True))
+        self.columns = dict(zip(matrix.names, matrix.values.T, strict=True))
         self._term = dict(zip(matrix.names, matrix.term_of, strict=True))
         if index is not None and len(matrix.names) > 1 and np.ptp(index) > 1e-6:
-            self._columns[INDEX] = np.round(index, 9)  # so that equal rows tie
+            self.columns[INDEX] = np.round(index, 9)  # so that equal rows tie
         self._matrix = matrix
         self._centred: dict[tuple[str, bool], Floats] = {}
 
     @cached_property
     def _many_valued(self) -> list[str]:
-        return [name for name, column in self._columns.items() if is_many_valued(column)]
+        return [name for name, column in self.columns.items() if is_many_valued(column)]
 
     @cached_property
     def curved(self) -> list[str]:
@@ -123,11 +142,11 @@ class Expansion:
         return [n for n in self._term if n in self.curved or n not in self._many_valued]
 
     def has(self, addition: Addition) -> bool:
-        return all(name in self._columns for name in addition.names)
+        return all(name in self.columns for name in addition.names)
 
     def centred(self, name: str, raw: bool = False) -> Floats:
         if (name, raw) not in self._centred:
-            column = self._columns[name]
+            column = self.columns[name]
             if name not in self._many_valued:
                 column = (column - self.weights @ column) / (np.ptp(column) or 1.0)
             elif raw:
@@ -143,13 +162,17 @@ class Expansion:
         out = np.empty((sum(len(a.powers) for a in additions), len(self.weights[rows])))
         lines = iter(out)
         for addition in additions:
-            parts = [self.centred(name, addition.raw)[rows] for name in addition.names]
+            if addition.cuts:
+                sides = zip(addition.names, addition.cuts, strict=True)
+                parts = [1.0 * (self.columns[name][rows] >= cut) for name, cut in sides]
+            else:
+                parts = [self.centred(name, addition.raw)[rows] for name in addition.names]
             power, reached = parts[0], 1
             for wanted in addition.powers:
-                for _ in range(wanted - reached):
+                for _ in range(wanted - reached - 1):
                     power = power * parts[0]
-                reached = wanted
-                np.multiply(power, parts[1] if addition.is_product else 1.0, out=next(lines))
+                factor = parts[-1] if addition.is_product or wanted > reached else 1.0
+                power, reached = np.multiply(power, factor, out=next(lines)), wanted
         return out
 
     def likeliest_products(

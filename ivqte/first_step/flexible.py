@@ -13,14 +13,14 @@ import numpy as np
 from ivqte.design.data import Design, renumbered
 from ivqte.design.terms import Matrix
 from ivqte.first_step import omitted
-from ivqte.first_step.expansion import Addition, Expansion, described
+from ivqte.first_step.expansion import ROWS_PER_TERM, Addition, Expansion, described
+from ivqte.first_step.jumps import jumps
 from ivqte.limits import require_memory
 from ivqte.numerics.arrays import Floats, Ints, effective_rows, mid_ranks
 from ivqte.numerics.distribution import weighted_distribution
 from ivqte.numerics.linalg import orthonormal_basis, project
 
-_ROWS_PER_TERM = 15  # of the smaller arm, for terms that are put in untested
-_ROWS_PER_NEEDED_TERM = 4  # and for those that predict the outcome
+_ROWS_PER_NEEDED_TERM = 4  # of the smaller arm, for a term that predicts the outcome
 _MOST_TERMS = 100  # besides the covariates
 _MOST_PRODUCTS = 45
 _PREDICTS = 0.2  # the chance that some term is taken to predict an outcome that is linear
@@ -77,14 +77,20 @@ def flexible_terms(design: Design, stacked: Matrix, arms: tuple[Ints, Ints]) -> 
         'Give it fewer terms, as in smoother=Series("poly(x, 3)").',
     )
     models = [_linear(design, arm) for arm in arms]
-    curves, products, others = _candidates(design, stacked, arms, models, rows)
+    own = Expansion(design.covariates, design.weights)
+    everyone = Expansion(stacked, np.append(design.weights, np.zeros(len(stacked.values) - size)))
+    curves, products, others = _candidates(own, everyone, arms, models, rows)
     groups = [*curves, *products, *others]
     room = int(min(_MOST_TERMS, rows / _ROWS_PER_NEEDED_TERM - width - 1))
     chosen = [groups[j] for j in _predictive(groups, arms, models, room)]
+    smooth = np.vstack([design.covariates.values.T, *(g.at(slice(size)) for g in chosen)]).T
+    pairs = list(dict.fromkeys(g.addition for g in chosen if g.addition.is_product))
+    steps = jumps(design, own, smooth, pairs, room + width - smooth.shape[1])
+    chosen += [_Group(step, everyone.values([step])) for step in steps]
     needed = width + sum(len(group.lines) for group in chosen)
     for block in (curves, products):
         more = [*chosen, *(g for g in block if not any(g is old for old in chosen))]
-        if sum(len(g.lines) for g in more) <= min(_MOST_TERMS, rows / _ROWS_PER_TERM - width):
+        if sum(len(g.lines) for g in more) <= min(_MOST_TERMS, rows / ROWS_PER_TERM - width):
             chosen = more
     values = np.vstack([stacked.values.T, *(group.at(slice(None)) for group in chosen)]).T
     owners = [group.addition for group in chosen for _ in group.lines]
@@ -110,23 +116,20 @@ def _linear(design: Design, rows: Ints) -> omitted.Fitted:
 
 
 def _candidates(
-    design: Design,
-    stacked: Matrix,
+    own: Expansion,
+    everyone: Expansion,
     arms: tuple[Ints, Ints],
     models: list[omitted.Fitted],
     rows: float,
 ) -> tuple[list[_Group], list[_Group], list[_Group]]:
     """Each variable's spline, the products, and the splines that vary with another variable."""
-    own = Expansion(design.covariates, design.weights)
-    weights = np.append(design.weights, np.zeros(len(stacked.values) - design.size))
-    everyone = Expansion(stacked, weights)
     count = int(np.clip(round(rows**0.2) + 1, 3, 8))
-    splines = {}
-    for name in own.curved:
-        column = stacked.values[:, stacked.names.index(name)]
-        splines[name] = natural_spline(column, _knots(column[: design.size], design.weights, count))
+    splines = {
+        name: natural_spline(everyone.columns[name], _knots(own.columns[name], own.weights, count))
+        for name in own.curved
+    }
     splines = {name: lines for name, lines in splines.items() if len(lines)}
-    residual, variance = np.zeros((2, design.size))
+    residual, variance = np.zeros((2, len(own.weights)))
     for arm, model in zip(arms, models, strict=True):
         residual[arm], variance[arm] = model.residual, model.variance
     pairs = own.likeliest_products(residual, variance, _MOST_PRODUCTS)[0]

@@ -10,14 +10,13 @@ from scipy.special import logit
 from ivqte.design.data import Design
 from ivqte.design.terms import Matrix
 from ivqte.errors import IvqteError, Log
-from ivqte.first_step.enlarging import ROWS_PER_TERM
+from ivqte.first_step.expansion import ROWS_PER_TERM
 from ivqte.first_step.models import Learner
 from ivqte.first_step.score import Score, on_columns
 from ivqte.inference.covariance import standard_errors
 from ivqte.numerics.arrays import Floats, Ints, effective_rows, mid_ranks
 from ivqte.progress import track
 
-RECALIBRATED = ", recalibrated by a logit as the data reject its own chances"
 _SUREST = 0.01  # the chance at which a prediction's log-odds are held
 _FLAT = 1e-6
 _MISCALIBRATED = _RELEVANT = 2.576  # a t ratio: two-sided 1%
@@ -28,6 +27,7 @@ class LearntScore(Score):
     """The orthogonal moment makes its error negligible, so it has no correction."""
 
     folds: Ints
+    recalibrated: bool = False
 
 
 def learnt_score(design: Design, model: Learner, seed: int, log: Log) -> LearntScore:
@@ -37,7 +37,8 @@ def learnt_score(design: Design, model: Learner, seed: int, log: Log) -> LearntS
     values = cross_fit(design, model, folds, everyone, labels, seed, log)[:, 1]
     description = f"{type(model.estimator).__name__}, {model.folds} folds"
     if model.calibrate and (better := _recalibrated(design, model, values)) is not None:
-        return LearntScore(better.values, description + RECALIBRATED, better.certain, folds)
+        description += ", recalibrated by a logit as the data reject its own chances"
+        return LearntScore(better.values, description, better.certain, folds, True)
     return LearntScore(values, description, (values == 0) | (values == 1), folds)
 
 

@@ -82,16 +82,19 @@ def evidence(
     the same variance, and each gets its own evidence after the model's."""
     size, width = model.basis.shape
     total = width + len(terms(slice(1)))
-    residuals = (model.residual, *others)
+    residuals = np.array([model.residual, *others])
     sums = np.zeros((len(residuals), total))
     spread, hessian = np.zeros((total, total)), np.zeros((width, total))
     clusters = model.clusters if robust else None
     by_cluster = np.zeros((0 if clusters is None else clusters.max() + 1, total))
     scale = model.residual if robust else np.sqrt(model.variance)
-    for rows in blocks(size, min(total, 64)):
+    ratio = model.curvature.sum() / model.variance.sum()  # constant in an unweighted logit
+    alike = not robust and np.allclose(model.curvature, ratio * model.variance, 1e-9, 0.0)
+    for rows in blocks(size, min(total, 128)):
         part = np.vstack([model.basis[rows].T, terms(rows)])
-        sums += [part @ residual[rows] for residual in residuals]
-        hessian += (part[:width] * model.curvature[rows]) @ part.T
+        sums += residuals[:, rows] @ part.T
+        if not alike:
+            hessian += (part[:width] * model.curvature[rows]) @ part.T
         if clusters is None:
             part *= scale[rows]
             spread += part @ part.T
@@ -99,7 +102,7 @@ def evidence(
             present, places = np.unique(clusters[rows], return_inverse=True)
             adder = sparse.csr_array((scale[rows], (places, np.arange(len(places)))))
             by_cluster[present] += adder @ part.T
-    count = np.inf
+    hessian, count = ratio * spread[:width] if alike else hessian, np.inf
     if clusters is not None:
         mass = np.bincount(clusters, model.variance)
         count = effective_rows(mass)

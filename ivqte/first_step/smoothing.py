@@ -32,6 +32,11 @@ class Variables:
     def described(self) -> str:
         return listing([*self.continuous, *self.discrete]) or "a constant"
 
+    @property
+    def cells(self) -> Ints:
+        """A number for each combination of categories."""
+        return distinct_rows(*self.points.cells.T, np.zeros(len(self.points)))[0]
+
 
 def variables(matrix: Matrix, further_rows: Floats | None = None) -> Variables:
     """Split columns into continuous ones and categories. The dummies of one term are one category.

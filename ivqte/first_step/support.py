@@ -57,6 +57,14 @@ def beyond_range(sources: Floats, targets: Floats, names: Sequence[str]) -> dict
     return reasons
 
 
+def far_beyond(found: Variables, sources: Ints, targets: Ints) -> dict[str, Bools]:
+    """For each variable, the targets that are further from the sources' range than it is wide."""
+    known, asked = found.points.values[sources], found.points.values[targets]
+    low, high = known.min(axis=0), known.max(axis=0)
+    far = (np.maximum(low - asked, asked - high) > high - low) & (high > low)
+    return {name: far[:, j] for j, name in enumerate(found.continuous) if far[:, j].any()}
+
+
 def _unmatched(sources: Points, targets: Points) -> Bools:
     cells = distinct_rows(*np.vstack([sources.cells, targets.cells]).T)[0]
     return np.asarray(~np.isin(cells[len(sources) :], cells[: len(sources)]))

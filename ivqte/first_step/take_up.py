@@ -10,6 +10,7 @@ import numpy as np
 from ivqte.design.data import Design
 from ivqte.errors import Log
 from ivqte.first_step import enlarging
+from ivqte.first_step.expansion import ROWS_PER_TERM
 from ivqte.first_step.score import Score
 from ivqte.numerics.arrays import Floats
 
@@ -43,6 +44,6 @@ def _take_up(design: Design, z: int, log: Log) -> Score:
     if rarer == 0:
         return Score(np.full(design.size, own[0]), "known", np.zeros(design.size, dtype=bool))
     arm = replace(design, instruments=None, weights=weights / weights.sum())
-    if rarer < enlarging.ROWS_PER_TERM:
+    if rarer < ROWS_PER_TERM:
         arm = replace(arm, covariates=arm.covariates.columns([]))
     return replace(enlarging.checked_logit(arm, log)[1], unshrink=None)

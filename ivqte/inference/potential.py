@@ -161,6 +161,12 @@ class PotentialOutcomes:
             out.append(distribution.sparsity(tau, float(np.sqrt(variance))))
         return np.array(out)
 
+    def graininess(self, quantiles: Floats) -> Floats:
+        """The variance that each effect has because its quantiles move a whole row at a time."""
+        shares = (np.abs(self.total.weights[rows]) for rows in self.in_arm)
+        steps = [each @ each / each.sum() / m for each, m in zip(shares, self.masses, strict=True)]
+        return np.asarray(sum((self.sparsities(d, quantiles) * steps[d]) ** 2 for d in (0, 1)))
+
     def quantile_deviation(self, arm: int, tau: float, sparsity: float) -> Floats:
         below = self.cdf_deviation(arm, float(self.arms[arm].quantile(np.array(tau))))
         return below * (0.0 if np.isnan(sparsity) else -sparsity)

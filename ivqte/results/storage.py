@@ -41,7 +41,8 @@ _MODULES = {
     "results.result": "Result",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
-_OPTIONAL = {"unshrink", "corrected", "student"}  # written only when set, and absent from old files
+# Written only when set, and absent from old files.
+_OPTIONAL = {"unshrink", "corrected", "student", "recalibrated"}
 _TAG = "@class"
 
 

@@ -16,6 +16,7 @@ from ivqte.numerics.arrays import Bools, Floats, Ints
 from ivqte.results import frames
 from ivqte.results.record import Record
 
+_GRAINY = 0.15  # of a variance; less than this is left out, as it is in the limit
 KINDS = ("uniform", "discrete", "weak_iv")
 NULLS = {
     "no_effect": "zero",
@@ -175,6 +176,10 @@ def _against_status_quo(record: Record, log: Log) -> tuple[Floats, Floats]:
         raise IvqteError(
             "The counterfactual covariates equal the status quo's, so there is nothing to test. Change them."
         )
+    if record.quantiles is not None and record.inference.vcov != "analytic":
+        # A slight change moves a quantile by one row, or not at all.
+        grain = changed.graininess(record.quantiles) + same.graininess(record.quantiles)
+        cov += np.diag(np.where(grain > _GRAINY * np.diag(cov), grain, 0.0))
     return changed.effect(record.quantiles) - same.effect(record.quantiles), cov
 
 

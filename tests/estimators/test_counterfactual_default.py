@@ -120,6 +120,8 @@ def test_a_target_of_five_rows_gets_students_t():
     assert_covers(fit, 1, 150)
     row = fit(np.random.default_rng(0)).tidy().iloc[0]
     assert (row.conf_high - row.estimate) / row.std_error == pytest.approx(2.776, abs=0.05)
+    with pytest.warns(IvqteWarning, match='only 5 rows.*vcov="auto"'):
+        ivate(NO_IV, draw(), counterfactual=draw(5, seed=2), vcov="bootstrap", draws=5)
 
 
 def test_squares_do_not_count_as_variables_of_a_kernel():
@@ -128,8 +130,34 @@ def test_squares_do_not_count_as_variables_of_a_kernel():
     assert_same(squared, ivate("nettfa ~ p401k + inc + age + fsize", data, **keywords))
 
 
-def test_a_missing_value_code_in_a_covariate_is_doubted():
-    data = load("k401k").iloc[::3].copy()
-    data.loc[data.index[data.e401k == 0][0], "inc"] = 9_999_999
-    with pytest.warns(IvqteWarning, match="e401k = 1 reach the target only by extrapolating"):
-        ivate("pira ~ e401k + inc + age + marr + fsize", data, "counterfactual")
+@pytest.mark.parametrize("code", [999, 9_999_999])
+def test_a_missing_value_code_in_a_covariate_is_dropped_from_the_target(code):
+    clean, formula = load("k401k").iloc[::3], "pira ~ e401k + inc + age + marr + fsize"
+    data = clean.assign(inc=clean.inc.mask(clean.index == clean.index[clean.e401k == 0][0], code))
+    fit, expected = (ivate(formula, rows, "counterfactual") for rows in (data, clean))
+    assert "inc far from every row with e401k = 1: 1" in note(fit)
+    assert abs(fit.params["e401k"] - expected.params["e401k"]) < 0.25 * fit.std_errors["e401k"]
+    if code > 999:
+        with pytest.warns(IvqteWarning, match="e401k = 1 reach the target only by extrapolating"):
+            ivate(formula, data, "counterfactual", support="none")
+
+
+def test_a_copy_is_known_by_its_values_and_keeps_its_weights_and_clusters():
+    data, rng = draw(instrument=False), np.random.default_rng(0)
+    sampling = {"weights": rng.uniform(1, 3, len(data)), "cluster": np.arange(len(data)) // 4}
+    copy = move(data).sort_values("y", ignore_index=True)
+    frame, function = (ivate(NO_IV, data, counterfactual=c, **sampling) for c in (copy, move))
+    assert_same(frame, function)
+    assert frame.warnings == function.warnings
+    coarse = [draw(seed=seed, instrument=False).round() for seed in (1, 2)]
+    assert "independent" in note(ivate(NO_IV, coarse[0], counterfactual=coarse[1].head(30)))
+
+
+def test_a_slight_change_does_not_fool_the_status_quo_test_of_quantiles():
+    def rejects(rng):
+        x, d = rng.normal(size=400), rng.integers(2, size=400)
+        data = {"y": d + x + rng.normal(size=400), "d": d, "x": x}
+        fit = ivqte(ALL, data, counterfactual=lambda rows: rows + 0.02, smoother=Series("x"))
+        return fit.test("status_quo").p_value < 0.05
+
+    assert np.mean([rejects(np.random.default_rng(r)) for r in range(100)]) < 0.1

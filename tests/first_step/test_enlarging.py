@@ -9,8 +9,9 @@ from scipy.stats import rankdata
 
 from benchmarks import untidy
 from ivqte import IvqteWarning, Learner, Logit, Probit, Series, ivate, unconfoundedness_test
-from ivqte.first_step import enlarging, expansion, omitted
+from ivqte.first_step import enlarging, expansion, jumps, omitted
 from ivqte.first_step.score import maximum_likelihood
+from ivqte.numerics.linalg import orthonormal_basis
 from tests.support import assert_covers, effect, load, note
 
 ALL = "y ~ d + ."
@@ -18,10 +19,41 @@ K401K = "nettfa ~ p401k | e401k + inc + age + marr + fsize"
 
 
 @pytest.mark.parametrize(
-    "sample", [untidy.life_cycle, untidy.opposed, untidy.floored, untidy.zero_earnings]
+    "sample",
+    [
+        untidy.life_cycle,
+        untidy.opposed,
+        untidy.floored,
+        untidy.zero_earnings,
+        untidy.two_thresholds,
+    ],
 )
 def test_intervals_cover_where_a_plain_logit_is_wrong(sample):
     assert_covers(lambda rng: ivate(ALL, sample(rng)), 1, 60)
+
+
+@pytest.mark.parametrize("method", ["weighting", "counterfactual"])
+def test_a_threshold_is_found_and_gives_the_estimate_that_knowing_it_would(method):
+    data = untidy.entitlement(np.random.default_rng(0), 20_000)
+    fit, informed = (ivate(f"{ALL}{more}", data, method) for more in ("", " + I(age >= 65)"))
+    assert "a step at age = 65" in note(fit)
+    assert "step" not in note(informed)
+    assert abs(fit.params["d"] - informed.params["d"]) < 0.25 * fit.std_errors["d"]
+
+
+def test_the_search_for_a_threshold_agrees_with_a_regression_at_each():
+    data = untidy.two_thresholds(np.random.default_rng(0), 200)
+    design = ivate(ALL, data)._record.design
+    columns, weights = data[["x0", "x1"]].to_numpy(), design.weights
+    basis = orthonormal_basis(columns, weights)(columns)
+    residual = weights * sm.OLS(design.outcome, basis).fit().resid
+    model = omitted.Fitted(basis, residual, weights**2, weights, None)
+    places, side = jumps._Thresholds(design, columns[:, 0]), (columns[:, 1] < 0) - 0.5
+
+    def left(cut):
+        return sm.OLS(data.y, np.column_stack([basis, side * (data.x0 >= cut)])).fit().ssr
+
+    assert places.best(model, side) == min(places.cuts[places.allowed], key=left)
 
 
 def test_a_right_logit_is_seldom_changed_or_doubted():
