@@ -63,6 +63,13 @@ def two_thresholds(rng, n=2000):
     return _frame(rng, expit(1.5 * both - 0.3), 2 * both + x[1] / 2, **_named(x))
 
 
+def site_numbers(rng, n=2000):
+    """Sites differ in no order, and their number is typed as a quantity."""
+    site, x = rng.integers(16, size=n), rng.normal(size=n)
+    level = np.sin(np.arange(16.0) ** 2)[site]
+    return _frame(rng, expit(0.7 * level), 0.3 * level + x, site=site, x=x)
+
+
 def wide(rng, n=600):
     """Eight continuous covariates, and an outcome that bends in two of them."""
     x = rng.normal(size=(8, n))

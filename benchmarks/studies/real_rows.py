@@ -28,6 +28,8 @@ UNTIDY = {
     "A covariate with a mass at zero": (untidy.zero_earnings, {}),
     "A jump at age 65": (untidy.entitlement, {}),
     "A jump at two thresholds together": (untidy.two_thresholds, {}),
+    "A site's number typed as a quantity": (untidy.site_numbers, {}),
+    "Counterfactual, the same": (untidy.site_numbers, {"method": "counterfactual"}),
     "Counterfactual, a jump at age 65": (untidy.entitlement, {"method": "counterfactual"}),
     "Counterfactual, eight continuous covariates": (
         untidy.wide,

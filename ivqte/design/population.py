@@ -119,7 +119,7 @@ def _sampling(
             continue
         if isinstance(value, str) and value in other.columns:
             given[key] = value
-        elif places is not None:
+        elif places is not None and places.min() >= 0:
             given[key] = frames.aligned(frame, value, f"{key}=").array[places]
         else:
             log.doubt(

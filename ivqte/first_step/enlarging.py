@@ -18,7 +18,7 @@ from ivqte.first_step.expansion import (
     described,
     outcome_ranks,
 )
-from ivqte.first_step.jumps import jumps
+from ivqte.first_step.jumps import jumps, raggedness
 from ivqte.first_step.models import Logit, Probit, Series
 from ivqte.first_step.omitted import Evidence, Fitted
 from ivqte.first_step.score import IndexScore, binary_choice, least_squares, on_columns, unconverged
@@ -28,6 +28,7 @@ from ivqte.numerics.linalg import MOST_LEVERAGE, gram, leverage
 
 LEVEL = 0.08  # Bonferroni's bound for the whole test, whose true size is about half of it
 _CURVES, _PRODUCTS, _SHAPE, _TAILS = 0.25, 0.15, 0.45, 0.15  # the parts' shares of the level
+_LEVELS = 0.1  # and a further share, where a variable has few values
 _PREDICTS = 0.2  # the chance that some addition is taken to predict an outcome that is linear
 _MOST_SHAPING = 15
 _CUBIC = (1, 2, 3)
@@ -49,7 +50,7 @@ class Enlarged(Logit):
 class Check:
     """The test of one fitted score, by Bonferroni's bound over its parts.
 
-    The parts are each variable's curve, each product, and the products together. A misfit biases
+    The parts are each variable's curve and levels, each product, and all products. A misfit biases
     the estimate only where the outcome bends too, and such a bias can matter while those parts
     still lack power. So one more part tests the single shape that the outcome has in these terms,
     and the last asks whether the row with the largest weight is too unlikely to have occurred.
@@ -65,6 +66,10 @@ class Check:
             self.model.residual, self.model.variance, _MOST_PRODUCTS
         )
         self.surprise = 1.0 if linear else _surprise(design, score.values)
+        self.ragged = {
+            expansion.curved.index(name): raggedness(self.model, expansion.columns[name])
+            for name in expansion.coded
+        }
         self.additions = [*self.curves, *self.products]
         self.places = omitted.places([len(each.powers) for each in self.additions])
 
@@ -99,6 +104,7 @@ class Check:
             shape = self._modelled[1].slopes(self._terms(self._shaping))
             chance = omitted.p_value([each.along(shape) for each in found], [0])
             parts.append((chance / _SHAPE, self._shaping))
+        parts += [(p * len(self.ragged) / _LEVELS, [j]) for j, p in self.ragged.items()]
         if curves and self.surprise < 1:
             likeliest = min(curves, key=lambda j: found[0].p_value(self.places[j]))
             parts.append((self.surprise / _TAILS, [likeliest]))

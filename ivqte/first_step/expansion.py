@@ -1,10 +1,12 @@
 """What a model that is linear in the covariates leaves out: their curves and their products."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from ivqte.design.data import Design
 from ivqte.design.terms import Matrix
@@ -16,6 +18,8 @@ _GLANCE = 200  # rows; a look at so many rules out nearly every relation between
 _MOST_TURNS = 8  # of a column that is a polynomial or a like function of another
 _EXACT_RANKS = 20_000  # rows; beyond, sorting each column would cost more than the whole fit
 _BINS = 4096
+_NAMED_STEPS = 3
+_MOST_CODES = 60
 _OUTLYING = 3.5  # standard deviations, at which a raw value is held
 
 
@@ -24,6 +28,12 @@ def is_many_valued(column: Floats) -> bool:
         bool(np.any((part > part.min()) & (part < part.max())))
         for part in (column[:_GLANCE], column)
     )
+
+
+def is_product(name: str, names: Collection[str]) -> bool:
+    """Whether the column is the product of others, as the formula's x:z is of x and z."""
+    parts = {part.split("[")[0] for part in name.split(":")}
+    return len(parts) > 1 and parts <= {other.split("[")[0] for other in names if other != name}
 
 
 def underlying(values: Floats) -> list[int]:
@@ -108,8 +118,14 @@ def described(additions: Sequence[Addition]) -> str:
     parts = [f"curvature in {', '.join(curves)}"] if curves else []
     if products:
         parts.append(f"the interaction{'s' * (len(products) > 1)} {', '.join(products)}")
-    if steps := [each.step for each in additions if each.cuts]:
+    counts = Counter(each.names for each in additions if each.cuts)
+    if steps := [
+        each.step for each in additions if each.cuts and counts[each.names] <= _NAMED_STEPS
+    ]:
         parts.append(f"a step at {', at '.join(steps)}")
+    parts += [
+        f"{n} steps in {' × '.join(names)}" for names, n in counts.items() if n > _NAMED_STEPS
+    ]
     return " and ".join(parts)
 
 
@@ -119,7 +135,8 @@ class Expansion:
     def __init__(self, matrix: Matrix, weights: Floats, index: Floats | None = None) -> None:
         self.weights = weights
         self.columns = dict(zip(matrix.names, matrix.values.T, strict=True))
-        self._term = dict(zip(matrix.names, matrix.term_of, strict=True))
+        terms = zip(matrix.names, matrix.term_of, strict=True)
+        self._term = {name: term for name, term in terms if not is_product(name, matrix.names)}
         if index is not None and len(matrix.names) > 1 and np.ptp(index) > 1e-6:
             self.columns[INDEX] = np.round(index, 9)  # so that equal rows tie
         self._matrix = matrix
@@ -132,7 +149,7 @@ class Expansion:
     @cached_property
     def curved(self) -> list[str]:
         """The variables that can have a curve of their own."""
-        names = [name for name in self._many_valued if name != INDEX]
+        names = [name for name in self._many_valued if name in self._term]
         values = self._matrix.columns([self._matrix.names.index(name) for name in names]).values
         return [names[j] for j in underlying(values)] + [INDEX] * (INDEX in self._many_valued)
 
@@ -140,6 +157,17 @@ class Expansion:
     def factors(self) -> list[str]:
         """The variables that can enter a product."""
         return [n for n in self._term if n in self.curved or n not in self._many_valued]
+
+    @cached_property
+    def coded(self) -> list[str]:
+        """The variables with so few values that they may be the numbers of sites or regions."""
+        return [
+            name
+            for name in self.curved
+            if name != INDEX
+            and len(np.unique(self.columns[name][:_GLANCE])) <= _MOST_CODES
+            and 4 < len(pd.unique(self.columns[name])) <= _MOST_CODES
+        ]
 
     def has(self, addition: Addition) -> bool:
         return all(name in self.columns for name in addition.names)

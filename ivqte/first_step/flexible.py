@@ -5,20 +5,20 @@ what the terms miss of the outcome and of what they miss of the ideal weights, s
 generously, whether or not they are significant.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from ivqte.design.data import Design, renumbered
+from ivqte.design.data import Design
 from ivqte.design.terms import Matrix
 from ivqte.first_step import omitted
 from ivqte.first_step.expansion import ROWS_PER_TERM, Addition, Expansion, described
-from ivqte.first_step.jumps import jumps
+from ivqte.first_step.jumps import jumps, regression
 from ivqte.limits import require_memory
 from ivqte.numerics.arrays import Floats, Ints, effective_rows, mid_ranks
 from ivqte.numerics.distribution import weighted_distribution
-from ivqte.numerics.linalg import orthonormal_basis, project
+from ivqte.numerics.linalg import orthonormal_basis
 
 _ROWS_PER_NEEDED_TERM = 4  # of the smaller arm, for a term that predicts the outcome
 _MOST_TERMS = 100  # besides the covariates
@@ -76,7 +76,7 @@ def flexible_terms(design: Design, stacked: Matrix, arms: tuple[Ints, Ints]) -> 
         "The flexible regression",
         'Give it fewer terms, as in smoother=Series("poly(x, 3)").',
     )
-    models = [_linear(design, arm) for arm in arms]
+    models = [_linear(replace(design, counterfactual=None, extras={}).take(arm)) for arm in arms]
     own = Expansion(design.covariates, design.weights)
     everyone = Expansion(stacked, np.append(design.weights, np.zeros(len(stacked.values) - size)))
     curves, products, others = _candidates(own, everyone, arms, models, rows)
@@ -104,15 +104,8 @@ def flexible_terms(design: Design, stacked: Matrix, arms: tuple[Ints, Ints]) -> 
     )
 
 
-def _linear(design: Design, rows: Ints) -> omitted.Fitted:
-    """One arm's regression of the outcome's rank on the covariates."""
-    weights, columns = design.weights[rows], design.covariates.rows(rows).values
-    basis = orthonormal_basis(columns, weights)(columns)
-    ranks = mid_ranks(design.outcome[rows], weights)
-    residual = ranks - project(basis, weights, ranks)
-    variance = max(np.average(residual**2, weights=weights), 1e-12)
-    clusters = renumbered(design.clusters, rows)
-    return omitted.Fitted(basis, weights * residual, weights**2 * variance, weights, clusters)
+def _linear(arm: Design) -> omitted.Fitted:
+    return regression(arm, arm.covariates.values, mid_ranks(arm.outcome, arm.weights))
 
 
 def _candidates(
@@ -131,7 +124,8 @@ def _candidates(
     splines = {name: lines for name, lines in splines.items() if len(lines)}
     residual, variance = np.zeros((2, len(own.weights)))
     for arm, model in zip(arms, models, strict=True):
-        residual[arm], variance[arm] = model.residual, model.variance
+        share = own.weights[arm].sum()
+        residual[arm], variance[arm] = share * model.residual, share**2 * model.variance
     pairs = own.likeliest_products(residual, variance, _MOST_PRODUCTS)[0]
     scaled = partial(everyone.centred, raw=True)
     return (

@@ -6,7 +6,7 @@ import numpy as np
 
 from ivqte.design.terms import Matrix
 from ivqte.errors import IvqteError, Log, listing
-from ivqte.first_step.expansion import underlying
+from ivqte.first_step.expansion import is_product, underlying
 from ivqte.first_step.models import Kernel
 from ivqte.numerics.arrays import Floats, Ints, distinct_rows, is_binary, weighted_sd
 from ivqte.numerics.kernel import smoother
@@ -29,8 +29,12 @@ class Variables:
     discrete: tuple[str, ...]
 
     @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.continuous, *self.discrete)
+
+    @property
     def described(self) -> str:
-        return listing([*self.continuous, *self.discrete]) or "a constant"
+        return listing(self.names) or "a constant"
 
     @property
     def cells(self) -> Ints:
@@ -71,7 +75,7 @@ def smoothable(found: Variables, model: Kernel, remedy: str, log: Log) -> Variab
     """The variables to smooth over. If there are too many, those that others determine are left out."""
     if len(found.continuous) > MOST_CONTINUOUS and model.is_automatic:
         names = found.continuous
-        kept = [j for j in underlying(found.points.values) if not _is_product(names[j], found)]
+        kept = [j for j in underlying(found.points.values) if not is_product(names[j], found.names)]
         if len(kept) <= MOST_CONTINUOUS:
             derived = listing(name for j, name in enumerate(names) if j not in kept)
             log.note(f"The kernel leaves out {derived}, which its other variables determine.")
@@ -87,11 +91,6 @@ def smoothable(found: Variables, model: Kernel, remedy: str, log: Log) -> Variab
             raise IvqteError(text)
         log.doubt(text)
     return found
-
-
-def _is_product(name: str, found: Variables) -> bool:
-    parts = {part.split("[")[0] for part in name.split(":")}
-    return len(parts) > 1 and parts <= {*found.continuous, *found.discrete}
 
 
 @dataclass(frozen=True)

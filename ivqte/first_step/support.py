@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ivqte.first_step.expansion import is_product
 from ivqte.first_step.smoothing import Plan, Variables
 from ivqte.numerics.arrays import Bools, Floats, Ints, distinct_rows
 from ivqte.numerics.distribution import weighted_distribution
@@ -62,6 +63,7 @@ def far_beyond(found: Variables, sources: Ints, targets: Ints) -> dict[str, Bool
     known, asked = found.points.values[sources], found.points.values[targets]
     low, high = known.min(axis=0), known.max(axis=0)
     far = (np.maximum(low - asked, asked - high) > high - low) & (high > low)
+    far[:, [is_product(name, found.names) for name in found.continuous]] = False
     return {name: far[:, j] for j, name in enumerate(found.continuous) if far[:, j].any()}
 
 

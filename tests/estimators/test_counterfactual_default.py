@@ -153,6 +153,33 @@ def test_a_copy_is_known_by_its_values_and_keeps_its_weights_and_clusters():
     assert "independent" in note(ivate(NO_IV, coarse[0], counterfactual=coarse[1].head(30)))
 
 
+def test_copies_are_paired_through_ties_new_rows_and_a_file(tmp_path):
+    data, formula = load("nsw").sample(frac=1, random_state=0), "re78 ~ treat + age + educ"
+    copy = data.assign(age=data.age + 1)
+    copy.assign(re78=copy.re78.clip(upper=40_000)).to_csv(tmp_path / "copy.csv", index=False)
+    for rows, other in ((data, tmp_path / "copy.csv"), (data.iloc[3:], copy)):
+        assert "paired with its original" in note(ivate(formula, rows, counterfactual=other))
+
+
+@pytest.mark.parametrize("pattern", [np.arange(600) // 200 % 2, np.arange(600) % 2])
+def test_samples_that_share_only_a_sorted_or_repeating_column_are_not_paired(pattern):
+    data, other = (draw(seed=seed, instrument=False).assign(x2=pattern) for seed in (1, 2))
+    assert "independent" in note(ivate(NO_IV, data, counterfactual=other[["x1", "x2"]]))
+
+
+def test_neither_the_order_of_tied_rows_nor_an_origin_moves_the_estimate():
+    data = load("nsw")
+    kernel = [
+        ivate("re78 ~ treat + educ + black + marr", rows, "counterfactual", smoother="kernel")
+        for rows in (data.sample(frac=1, random_state=seed) for seed in range(4))
+    ]
+    for fit in kernel[1:]:
+        assert_same(fit, kernel[0])
+    data, formula = load("k401k").iloc[::4], "nettfa ~ e401k + inc * marr + age * fsize"
+    moved = data.assign(inc=data.inc + 1000, age=data.age - 40)
+    assert_same(ivate(formula, moved, "counterfactual"), ivate(formula, data, "counterfactual"))
+
+
 def test_a_slight_change_does_not_fool_the_status_quo_test_of_quantiles():
     def rejects(rng):
         x, d = rng.normal(size=400), rng.integers(2, size=400)

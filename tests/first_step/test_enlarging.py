@@ -41,6 +41,14 @@ def test_a_threshold_is_found_and_gives_the_estimate_that_knowing_it_would(metho
     assert abs(fit.params["d"] - informed.params["d"]) < 0.25 * fit.std_errors["d"]
 
 
+@pytest.mark.parametrize("method", ["weighting", "counterfactual"])
+def test_a_number_that_is_a_code_gives_the_estimate_that_a_factor_would(method):
+    data = untidy.site_numbers(np.random.default_rng(0), 6000)
+    fit, informed = (ivate(f"y ~ d + x + {site}", data, method) for site in ("site", "C(site)"))
+    assert "steps in site" in note(fit)
+    assert abs(fit.params["d"] - informed.params["d"]) < 0.25 * fit.std_errors["d"]
+
+
 def test_the_search_for_a_threshold_agrees_with_a_regression_at_each():
     data = untidy.two_thresholds(np.random.default_rng(0), 200)
     design = ivate(ALL, data)._record.design

@@ -190,7 +190,8 @@ def build(
         order, sums = windows(sources.points, targets.points.take(rows), bandwidth * factor, shape)
         moments = sums.moments(merged_mass[order], width)
         moments[moments[:, 0, 0] < _EMPTY] = 0.0
-        sparse_window = (moments[:, 0, 0] < neighbours) & (factor < widest)
+        # Tied rows can give exactly `neighbours`, and the order of summation must not decide.
+        sparse_window = (moments[:, 0, 0] < neighbours * (1 - 1e-7)) & (factor < widest)
         moments[sparse_window] = 0.0
         coefficients[rows] = sums.coefficients = _by_block(local_linear, moments, ridge)
         stretch[rows] = factor
