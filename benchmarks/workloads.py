@@ -43,7 +43,7 @@ def solver(n, quantiles):
 
 def whole_regression(n, quantiles):
     from ivqte import ivqte
-    from ivqte.design.syntax import parse_side
+    from ivqte.formula.syntax import parse_side
 
     data = regression(n)
     formula = f"{data.columns[0]} ~ {' + '.join(data.columns[1:])}"
@@ -89,11 +89,11 @@ def fit(n, covariates, method, instrument=True, learner=False, band=False):
 def scored(n, covariates, propensity):
     """A mean, whose call does the least besides the score."""
     from ivqte import ivate
-    from ivqte.first_step import enlarging
+    from ivqte.first_step.checks import scores
 
     data, formula = experiment(n, covariates)
     if propensity == "untested":  # a named logit is tested too, and no argument turns that off
-        propensity, enlarging.warn_if_rejected = "logit", lambda *_: None
+        propensity, scores.warn_if_rejected = "logit", lambda *_: None
     return lambda: ivate(formula, data, propensity=propensity).params["d"]
 
 

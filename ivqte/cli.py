@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from ivqte import IvqteError, IvqteWarning, __version__, datasets, ivate, ivqte, read_data
+from ivqte.api import dispatch
+from ivqte.base.progress import reporting
 from ivqte.errors import choice, listing, suggest
-from ivqte.progress import reporting
 from ivqte.replicate import PAPERS
 from ivqte.report import figures
 from ivqte.report.table import FORMATS, format_of
@@ -79,11 +80,7 @@ def _fit_parser() -> _Parser:
         "data",
         help=f"a CSV, TSV, Stata, Excel or Parquet file, or one of {listing(datasets.names())}",
     )
-    add(
-        "--method",
-        default="auto",
-        help="weighting (the default), kappa, matching, counterfactual, 2sls or biprobit",
-    )
+    add("--method", default="auto", help=f"{listing(dispatch.METHODS)}; the default is weighting")
     add(
         "--quantiles",
         nargs="+",
@@ -136,7 +133,7 @@ def _fit(arguments: Sequence[str]) -> None:
         keywords["quantiles"] = _numbers(given.quantiles)
     if given.counterfactual:
         keywords["counterfactual"] = _load(given.counterfactual, given)
-    is_mean = given.mean or given.method in ("2sls", "biprobit")
+    is_mean = given.mean or given.method in dispatch.METHODS.keys() - dispatch.at("ivqte")
     front: Callable[..., Any] = ivate if is_mean else ivqte
     data = _load(given.data, given)
     with warnings.catch_warnings():
@@ -146,8 +143,12 @@ def _fit(arguments: Sequence[str]) -> None:
             _save(lambda axes: fit.plot(ax=axes), Path(given.plot))
     if given.output:
         fit.summary().save(given.output)
+    elif given.format in (None, "text"):
+        return print(fit)
     else:
         print(render(fit.summary()._layout).rstrip("\n"))
+    for text in fit.warnings:  # an export leaves their remedies out
+        _say("warning", text)
 
 
 def _with_no_names(*call: Any) -> Any:

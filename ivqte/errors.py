@@ -1,18 +1,7 @@
-"""The package's one error, its one warning, and the log that collects remarks during a fit."""
+"""The package's one error and its one warning, and the phrases that their messages share."""
 
-import contextlib
 import difflib
-import os
-import sys
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
-from types import FrameType
-from typing import Any
-
-import numpy as np
-
-_OURS = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
+from collections.abc import Iterable, Sequence
 
 
 class IvqteError(ValueError):
@@ -34,43 +23,6 @@ class IvqteWarning(UserWarning):
     >>> "weak" in " ".join(fit.warnings)
     True
     """
-
-
-@dataclass
-class Log:
-    """Remarks made while fitting: `notes` state what was done, `doubts` become warnings too."""
-
-    notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
-    heard: bool = True  # nobody reads a bootstrap draw's, so it skips the checks that only warn
-    settled: dict[str, Any] = field(default_factory=dict)  # what each "auto" came to, by keyword
-
-    def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
-
-    def doubt(self, text: str) -> None:
-        if text not in self.doubts:
-            self.doubts.append(text)
-
-
-@contextlib.contextmanager
-def logged() -> Iterator[Log]:
-    """Run with NumPy's own warnings off, and raise the log's doubts at the end."""
-    log = Log()
-    with np.errstate(all="ignore"):
-        yield log
-    for text in log.doubts:
-        warn(text)
-
-
-def warn(text: str) -> None:
-    """Issue an IvqteWarning that points at the first line outside this package."""
-    level = 1
-    frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_OURS):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(text, IvqteWarning, stacklevel=level)
 
 
 def suggest(name: object, known: Iterable[object]) -> str:

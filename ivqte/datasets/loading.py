@@ -10,8 +10,8 @@ from typing import Any
 import pandas as pd
 
 from ivqte.datasets.catalogue import CATALOGUE, JOBCORPS_COLUMNS, Entry
-from ivqte.design.files.reading import read_data
 from ivqte.errors import IvqteError, listing, suggest
+from ivqte.files.reading import read_data
 
 FOLDER_VARIABLE = "IVQTE_DATA"
 _HERE = Path(__file__).parent

@@ -1,1 +1,1 @@
-"""From a formula and a frame to one clean, aligned Design."""
+"""The rows to use, as aligned arrays with no missing values."""

@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivqte.design import binary, factors, frames, sample, syntax, terms
+from ivqte.base.findings import Log
+from ivqte.design import sample
 from ivqte.design.data import Design, Interactions
-from ivqte.design.encoder import Encoder, interaction_matrix, required_names
-from ivqte.design.factors import Columns, State
-from ivqte.design.roles import Roles
 from ivqte.design.sample import Sampling
-from ivqte.design.syntax import Factor, Term
-from ivqte.design.terms import Matrix
-from ivqte.errors import IvqteError, Log, counted, listing
+from ivqte.errors import IvqteError, counted, listing
+from ivqte.files import frames
+from ivqte.formula import binary, factors, syntax, terms
+from ivqte.formula.encoder import Encoder, interaction_matrix, required_names
+from ivqte.formula.factors import Columns, State
+from ivqte.formula.roles import Roles
+from ivqte.formula.syntax import Factor, Term
+from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Floats, Ints, is_binary
 from ivqte.numerics.linalg import SideBySide, orthonormal_basis
 
@@ -24,9 +27,11 @@ from ivqte.numerics.linalg import SideBySide, orthonormal_basis
 class Needs:
     """What the chosen estimator asks of the data besides the formula."""
 
+    instrument: bool | None = None  # whether it must have one, or must not
     binary: bool = True  # a 0/1 treatment and one 0/1 instrument
     regression: bool = False  # the treatment and the covariates enter one equation
     every_column: bool = False  # keep collinear columns for now: a second sample may differ in them
+    population: Any = None  # that second sample, or the function that makes it
     terms: Sequence[str] = ()  # right-hand sides of first steps
     outcome_terms: Sequence[str] = ()  # those among them that may read the outcome
     arrays: Mapping[str, Any] = field(default_factory=dict)  # further columns, by a key of choice
@@ -222,7 +227,7 @@ def drop_collinear(design: Design, regression: bool, log: Log) -> Design:
     names = (*covariates.names, *interactions.observed.names)
     if not (dropped := [name for j, name in enumerate(names) if j not in kept]):
         return design
-    log.note(f"Dropped as constant or collinear: {listing(dropped, 20)}.")
+    log.note("dropped_terms", f"Dropped as constant or collinear: {listing(dropped, 20)}.")
     width = len(covariates.names)
     later = [j - width for j in kept if j >= width]
     return replace(

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ivqte.design.encoder import Encoder
-from ivqte.design.roles import Roles
-from ivqte.design.terms import Matrix
+from ivqte.formula.encoder import Encoder
+from ivqte.formula.roles import Roles
+from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Floats, Ints
 
 CONSTANT = "Intercept"
@@ -88,6 +88,10 @@ class Design:
     def assignment(self) -> Floats:
         """What the propensity score predicts: the instrument, or the treatment if there is none."""
         return self.treatment if self.instruments is None else self.instruments.values[:, 0]
+
+    @property
+    def arms(self) -> tuple[Ints, Ints]:
+        return np.flatnonzero(self.assignment == 0), np.flatnonzero(self.assignment == 1)
 
     @property
     def assignment_name(self) -> str:

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from ivqte.design import frames
-from ivqte.design.roles import Roles
+from ivqte.files import frames
+from ivqte.formula.roles import Roles
 from ivqte.numerics.arrays import Ints, distinct_rows
 
 _BY_CHANCE = 1e-6

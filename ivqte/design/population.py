@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivqte.design import frames, pairing, sample
+from ivqte.base.findings import Log
+from ivqte.design import pairing, sample
 from ivqte.design.build import Needs, drop_collinear, first_step_terms
 from ivqte.design.data import Design, Population
 from ivqte.design.sample import Sampling
-from ivqte.design.terms import Matrix
-from ivqte.errors import IvqteError, Log, counted, listing
+from ivqte.errors import IvqteError, counted, listing
+from ivqte.files import frames
+from ivqte.files.intake import as_frame
+from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Ints
 from ivqte.numerics.linalg import broken_ties
 
@@ -38,20 +41,19 @@ def attach(
     design: Design,
     frame: pd.DataFrame,
     rows: Ints,
-    counterfactual: Any,
     needs: Needs,
     sampling: Sampling,
     own_sampling: Mapping[str, Any],
     log: Log,
 ) -> Design:
     """The design with its counterfactual population, and then without its collinear columns."""
-    if counterfactual is None:
+    if (counterfactual := needs.population) is None:
         return drop_collinear(design, False, log)
     linked, places = callable(counterfactual), None
     if linked:
         other, own = _transformed(frame.iloc[rows], counterfactual), Sampling()
     else:
-        other = frames.as_frame(counterfactual, WHAT)
+        other = as_frame(counterfactual, WHAT)
         if "cluster" not in own_sampling:
             places = pairing.originals(frame, other, design.roles)
         own = _sampling(frame, other, places, sampling, own_sampling, log)
@@ -63,12 +65,15 @@ def attach(
     sample.check_clusters(chosen.clusters, log, WHAT)
     count, originals = len(chosen.rows), chosen.rows if linked else None
     if places is not None and np.isin(places[chosen.rows], rows).any():
-        log.note("The counterfactual rows are the data's own, so each is paired with its original.")
+        log.note(
+            "method",
+            "The counterfactual rows are the data's own, so each is paired with its original.",
+        )
         originals = pd.Index(rows).get_indexer(places[chosen.rows])
     population = Population(
-        encoder.matrix(design.roles.covariates, chosen.columns, design.covariates, count),
+        encoder.matrix(design.roles.covariates, chosen.columns, design.covariates.names, count),
         {
-            text: encoder.matrix(group, chosen.columns, design.extras[text], count)
+            text: encoder.matrix(group, chosen.columns, design.extras[text].names, count)
             for text, group in written.items()
         },
         design.weights[chosen.rows] if linked else chosen.weights,
@@ -91,7 +96,7 @@ def _transformed(frame: pd.DataFrame, function: Any) -> pd.DataFrame:
         ) from error
     if changed is None:
         raise IvqteError("The counterfactual function returned nothing. Return the changed frame.")
-    changed = frames.as_frame(changed, WHAT)
+    changed = as_frame(changed, WHAT)
     if len(changed) != len(frame):
         raise IvqteError(
             f"The counterfactual function turned {counted(len(frame))} into {len(changed):,}. It "
@@ -123,9 +128,10 @@ def _sampling(
             given[key] = frames.aligned(frame, value, f"{key}=").array[places]
         else:
             log.doubt(
-                f"{key}= covers the status quo only, so the counterfactual rows count as "
-                f"{'equally weighted' if key == 'weights' else 'independent'}. Pass a pair, "
-                f"{key}=(first, second), with None as the second if that is intended."
+                "method",
+                f"The {key.rstrip('s')}ing covers the status quo only, so the counterfactual rows "
+                f"count as {'equally weighted' if key == 'weights' else 'independent'}.",
+                f"Pass a pair, {key}=(first, second), with None as the second if that is intended.",
             )
     return Sampling(**given)
 
@@ -144,5 +150,9 @@ def _within_span(population: Population, design: Design, kept: Matrix, log: Log)
     text = f"{names} is constant or collinear in the status quo, but not in {counted(outside.sum())} of the {WHAT}"
     if outside.all():
         raise IvqteError(f"There is no overlap: {text}, which is all of them. Remove the term.")
-    log.doubt(f"{text}, which were dropped as outside the support. Remove the term to keep them.")
+    log.doubt(
+        "support",
+        f"{text}, which were dropped as outside the support.",
+        "Remove the term to keep them.",
+    )
     return cut.take(np.flatnonzero(~outside))

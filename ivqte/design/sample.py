@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivqte.design import frames
-from ivqte.design.factors import Columns, refuse_non_finite
-from ivqte.errors import IvqteError, Log, counted, listing, suggest
+from ivqte.base.findings import Log
+from ivqte.errors import IvqteError, counted, listing, suggest
+from ivqte.files import frames
+from ivqte.formula.factors import Columns, refuse_non_finite
 from ivqte.numerics.arrays import Bools, Floats, Ints, is_binary
 
 MANY_MISSING = 0.25
@@ -76,13 +77,13 @@ def select(
     if gaps:
         lost = asked - int(keep.sum())
         text = f"{counted(lost)} of the {what} with missing values dropped ({causes})."
-        (log.doubt if lost > MANY_MISSING * asked else log.note)(text)
+        (log.doubt if lost > MANY_MISSING * asked else log.note)("dropped_rows", text)
     rows = np.flatnonzero(keep)
     weights = np.ones(len(rows))
     if "weights" in extra:
         weights = _weights(extra["weights"].iloc[rows])
         if zeros := int((weights == 0).sum()):
-            log.note(f"{counted(zeros)} of the {what} with zero weight dropped.")
+            log.note("dropped_rows", f"{counted(zeros)} of the {what} with zero weight dropped.")
             rows, weights = rows[weights > 0], weights[weights > 0]
     whole = len(rows) == len(frame)
     kept = {
@@ -105,7 +106,10 @@ def _subset(frame: pd.DataFrame, subset: Any, scope: Mapping[str, Any], log: Log
             'Write a condition, such as "age > 30".'
         )
     if missing.any():
-        log.note(f"{counted(missing.sum())} with a missing value of subset= dropped.")
+        log.note(
+            "dropped_rows",
+            f"{counted(missing.sum())} with a missing value of the subset's condition dropped.",
+        )
     return np.asarray(values.to_numpy(dtype=float) == 1)
 
 
@@ -171,6 +175,8 @@ def check_clusters(clusters: Ints | None, log: Log, what: str = "data") -> None:
         )
     if count < FEW_CLUSTERS:
         log.doubt(
+            "few_units",
             f"There are few clusters in the {what} ({count}), so the standard errors may be too "
-            'small. Compare with vcov="bootstrap", or cluster on a finer variable.'
+            "small.",
+            'Compare with vcov="bootstrap", or cluster on a finer variable.',
         )

@@ -1,1 +1,1 @@
-"""Descriptions of the sample, checks of the design, and specification tests."""
+"""What describes a sample or a fit's design, apart from its effects."""

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ivqte.core.covariance import standard_errors
 from ivqte.design.data import renumbered
-from ivqte.inference.covariance import standard_errors
 from ivqte.numerics.arrays import Bools, Floats, Ints, weighted_sd
 
 

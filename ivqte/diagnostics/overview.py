@@ -5,14 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ivqte.base.findings import Log
+from ivqte.core.covariance import standard_errors
+from ivqte.core.potential import PotentialOutcomes
 from ivqte.design.data import Design
-from ivqte.errors import IvqteError, Log
-from ivqte.first_step import balance, compliers
+from ivqte.errors import IvqteError
+from ivqte.first_step.checks import balance
+from ivqte.first_step.checks.scores import scored
 from ivqte.first_step.models import Auto
-from ivqte.first_step.propensity import DEFAULT_TRIM, trimmed
-from ivqte.first_step.score import IndexScore, Score
-from ivqte.inference.covariance import standard_errors
-from ivqte.inference.potential import PotentialOutcomes
+from ivqte.first_step.scores import compliers
+from ivqte.first_step.scores.propensity import DEFAULT_TRIM
+from ivqte.first_step.scores.score import IndexScore, Score
 from ivqte.numerics.arrays import Floats, is_binary
 from ivqte.numerics.distribution import weighted_distribution
 from ivqte.report.frames import frame_table
@@ -95,9 +98,10 @@ def with_score(design: Design, score: Score | None) -> tuple[Design, Score]:
             "Compliers and scores need a binary treatment and one binary instrument. For this "
             "fit, see first_stage and the F statistic in its summary."
         )
-    return (
-        (design, score) if score is not None else trimmed(design, Auto(), DEFAULT_TRIM, Log())[:2]
-    )
+    if score is None:
+        first = scored(design, Auto(), DEFAULT_TRIM, Log())
+        return first.design, first.score
+    return design, score
 
 
 def diagnose(fitted: Design, own: Score | None, outcomes: PotentialOutcomes | None) -> Diagnostics:
@@ -109,8 +113,8 @@ def diagnose(fitted: Design, own: Score | None, outcomes: PotentialOutcomes | No
     before, after, effective = balance.differences(weighted, weights)
     first_stage = shares = means = None
     if design.instruments is not None:
-        estimates, influence = compliers.type_shares(design, inverse)
-        errors = standard_errors(influence, design.clusters)
+        estimates, deviations = compliers.type_shares(design, inverse)
+        errors = standard_errors(inverse.influence(deviations), design.clusters)
         shares = pd.DataFrame(
             {"estimate": estimates, "std_error": errors},
             ["compliers", "always-takers", "never-takers"],

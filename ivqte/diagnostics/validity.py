@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from ivqte.base.limits import require_memory
+from ivqte.core.covariance import covariance
 from ivqte.design.data import Design
-from ivqte.first_step import compliers
-from ivqte.first_step.score import Score
-from ivqte.inference.covariance import covariance
+from ivqte.first_step.scores import compliers
+from ivqte.first_step.scores.score import Score
 from ivqte.inference.process import Simulation, Test, share_beyond
-from ivqte.limits import require_memory
 from ivqte.numerics.arrays import Floats, blocks
 from ivqte.numerics.distribution import weighted_distribution
 

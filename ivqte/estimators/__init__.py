@@ -1,1 +1,1 @@
-"""One file for each estimator."""
+"""One file for each estimator, and the types of their keywords and estimates."""

@@ -4,13 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ivqte.base.findings import Log
+from ivqte.core.response import Response
+from ivqte.design.build import Needs
 from ivqte.design.data import CONSTANT, Design
-from ivqte.errors import IvqteError, Log
-from ivqte.estimators import likelihood
-from ivqte.estimators.estimates import Estimates
-from ivqte.estimators.two_stage import two_stage
-from ivqte.first_step.score import maximum_likelihood
-from ivqte.inference.response import Response
+from ivqte.errors import IvqteError
+from ivqte.estimators.estimates import Estimates, Estimator, Request
+from ivqte.estimators.two_stage import TwoStage
+from ivqte.first_step.checks import likelihood
+from ivqte.first_step.scores.score import maximum_likelihood
 from ivqte.numerics import bivariate, newton
 from ivqte.numerics.arrays import Bools, Floats
 from ivqte.numerics.linalg import orthonormal_basis
@@ -66,89 +68,94 @@ class Likelihood:
         return float(-weights @ value), -gradient, -hessian
 
 
-def biprobit(design: Design, log: Log) -> Estimates:
-    likelihood.require_probability(design, binary=True)
-    _check_instrument(design, log)
-    columns = design.regressors()
-    outcome_name, treatment_name = design.roles.outcome.text, design.roles.treatment.text
-    likelihood.refuse_separation(columns, design.regressor_names[:-1], design.outcome, outcome_name)
-    chooses = _rows_with_a_choice(design, log)
-    selection, names = design.covariates.values, design.covariates.names
-    if chooses.all():
-        selection = np.column_stack([design.assignment, selection])
-        names = (design.assignment_name, *names)
-    likelihood.refuse_separation(
-        selection[chooses], names, design.treatment[chooses], treatment_name
-    )
-    maps = (
-        orthonormal_basis(columns, design.weights),
-        orthonormal_basis(selection, design.weights * chooses),
-    )
-    model = Likelihood(
-        maps[0](columns),
-        maps[1](selection),
-        design.outcome,
-        design.treatment,
-        chooses,
-        design.weights,
-    )
-    start = [
-        maximum_likelihood(model.outcome_basis, design.outcome, design.weights, "probit").point,
-        maximum_likelihood(
-            model.treatment_basis, design.treatment, design.weights * chooses, "probit"
-        ).point,
-    ]
-    found = newton.minimise(model, np.concatenate([*start, [0.0]]))
-    rho = np.tanh(found.point[-1])
-    if abs(rho) > _BOUNDARY:
-        raise IvqteError(
-            f"The bivariate probit did not converge: the errors' correlation runs to {rho:+.0f}. "
-            'The model does not suit these data; use method="kappa" with link="probit".'
+@dataclass(frozen=True)
+class Biprobit(Estimator):
+    def needs(self) -> Needs:
+        return Needs(instrument=True, regression=True)
+
+    def estimate(self, design: Design, request: Request, log: Log) -> Estimates:
+        likelihood.require_probability(design, binary=True)
+        _check_instrument(design, request, log)
+        columns = design.regressors()
+        outcome_name, treatment_name = design.roles.outcome.text, design.roles.treatment.text
+        likelihood.refuse_separation(
+            columns, design.regressor_names[:-1], design.outcome, outcome_name
         )
-    likelihood.require_minimum(found, design, signed=False)
+        chooses = _rows_with_a_choice(design, log)
+        selection, names = design.covariates.values, design.covariates.names
+        if chooses.all():
+            selection = np.column_stack([design.assignment, selection])
+            names = (design.assignment_name, *names)
+        likelihood.refuse_separation(
+            selection[chooses], names, design.treatment[chooses], treatment_name
+        )
+        maps = (
+            orthonormal_basis(columns, design.weights),
+            orthonormal_basis(selection, design.weights * chooses),
+        )
+        model = Likelihood(
+            maps[0](columns),
+            maps[1](selection),
+            design.outcome,
+            design.treatment,
+            chooses,
+            design.weights,
+        )
+        start = [
+            maximum_likelihood(model.outcome_basis, design.outcome, design.weights, "probit").point,
+            maximum_likelihood(
+                model.treatment_basis, design.treatment, design.weights * chooses, "probit"
+            ).point,
+        ]
+        found = newton.minimise(model, np.concatenate([*start, [0.0]]))
+        rho = np.tanh(found.point[-1])
+        if abs(rho) > _BOUNDARY:
+            raise IvqteError(
+                f"The bivariate probit did not converge: the errors' correlation runs to {rho:+.0f}. "
+                'The model does not suit these data; use method="kappa" with link="probit".'
+            )
+        likelihood.require_minimum(found, design, signed=False)
 
-    split = maps[0].size
-    outcome_rows = np.zeros((split + 1, len(found.point)))
-    outcome_rows[:-1, :split], outcome_rows[-1, -1] = maps[0].to_columns(), 1 - rho**2
-    kept = [*maps[1].kept.tolist(), -1]
-    treatment_rows = np.zeros((len(kept), len(found.point)))
-    treatment_rows[:, split:-1] = maps[1].to_columns()[kept]
+        split = maps[0].size
+        outcome_rows = np.zeros((split + 1, len(found.point)))
+        outcome_rows[:-1, :split], outcome_rows[-1, -1] = maps[0].to_columns(), 1 - rho**2
+        kept = [*maps[1].kept.tolist(), -1]
+        treatment_rows = np.zeros((len(kept), len(found.point)))
+        treatment_rows[:, split:-1] = maps[1].to_columns()[kept]
 
-    def influence(rows: Floats) -> Floats:
-        scores = model.scores(found.point) * design.weights[:, None]
-        return np.asarray(scores @ np.linalg.solve(found.hessian, rows.T))
+        def influence(rows: Floats) -> Floats:
+            scores = model.scores(found.point) * design.weights[:, None]
+            return np.asarray(scores @ np.linalg.solve(found.hessian, rows.T))
 
-    first = Estimates(
-        "Bivariate Probit: Treatment Equation",
-        "Probit coefficients of the treatment equation, by maximum likelihood",
-        design.explaining_treatment(),
-        tuple((*names, CONSTANT)[j] for j in kept),
-        (treatment_rows @ found.point)[None],
-        lambda: influence(treatment_rows),
-        design.clusters,
-    )
-    return Estimates(
-        "Bivariate Probit",
-        "Probit coefficients of the outcome equation, by maximum likelihood",
-        design,
-        (*design.regressor_names, RHO),
-        np.append(outcome_rows[:-1] @ found.point, rho)[None],
-        lambda: influence(outcome_rows),
-        design.clusters,
-        response=Response("probit", None),
-        first_stage=first,
-    )
+        first = Estimates(
+            "Bivariate Probit: Treatment Equation",
+            "Probit coefficients of the treatment equation, by maximum likelihood",
+            design.explaining_treatment(),
+            tuple((*names, CONSTANT)[j] for j in kept),
+            (treatment_rows @ found.point)[None],
+            lambda: influence(treatment_rows),
+        )
+        return Estimates(
+            "Bivariate Probit",
+            "Probit coefficients of the outcome equation, by maximum likelihood",
+            design,
+            (*design.regressor_names, RHO),
+            np.append(outcome_rows[:-1] @ found.point, rho)[None],
+            lambda: influence(outcome_rows),
+            response=Response("probit", None),
+            first_stage=first,
+        )
 
 
-def _check_instrument(design: Design, log: Log) -> None:
+def _check_instrument(design: Design, request: Request, log: Log) -> None:
     """Normality would identify the model without an instrument, so the linear checks stand in."""
     linear = Log()
     none = design.interactions.observed.columns([])
     plain = replace(design.interactions, observed=none)
     roles = replace(design.roles, interactions=())
-    two_stage(replace(design, interactions=plain, roles=roles), linear).influence()
-    for doubt in linear.doubts:
-        log.doubt(doubt.replace("With one instrument,", 'Fit method="weighting" and'))
+    TwoStage().estimate(replace(design, interactions=plain, roles=roles), request, linear)
+    log.later(linear.run_checks)
+    log.later(lambda: log.add(*(finding for finding in linear.findings if finding.warns)))
 
 
 def _rows_with_a_choice(design: Design, log: Log) -> Bools:
@@ -160,8 +167,9 @@ def _rows_with_a_choice(design: Design, log: Log) -> Bools:
         if np.ptp(design.treatment[rows]) == 0:
             chooses &= ~rows
             log.note(
+                "method",
                 f"The treatment does not vary where {design.assignment_name} = {arm}, so its "
-                "equation is fitted on the other rows."
+                "equation is fitted on the other rows.",
             )
     if not chooses.any():
         raise IvqteError(

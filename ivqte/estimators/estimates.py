@@ -1,14 +1,38 @@
-"""What every estimator hands back."""
+"""What every estimator is asked, and what it hands back."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
+from ivqte.base.findings import Log
+from ivqte.core.potential import PotentialOutcomes
+from ivqte.core.response import Response
+from ivqte.design.build import Needs
 from ivqte.design.data import Design
-from ivqte.errors import Log
-from ivqte.first_step.score import Score
-from ivqte.inference.potential import Carries, PotentialOutcomes
-from ivqte.inference.response import Response
-from ivqte.numerics.arrays import Floats, Ints
+from ivqte.first_step.regressions.carrier import Carrier
+from ivqte.first_step.scores.score import Score
+from ivqte.numerics.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Request:
+    quantiles: Floats | None  # None asks for the mean
+    seed: int
+    corrected: bool  # whether the standard errors are to allow for small samples
+
+
+@dataclass(frozen=True)
+class Estimator(ABC):
+    """Its fields are the keywords that it takes, and `options` checks them by their types."""
+
+    @abstractmethod
+    def estimate(self, design: Design, request: Request, log: Log) -> "Estimates": ...
+
+    def needs(self) -> Needs:
+        return Needs()
+
+    def refuse(self, given: Collection[str]) -> None:  # noqa: B027
+        """Raise if the keywords that were `given` do not go together."""
 
 
 @dataclass(frozen=True)
@@ -25,15 +49,15 @@ class Estimates:
     terms: tuple[str, ...]
     values: Floats
     influence: Callable[[], Floats]
-    clusters: Ints | None
     score: Score | None = None
     outcomes: PotentialOutcomes | None = None
     response: Response | None = None
     fitted_terms: int = 0  # for the n/(n - k) of least squares, which other estimators leave out
     first_stage: "Estimates | None" = None
-    carrier: Carries | None = None
+    carrier: Carrier | None = None
     degrees: Callable[[], Floats] | None = None  # of freedom of each quantile's standard errors
     student: bool = False  # whether single intervals use those too, and not only bands
+    settled: Estimator | None = None  # with what each "auto" came to, for the bootstrap's draws
 
 
 def population(design: Design, target: str = "all") -> str:
@@ -43,26 +67,19 @@ def population(design: Design, target: str = "all") -> str:
 
 
 def unconditional(
-    outcomes: PotentialOutcomes,
-    design: Design,
-    quantiles: Floats | None,
-    method: str,
-    whom: str,
-    score: Score | None,
-    log: Log,
+    outcomes: PotentialOutcomes, design: Design, request: Request, how: str, log: Log
 ) -> Estimates:
-    """The effect on the quantiles, or on the mean, of a pair of weighted distributions."""
+    """The effect on the quantiles, or on the mean, of a pair of weighted distributions. `how`
+    says for whom and by which method."""
     title, subject = "Average Treatment Effect", "Average effect"
-    if quantiles is not None:
+    if (quantiles := request.quantiles) is not None:
         title, subject = "Quantile Treatment Effects", "Effects on the unconditional quantiles"
     return Estimates(
         title,
-        f"{subject} for {whom}, by {method}",
+        f"{subject} for {how}",
         design,
         (design.roles.treatment.text,),
         outcomes.effect(quantiles)[:, None],
         lambda: outcomes.effect_influence(quantiles, log),
-        outcomes.clusters,
-        score,
-        outcomes,
+        outcomes=outcomes,
     )

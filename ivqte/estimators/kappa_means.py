@@ -4,18 +4,23 @@ Without an instrument kappa is one, and these are least squares, probit and logi
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
+from ivqte.base.findings import Log
+from ivqte.core.response import RANDOM_PROBIT, Response
+from ivqte.design.build import Needs
 from ivqte.design.data import Design
-from ivqte.errors import IvqteError, Log
-from ivqte.estimators import cells, likelihood
-from ivqte.estimators.estimates import Estimates
-from ivqte.first_step import compliers, projection, strength
-from ivqte.first_step.models import Auto, Model, Series
-from ivqte.first_step.propensity import DEFAULT_TRIM, trimmed
-from ivqte.inference.response import RANDOM_PROBIT, Response
+from ivqte.errors import IvqteError
+from ivqte.estimators.estimates import Estimates, Request
+from ivqte.estimators.kappa import Kappa
+from ivqte.estimators.options import needs_of
+from ivqte.first_step.checks import cells, likelihood
+from ivqte.first_step.models import Series
+from ivqte.first_step.scores import projection
 from ivqte.numerics import links, newton
 from ivqte.numerics.arrays import Floats
 from ivqte.numerics.linalg import gram, orthonormal_basis
@@ -33,54 +38,52 @@ _TITLES = {
 _Solution = tuple[Floats, Callable[[], Floats]]
 
 
-def kappa_means(
-    design: Design,
-    log: Log,
-    propensity: Model = Auto(),
-    trim: float | None = DEFAULT_TRIM,
-    link: str = "identity",
-    loss: str | None = None,
-) -> Estimates:
-    """Minimise the kappa-weighted loss, his equation (11). The variance is Theorem 4.2 or 4.5."""
-    loss = loss or ("ml" if link in ("probit", "logit") else "ls")
-    _check(design, link, loss)
-    score = total = None
-    weights = design.weights
-    if design.instruments is not None:
-        design, score, _ = trimmed(design, propensity, trim, log, regression=True)
-        total = compliers.by_kappa(design, score)
-        weights = total.weights
-        strength.check_interactions(design, score.values, log)
-    if link == "identity":
-        values, steps = _linear(design, weights, log)
-    else:
-        names, outcome = design.regressor_names[:-1], design.roles.outcome.text
-        likelihood.refuse_separation(design.regressors(), names, design.outcome, outcome)
-        solve = partial(_random_probit if link == RANDOM_PROBIT else _index, link=link, loss=loss)
-        try:
-            values, steps = solve(design, weights)
-        except IvqteError:
-            if score is None or weights.min() >= 0:
-                raise
-            values, steps = _projected(design, weights, score.values, solve, log)
+@dataclass(frozen=True)
+class KappaMeans(Kappa):
+    link: Literal["identity", "probit", "logit", "random_probit"] = "identity"
+    loss: Literal["ls", "ml"] | None = None
 
-    def influence() -> Floats:
-        return -steps() * weights[:, None] if total is None else -total.influence(steps())
+    def needs(self) -> Needs:
+        return replace(needs_of(self.propensity), regression=True)
 
-    how = "maximum likelihood" if loss == "ml" else "least squares"
-    whom = " for compliers, by kappa-weighted" if total is not None else ", by"
-    return Estimates(
-        f"{_TITLES[link]} Response Function",
-        f"{_TITLES[link].capitalize()} response function{whom} {how}",
-        design,
-        design.regressor_names + ((GAMMA,) if link == RANDOM_PROBIT else ()),
-        values[None],
-        influence,
-        design.clusters,
-        score,
-        response=Response(link, total),
-        fitted_terms=len(values) if link == "identity" and total is None else 0,
-    )
+    def estimate(self, design: Design, request: Request, log: Log) -> Estimates:
+        """Minimise the kappa-weighted loss, his equation (11). The variance is Theorem 4.2 or 4.5."""
+        link, loss = self.link, self.loss or ("ml" if self.link in ("probit", "logit") else "ls")
+        _check(design, link, loss)
+        design, total, settled = self.weigh(design, log)
+        weights = (total or design).weights
+        if link == "identity":
+            values, steps = _linear(design, weights, log)
+        else:
+            names, outcome = design.regressor_names[:-1], design.roles.outcome.text
+            likelihood.refuse_separation(design.regressors(), names, design.outcome, outcome)
+            solve = partial(
+                _random_probit if link == RANDOM_PROBIT else _index, link=link, loss=loss
+            )
+            try:
+                values, steps = solve(design, weights)
+            except IvqteError:
+                if total is None or weights.min() >= 0:
+                    raise
+                values, steps = _projected(design, weights, total.score.values, solve, log)
+
+        def influence() -> Floats:
+            return -steps() * weights[:, None] if total is None else -total.influence(steps())
+
+        how = "maximum likelihood" if loss == "ml" else "least squares"
+        whom = " for compliers, by kappa-weighted" if total is not None else ", by"
+        return Estimates(
+            f"{_TITLES[link]} Response Function",
+            f"{_TITLES[link].capitalize()} response function{whom} {how}",
+            design,
+            design.regressor_names + ((GAMMA,) if link == RANDOM_PROBIT else ()),
+            values[None],
+            influence,
+            score=total.score if total else None,
+            settled=settled,
+            response=Response(link, total),
+            fitted_terms=len(values) if link == "identity" and total is None else 0,
+        )
 
 
 def _check(design: Design, link: str, loss: str) -> None:
@@ -103,7 +106,7 @@ def _linear(design: Design, weights: Floats, log: Log) -> _Solution:
     hessian = gram(basis, weights)
     shares, axes = np.linalg.eigh(hessian)
     if shares[0] < cells.NO_SHARE:
-        cells.warn_if_noisy(design, weights, log)
+        log.later(cells.warn_if_noisy, design, weights, log)
     if (empty := np.abs(shares) < cells.NO_SHARE).any():
         # The weights of some cell cancel exactly. Any coefficient fits it, and it gets the least.
         moved = np.abs(back @ axes[:, empty]).max(axis=1) / np.linalg.norm(back, axis=1) > 1e-6
@@ -129,9 +132,10 @@ def _projected(
     """Where signed weights leave a likelihood without a maximum, use E[kappa | Y, D, X] instead."""
     kappa = projection.nonnegative(design, signed / design.weights, Series(), score, log).weights
     log.doubt(
+        "projection",
         "The negative kappa weights outweigh the compliers for some term, so they were projected "
-        "to make them nonnegative, which can bias the estimates. Merge rare levels, or compare "
-        'with link="identity".'
+        "to make them nonnegative, which can bias the estimates.",
+        'Merge rare levels, or compare with link="identity".',
     )
     # A weight of zero could leave a cell with one value of the outcome, which is separation.
     return solve(

@@ -3,29 +3,32 @@
 Without an instrument kappa is one, and this is Koenker and Bassett's quantile regression.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
+from typing import Literal
 
 import numpy as np
 
+from ivqte.base.findings import Log
+from ivqte.base.limits import require_memory
+from ivqte.base.progress import track
+from ivqte.core.potential import check_tails
+from ivqte.core.response import Response
+from ivqte.design.build import Needs
 from ivqte.design.data import Design
-from ivqte.errors import Log, listing
-from ivqte.estimators.cells import identified, warn_if_noisy
-from ivqte.estimators.estimates import Estimates
-from ivqte.first_step import compliers, strength
-from ivqte.first_step import projection as projections
-from ivqte.first_step.models import Auto, Kernel, Model, Series
-from ivqte.first_step.propensity import DEFAULT_TRIM, trimmed
+from ivqte.errors import listing
+from ivqte.estimators.estimates import Estimates, Request
+from ivqte.estimators.kappa import Kappa
+from ivqte.estimators.options import WithInstrument, needs_of
+from ivqte.first_step.checks.cells import identified, warn_if_noisy
+from ivqte.first_step.models import Kernel, Series
+from ivqte.first_step.scores.projection import nonnegative
 from ivqte.inference import quantile_sandwich as sandwich
-from ivqte.inference.potential import check_tails
-from ivqte.inference.response import Response
-from ivqte.limits import require_memory
 from ivqte.numerics import quantile_lp
 from ivqte.numerics.arrays import Floats
 from ivqte.numerics.linalg import Basis, gram, orthonormal_basis
 from ivqte.numerics.quantile_regression import solve_on_basis
 from ivqte.numerics.quantile_start import check_loss
-from ivqte.progress import track
 
 _TAIL_ALLOWANCE = 4.0  # how far a long tail may raise the step's bound above the robust scale
 _PER_PROGRAM_ENTRY = 40  # numbers; a rough allowance for the copies that cvxpy and HiGHS make
@@ -46,18 +49,92 @@ class _Regression:
         return np.asarray(residual)
 
 
-def kappa_quantiles(
-    design: Design,
-    log: Log,
-    quantiles: Floats,
-    propensity: Model = Auto(),
-    trim: float | None = DEFAULT_TRIM,
-    projection: Series | Kernel = Series(),
-    noncrossing: bool = False,
-    solver: str = "auto",
-    bandwidth: str = "robust",
-) -> Estimates:
-    """Their equation (3), with the variance of Theorems 3.1 and 3.2."""
+@dataclass(frozen=True)
+class KappaQuantiles(Kappa):
+    projection: WithInstrument[Series | Kernel] = Series()
+    noncrossing: bool = False
+    solver: Literal["auto", "cvxpy"] = "auto"
+    bandwidth: Literal["robust", "paper"] = "robust"
+
+    def needs(self) -> Needs:
+        return replace(needs_of(self.propensity, projection=self.projection), regression=True)
+
+    def estimate(self, design: Design, request: Request, log: Log) -> Estimates:
+        """Their equation (3), with the variance of Theorems 3.1 and 3.2."""
+        quantiles = request.quantiles
+        assert quantiles is not None
+        _require_memory(design, quantiles, self.noncrossing, self.solver)
+        design, total, settled = self.weigh(design, log)
+        signed = convex = (total or design).weights
+        if total is not None:
+            kappa = nonnegative(
+                design, signed / design.weights, self.projection, total.score.values, log
+            )
+            convex = design.weights * kappa.weights
+            design = identified(design, convex, log)
+        regression, mapping, origin = _regression(design, signed, convex)
+        solved = _solve(regression, quantiles, self.solver == "cvxpy")
+
+        @cache
+        def bread(j: int) -> sandwich.Bread:
+            residual = regression.residual(solved[:, j])
+            width = sandwich.bandwidth(residual, design.weights, self.bandwidth)
+            return sandwich.bread(regression.basis, convex, residual, width, quantiles[j])
+
+        coefficients = solved.copy()
+        if stepped := total is not None and self.projection.terms is None:
+            bounded = np.zeros(len(quantiles), dtype=bool)
+            for j, tau in enumerate(quantiles):
+                step, bounded[j] = _newton_step(regression, tau, solved[:, j], bread(j).inverse)
+                coefficients[:, j] += step
+            if bounded.any():
+                log.note(
+                    "projection",
+                    f"At quantile {listing(quantiles[bounded].tolist())} some term has few compliers, "
+                    "so the correction for the projection's bias was held within the residuals' "
+                    "spread.",
+                )
+                log.later(warn_if_noisy, design, signed, log)
+        if self.noncrossing:
+            coefficients = _uncross(regression, quantiles, coefficients, stepped, log)
+        back = mapping.to_columns()
+
+        def influence() -> Floats:
+            found = [bread(j) for j in range(len(quantiles))]
+            sandwich.report_mass_points(quantiles, found, log)
+            check_tails(quantiles, min(design.treatment.sum(), (1 - design.treatment).sum()), log)
+            out = np.full((len(quantiles), len(back), design.size), np.nan)
+            for j, tau in enumerate(track(quantiles, "Standard errors", len(quantiles))):
+                if not found[j].rests_on_mass:
+                    slopes = tau - (regression.residual(coefficients[:, j]) < 0)
+                    np.matmul(back @ found[j].inverse, regression.basis.T, out=out[j])
+                    if total is None:
+                        out[j] *= signed * slopes
+                    else:
+                        out[j] = total.influence((out[j] * slopes).T).T
+            return out.reshape(-1, design.size).T
+
+        estimates = (back @ coefficients).T
+        estimates[:, -1] += origin
+        title, subject = "Quantile Regression", "Linear quantile regression"
+        if total is not None:
+            title = "Conditional Quantile Treatment Effects"
+            subject = "Conditional quantiles for compliers, by kappa weighting"
+        return Estimates(
+            title,
+            subject,
+            design,
+            design.regressor_names,
+            estimates,
+            influence,
+            score=total.score if total else None,
+            settled=settled,
+            response=Response("identity", total),
+            degrees=lambda: np.array([bread(j).degrees for j in range(len(quantiles))]),
+        )
+
+
+def _require_memory(design: Design, quantiles: Floats, noncrossing: bool, solver: str) -> None:
     values = len(design.regressor_names) * len(quantiles)
     require_memory(
         values * (design.size + 3 * values),
@@ -71,76 +148,6 @@ def kappa_quantiles(
             "cvxpy's linear program",
             'Use fewer rows, or solver="auto" without noncrossing.',
         )
-    score = total = None
-    signed = convex = design.weights
-    if design.instruments is not None:
-        design, score, _ = trimmed(design, propensity, trim, log, regression=True)
-        total = compliers.by_kappa(design, score)
-        signed, kappa = total.weights, total.weights / design.weights
-        convex = (
-            design.weights
-            * projections.nonnegative(design, kappa, projection, score.values, log).weights
-        )
-        strength.check_interactions(design, score.values, log)
-        design = identified(design, convex, log)
-    regression, mapping, origin = _regression(design, signed, convex)
-    solved = _solve(regression, quantiles, solver == "cvxpy")
-
-    @cache
-    def bread(j: int) -> sandwich.Bread:
-        residual = regression.residual(solved[:, j])
-        width = sandwich.bandwidth(residual, design.weights, bandwidth)
-        return sandwich.bread(regression.basis, convex, residual, width, quantiles[j])
-
-    coefficients = solved.copy()
-    if stepped := total is not None and projection.terms is None:
-        bounded = np.zeros(len(quantiles), dtype=bool)
-        for j, tau in enumerate(quantiles):
-            step, bounded[j] = _newton_step(regression, tau, solved[:, j], bread(j).inverse)
-            coefficients[:, j] += step
-        if bounded.any():
-            log.note(
-                f"At quantile {listing(quantiles[bounded].tolist())} some term has few compliers, "
-                "so the correction for the projection's bias was held within the residuals' spread."
-            )
-            warn_if_noisy(design, signed, log)
-    if noncrossing:
-        coefficients = _uncross(regression, quantiles, coefficients, stepped, log)
-    back = mapping.to_columns()
-
-    def influence() -> Floats:
-        found = [bread(j) for j in range(len(quantiles))]
-        sandwich.report_mass_points(quantiles, found, log)
-        check_tails(quantiles, min(design.treatment.sum(), (1 - design.treatment).sum()), log)
-        out = np.full((len(quantiles), len(back), design.size), np.nan)
-        for j, tau in enumerate(track(quantiles, "Standard errors", len(quantiles))):
-            if not found[j].rests_on_mass:
-                slopes = tau - (regression.residual(coefficients[:, j]) < 0)
-                np.matmul(back @ found[j].inverse, regression.basis.T, out=out[j])
-                if total is None:
-                    out[j] *= signed * slopes
-                else:
-                    out[j] = total.influence((out[j] * slopes).T).T
-        return out.reshape(-1, design.size).T
-
-    estimates = (back @ coefficients).T
-    estimates[:, -1] += origin
-    title, subject = "Quantile Regression", "Linear quantile regression"
-    if total is not None:
-        title = "Conditional Quantile Treatment Effects"
-        subject = "Conditional quantiles for compliers, by kappa weighting"
-    return Estimates(
-        title,
-        subject,
-        design,
-        design.regressor_names,
-        estimates,
-        influence,
-        design.clusters,
-        score,
-        response=Response("identity", total),
-        degrees=lambda: np.array([bread(j).degrees for j in range(len(quantiles))]),
-    )
 
 
 def _regression(design: Design, signed: Floats, convex: Floats) -> tuple[_Regression, Basis, float]:
@@ -209,7 +216,7 @@ def _uncross(
         for j, tau in enumerate(quantiles):
             slopes = tau - 0.5 + np.sign(regression.residual(free[:, j])) / 2
             pull[:, j] = (regression.convex * slopes) @ regression.basis
-    log.note("The quantile planes are constrained not to cross at any row.")
+    log.note("method", "The quantile planes are constrained not to cross at any row.")
     return quantile_lp.solve_noncrossing(
         regression.basis, regression.outcome, regression.convex, quantiles, free, pull
     )

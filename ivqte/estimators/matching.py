@@ -1,95 +1,132 @@
 """Kernel matching: Heckman, Ichimura and Todd (1998), or with an instrument Frölich and Melly."""
 
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Literal
+
 import numpy as np
 
+from ivqte.base.findings import Log
+from ivqte.core.potential import PotentialOutcomes
+from ivqte.design.build import Needs
 from ivqte.design.data import Design
-from ivqte.errors import IvqteError, Log, listing
-from ivqte.estimators.estimates import Estimates, population, unconditional
-from ivqte.first_step import compliers, overlap, smoothing
-from ivqte.first_step.imputation import Augmented, Imputed, Observed, Regression, Smoothed
-from ivqte.first_step.models import Auto, Kernel, Model
-from ivqte.first_step.neighbours import kernel_regressions
-from ivqte.first_step.propensity import DEFAULT_TRIM, trimmed
-from ivqte.first_step.score import Score
-from ivqte.first_step.smoothing import Variables
-from ivqte.inference.potential import PotentialOutcomes
+from ivqte.errors import IvqteError, listing
+from ivqte.estimators.estimates import Estimates, Estimator, Request, population, unconditional
+from ivqte.estimators.options import Propensity, Support, Target, Trim, needs_of
+from ivqte.first_step.checks import overlap
+from ivqte.first_step.checks.scores import scored
+from ivqte.first_step.checks.strength import require_first_stage
+from ivqte.first_step.models import Auto, Kernel, Logit, Model, Series, refuse_log_odds, resolve
+from ivqte.first_step.regressions.imputation import (
+    Augmented,
+    Imputed,
+    Observed,
+    Regression,
+    Smoothed,
+)
+from ivqte.first_step.regressions.neighbours import kernel_regressions
+from ivqte.first_step.scores.propensity import DEFAULT_TRIM
+from ivqte.first_step.scores.score import Score
+from ivqte.first_step.terms import smoothing
+from ivqte.first_step.terms.smoothing import Variables
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.numerics.linalg import gram, orthonormal_basis
 
 _IDENTIFIED = 1e-3  # the share of an adjustment term's variance that the smoother must leave
 
 
-def matching(
-    design: Design,
-    log: Log,
-    quantiles: Floats | None = None,
-    match_on: str = "propensity",
-    propensity: Model = Auto(),
-    trim: float | None = DEFAULT_TRIM,
-    target: str = "all",
-    smoother: Auto | Kernel = Auto(),
-    adjust: str | None = None,
-    support: str | float = "range",
-) -> Estimates:
-    """Their equation (6), with the variance of Theorem 2; their Theorem 1 and Lemma 2."""
-    score, smoother = None, Kernel() if isinstance(smoother, Auto) else smoother
-    if match_on == "propensity":
-        design, score, _ = trimmed(design, propensity, trim, log, target)
-        found = score_index(score, smoother)
-        remedy = "Widen the bandwidth, or simplify the score."
-    else:
-        found = smoothing.variables(design.covariates)
-        remedy = 'Widen the bandwidth, set Kernel(discrete="cv"), or use match_on="propensity".'
-        found = smoothing.smoothable(found, smoother, 'Use match_on="propensity".', log)
-    arms = (np.flatnonzero(design.assignment == 0), np.flatnonzero(design.assignment == 1))
-    sources, targets = (
-        (arms[:1], arms[1]) if target == "treated" else (arms, np.arange(design.size))
-    )
-    smoothed, keep = kernel_regressions(
-        design,
-        found,
-        smoother,
-        sources,
-        targets,
-        design.weights[targets],
-        support,
-        sources,
-        remedy,
-        log,
-    )
-    targets = targets[keep]
-    if score is None:
-        overlap.gauge(
-            design, design.covariates.values[targets], design.weights[targets], target, log
+def _kernel(keyword: str, value: Any) -> Any:
+    if isinstance(model := resolve(keyword, value, (Auto, Kernel, Series, Logit)), Auto | Kernel):
+        return model
+    raise IvqteError("Matching takes smoother=Kernel(...). For linear terms use adjust=.")
+
+
+def _terms(keyword: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise IvqteError(f'adjust={value!r} must be a right-hand side, such as "x1 + x2".')
+    return value
+
+
+@dataclass(frozen=True)
+class Matching(Estimator):
+    match_on: Literal["propensity", "covariates"] = "propensity"
+    propensity: Propensity = Auto()
+    trim: Trim = DEFAULT_TRIM
+    target: Target = "all"
+    smoother: Annotated[Auto | Kernel, _kernel] = Auto()
+    adjust: Annotated[str | None, _terms] = None
+    support: Support = "range"
+
+    def needs(self) -> Needs:
+        return needs_of(self.propensity, self.adjust)
+
+    def refuse(self, given: Collection[str]) -> None:
+        if self.match_on == "covariates":
+            refuse_log_odds(self.smoother)
+            for keyword in {"propensity", "trim"}.intersection(given):
+                raise IvqteError(
+                    f'match_on="covariates" uses no score and would ignore {keyword}=. Remove it.'
+                )
+
+    def estimate(self, design: Design, request: Request, log: Log) -> Estimates:
+        """Their equation (6), with the variance of Theorem 2; their Theorem 1 and Lemma 2."""
+        kernel = self.smoother if isinstance(self.smoother, Kernel) else Kernel()
+        score, settled = None, self
+        if self.match_on == "propensity":
+            first = scored(design, self.propensity, self.trim, log, self.target)
+            design, score = first.design, first.score
+            settled = replace(self, propensity=first.model)
+            found = score_index(score, kernel)
+            remedy = "Widen the bandwidth, or simplify the score."
+        else:
+            found = smoothing.variables(design.covariates)
+            remedy = 'Widen the bandwidth, set Kernel(discrete="cv"), or use match_on="propensity".'
+            found = smoothing.smoothable(found, kernel, 'Use match_on="propensity".', log)
+        arms = design.arms
+        sources, targets = (
+            (arms[:1], arms[1]) if self.target == "treated" else (arms, np.arange(design.size))
         )
-    regressions: list[Regression] = list(smoothed)
-    if adjust is not None:
-        terms = _adjustment(design, found, adjust, propensity, score, quantiles is not None, log)
-        regressions = [
-            partially_linear(regression, terms, rows, targets, design.weights)
-            for regression, rows in zip(smoothed, sources, strict=True)
-        ]
-    if target == "treated":
-        regressions.append(Observed(len(arms[1]), np.flatnonzero(keep)))
-    total = Imputed(
-        2 * design.treatment - 1,
-        arms,
-        (regressions[0], regressions[1]),
-        design.weights[targets] / design.weights[targets].sum(),
-        targets,
-        design.size,
-        score,
-        None if score is None else _weight_slope(design.assignment, score.values, target),
-    )
-    if score is None and design.instruments is not None:
-        compliers.check_first_stage(design, total, log)
-    outcomes = PotentialOutcomes(
-        design.outcome, design.treatment, total.weights, total, design.clusters
-    )
-    method = f"matching on the {'covariates' if score is None else 'propensity score'}"
-    return unconditional(
-        outcomes, design, quantiles, method, population(design, target), score, log
-    )
+        smoothed, keep = kernel_regressions(
+            design,
+            found,
+            kernel,
+            sources,
+            targets,
+            design.weights[targets],
+            self.support,
+            sources,
+            remedy,
+            log,
+        )
+        targets = targets[keep]
+        if score is None:
+            own = design.covariates.values[targets]
+            log.later(overlap.gauge, design, own, design.weights[targets], self.target, log)
+        regressions: list[Regression] = list(smoothed)
+        if self.adjust is not None:
+            terms = _adjustment(design, found, self.adjust, self.propensity, request, log)
+            regressions = [
+                partially_linear(regression, terms, rows, targets, design.weights)
+                for regression, rows in zip(smoothed, sources, strict=True)
+            ]
+        if self.target == "treated":
+            regressions.append(Observed(len(arms[1]), np.flatnonzero(keep)))
+        total = Imputed(
+            2 * design.treatment - 1,
+            arms,
+            (regressions[0], regressions[1]),
+            design.weights[targets] / design.weights[targets].sum(),
+            targets,
+            design.size,
+            score,
+            None if score is None else _weight_slope(design.assignment, score.values, self.target),
+        )
+        if score is None and design.instruments is not None:
+            require_first_stage(design, total, log)
+        on = "covariates" if score is None else "propensity score"
+        how = f"{population(design, self.target)}, by matching on the {on}"
+        effect = unconditional(PotentialOutcomes.of(design, total), design, request, how, log)
+        return replace(effect, score=score, settled=settled)
 
 
 def score_index(score: Score, smoother: Kernel) -> Variables:
@@ -117,27 +154,23 @@ def _weight_slope(offered: Floats, score: Floats, target: str) -> Floats:
 
 
 def _adjustment(
-    design: Design,
-    found: Variables,
-    adjust: str,
-    propensity: Model,
-    score: Score | None,
-    for_quantiles: bool,
-    log: Log,
+    design: Design, found: Variables, adjust: str, propensity: Model, request: Request, log: Log
 ) -> Floats:
     """An orthonormal basis of what the terms T add to the variables that are smoothed over."""
     terms, smoothed = design.terms(adjust), found.points.values
     columns = np.hstack([smoothed, terms.values])
     mapping = orthonormal_basis(columns, design.weights)
-    log.note(f"Outcomes adjusted linearly for {listing(terms.names) or 'nothing'}.")
-    if for_quantiles:
-        balanced = design.terms(getattr(propensity, "terms", None) if score else None).values
+    log.note("smoother", f"Outcomes adjusted linearly for {listing(terms.names) or 'nothing'}.")
+    if request.quantiles is not None:
+        balanced = design.terms(getattr(propensity, "terms", None)).values
         both = orthonormal_basis(np.hstack([balanced, terms.values]), design.weights)
         if (both.kept >= balanced.shape[1]).any():
             log.doubt(
-                "adjust= has terms that are not matched on. An outcome that is linear in them has "
-                "a cdf that is not, so the quantiles are right only if the matched terms alone "
-                "remove the confounding. Add them to the matched terms, or use ivate()."
+                "imbalance",
+                "The adjustment has terms that are not matched on. An outcome that is linear in "
+                "them has a cdf that is not, so the quantiles are right only if the matched "
+                "terms alone remove the confounding.",
+                "Add the terms of adjust= to the matched ones, or use ivate().",
             )
     return mapping(columns)[:, 1:][:, mapping.kept >= smoothed.shape[1]]
 

@@ -1,53 +1,62 @@
 """Two-stage least squares, the papers' linear benchmark."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from ivqte.base.findings import Log
+from ivqte.core.covariance import covariance
+from ivqte.core.response import Response
+from ivqte.design.build import Needs
 from ivqte.design.data import CONSTANT, Design
-from ivqte.design.syntax import spell
-from ivqte.errors import IvqteError, Log, listing
-from ivqte.estimators.estimates import Estimates
-from ivqte.first_step import strength
-from ivqte.first_step.compliers import WEAK_F
-from ivqte.inference.covariance import covariance
-from ivqte.inference.response import Response
+from ivqte.errors import IvqteError, listing
+from ivqte.estimators.estimates import Estimates, Estimator, Request
+from ivqte.first_step.checks import strength
+from ivqte.first_step.checks.strength import WEAK_F
+from ivqte.formula.syntax import spell
 from ivqte.numerics.arrays import Floats
 from ivqte.numerics.linalg import gram, orthonormal_basis, project
 
 
-def two_stage(design: Design, log: Log) -> Estimates:
-    exogenous, first = first_stage(design, log)
-    weights, columns = design.weights, design.regressors()
-    mapping = orthonormal_basis(columns, weights)
-    basis, back = mapping(columns), mapping.to_columns()
-    fitted = project(exogenous, weights, basis)
-    hessian = gram(fitted, weights)
-    if np.linalg.eigvalsh(hessian)[0] < 1e-14:
-        raise _unidentified(design)
-    origin = weights @ design.outcome
-    outcome = design.outcome - origin
-    point = np.linalg.solve(hessian, (weights * outcome) @ fitted)
-    values = back @ point
-    values[-1] += origin
+@dataclass(frozen=True)
+class TwoStage(Estimator):
+    def needs(self) -> Needs:
+        return Needs(instrument=True, binary=False, regression=True)
 
-    def influence() -> Floats:
-        _report_strength(first, len(first.terms) - len(design.covariates.names) - 1, log)
+    def estimate(self, design: Design, request: Request, log: Log) -> Estimates:
+        exogenous, first = first_stage(design, log)
+        weights, columns = design.weights, design.regressors()
+        mapping = orthonormal_basis(columns, weights)
+        basis, back = mapping(columns), mapping.to_columns()
+        fitted = project(exogenous, weights, basis)
+        hessian = gram(fitted, weights)
+        if np.linalg.eigvalsh(hessian)[0] < 1e-14:
+            raise _unidentified(design)
+        origin = weights @ design.outcome
+        outcome = design.outcome - origin
+        point = np.linalg.solve(hessian, (weights * outcome) @ fitted)
+        values = back @ point
+        values[-1] += origin
+
         assert design.instruments is not None
-        strength.check_each_column(design, design.instruments.values, log)
-        residual = weights * (outcome - basis @ point)
-        return np.asarray(back @ np.linalg.solve(hessian, fitted.T) * residual).T
+        log.later(report_strength, first, log)
+        log.later(strength.check_each_column, design, design.instruments.values, log)
 
-    return Estimates(
-        "Two-Stage Least Squares",
-        "Two-stage least squares",
-        design,
-        design.regressor_names,
-        values[None],
-        influence,
-        design.clusters,
-        response=Response("identity", None),
-        fitted_terms=len(values),
-        first_stage=first,
-    )
+        def influence() -> Floats:
+            residual = weights * (outcome - basis @ point)
+            return np.asarray(back @ np.linalg.solve(hessian, fitted.T) * residual).T
+
+        return Estimates(
+            "Two-Stage Least Squares",
+            "Two-stage least squares",
+            design,
+            design.regressor_names,
+            values[None],
+            influence,
+            response=Response("identity", None),
+            fitted_terms=len(values),
+            first_stage=first,
+        )
 
 
 def first_stage(design: Design, log: Log) -> tuple[Floats, Estimates]:
@@ -64,7 +73,7 @@ def first_stage(design: Design, log: Log) -> tuple[Floats, Estimates]:
             "covariates predict it perfectly. Remove those covariates, or use another instrument."
         )
     if lost := [name for j, name in enumerate(names[:-1]) if j not in mapping.kept]:
-        log.note(f"Instruments dropped as collinear: {listing(lost)}.")
+        log.note("dropped_terms", f"Instruments dropped as collinear: {listing(lost)}.")
     order = [*useful, *range(width), -1]
     basis, back = mapping(columns), mapping.to_columns()[order]
     point = (weights * design.treatment) @ basis
@@ -76,24 +85,25 @@ def first_stage(design: Design, log: Log) -> tuple[Floats, Estimates]:
         tuple(names[j] for j in order),
         (back @ point)[None],
         lambda: (back @ basis.T * residual).T,
-        design.clusters,
         fitted_terms=len(order),
     )
 
 
-def _report_strength(first: Estimates, instruments: int, log: Log) -> None:
+def report_strength(first: Estimates, log: Log) -> None:
+    instruments = len(first.terms) - len(first.design.covariates.names) - 1
     own = slice(instruments)
-    cov = covariance(first.influence()[:, own], first.clusters, first.fitted_terms)
+    cov = covariance(first.influence()[:, own], first.design.clusters, first.fitted_terms)
     scale, slopes = np.sqrt(np.diag(cov)), first.values[0, own]
     if np.all(scale <= 1e-12 * np.abs(slopes).max()):
         return  # the instruments determine the treatment
     ratios = slopes / scale
     statistic = ratios @ np.linalg.pinv(cov / np.outer(scale, scale)) @ ratios / instruments
-    log.note(f"First-stage F = {statistic:,.1f}.")
+    log.note("first_stage", f"First-stage F = {statistic:,.1f}.")
     if statistic < WEAK_F:
         log.doubt(
-            f"The first stage is weak (F = {statistic:.1f}), so the usual intervals may mislead. "
-            'With one instrument, use band(kind="weak_iv").'
+            "first_stage",
+            f"The first stage is weak (F = {statistic:.1f}), so the usual intervals may mislead.",
+            'With one instrument, use band(kind="weak_iv") on a fit by 2SLS or weighting.',
         )
 
 

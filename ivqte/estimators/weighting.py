@@ -1,66 +1,75 @@
 """Unconditional effects by weighting: Frölich and Melly (2007), or Firpo (2007) when Z = D."""
 
-from dataclasses import replace
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 
+from ivqte.base.findings import Log
+from ivqte.core.covariance import standard_errors
+from ivqte.core.potential import PotentialOutcomes, WeightedSum
+from ivqte.design.build import Needs
 from ivqte.design.data import Design
-from ivqte.errors import IvqteError, Log
-from ivqte.estimators.estimates import Estimates, population, unconditional
-from ivqte.estimators.orthogonal import orthogonal_sum
-from ivqte.first_step import balance, compliers
-from ivqte.first_step import projection as projections
-from ivqte.first_step.learner import LearntScore
+from ivqte.errors import IvqteError
+from ivqte.estimators.estimates import Estimates, Estimator, Request, population, unconditional
+from ivqte.estimators.options import Target, Trim, WithInstrument, needs_of
+from ivqte.first_step.checks import balance
+from ivqte.first_step.checks.scores import scored
 from ivqte.first_step.models import Auto, Kernel, Learner, Model, Series
-from ivqte.first_step.propensity import DEFAULT_TRIM, trimmed
-from ivqte.inference.covariance import standard_errors
-from ivqte.inference.potential import PotentialOutcomes, WeightedSum
+from ivqte.first_step.regressions.orthogonal import orthogonal_sum
+from ivqte.first_step.scores.compliers import by_contrast
+from ivqte.first_step.scores.learner import LearntScore
+from ivqte.first_step.scores.projection import nonnegative
+from ivqte.first_step.scores.propensity import DEFAULT_TRIM
 from ivqte.numerics.arrays import Floats
 
 _MATERIAL = 1.15  # the ratio between the two standard errors from which the difference matters
 
 
-def weighting(
-    design: Design,
-    log: Log,
-    quantiles: Floats | None = None,
-    propensity: Model = Auto(),
-    trim: float | None = DEFAULT_TRIM,
-    target: str = "all",
-    projection: Series | Kernel | None = None,
-    seed: int = 0,
-    corrected: bool = False,
-) -> Estimates:
-    """F_d(y) = Σ W 1{D = d, Y ≤ y} / Σ W 1{D = d}, with W as in their equation (6).
+@dataclass(frozen=True)
+class Weighting(Estimator):
+    propensity: Model = Auto()
+    trim: Trim = DEFAULT_TRIM
+    target: Target = "all"
+    projection: WithInstrument[Series | Kernel | None] = None
 
-    In the limit a projection leaves the influence that of W. A skewed mean is far from that limit.
-    """
-    if isinstance(propensity, Learner) and projection is not None:
-        raise IvqteError(
-            "A projection would undo a Learner's orthogonal moment. Remove one of them."
+    def needs(self) -> Needs:
+        return needs_of(self.propensity, projection=self.projection)
+
+    def refuse(self, given: Collection[str]) -> None:
+        if isinstance(self.propensity, Learner) and self.projection is not None:
+            raise IvqteError("A projection would undo a Learner's orthogonal moment. Remove one.")
+
+    def estimate(self, design: Design, request: Request, log: Log) -> Estimates:
+        """F_d(y) = Σ W 1{D = d, Y ≤ y} / Σ W 1{D = d}, with W as in their equation (6)."""
+        model, target = self.propensity, self.target
+        first = scored(design, model, self.trim, log, target, seed=request.seed)
+        design, score = first.design, first.score
+        total: WeightedSum
+        if isinstance(model, Learner) and isinstance(score, LearntScore):
+            total = orthogonal_sum(design, score, model, target, request.seed, log)
+        else:
+            total = first.contrast if target == "all" else by_contrast(design, score, target)
+        weights, projected = total.weights, None
+        log.later(balance.check, design, weights, log)
+        if self.projection is not None:
+            projected = nonnegative(design, weights / design.weights, self.projection, None, log)
+            weights = design.weights * projected.weights
+        outcomes = PotentialOutcomes.of(design, total, weights)
+        how = f"{population(design, target)}, by weighting"
+        found = unconditional(outcomes, design, request, how, log)
+        if request.corrected and request.quantiles is None and projected is not None:
+            found = _as_projected(found, projected.mean_influence(design, total), log)
+        return replace(found, score=score, settled=replace(self, propensity=first.model))
+
+
+def _as_projected(found: Estimates, own: Floats, log: Log) -> Estimates:
+    """In the limit a projection leaves the influence that of W. A skewed mean is far from that."""
+    usual = found.influence()
+    errors = [standard_errors(each, found.design.clusters)[0] for each in (own, usual)]
+    if material := not 1 / _MATERIAL < errors[0] / errors[1] < _MATERIAL:
+        log.doubt(
+            "projection",
+            "The projection smooths the weights of the most extreme outcomes. The standard "
+            "error allows for that, but it can bias a skewed mean.",
+            "Remove projection=.",
         )
-    design, score, _ = trimmed(design, propensity, trim, log, target, seed=seed)
-    total: WeightedSum
-    if isinstance(propensity, Learner) and isinstance(score, LearntScore):
-        total = orthogonal_sum(design, score, propensity, target, seed, log)
-    else:
-        total = compliers.by_contrast(design, score, target)
-    weights = total.weights
-    if log.heard:
-        balance.check(design, weights, log)
-    projected = None
-    if projection is not None:
-        projected = projections.nonnegative(design, weights / design.weights, projection, None, log)
-        weights = design.weights * projected.weights
-    outcomes = PotentialOutcomes(design.outcome, design.treatment, weights, total, design.clusters)
-    found = unconditional(
-        outcomes, design, quantiles, "weighting", population(design, target), score, log
-    )
-    if corrected and quantiles is None and projected is not None:
-        own, usual = projected.mean_influence(design, total), found.influence()
-        errors = [standard_errors(each, design.clusters)[0] for each in (own, usual)]
-        if material := not 1 / _MATERIAL < errors[0] / errors[1] < _MATERIAL:
-            log.doubt(
-                "The projection smooths the weights of the most extreme outcomes. The standard error "
-                "allows for that, but it can bias a skewed mean. Remove projection=."
-            )
-        return replace(found, influence=lambda: own if material else usual)
-    return found
+    return replace(found, influence=lambda: own if material else usual)

@@ -1,1 +1,1 @@
-"""Propensity scores, projections, smoothers and common support."""
+"""What is fitted before the effect: scores and outcome regressions, and their checks."""

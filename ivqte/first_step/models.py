@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ivqte import checks
+from ivqte.base import arguments
 from ivqte.errors import IvqteError, choice, suggest
 from ivqte.numerics.kernel.shapes import KERNELS
 from ivqte.numerics.kernel.smoother import RIDGE
@@ -145,7 +145,7 @@ class Kernel(_WithTerms):
         choice("kernel", self.kernel, KERNELS)
         choice("link", self.link, ("logit", "identity"))
         for name in ("boundary", "log_odds", *(["correct_bias"] * (self.correct_bias is not None))):
-            checks.flag(name, getattr(self, name))
+            arguments.flag(name, getattr(self, name))
         if isinstance(self.bandwidth, str):
             choice("bandwidth", self.bandwidth, ("cv",))
         elif self.bandwidth is not None:
@@ -160,7 +160,7 @@ class Kernel(_WithTerms):
         _require(self.degree in (None, 0, 1), "degree", "0 (local constant) or 1 (local linear)")
         _require(self.order in (2, 4, 6, 8), "order", "2, 4, 6 or 8")
         _require(self.is_plain or not self.degree, "degree", "0 with a higher order or a boundary")
-        share = checks.is_number(self.discrete) and 0 <= float(self.discrete) <= 1
+        share = arguments.is_number(self.discrete) and 0 <= float(self.discrete) <= 1
         _require(share or self.discrete == "cv", "discrete", 'between 0 and 1, or "cv"')
         _require(self.ridge == 0 or _positive(self.ridge), "ridge", "zero or positive")
 
@@ -179,7 +179,7 @@ class Kernel(_WithTerms):
 
 
 def _positive(value: Any) -> bool:
-    return checks.is_number(value) and 0 < value < np.inf
+    return arguments.is_number(value) and 0 < value < np.inf
 
 
 def _require(holds: bool, name: str, what: str) -> None:
@@ -211,8 +211,8 @@ class Learner:
 
     def __post_init__(self) -> None:
         _WithTerms(self.terms)
-        checks.flag("calibrate", self.calibrate)
-        checks.whole_number("folds", self.folds, 2)
+        arguments.flag("calibrate", self.calibrate)
+        arguments.whole_number("folds", self.folds, 2)
         needed = ("fit", "predict_proba", "get_params")
         if isinstance(self.estimator, type) or not all(hasattr(self.estimator, n) for n in needed):
             raise IvqteError(
@@ -224,6 +224,11 @@ class Learner:
 @dataclass(frozen=True)
 class Auto:
     """What "auto" names: the package's own choice, made once it has seen the data."""
+
+
+@dataclass(frozen=True)
+class Splines(Auto):
+    """The flexible regression, once the default smoother has turned to it."""
 
 
 Model: TypeAlias = Auto | Logit | Probit | Series | Known | Kernel | Learner
@@ -242,6 +247,11 @@ _ROLES = {
     "link": ("propensity",),
     "terms": ("propensity", "projection"),
 }
+
+
+def refuse_log_odds(smoother: Model) -> None:
+    if isinstance(smoother, Kernel) and not smoother.log_odds:
+        raise IvqteError("Kernel(log_odds=) applies to matching on the score only. Remove it.")
 
 
 def resolve(keyword: str, value: Any, allowed: tuple[type, ...]) -> Any:

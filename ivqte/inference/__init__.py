@@ -1,1 +1,1 @@
-"""From influence functions to covariances, bands and tests."""
+"""Bands, tests, margins and the bootstrap."""

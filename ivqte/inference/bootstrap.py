@@ -7,10 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ivqte.base.findings import Log
+from ivqte.base.progress import reporting, track
 from ivqte.design.data import Design, renumbered
-from ivqte.errors import IvqteError, Log
+from ivqte.errors import IvqteError
 from ivqte.numerics.arrays import Floats, Ints
-from ivqte.progress import reporting, track
 
 DRAWS = 500
 _BATCH = 5
@@ -89,7 +90,11 @@ def covariance(
         text = f"{failed:,} of {draws:,} bootstrap draws failed (most often: {failures.most_common(1)[0][0]})"
         if failed > _MOST_FAILED * draws or draws - failed < 2:
             raise IvqteError(f'{text}. Simplify the model, or use vcov="analytic".')
-        log.doubt(f"{text} and were left out, which can understate the error. Simplify the model.")
-    log.note(f"{draws - failed:,} bootstrap draws, each refitting every step.")
+        log.doubt(
+            "failed_draws",
+            f"{text} and were left out, which can understate the error.",
+            "Simplify the model.",
+        )
+    log.note("errors", f"{draws - failed:,} bootstrap draws, each refitting every step.")
     kept = [result for result in found if not isinstance(result, str)]
     return np.atleast_2d(np.cov(kept, rowvar=False)), len(kept) - 1

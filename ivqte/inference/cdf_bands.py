@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivqte.inference.covariance import covariance
-from ivqte.inference.potential import PotentialOutcomes
+from ivqte.core.covariance import covariance
+from ivqte.core.potential import PotentialOutcomes
 from ivqte.inference.process import Simulation, Test, share_beyond
 from ivqte.numerics.arrays import Floats
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ivqte.errors import Log
-from ivqte.inference.covariance import standard_errors
-from ivqte.inference.potential import PotentialOutcomes
+from ivqte.base.findings import Log
+from ivqte.core.covariance import standard_errors
+from ivqte.core.potential import PotentialOutcomes
 from ivqte.numerics.arrays import Floats
 
 _Measure = tuple[float, Floats]  # a value, and the h whose weighted sum is its error
@@ -40,11 +40,17 @@ def _spreads(outcomes: PotentialOutcomes, arm: int, ends: Floats, log: Log) -> l
     if np.isnan(slopes).any():
         below = below * np.nan
         log.doubt(
+            "mass_point",
             "A quantile of the range and the ratio lies on a mass point, so they get no standard "
-            "error. Move lower= or upper= off it."
+            "error.",
+            "Move lower= or upper= off it.",
         )
     if low <= 0:
-        log.doubt("The lower quantile is not positive, so the ratio is undefined. Raise lower=.")
+        log.doubt(
+            "undefined",
+            "The lower quantile is not positive, so the ratio is undefined.",
+            "Raise lower=.",
+        )
         return [(high - low, above - below), (np.nan, below * np.nan)]
     return [(high - low, above - below), (high / low, (above - high / low * below) / low)]
 
@@ -58,10 +64,16 @@ def _gini(outcomes: PotentialOutcomes, arm: int, log: Log) -> _Measure:
     """Half the mean absolute difference over the mean."""
     outcome, mean, distribution = outcomes.outcome, outcomes.mean(arm), outcomes.arms[arm]
     if mean <= 0:
-        log.doubt("A mean is not positive, so the Gini coefficient is undefined. Use the variance.")
+        log.doubt(
+            "undefined",
+            "A mean is not positive, so the Gini coefficient is undefined.",
+            "Use the variance.",
+        )
         return np.nan, outcome * np.nan
     if outcome.min() < 0:
-        log.doubt("Some outcomes are negative, so the Gini coefficient can exceed one.")
+        log.doubt(
+            "undefined", "Some outcomes are negative, so the Gini coefficient can exceed one."
+        )
     partial = np.cumsum(np.diff(distribution.raw, prepend=0.0) * distribution.support)
     lesser = np.append(0.0, partial)[np.searchsorted(distribution.support, outcome, side="right")]
     distance = (

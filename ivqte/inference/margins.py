@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ivqte.core.covariance import covariance
+from ivqte.core.response import Response
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError
-from ivqte.inference.covariance import covariance
-from ivqte.inference.response import Response
 from ivqte.numerics.arrays import Floats, is_binary
 
 PLACES = ("means", "treated", "compliers")

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivqte.errors import Log, listing
+from ivqte.base.findings import Log
+from ivqte.errors import listing
 from ivqte.numerics.arrays import Floats, weighted_sd
 from ivqte.numerics.distribution import weighted_distribution
 
@@ -65,11 +66,15 @@ def report_mass_points(quantiles: Floats, breads: list[Bread], log: Log) -> None
     touching = [float(tau) for tau, b in zip(quantiles, breads, strict=True) if b.touches_mass]
     if resting:
         log.doubt(
+            "mass_point",
             f"The fit lies on a mass point of the outcome at quantile {listing(resting)}, where "
-            f"the estimates are not normal and no standard errors are given. {remedy}"
+            "the estimates are not normal and no standard errors are given.",
+            remedy,
         )
     if partly := [tau for tau in touching if tau not in resting]:
         log.doubt(
-            f"For some rows the fit lies on a mass point of the outcome at quantile "
-            f"{listing(partly)}, so the standard errors there are approximate. {remedy}"
+            "mass_point",
+            "For some rows the fit lies on a mass point of the outcome at quantile "
+            f"{listing(partly)}, so the standard errors there are approximate.",
+            remedy,
         )

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
+from ivqte.core.covariance import covariance
+from ivqte.core.potential import PotentialOutcomes
 from ivqte.design.data import Design
-from ivqte.inference.covariance import covariance
-from ivqte.inference.potential import PotentialOutcomes
 from ivqte.numerics.arrays import Floats
 from ivqte.numerics.linalg import orthonormal_basis, project
 

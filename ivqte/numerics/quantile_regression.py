@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ivqte.base.progress import track
 from ivqte.errors import IvqteError
 from ivqte.numerics import quantile_lp
 from ivqte.numerics.arrays import Floats, Ints, blocks, distinct_rows
 from ivqte.numerics.linalg import orthonormal_basis
 from ivqte.numerics.quantile_start import approach, check_loss
 from ivqte.numerics.simplex import descend
-from ivqte.progress import track
 
 GAP = 1e-9  # the relative duality gap that certifies an answer
 _JITTER = 1e-9  # breaks ties among residuals; the answer is computed without it

@@ -5,8 +5,8 @@ Only speed depends on this module. The simplex reaches the optimum from any star
 
 import numpy as np
 
+from ivqte.base.progress import track
 from ivqte.numerics.arrays import Floats
-from ivqte.progress import track
 
 _MOST_STEPS = 12
 _SAMPLE = 4000  # rows that are enough to place a band or shift a plane

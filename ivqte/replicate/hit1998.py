@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import expit
 
 from ivqte import Kernel, Known, Logit, datasets, ivate, table
-from ivqte.progress import track
+from ivqte.base.progress import track
 from ivqte.replicate.comparison import Replication, plain_table
 from ivqte.report.layout import Column, Row
 

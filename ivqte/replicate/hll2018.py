@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ivqte import Kernel, Logit, datasets, describe, ivate, ivqte, unconfoundedness_test
-from ivqte.progress import track
+from ivqte.base.progress import track
 from ivqte.replicate import hll_design as design
 from ivqte.replicate.comparison import Replication, compare, plain_table
 from ivqte.replicate.published import hll2018 as published

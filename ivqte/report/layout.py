@@ -1,9 +1,12 @@
 """A table's content, free of any output format."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Literal
+
+from ivqte.base.findings import Finding
 
 MOST_COLUMNS = 10
 
@@ -28,6 +31,21 @@ class Layout:
     columns: tuple[Column, ...]
     rows: tuple[Row, ...]
     notes: tuple[str, ...] = ()
+    remedies: tuple[str, ...] = ()  # for the last notes; they are for the screen, not for a paper
+
+    def noting(self, sentences: Sequence[str], findings: Sequence[Finding]) -> "Layout":
+        """With one note of the `sentences` and the plain findings, and one for each warning."""
+        plain = [*sentences, *(each.statement for each in findings if not each.warns)]
+        advice = " ".join(each.remedy for each in findings if each.remedy and not each.warns)
+        doubts = [each for each in findings if each.warns]
+        notes = ("Note: " + " ".join(plain), *(f"Warning: {each.statement}" for each in doubts))
+        return replace(self, notes=notes, remedies=(advice, *(each.remedy for each in doubts)))
+
+    def on_screen(self) -> "Layout":
+        remedies = ("",) * (len(self.notes) - len(self.remedies)) + self.remedies
+        return replace(
+            self, notes=tuple(" ".join(p).strip() for p in zip(self.notes, remedies, strict=True))
+        )
 
     def groups(self) -> list[tuple[str, int, int]]:
         """Each heading above the labels, with its first column and how many it spans."""

@@ -29,6 +29,8 @@ _EXTENSIONS = {
 class Table:
     """A journal table. It prints as text, shows as HTML in a notebook, and converts or saves.
 
+    On the screen each warning has its remedy. An export has the warning alone.
+
     >>> summary = ivqte("re78 ~ treat", datasets.load("nsw"), quantiles=0.75).summary()
     >>> summary.to_latex().splitlines()[0]
     '\\\\begin{table}[htbp]'
@@ -69,10 +71,10 @@ class Table:
             ) from error
 
     def __repr__(self) -> str:
-        return text.render(self._layout)
+        return text.render(self._layout.on_screen())
 
     def _repr_html_(self) -> str:
-        return self.to_html()
+        return html.render(self._layout.on_screen())
 
 
 def format_of(path: Path) -> str:

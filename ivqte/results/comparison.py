@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ivqte.base.findings import Finding
 from ivqte.errors import IvqteError, counted, listing
 from ivqte.report import numbers
 from ivqte.report.layout import Column, Layout, Row
@@ -83,13 +84,12 @@ def table(
     for name, panel in panels.items():
         body += [Row(name, kind="panel")] if name else []
         body += [row for label in chosen for row in _rows(label, name, panel, extra, style)]
-    outcomes = list(dict.fromkeys(style.label(r.design.roles.outcome.text) for r in records))
+    outcomes = list(dict.fromkeys(style.label(r.sample.roles.outcome.text) for r in records))
     subtitle = (
         f"Dependent variable{'s' * (len(outcomes) > 1)}: {listing(outcomes)}" if outcomes else ""
     )
-    return Table(
-        Layout(title or "", subtitle, tuple(headings[0]), tuple(body), _notes(panels, style, notes))
-    )
+    layout = Layout(title or "", subtitle, tuple(headings[0]), tuple(body))
+    return Table(_with_notes(layout, panels, style, notes))
 
 
 def _panels(fits: Any) -> dict[str, list[_Entry]]:
@@ -180,22 +180,24 @@ def _formatted(values: list[Any], style: Style) -> tuple[str, ...]:
     )
 
 
-def _sentences(entry: _Entry, style: Style) -> tuple[Sequence[str], Sequence[str]]:
+def _sentences(entry: _Entry, style: Style) -> tuple[list[str], list[Finding]]:
     """What an entry adds to the note, and its warnings."""
     if not isinstance(entry.source, Result):
         return ["Standard errors in parentheses."], []
     record = entry.source._record
-    subject, instruments = record.subject, record.design.instruments
-    if instruments is not None:
-        subject += f" (instrument: {listing(map(style.label, instruments.names))})"
-    errors = summary.errors_sentence(replace(record, score=None), sizes=False)
-    return [f"{subject}.", errors], record.doubts
+    subject = record.subject
+    if instruments := record.sample.instruments:
+        subject += f" (instrument: {listing(map(style.label, instruments))})"
+    doubts = [finding for finding in record.findings if finding.warns]
+    return [f"{subject}.", summary.errors_sentence(record, in_full=False)], doubts
 
 
-def _notes(panels: dict[str, list[_Entry]], style: Style, own: str | None) -> tuple[str, ...]:
+def _with_notes(
+    layout: Layout, panels: dict[str, list[_Entry]], style: Style, own: str | None
+) -> Layout:
     """Each sentence once, with the columns it is about when it is not about all."""
-    about: dict[str, list[tuple[str, str]]] = {}
-    doubts: dict[str, list[tuple[str, str]]] = {}
+    about: dict[Any, list[tuple[str, str]]] = {}
+    doubts: dict[Any, list[tuple[str, str]]] = {}
     everywhere = [(panel, entry.name) for panel, entries in panels.items() for entry in entries]
     for panel, entries in panels.items():
         for entry in entries:
@@ -216,5 +218,6 @@ def _notes(panels: dict[str, list[_Entry]], style: Style, own: str | None) -> tu
         for text, places in sorted(about.items(), key=lambda item: "tandard errors" in item[0])
     ]
     parts += [summary.STAR_NOTE] if style.stars else []
-    warnings = (f"Warning, {named(places)}: {text}" for text, places in doubts.items())
-    return ("Note: " + " ".join([*parts, *filter(None, [own])]), *warnings)
+    warnings = (f"Warning, {named(places)}: {each.statement}" for each, places in doubts.items())
+    notes = ("Note: " + " ".join([*parts, *filter(None, [own])]), *warnings)
+    return replace(layout, notes=notes, remedies=tuple(each.remedy for each in doubts))

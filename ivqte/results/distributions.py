@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivqte import checks
-from ivqte.errors import IvqteError, choice, logged
+from ivqte.base import arguments
+from ivqte.base.findings import logged
+from ivqte.core.potential import PotentialOutcomes
+from ivqte.errors import IvqteError, choice
 from ivqte.inference import cdf_bands
 from ivqte.inference.inequality import inequality
-from ivqte.inference.potential import PotentialOutcomes
 from ivqte.inference.process import Test
 from ivqte.results import frames
 from ivqte.results.record import Record
@@ -55,7 +56,7 @@ class Distributions:
             at = np.array([np.nan])
         if np.isnan(at).any():
             raise IvqteError(f"cdf() takes values of the outcome, not {values!r}. Pass numbers.")
-        index = pd.Index(at, name=self._record.design.roles.outcome.text)
+        index = pd.Index(at, name=self._record.sample.roles.outcome.text)
         return pd.DataFrame(
             dict(zip(ARMS, (a.at(at) for a in self._outcomes.arms), strict=True)), index
         )
@@ -68,7 +69,7 @@ class Distributions:
         {'Y0': [7284.0], 'Y1': [9643.0]}
         """
         fitted = _QUARTILES if self._record.quantiles is None else self._record.quantiles
-        at = checks.quantiles(fitted if quantiles is None else quantiles)
+        at = arguments.quantiles(fitted if quantiles is None else quantiles)
         columns = (arm.quantile(at) for arm in self._outcomes.arms)
         return pd.DataFrame(dict(zip(ARMS, columns, strict=True)), frames.quantile_index(at))
 
@@ -90,7 +91,7 @@ class Distributions:
         ['estimate', 'lower', 'upper']
         """
         record = self._record
-        level = record.inference.level if level is None else checks.level(level)
+        level = record.level(level)
         with logged():
             bands = cdf_bands.joint_bands(self._outcomes, 0.05, 0.95, level, record.simulation)
         parts = {
@@ -99,7 +100,7 @@ class Distributions:
             )
             for name, arm, b in zip(ARMS, self._outcomes.arms, bands, strict=True)
         }
-        return pd.concat(parts, names=["arm", record.design.roles.outcome.text])
+        return pd.concat(parts, names=["arm", record.sample.roles.outcome.text])
 
     def test(self, null: str) -> Test:
         """Compare the cdfs (Abadie 2002). It holds with mass points.
@@ -124,7 +125,7 @@ class Distributions:
         ['Q(0.9) - Q(0.1)', 'Q(0.9) / Q(0.1)', 'Variance', 'Gini']
         """
         ends = [
-            float(checks.quantiles(end, name)[0])
+            float(arguments.quantiles(end, name)[0])
             for name, end in (("lower", lower), ("upper", upper))
         ]
         if ends[0] >= ends[1]:
@@ -139,3 +140,12 @@ class Distributions:
     def __repr__(self) -> str:
         table = pd.concat([self.quantiles(), self.mean().to_frame().T])
         return f"Potential outcomes: quantiles and mean\n{table}"
+
+
+def distributions(record: Record) -> Distributions:
+    if (outcomes := record.rows_for("distributions").outcomes) is None:
+        raise IvqteError(
+            f"A fit by method={record.method!r} is conditional on the covariates, so it has no "
+            'distributions. Use predict(), or fit with method="weighting".'
+        )
+    return Distributions(record, outcomes)

@@ -1,18 +1,20 @@
 """What each kind of plot shows of a result."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ivqte.base.findings import Log
 from ivqte.design.data import CONSTANT
-from ivqte.diagnostics.overview import with_score
+from ivqte.diagnostics.overview import diagnose, with_score
 from ivqte.errors import IvqteError, choice
 from ivqte.report import figures
+from ivqte.results import uniform
+from ivqte.results.distributions import distributions
 from ivqte.results.frames import interval
-
-if TYPE_CHECKING:
-    from ivqte.results.result import Result
+from ivqte.results.record import Record
+from ivqte.results.score_curve import effect_by_score
 
 KINDS = ("effect", "distributions", "overlap", "balance", "coefficients", "score")
 _BANDS = {
@@ -23,25 +25,20 @@ _BANDS = {
 
 
 def plot(
-    fit: "Result", kind: str, ax: Any, label: str | None, band: str | None, level: float
+    record: Record, kind: str, ax: Any, label: str | None, band: str | None, level: float, log: Log
 ) -> Any:
     kind = choice("kind", kind, KINDS)
     if kind != "effect" and (band != "uniform" or label is not None):
         raise IvqteError(f"plot(kind={kind!r}) would ignore band= and label=. Remove them.")
     if kind == "coefficients":
-        return _coefficients(fit, ax, level)
-    design = fit._record.design
-    outcome, treatment = design.roles.outcome.text, design.roles.treatment.text
+        return _coefficients(record, ax, level)
+    outcome, treatment = record.sample.roles.outcome.text, record.sample.roles.treatment.text
     if kind == "effect":
-        return _effect(
-            fit,
-            ax,
-            label,
-            None if band is None else choice("band", band, (*_BANDS, "pointwise")),
-            level,
-        )
+        band = None if band is None else choice("band", band, (*_BANDS, "pointwise"))
+        return _effect(record, ax, label, band, level, log)
+    own = record.rows_for(f"plot({kind!r})")
     if kind == "distributions":
-        bands, whole = fit.distributions.band(level), fit.distributions.cdf()
+        bands, whole = distributions(record).band(level), distributions(record).cdf()
         whole = whole.iloc[:: max(1, len(whole) // 5000)]
         names = {"Y0": f"Without {treatment}", "Y1": f"With {treatment}"}
         figures.cdfs(
@@ -53,7 +50,7 @@ def plot(
             ax, outcome, f"Cumulative probability, with {100 * level:g}% joint bands"
         )
     if kind == "overlap":
-        design, score = with_score(design, fit._record.score)
+        design, score = with_score(own.design, own.score)
         arms = {f"{design.assignment_name} = {arm}": design.assignment == arm for arm in (0, 1)}
         figures.histograms(
             ax := ax or figures.new_axes(),
@@ -61,7 +58,7 @@ def plot(
         )
         return figures.finish(ax, f"Propensity score for {design.assignment_name}", "Density")
     if kind == "balance":
-        balance = fit.diagnostics().balance
+        balance = diagnose(own.design, own.score, own.outcomes).balance
         if balance.empty:
             raise IvqteError("The fit has no covariates to balance. Add some to the formula.")
         ax = ax or figures.new_axes(height=max(2.5, 1 + 0.25 * len(balance)))
@@ -71,7 +68,7 @@ def plot(
             {"Before weighting": balance.before, "After weighting": balance.after},
         )
         return figures.finish(ax, "Difference in means, in standard deviations", "")
-    rows = fit.effect_by_score()
+    rows = effect_by_score(record, None)
     figures.curve(
         ax := ax or figures.new_axes(), rows.estimate, _pointwise(rows, level), "Estimate"
     )
@@ -87,13 +84,16 @@ def _pointwise(rows: pd.DataFrame, level: float) -> dict[str, pd.DataFrame]:
     }
 
 
-def _effect(fit: "Result", ax: Any, label: str | None, band: str | None, level: float) -> Any:
-    record = fit._record
-    rows = fit.tidy().head(len(record.values)).set_index("quantile")
+def _effect(
+    record: Record, ax: Any, label: str | None, band: str | None, level: float, log: Log
+) -> Any:
+    rows = record.tidy().head(len(record.values)).set_index("quantile")
     bands = _pointwise(rows, level) if band else {}
     if band in _BANDS and (len(rows) > 1 or band != "uniform"):
-        bands[f"{100 * level:g}% {_BANDS[band]}"] = fit.band(level, band)
-    title = f"Effect of {record.terms[0]} on {record.design.roles.outcome.text}"
+        bands[f"{100 * level:g}% {_BANDS[band]}"] = uniform.band(
+            record, level, band, "both", None, log
+        )
+    title = f"Effect of {record.terms[0]} on {record.sample.roles.outcome.text}"
     if (
         record.quantiles is None
     ):  # a mean is drawn across the quantiles, to lie beside their effects
@@ -110,8 +110,8 @@ def _effect(fit: "Result", ax: Any, label: str | None, band: str | None, level: 
     return figures.finish(ax, "Quantile", title)
 
 
-def _coefficients(fit: "Result", ax: Any, level: float) -> Any:
-    record, rows = fit._record, fit.tidy(level)
+def _coefficients(record: Record, ax: Any, level: float) -> Any:
+    rows = record.tidy(level)
     if record.quantiles is None:
         rows = rows[rows.term != CONSTANT]
         ax = ax or figures.new_axes(height=max(2.5, 1 + 0.3 * len(rows)))

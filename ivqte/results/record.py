@@ -1,16 +1,23 @@
-"""Everything that a result holds, as plain data."""
+"""Everything that a result holds: its estimates, and apart from them its rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
+from ivqte.base import arguments
+from ivqte.base.findings import Finding
+from ivqte.core.potential import PotentialOutcomes
+from ivqte.core.response import Response
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError, suggest
-from ivqte.first_step.score import Score
-from ivqte.inference.potential import Carries, PotentialOutcomes
+from ivqte.first_step.regressions.carrier import Carrier
+from ivqte.first_step.scores.score import Score
+from ivqte.formula.encoder import Encoder
+from ivqte.formula.roles import Roles
 from ivqte.inference.process import DRAWS, Simulation
-from ivqte.inference.response import Response
 from ivqte.numerics.arrays import Floats, Ints
+from ivqte.results import frames
 
 
 @dataclass(frozen=True)
@@ -24,6 +31,40 @@ class Inference:
 
 
 @dataclass(frozen=True)
+class Sample:
+    """What a table says of the rows."""
+
+    roles: Roles
+    size: int
+    clusters: int | None
+    weighted: bool
+    estimated_score: bool
+    instruments: tuple[str, ...]
+    interactions: tuple[str, ...]
+
+    @staticmethod
+    def of(design: Design, score: Score | None) -> "Sample":
+        return Sample(
+            design.roles,
+            design.size,
+            None if design.clusters is None else int(design.clusters.max()) + 1,
+            design.weighted,
+            score is not None and score.description != "known",
+            design.instruments.names if design.instruments else (),
+            design.interactions.observed.names,
+        )
+
+
+@dataclass(frozen=True)
+class Rows:
+    design: Design
+    score: Score | None
+    outcomes: PotentialOutcomes | None
+    response: Response | None
+    carrier: Carrier | None
+
+
+@dataclass(frozen=True)
 class Record:
     method: str
     title: str
@@ -32,17 +73,32 @@ class Record:
     quantiles: Floats | None
     values: Floats  # quantiles × terms
     cov: Floats  # of values.ravel()
-    inference: Inference
-    notes: tuple[str, ...]
-    doubts: tuple[str, ...]
-    design: Design
-    score: Score | None
-    outcomes: PotentialOutcomes | None
-    response: Response | None
-    first_stage: "Record | None"
-    carrier: Carries | None
     degrees: Floats  # of freedom of the standard errors at each quantile; mostly infinite
-    student: bool = False  # whether single intervals and p-values use those too
+    student: bool  # whether single intervals and p-values use those too
+    link: str | None  # of the response function, if there is one
+    inference: Inference
+    findings: tuple[Finding, ...]
+    sample: Sample
+    encoder: Encoder | None
+    first_stage: "Record | None"
+    rows: Rows | None
+
+    def rows_for(self, caller: str) -> Rows:
+        if self.rows is None:
+            raise needs_rows(caller)
+        return self.rows
+
+    def without_rows(self) -> "Record":
+        encoder = self.encoder.anonymous(self.terms) if self.encoder and self.link else None
+        first = self.first_stage and self.first_stage.without_rows()
+        return replace(self, encoder=encoder, first_stage=first, rows=None)
+
+    def level(self, given: float | None) -> float:
+        return self.inference.level if given is None else arguments.level(given)
+
+    def tidy(self, level: float | None = None) -> pd.DataFrame:
+        level, degrees = self.level(level), self.pointwise_degrees
+        return frames.tidy(self.terms, self.quantiles, self.values, self.errors, level, degrees)
 
     @property
     def pointwise_degrees(self) -> Floats:
@@ -68,3 +124,10 @@ class Record:
         if term not in self.terms:
             raise IvqteError(f"The fit has no term {term!r}. {suggest(term, self.terms)}")
         return np.arange(self.terms.index(term), self.values.size, len(self.terms))
+
+
+def needs_rows(caller: str) -> IvqteError:
+    return IvqteError(
+        f"{caller} needs the rows of the data, and without_data() removed them. Call it on the "
+        "original fit."
+    )

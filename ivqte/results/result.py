@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivqte import checks
+from ivqte.base.findings import Finding, logged
+from ivqte.core.response import Response
 from ivqte.diagnostics.overview import Diagnostics, diagnose
-from ivqte.errors import IvqteError, choice, logged
+from ivqte.errors import IvqteError, choice
 from ivqte.inference import margins
 from ivqte.inference.process import Test
-from ivqte.inference.response import Response
 from ivqte.report.table import Table
-from ivqte.results import frames, plotting, prediction, score_curve, storage, summary, uniform
-from ivqte.results.distributions import Distributions
+from ivqte.results import frames, plotting, prediction, score_curve, summary, uniform
+from ivqte.results.distributions import Distributions, distributions
 from ivqte.results.record import Record
+from ivqte.results.schema import estimates
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,7 +39,7 @@ class Result:
     @property
     def format_version(self) -> int:
         """The number of the format in which this result is pickled."""
-        return storage.FORMAT
+        return estimates.FORMAT
 
     @property
     def method(self) -> str:
@@ -48,12 +49,26 @@ class Result:
     @property
     def nobs(self) -> int:
         """The number of rows used, after missing values and trimming."""
-        return self._record.design.size
+        return self._record.sample.size
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """The text of each warning that the fit raised."""
-        return self._record.doubts
+        return tuple(str(finding) for finding in self.findings if finding.warns)
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """Each note and warning, with its `kind`, `statement`, `remedy` and whether it `warns`."""
+        return self._record.findings
+
+    def without_data(self) -> "Result":
+        """The same estimates, tables, uniform bands and tests, with no row of the data.
+
+        >>> fit = ivqte("re78 ~ treat", datasets.load("nsw"), quantiles=0.75)
+        >>> str(fit.without_data()) == str(fit)
+        True
+        """
+        return Result(self._record.without_rows())
 
     @property
     def params(self) -> pd.Series:
@@ -82,10 +97,7 @@ class Result:
         >>> list(ivqte("re78 ~ treat", datasets.load("nsw"), quantiles=0.75).tidy())
         ['term', 'quantile', 'estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
         """
-        r = self._record
-        return frames.tidy(
-            r.terms, r.quantiles, r.values, r.errors, self._level(level), r.pointwise_degrees
-        )
+        return self._record.tidy(level)
 
     def conf_int(self, level: float | None = None) -> pd.DataFrame:
         """Pointwise confidence intervals.
@@ -141,7 +153,7 @@ class Result:
         ['estimate', 'lower', 'upper']
         """
         with logged() as log:
-            return uniform.band(self._record, self._level(level), kind, side, term, log)
+            return uniform.band(self._record, self._record.level(level), kind, side, term, log)
 
     def test(self, null: str, *, term: str | None = None) -> Test:
         """Test a hypothesis over all the fitted quantiles at once.
@@ -163,8 +175,9 @@ class Result:
         >>> fit.diagnostics().balance.columns.tolist()
         ['before', 'after']
         """
+        rows = self._record.rows_for("diagnostics()")
         with logged():
-            return diagnose(self._record.design, self._record.score, self._record.outcomes)
+            return diagnose(rows.design, rows.score, rows.outcomes)
 
     def plot(
         self,
@@ -196,18 +209,15 @@ class Result:
         >>> ivqte("nettfa ~ p401k + inc", data, quantiles=quantiles).plot(ax=ax, label="No IV") is ax
         True
         """
-        with logged():
-            return plotting.plot(self, kind, ax, label, band, self._level(level))
+        with logged() as log:
+            return plotting.plot(
+                self._record, kind, ax, label, band, self._record.level(level), log
+            )
 
     @property
     def distributions(self) -> Distributions:
         """The distributions of Y0 and Y1 behind an unconditional fit."""
-        if self._record.outcomes is None:
-            raise IvqteError(
-                f"A fit by method={self.method!r} is conditional on the covariates, so it has no "
-                'distributions. Use predict(), or fit with method="weighting".'
-            )
-        return Distributions(self._record, self._record.outcomes)
+        return distributions(self._record)
 
     def predict(self, new: Any = None) -> pd.Series | pd.DataFrame:
         """The response function at the rows of `new`, or at the rows used in the fit.
@@ -218,8 +228,8 @@ class Result:
         >>> fit.predict({"p401k": [0, 1], "inc": [40, 40]}).shape
         (2, 2)
         """
-        with logged():
-            return prediction.predict(self._record, self._response("predict"), new)
+        with logged() as log:
+            return prediction.predict(self._record, self._link("predict"), new, log)
 
     def margins(self, at: str = "means") -> pd.DataFrame:
         """Marginal effects in `tidy()`'s columns: a change from 0 to 1 for a binary term, and
@@ -234,10 +244,10 @@ class Result:
         ['p401k', 'inc']
         """
         r, at = self._record, choice("at", at, margins.PLACES)
+        link, rows = self._link("margins"), r.rows_for("margins()")
+        response = rows.response or Response(link, None)
         with logged():
-            terms, *found = margins.margins(
-                r.design, self._response("margins"), r.values, r.cov, at
-            )
+            terms, *found = margins.margins(rows.design, response, r.values, r.cov, at)
         return frames.tidy(terms, r.quantiles, found[0], found[1], r.inference.level)
 
     @property
@@ -266,16 +276,13 @@ class Result:
         with logged():
             return score_curve.effect_by_score(self._record, scores)
 
-    def _response(self, caller: str) -> Response:
-        if self._record.response is None:
+    def _link(self, caller: str) -> str:
+        if self._record.link is None:
             raise IvqteError(
                 f"A fit by method={self.method!r} has no response function, so {caller}() does "
                 'not apply. Use .distributions, or fit with method="kappa".'
             )
-        return self._record.response
-
-    def _level(self, level: float | None) -> float:
-        return self._record.inference.level if level is None else checks.level(level)
+        return self._record.link
 
     def _index(self) -> pd.Index:
         return frames.index(self._record.terms, self._record.quantiles)
@@ -287,7 +294,7 @@ class Result:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return self.summary().to_html()
+        return self.summary()._repr_html_()
 
     # The plug-in protocol of the maketables package.
     @property
@@ -296,11 +303,11 @@ class Result:
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self._record.design.roles.outcome.text
+        return self._record.sample.roles.outcome.text
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, str]:
-        clustered = self._record.design.clusters is not None
+        clustered = self._record.sample.clusters is not None
         return {
             "se_type": "cluster" if clustered else "robust",
             "vcov": self._record.inference.vcov.replace("auto", "analytic"),
@@ -314,4 +321,12 @@ class Result:
         return self.nobs if key == "N" else self.__maketables_vcov_info__.get(key)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return storage.restore, (storage.FORMAT, storage.flatten(self))
+        return restore, (estimates.FORMAT, estimates.write(self._record))
+
+
+def restore(version: int, stored: dict[str, Any]) -> Result:
+    """Open a stored result."""
+    return Result(estimates.read(stored, version))
+
+
+restore.__module__ = "ivqte.results.storage"  # the name by which pickles call it

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from ivqte import checks
+from ivqte.base import arguments
+from ivqte.core.covariance import standard_errors
 from ivqte.errors import IvqteError, listing
-from ivqte.first_step import smoothing
-from ivqte.first_step.imputation import Augmented, Imputed, Smoothed
 from ivqte.first_step.models import Kernel
-from ivqte.inference.covariance import standard_errors
+from ivqte.first_step.regressions.imputation import Augmented, Imputed, Smoothed
+from ivqte.first_step.terms import smoothing
 from ivqte.numerics.kernel.shapes import Points
 from ivqte.results import frames
 from ivqte.results.record import Record
@@ -20,15 +20,14 @@ _GRID = np.linspace(0.05, 0.95, 19)
 
 
 def effect_by_score(record: Record, scores: Any) -> pd.DataFrame:
-    design, score = record.design, record.score
-    total = None if record.outcomes is None else record.outcomes.total
-    if record.method != "matching" or score is None or design.instruments is not None:
+    own = record.rows_for("effect_by_score()")
+    design, total = own.design, own.outcomes and own.outcomes.total
+    if not isinstance(total, Imputed) or total.score is None or design.instruments is not None:
         raise IvqteError(
             'effect_by_score() needs a fit by method="matching" on the propensity score, without '
             "an instrument. Fit one."
         )
-    assert isinstance(total, Imputed)
-    chance = np.clip(score.values, 1e-9, 1 - 1e-9)
+    chance = np.clip(total.score.values, 1e-9, 1 - 1e-9)
     found = smoothing.continuous({"log-odds": logit(chance)})
     used = np.zeros(design.size, dtype=bool)
     used[total.arms[0]] = used[total.target_rows] = True
@@ -41,7 +40,7 @@ def effect_by_score(record: Record, scores: Any) -> pd.DataFrame:
         treated = chance[total.arms[1]]
         at = np.unique(np.quantile(np.clip(treated, low, high), _GRID))
     else:
-        at = checks.quantiles(scores, "scores")
+        at = arguments.quantiles(scores, "scores")
     if (beyond := at[(at < low) | (at > high)]).size:
         raise IvqteError(
             f"The scores {listing(beyond.tolist())} lie outside the common support. Choose from "

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import ndtr
 
-from ivqte import checks
+from ivqte.base import arguments
+from ivqte.base.findings import Finding
 from ivqte.design.data import CONSTANT
-from ivqte.design.syntax import spell
 from ivqte.errors import IvqteError, counted, listing, suggest
+from ivqte.formula.syntax import spell
 from ivqte.inference.process import as_normal
 from ivqte.report import numbers
 from ivqte.report.layout import Column, Layout, Row
@@ -31,7 +32,7 @@ class Style:
 
     def __post_init__(self) -> None:
         for places in [] if self.digits is None else np.ravel(self.digits).tolist():
-            checks.whole_number("digits", places, 0)
+            arguments.whole_number("digits", places, 0)
         if not (self.labels is None or isinstance(self.labels, Mapping)):
             raise IvqteError('labels= must map names to labels, as in labels={"inc": "Income"}.')
 
@@ -104,31 +105,30 @@ def estimate_rows(term: str, columns: Sequence[Cells], style: Style) -> list[Row
 def of_one(record: Record, style: Style) -> Table:
     columns = _cells(record)
     terms, remarks = style.chosen(record.terms), []
-    if style.rows is None and len(columns) > _MANY_QUANTILES and record.response is not None:
-        terms = terms[: 1 + len(record.design.interactions.observed.names)]
-        remarks.append("The other coefficients are in tidy(), or choose them with rows=.")
+    if style.rows is None and len(columns) > _MANY_QUANTILES and record.link:
+        terms = terms[: 1 + len(record.sample.interactions)]
+        remarks.append(
+            Finding(
+                "method",
+                "The other coefficients are not shown.",
+                "Name them in rows=, or see tidy().",
+            )
+        )
     rows = [row for term in terms for row in estimate_rows(term, columns, style)]
     note = [
-        f"{record.subject}, on {counted(record.design.size, 'observation')}.",
+        f"{record.subject}, on {counted(record.sample.size, 'observation')}.",
         roles_sentence(record, style),
         errors_sentence(record),
         *([STAR_NOTE] if style.stars else []),
-        *record.notes,
-        *remarks,
     ]
-    return Table(
-        Layout(
-            style.title or record.title,
-            f"Dependent variable: {style.label(record.design.roles.outcome.text)}",
-            tuple(column.heading for column in columns),
-            tuple(rows),
-            ("Note: " + " ".join(note), *(f"Warning: {text}" for text in record.doubts)),
-        )
-    )
+    subtitle = f"Dependent variable: {style.label(record.sample.roles.outcome.text)}"
+    headings = tuple(column.heading for column in columns)
+    layout = Layout(style.title or record.title, subtitle, headings, tuple(rows))
+    return Table(layout.noting(note, [*record.findings, *remarks]))
 
 
 def roles_sentence(record: Record, style: Style) -> str:
-    roles = record.design.roles
+    roles = record.sample.roles
     instruments, covariates = (
         listing([style.label(name.replace("`", "")) for name in spell(terms)], 20) or "none"
         for terms in (roles.instruments, roles.covariates)
@@ -140,14 +140,11 @@ def roles_sentence(record: Record, style: Style) -> str:
     )
 
 
-def errors_sentence(record: Record, sizes: bool = True) -> str:
-    design, inference = record.design, record.inference
-    kind = "Bootstrap" if inference.vcov == "bootstrap" else "Robust"
+def errors_sentence(record: Record, in_full: bool = True) -> str:
+    sample, kind = record.sample, "Bootstrap" if record.inference.vcov == "bootstrap" else "Robust"
     text = f"{kind} standard errors in parentheses"
-    if design.clusters is not None:
-        text += (
-            f", with {counted(design.clusters.max() + 1, 'cluster')}" if sizes else ", clustered"
-        )
-    if record.score is not None and record.score.description != "known":
+    if sample.clusters is not None:
+        text += f", with {counted(sample.clusters, 'cluster')}" if in_full else ", clustered"
+    if sample.estimated_score and in_full:
         text += "; they include the estimation of the score"
-    return text + (". Sampling weights are used." if design.weighted else ".")
+    return text + (". Sampling weights are used." if sample.weighted else ".")

@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ivqte.base.findings import Log
+from ivqte.core.covariance import covariance
+from ivqte.core.potential import PotentialOutcomes
 from ivqte.design.data import Design, Population
-from ivqte.errors import IvqteError, Log, choice, listing
-from ivqte.first_step.imputation import Imputed
+from ivqte.errors import IvqteError, choice, listing
+from ivqte.first_step.regressions.carrier import Carrier
+from ivqte.first_step.regressions.imputation import Imputed
 from ivqte.inference import cdf_bands, process, weak_iv
-from ivqte.inference.covariance import covariance
-from ivqte.inference.potential import Carries, PotentialOutcomes
 from ivqte.inference.process import Test
 from ivqte.numerics.arrays import Bools, Floats, Ints
 from ivqte.results import frames
@@ -63,23 +65,23 @@ def band(
 
 
 def _outcomes(record: Record, kind: str) -> PotentialOutcomes:
-    if record.outcomes is None:
+    if (outcomes := record.rows_for(f"band(kind={kind!r})").outcomes) is None:
         raise IvqteError(
             f'band(kind={kind!r}) is for unconditional effects. Fit with method="weighting" or '
             '"matching".'
         )
-    return record.outcomes
+    return outcomes
 
 
 def _weak(record: Record, level: float, log: Log) -> tuple[Floats, Floats, dict[str, object]]:
-    design = record.design
+    design = record.rows_for('band(kind="weak_iv")').design
     if design.instruments is None:
         raise IvqteError('This fit has no instrument to be weak. Use kind="uniform".')
     columns: dict[str, object] = {}
     if record.quantiles is not None:
         lower, upper = weak_iv.quantile_sets(_outcomes(record, "weak_iv"), record.quantiles, level)
     else:
-        if record.method == "2sls" and record.response is not None:
+        if record.link == "identity" and record.first_stage is not None:
             if len(design.instruments.names) > 1:
                 raise IvqteError(
                     'band(kind="weak_iv") takes one instrument. Choose one, and refit.'
@@ -100,8 +102,9 @@ def _weak(record: Record, level: float, log: Log) -> tuple[Floats, Floats, dict[
             else f" at quantile {listing(record.quantiles[unbounded].tolist())}"
         )
         log.doubt(
+            "first_stage",
             f"The weak-instrument set is unbounded{where}: at this level the data cannot rule out "
-            "an effect of any size in some direction."
+            "an effect of any size in some direction.",
         )
     return lower, upper, columns
 
@@ -115,8 +118,10 @@ def _usable(record: Record, cov: Floats, log: Log, required: bool = True) -> Boo
     if not usable.all() and record.quantiles is not None:
         left_out = record.quantiles[~usable.reshape(-1, len(record.quantiles)).all(axis=0)]
         log.doubt(
-            f"Quantile {listing(left_out.tolist())} has no standard error, as on a mass point, and "
-            f"was left out. {remedy}"
+            "mass_point",
+            f"Quantile {listing(left_out.tolist())} has no standard error, as on a mass point, "
+            "and was left out.",
+            remedy,
         )
     return np.asarray(usable)
 
@@ -125,11 +130,7 @@ def test(record: Record, null: str, term: str | None, log: Log) -> Test:
     null = choice("null", null, tuple(NULLS))
     terms = [record.terms[0] if term is None else term]
     subject = f"The {'effect' if terms[0] == record.terms[0] else 'coefficient'} of {terms[0]}"
-    if (
-        term is None
-        and (interactions := record.design.interactions.observed.names)
-        and record.response
-    ):
+    if term is None and (interactions := record.sample.interactions) and record.link:
         if null not in ("no_effect", "constant"):
             raise IvqteError(
                 f"The effect varies with {listing(interactions)}, so it has no one sign. Name a "
@@ -163,14 +164,15 @@ def test(record: Record, null: str, term: str | None, log: Log) -> Test:
 
 def _against_status_quo(record: Record, log: Log) -> tuple[Floats, Floats]:
     """The counterfactual effect less the status quo's, with the covariance of their shared rows."""
-    if record.carrier is None or record.outcomes is None:
+    rows = record.rows_for('test("status_quo")')
+    if rows.carrier is None or rows.outcomes is None:
         raise IvqteError(
             "There is no counterfactual to compare with the status quo. Pass counterfactual=."
         )
-    changed, same = _on_shared_rows(record.design, record.carrier, record.outcomes)
+    changed, same = _on_shared_rows(rows.design, rows.carrier, rows.outcomes)
     influence = changed.effect_influence(record.quantiles, Log())
     scale = np.sqrt(np.sum(influence**2, axis=0))
-    influence[: record.design.size] -= same.effect_influence(record.quantiles, Log())
+    influence[: record.sample.size] -= same.effect_influence(record.quantiles, Log())
     cov = covariance(influence, changed.clusters)
     if np.any(np.sqrt(np.diag(cov)) < 1e-8 * scale):
         raise IvqteError(
@@ -184,7 +186,7 @@ def _against_status_quo(record: Record, log: Log) -> tuple[Floats, Floats]:
 
 
 def _on_shared_rows(
-    design: Design, carrier: Carries, changed: PotentialOutcomes
+    design: Design, carrier: Carrier, changed: PotentialOutcomes
 ) -> tuple[PotentialOutcomes, PotentialOutcomes]:
     """The counterfactual and the status quo, where a person who is off the support in one of them
     is left out of both. Otherwise the loss of rows would pass for a change in the effect."""
@@ -193,7 +195,7 @@ def _on_shared_rows(
 
     def without(population: Population, lost: Ints) -> PotentialOutcomes:
         left = population.take(np.flatnonzero(~np.isin(population.originals, lost)))
-        return carrier.outcomes(replace(design, counterfactual=left), Log(heard=False))
+        return carrier.outcomes(replace(design, counterfactual=left), Log())
 
     def dropped(outcomes: PotentialOutcomes) -> Ints:
         assert isinstance(outcomes.total, Imputed)

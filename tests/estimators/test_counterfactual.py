@@ -8,7 +8,7 @@ from statsmodels.tools.numdiff import approx_fprime
 
 from benchmarks.designs import Population, move, true_effect
 from ivqte import IvqteError, IvqteWarning, Kernel, Logit, Series, ivate, ivqte
-from ivqte.first_step.parametric import tilt_objective
+from ivqte.first_step.regressions.parametric import tilt_objective
 from tests.support import IV, NO_IV, QUARTILES, assert_calibrated, assert_same, draw, effect, note
 
 OBSERVED = Population(instrument=False)

@@ -6,7 +6,7 @@ import pytest
 from linearmodels.iv import IV2SLS
 
 from ivqte import IvqteWarning, Series, ivate, ivqte
-from ivqte.first_step import strength
+from ivqte.first_step.checks import strength
 from tests.support import IV, assert_covers, draw, effect, load
 
 REGIONS = " + ".join(f"reg66{j}" for j in range(2, 10))
@@ -62,7 +62,7 @@ def test_a_weak_subgroup_is_found_behind_a_strong_pooled_first_stage(formula, me
 
 def test_a_subgroups_f_is_that_of_its_own_first_stage():
     data = draw(4000)
-    design = ivate("y ~ d + d:x2 + x2 | z + z:x2 + x2", data, "2sls")._record.design
+    design = ivate("y ~ d + d:x2 + x2 | z + z:x2 + x2", data, "2sls")._record.rows.design
     own = IV2SLS.from_formula("d ~ 1 + z", data[data.x2 == 0]).fit().tstats["z"] ** 2
     assert strength.conditional_f(design, design.instruments.values)[0] == pytest.approx(
         own, rel=0.01

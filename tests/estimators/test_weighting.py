@@ -33,7 +33,7 @@ def test_estimates_follow_the_papers_formula(instrument, target):
 def test_a_saturated_score_gives_the_efficient_influence_function():
     data, tau = draw(3000).assign(cell=lambda rows: rows.x2 + 2 * (rows.x1 > 0)), 0.5
     fit = ivqte("y ~ d | z + C(cell)", data, quantiles=tau)
-    outcomes, influence = fit._record.outcomes, 0
+    outcomes, influence = fit._record.rows.outcomes, 0
     p = data.groupby("cell").z.transform("mean")
     for arm, q in enumerate(fit.distributions.quantiles().iloc[0]):
         w = (data.d == arm) * (data.z - p) / (p * (1 - p))

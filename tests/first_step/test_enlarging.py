@@ -9,8 +9,9 @@ from scipy.stats import rankdata
 
 from benchmarks import untidy
 from ivqte import IvqteWarning, Learner, Logit, Probit, Series, ivate, unconfoundedness_test
-from ivqte.first_step import enlarging, expansion, jumps, omitted
-from ivqte.first_step.score import maximum_likelihood
+from ivqte.first_step.scores import enlarging
+from ivqte.first_step.scores.score import maximum_likelihood
+from ivqte.first_step.terms import expansion, jumps, omitted
 from ivqte.numerics.linalg import orthonormal_basis
 from tests.support import assert_covers, effect, load, note
 
@@ -51,7 +52,7 @@ def test_a_number_that_is_a_code_gives_the_estimate_that_a_factor_would(method):
 
 def test_the_search_for_a_threshold_agrees_with_a_regression_at_each():
     data = untidy.two_thresholds(np.random.default_rng(0), 200)
-    design = ivate(ALL, data)._record.design
+    design = ivate(ALL, data)._record.rows.design
     columns, weights = data[["x0", "x1"]].to_numpy(), design.weights
     basis = orthonormal_basis(columns, weights)(columns)
     residual = weights * sm.OLS(design.outcome, basis).fit().resid

@@ -97,7 +97,7 @@ def test_clusters_stay_in_one_fold():
     data = draw()
     folds = ivate(
         IV, data, propensity=Learner(LogisticRegression()), cluster="school"
-    )._record.score.folds
+    )._record.rows.score.folds
     assert pd.Series(folds).groupby(data.school).nunique().max() == 1
 
 

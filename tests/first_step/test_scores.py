@@ -5,13 +5,14 @@ import pytest
 import statsmodels.api as sm
 
 from ivqte import IvqteError, IvqteWarning, Known, Logit, Probit, Series, ivqte
-from ivqte.errors import Log
-from ivqte.first_step import propensity, series
+from ivqte.base.findings import Log
+from ivqte.first_step.scores import propensity
+from ivqte.first_step.terms import series
 from tests.support import IV, assert_same, draw, note
 
 
 def record(model, data, **keywords):
-    return ivqte(IV, data, quantiles=0.5, propensity=model, **keywords)._record
+    return ivqte(IV, data, quantiles=0.5, propensity=model, **keywords)._record.rows
 
 
 @pytest.mark.parametrize(
@@ -41,9 +42,7 @@ def test_the_correction_is_the_derivative_in_a_rows_weight(model):
         moved = []
         for step in (1e-4, -1e-4):
             weights = design.weights * (1 + step * (np.arange(600) == row))
-            score = propensity.fit(replace(design, weights=weights / weights.sum()), model, Log())[
-                1
-            ]
+            score = propensity.fit(replace(design, weights=weights / weights.sum()), model, Log())
             moved.append(score.values @ sensitivity[:, 0])
         expected = (moved[0] - moved[1]) / 2e-4
         influence = np.zeros((600, 1))

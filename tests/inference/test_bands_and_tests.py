@@ -23,9 +23,9 @@ def test_the_critical_value_for_independent_estimates_is_sidaks():
 def test_drawing_from_the_covariance_equals_multiplying_the_influence_functions():
     fit = ivqte(IV, draw(), draws=50_000)
     record = fit._record
-    from ivqte.errors import Log
+    from ivqte.base.findings import Log
 
-    influence = record.outcomes.effect_influence(record.quantiles, Log())
+    influence = record.rows.outcomes.effect_influence(record.quantiles, Log())
     process = np.random.default_rng(1).normal(size=(20_000, 600)) @ influence
     slow = np.quantile(np.abs(process / fit.std_errors.to_numpy()).max(axis=1), 0.95)
     band = fit.band()

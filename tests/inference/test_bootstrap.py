@@ -4,7 +4,8 @@ import pytest
 from joblib import parallel_config
 
 from benchmarks.designs import move
-from ivqte import IvqteError, IvqteWarning, ivate, ivqte, progress
+from ivqte import IvqteError, IvqteWarning, ivate, ivqte
+from ivqte.base import progress
 from ivqte.inference import bootstrap
 from tests.support import IV, NO_IV, draw, effect, for_calls, note
 

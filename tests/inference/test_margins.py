@@ -29,7 +29,7 @@ def test_margins_are_changes_in_predictions_and_their_gradient_is_right(formula,
     data = draw(3000, outcome="binary").assign(g=lambda rows: rows.index % 3)
     fit = ivate(formula, data, "kappa", link=link)
     record = fit._record
-    kappa = record.response.compliers.weights
+    kappa = record.rows.response.compliers.weights
 
     def change(high, low):
         return np.average(
@@ -45,7 +45,9 @@ def test_margins_are_changes_in_predictions_and_their_gradient_is_right(formula,
     np.testing.assert_allclose(fit.margins("compliers").estimate, expected, rtol=1e-6)
 
     def at_treated(values):
-        return margins(record.design, record.response, values[None], record.cov, "treated")[1][0]
+        return margins(
+            record.rows.design, record.rows.response, values[None], record.cov, "treated"
+        )[1][0]
 
     slope = approx_fprime(record.values[0], at_treated, centered=True)
     errors = np.sqrt(np.diag(slope @ record.cov @ slope.T))

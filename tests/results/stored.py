@@ -1,4 +1,4 @@
-"""Results that between them hold every stored class, and what a user can ask of each.
+"""Results that between them hold every stored key, and what a user can ask of each.
 
 `python -m tests.results.stored` writes the current format's file. Never rewrite an older one: it
 stands for what users have on disk.
@@ -10,10 +10,11 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
+from benchmarks import untidy
 from benchmarks.designs import move
-from ivqte import Known, Learner, Logit, Series, ivate, ivqte
-from ivqte.results.storage import FORMAT
+from ivqte import Kernel, Known, Learner, Logit, Series, ivate, ivqte
 from tests.support import IV, NO_IV, draw
 
 
@@ -38,6 +39,41 @@ def fits():
     ]
 
 
+def coded_fits():
+    """What a formula can learn from the rows, and warnings. `format_1_coded` holds these too."""
+    data = draw(150, compliers=0.8)
+    terms = [
+        "poly(x1, 3) + C(x2, contr.sum)",
+        "bs(x1, df=4) + x2",
+        "scale(cr(x1, df=3, constraints='center')) + I(standardize(x2))",
+        "cc(x1, df=3) + np.log(1 + x2)",
+        "pd.cut(x1, [-99, 0.2, 0.6, 99]) + x2",
+    ]
+    return [
+        *(ivate(f"y ~ d + {each}", data, "kappa", context={"pd": pd, "np": np}) for each in terms),
+        ivqte(IV, data, quantiles=[0.02, 0.5], projection="series", vcov="bootstrap", draws=10),
+        ivate("I(y > 1.5) ~ d | z + x1", draw(400), "biprobit"),
+        ivate(NO_IV, data, "matching", match_on="covariates", smoother=Kernel(boundary=True)),
+    ]
+
+
+def newer_fits():
+    data = draw(150, instrument=False)
+    curved = untidy.life_cycle(np.random.default_rng(0), 300)
+    cells = untidy.rare_cells(np.random.default_rng(0), 150)
+    return [
+        ivate("y ~ d + .", curved),
+        ivate("y ~ d + .", cells, counterfactual=untidy.switched_on),
+        ivate(NO_IV, data, counterfactual=draw(8, seed=2), smoother=Series(), target="treated"),
+    ]
+
+
+def write(target, found):
+    if not target.exists():
+        content = pickle.dumps([(fit, answers(fit)) for fit in found], 4)
+        target.write_bytes(gzip.compress(content, mtime=0))
+
+
 def answers(fit):
     """Numbers that come from every part of a result."""
     found = [fit.params, fit.cov, fit.band(), fit.diagnostics().balance]
@@ -46,7 +82,7 @@ def answers(fit):
             fit.predict({"d": [0, 1], "x1": [0.5, 1.0], "x2": [1, 0]}),
             fit.margins().std_error,
         ]
-    else:
+    elif fit.method != "biprobit":
         found += [fit.distributions.band(), fit.distributions.inequality().std_error]
     if fit.method == "counterfactual":
         found.append(fit.test("status_quo").statistic)
@@ -55,7 +91,5 @@ def answers(fit):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    if not path(FORMAT).exists():
-        path(FORMAT).write_bytes(
-            gzip.compress(pickle.dumps([(fit, answers(fit)) for fit in fits()], 4), mtime=0)
-        )
+    everything = [*fits(), *coded_fits(), *newer_fits()]
+    write(path(everything[0].format_version), everything)

@@ -1,35 +1,100 @@
 import dataclasses
+import datetime
 import gzip
 import pickle
 import pickletools
+import re
 import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from ivqte import IvqteError, ivate
 from ivqte.results import storage
+from ivqte.results.schema import coding, estimates
 from tests.results import stored
-from tests.support import CALLS, IV, ROOT, draw, for_calls
+from tests.support import CALLS, ROOT, draw, for_calls
 
 
-@pytest.mark.parametrize("version", range(1, storage.FORMAT + 1))
-def test_results_stored_in_every_format_open_whole(version):
-    content = gzip.decompress(stored.path(version).read_bytes())
-    for fit, expected in pickle.loads(content):
-        np.testing.assert_allclose(stored.answers(fit), expected, rtol=1e-6, atol=1e-9)
+def opened(name):
+    return pickle.loads(gzip.decompress(stored.path(name).read_bytes()))
+
+
+def leaves(value, keys):
+    """Every value at the bottom of a stored result. The keys on the way are added to `keys`."""
+    if isinstance(value, dict):
+        for key, item in value.items():
+            keys.add(key)
+            named_by_user = key in ("levels", "extras", "objects", "keywords")
+            yield from leaves(list(item.values()) if named_by_user else item, keys)
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from leaves(item, keys)
+    else:
+        yield value
+
+
+@pytest.mark.parametrize("name", [*range(1, estimates.FORMAT + 1), "1_coded"])
+def test_results_stored_in_every_format_open_whole_and_can_be_stored_again(name):
+    for fit, expected in opened(name):
+        again = pickle.loads(pickle.dumps(fit))
+        for each in (fit, again):
+            np.testing.assert_allclose(stored.answers(each), expected, rtol=1e-6, atol=1e-9)
         assert "Note:" in str(fit)
-        assert fit.format_version == storage.FORMAT
+        assert str(again) == str(fit) == str(fit.without_data())
+        assert fit.format_version == estimates.FORMAT
 
 
-def test_the_stored_file_holds_every_class_and_names_only_restore():
-    content = gzip.decompress(stored.path(storage.FORMAT).read_bytes())
-    texts = {value for _, value, _ in pickletools.genops(content) if isinstance(value, str)}
-    assert set(storage._HOMES) <= texts
-    assert {
-        text for text in texts if text.startswith(("ivqte", "formulaic", "pandas", "scipy"))
-    } == {"ivqte.results.storage"}
+def test_an_old_warning_keeps_its_text_and_leaves_its_remedy_out_of_an_export():
+    fit = opened("1_coded")[5][0]
+    assert fit.warnings[0].endswith("there is unreliable. Use quantiles nearer the middle.")
+    assert "unreliable." in fit.summary().to_latex()
+    assert "Use quantiles" not in fit.summary().to_latex()
+
+
+@pytest.mark.parametrize("name", [1, "1_coded", estimates.FORMAT])
+def test_the_stored_form_is_plain_data_under_the_documented_keys(name):
+    keys, fits = set(), [fit for fit, _ in opened(name)]
+    for value in leaves([fit.__reduce__()[1][1] for fit in fits], keys):
+        assert isinstance(value, str | bytes | int | float | np.number | None) or (
+            type(value) is np.ndarray and value.dtype.kind in "fib"
+        )
+    rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs" / "storage.md").read_text("utf-8"), re.M)
+    documented = set(re.findall(r"`(\w+)`", " ".join(rows)))
+    assert keys == documented if name == estimates.FORMAT else keys <= documented
+    texts = {v for _, v, _ in pickletools.genops(pickle.dumps(fits)) if isinstance(v, str)}
+    modules = {text for text in texts if text.startswith(("ivqte", "formulaic", "pandas", "scipy"))}
+    assert modules == {"ivqte.results.storage"}
+
+
+@pytest.mark.parametrize(
+    "label",
+    [
+        lambda group: pd.Timestamp("2020-04-01") + pd.Timedelta(days=group),
+        lambda group: pd.Timestamp("2020-04-01", tz="UTC") + pd.Timedelta(days=group),
+        lambda group: pd.Interval(group / 2, group / 2 + 0.5),
+        lambda group: datetime.date(2020, 4, 1 + group),
+    ],
+)
+def test_a_base_category_that_is_a_date_or_an_interval_survives(label):
+    data = draw().assign(period=lambda rows: [label(int(each)) for each in rows.school % 3])
+    fit = ivate("y ~ d + C(period, contr.treatment(b))", data, "kappa", context={"b": label(1)})
+    again = pickle.loads(pickle.dumps(fit))
+    pd.testing.assert_series_equal(again.predict(data.head(2)), fit.predict(data.head(2)))
+
+
+def test_constants_that_formulaic_ignores_stop_predict():
+    restore, (version, data) = ivate("y ~ d + center(x1)", draw(), "kappa").__reduce__()
+    data["coding"]["constants"] = [
+        tuple("renamed" if part == "mean" else part for part in entry)
+        for entry in data["coding"]["constants"]
+    ]
+    fit = restore(version, data)
+    for _ in range(2):
+        with pytest.raises(IvqteError, match="does not use the constants"):
+            fit.predict(draw())
 
 
 def test_every_method_works_in_a_new_process_with_the_callers_own_function(tmp_path):
@@ -65,19 +130,16 @@ def test_every_method_works_in_a_new_process_with_the_callers_own_function(tmp_p
 def test_a_function_from_another_python_stops_only_predict(monkeypatch):
     fit = ivate("y ~ d + f(x1)", draw(), "kappa", context={"f": lambda values: values})
     content = pickle.dumps(fit)
-    monkeypatch.setattr(storage, "_python", lambda: "9.9")
-    opened = pickle.loads(pickle.dumps(pickle.loads(content)))
-    assert str(opened) == str(fit)
+    monkeypatch.setattr(coding, "_python", lambda: "9.9")
+    again = pickle.loads(pickle.dumps(pickle.loads(content)))
+    assert str(again) == str(again.without_data()) == str(fit)
     with pytest.raises(IvqteError, match="'f' could not be restored"):
-        opened.predict(draw())
+        again.predict(draw())
 
 
-def test_a_newer_format_is_refused_and_an_older_one_migrated(monkeypatch):
-    fit = ivate(IV, draw())
+def test_a_newer_format_is_refused():
     with pytest.raises(IvqteError, match="Upgrade ivqte"):
-        storage.restore(storage.FORMAT + 1, {})
-    monkeypatch.setitem(storage.MIGRATIONS, 0, lambda old: old["payload"])
-    assert str(storage.restore(0, {"payload": storage.flatten(fit)})) == str(fit)
+        storage.restore(estimates.FORMAT + 1, {})
 
 
 @for_calls()

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ivqte.base.progress import track
 from ivqte.numerics.arrays import Floats, Ints, blocks
 from ivqte.numerics.kernel.shapes import TILE, Points, Shape
-from ivqte.progress import track
 
 _GROUP = 96
 _MOST_KEPT = 2**24

@@ -1,0 +1,97 @@
+"""Which estimator answers which call. A new estimator is one file and one row here."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ivqte.errors import IvqteError, choice, listing, suggest
+from ivqte.estimators import options
+from ivqte.estimators.biprobit import Biprobit
+from ivqte.estimators.counterfactual import Counterfactual
+from ivqte.estimators.estimates import Estimator
+from ivqte.estimators.kappa_means import KappaMeans
+from ivqte.estimators.kappa_quantiles import KappaQuantiles
+from ivqte.estimators.matching import Matching
+from ivqte.estimators.two_stage import TwoStage
+from ivqte.estimators.weighting import Weighting
+from ivqte.formula.roles import Roles
+from ivqte.formula.syntax import spell
+
+# A method's name, and its estimator at each front door.
+METHODS: dict[str, dict[str, type[Estimator]]] = {
+    "kappa": {"ivqte": KappaQuantiles, "ivate": KappaMeans},
+    "weighting": {"ivqte": Weighting, "ivate": Weighting},
+    "matching": {"ivqte": Matching, "ivate": Matching},
+    "counterfactual": {"ivqte": Counterfactual, "ivate": Counterfactual},
+    "2sls": {"ivate": TwoStage},
+    "biprobit": {"ivate": Biprobit},
+}
+_COMMON = ["method", "weights", "cluster", "subset", "vcov", "draws", "level", "seed", "n_jobs"]
+
+
+def at(door: str) -> dict[str, type[Estimator]]:
+    return {name: row[door] for name, row in METHODS.items() if door in row}
+
+
+def keywords(door: str) -> list[str]:
+    """Those that only some methods take."""
+    own = [keyword for each in at(door).values() for keyword in options.keywords(each)]
+    return list(dict.fromkeys(own + ["quantiles"] * (door == "ivqte")))
+
+
+def choose(door: str, name: Any, given: Mapping[str, Any]) -> tuple[str, Estimator]:
+    """The method's name, and its estimator with the values of its keywords checked."""
+    other = "ivate" if door == "ivqte" else "ivqte"
+    for keyword in given.keys() - keywords(door):
+        if keyword in keywords(other):
+            raise IvqteError(f"{door}() has no use for {keyword}=. Remove it, or call {other}().")
+        known = [*keywords(door), *_COMMON, "progress", "context"]
+        raise IvqteError(f"{door}() has no keyword {keyword!r}. {suggest(keyword, known)}")
+    if isinstance(name, str) and name == "auto":
+        name = "counterfactual" if "counterfactual" in given else "weighting"
+    if isinstance(name, str) and name in at(other) and name not in at(door):
+        effect = "an average effect" if other == "ivate" else "effects on quantiles"
+        raise IvqteError(f"method={name!r} estimates {effect}. Call {other}(...) for it.")
+    return name, options.checked(METHODS[choice("method", name, list(at(door)))][door], given)
+
+
+def admit(
+    door: str, name: str, estimator: Estimator, given: Mapping[str, Any], roles: Roles
+) -> None:
+    """Raise unless the estimator can use the formula and every keyword."""
+    needs, instrumented = estimator.needs(), bool(roles.instruments)
+    if needs.instrument not in (None, instrumented):
+        raise _refusal(name, roles)
+    for keyword in given:
+        if keyword not in options.keywords(type(estimator), instrumented):
+            raise _ignored(door, name, keyword, instrumented)
+    estimator.refuse(given)
+    if roles.interactions and not needs.regression:
+        raise IvqteError(
+            f"method={name!r} has no response function for {listing(spell(roles.interactions))} "
+            'to enter. Use method="kappa", or fit each group by itself with subset=.'
+        )
+
+
+def _refusal(name: str, roles: Roles) -> IvqteError:
+    if roles.instruments:
+        return IvqteError(
+            f"method={name!r} takes no instrument: it assumes selection on observables, and an "
+            "effect for compliers would need further assumptions. If the treatment is as good as "
+            f'random given the covariates, write "{roles.spelled(None)}".'
+        )
+    return IvqteError(
+        f'method={name!r} needs an instrument, as in "{roles.spelled("z")}". Without one, use '
+        'method="kappa" for least squares, probit and logit.'
+    )
+
+
+def _ignored(door: str, name: str, keyword: str, instrumented: bool) -> IvqteError:
+    users = [
+        repr(method)
+        for method, each in at(door).items()
+        if each().needs().instrument in (None, instrumented)
+        and keyword in options.keywords(each, instrumented)
+    ]
+    case = "with an instrument" if instrumented else "without an instrument"
+    others = f", or use method={' or '.join(users)}" if users else ""
+    return IvqteError(f"method={name!r} {case} would ignore {keyword}=. Remove it{others}.")

@@ -1,0 +1,162 @@
+"""The front doors."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ivqte.api import fitting
+from ivqte.first_step.models import Kernel, Logit, Model, Series
+from ivqte.first_step.scores.propensity import DEFAULT_TRIM
+from ivqte.numerics.arrays import Floats
+from ivqte.results.result import Result
+
+_TRIM = fitting.Unset(DEFAULT_TRIM)
+_DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+
+
+def ivqte(
+    formula: str,
+    data: Any,
+    method: str = "auto",
+    quantiles: float | Sequence[float] | Floats = _DECILES,
+    *,
+    propensity: Model | str | None = None,
+    trim: float | None = _TRIM,
+    target: str | None = None,
+    projection: Series | Kernel | str | None = None,
+    smoother: Kernel | Series | Logit | str | None = None,
+    match_on: str | None = None,
+    adjust: str | None = None,
+    support: str | float | None = None,
+    counterfactual: Any = None,
+    noncrossing: bool | None = None,
+    solver: str | None = None,
+    bandwidth: str | None = None,
+    weights: Any = None,
+    cluster: Any = None,
+    subset: Any = None,
+    vcov: str = "auto",
+    draws: int | None = None,
+    level: float = 0.95,
+    seed: int | None = 0,
+    n_jobs: int = 1,
+    progress: bool = True,
+    context: Mapping[str, Any] | None = None,
+    **unknown: Any,
+) -> Result:
+    """Estimate the effects of a binary treatment on the quantiles of an outcome.
+
+    A keyword that the chosen method would ignore is an error.
+
+    Parameters
+    ----------
+    formula
+        "y ~ d | z + x1 + x2": the first term after the bar is the instrument, and the rest are
+        covariates. "y ~ d + x1 + x2" has no instrument. R's "y ~ d + x | z + x" works too. It is
+        run as Python code, so never pass one from an untrusted source.
+    data
+        A pandas or polars frame, an Arrow table, a dict of arrays, or the path of a file.
+    method
+        "weighting" and "matching" give unconditional effects, "kappa" conditional ones, and
+        "counterfactual" those in another population. "auto" is "counterfactual" if that keyword
+        is given, and otherwise "weighting".
+    quantiles
+        One or several, between 0 and 1.
+    propensity
+        The model for P(Z = 1 | X), or for P(D = 1 | X) without an instrument: "auto", the
+        default, is a logit that takes on curves and interactions when the data reject it. `Logit`,
+        `Probit`, `Series`, `Kernel`, `Learner` and `Known` are used as given.
+    trim
+        Drop the rows whose score is outside [trim, 1 - trim], and refit. None keeps all.
+    target
+        "all" (the default) or "treated".
+    projection
+        `Series` or `Kernel`, to make the weights nonnegative. The default is `Series()` for
+        "kappa", and none for "weighting".
+    smoother
+        The `Kernel` of the outcome regressions. "counterfactual" also takes `Series` and `Logit`;
+        its default, "auto", turns from a kernel to a flexible regression where a kernel would be
+        biased or short of rows.
+    match_on
+        "propensity" (the default) or "covariates".
+    adjust
+        Terms that enter the outcome linearly before matching, such as "x1 + x2".
+    support
+        The common support: "range" (the default), "none", "density" to trim the 2% of rows with
+        the fewest comparisons, or another share to trim so.
+    counterfactual
+        A table of another population's covariates, or a function that changes a frame's. A
+        changed copy of `data` is recognised as the same people.
+    noncrossing, solver, bandwidth
+        For "kappa": whether to keep the quantile planes in order; "auto" or "cvxpy"; and the
+        standard errors' bandwidth rule, "robust" (the default) or "paper".
+    weights, cluster, subset
+        Sampling weights, cluster ids and the rows to use: a column's name or an array, and for
+        `subset` also a condition. A pair gives weights or clusters for both samples.
+    vcov, draws, level, seed
+        "auto", "analytic" (the same, without the corrections for small samples) or "bootstrap";
+        the number of resamples (500), or else of the multiplier draws behind bands and tests
+        (10,000); the confidence level; and the seed of every random step.
+    n_jobs, progress, context
+        Bootstrap workers; whether work past two seconds shows a bar; and names for the formula,
+        besides the caller's own.
+
+    Examples
+    --------
+    >>> data = datasets.load("k401k")
+    >>> fit = ivqte("nettfa ~ p401k | e401k + inc + age + marr + fsize", data, quantiles=0.5)
+    >>> fit.tidy()[["estimate", "std_error"]].round(1).to_numpy().tolist()
+    [[8.9, 0.6]]
+    """
+    return fitting.fit("ivqte", locals(), fitting.caller_scope(context))
+
+
+def ivate(
+    formula: str,
+    data: Any,
+    method: str = "auto",
+    *,
+    propensity: Model | str | None = None,
+    trim: float | None = _TRIM,
+    target: str | None = None,
+    projection: Series | Kernel | str | None = None,
+    smoother: Kernel | Series | Logit | str | None = None,
+    match_on: str | None = None,
+    adjust: str | None = None,
+    support: str | float | None = None,
+    counterfactual: Any = None,
+    link: str | None = None,
+    loss: str | None = None,
+    weights: Any = None,
+    cluster: Any = None,
+    subset: Any = None,
+    vcov: str = "auto",
+    draws: int | None = None,
+    level: float = 0.95,
+    seed: int | None = 0,
+    n_jobs: int = 1,
+    progress: bool = True,
+    context: Mapping[str, Any] | None = None,
+    **unknown: Any,
+) -> Result:
+    """Estimate the effect of a treatment on the mean of an outcome.
+
+    The arguments are those of `ivqte`, with these differences.
+
+    Parameters
+    ----------
+    method
+        "kappa" fits a response function: for compliers, or without an instrument by ordinary
+        least squares, probit or logit. "2sls" also takes a continuous treatment and several
+        instruments. "biprobit" is the bivariate probit.
+    link
+        For "kappa": "identity" (the default), "probit", "logit", or "random_probit", whose
+        treatment coefficient is normally distributed.
+    loss
+        For "kappa": "ls" or "ml". The default is "ml" for a probit or a logit, and else "ls".
+
+    Examples
+    --------
+    >>> round(float(ivate("re78 ~ treat", datasets.load("nsw")).params["treat"]))
+    1794
+    """
+    return fitting.fit("ivate", locals(), fitting.caller_scope(context))

@@ -1,0 +1,188 @@
+"""Tests of the assumptions behind the estimators."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ivqte.api import dispatch, fitting
+from ivqte.base import arguments
+from ivqte.base.findings import Log, logged
+from ivqte.core.covariance import covariance, standard_errors
+from ivqte.core.potential import PotentialOutcomes
+from ivqte.design.build import build
+from ivqte.design.data import Design
+from ivqte.design.sample import Sampling
+from ivqte.diagnostics import validity
+from ivqte.errors import IvqteError, listing
+from ivqte.estimators import options
+from ivqte.first_step.checks.scores import scored
+from ivqte.first_step.models import Auto, Logit, Model
+from ivqte.first_step.scores import compliers
+from ivqte.first_step.scores.propensity import DEFAULT_TRIM
+from ivqte.first_step.scores.score import IndexScore, Score
+from ivqte.first_step.scores.take_up import chance_of_treatment
+from ivqte.inference.process import DRAWS, Simulation, Test
+from ivqte.numerics.arrays import Floats, Ints
+
+_FEW_ALWAYS_TAKERS = 0.05
+_SAME_VERDICT = 0.2  # the difference between two t statistics
+
+_Gap: TypeAlias = tuple[float, Floats, Ints | None]  # with its influence, and that one's clusters
+
+
+@dataclass(frozen=True)
+class _Options:
+    propensity: options.Propensity
+    trim: options.Trim
+
+
+def unconfoundedness_test(
+    formula: str,
+    data: Any,
+    *,
+    propensity: Model | str = "auto",
+    trim: float | None = DEFAULT_TRIM,
+    weights: Any = None,
+    cluster: Any = None,
+    subset: Any = None,
+    context: Mapping[str, Any] | None = None,
+) -> Test:
+    """Test selection on observables with an instrument (Donald, Hsu and Lieli 2014).
+
+    When nobody is treated without the instrument, the treated are all compliers, so the effect on
+    the treated found with the instrument (LATT) must equal the one found without it (ATT). The
+    formula is "y ~ d | z + x", and the keywords are `ivqte`'s. By default the chance of treatment
+    is the chance of an offer times that of taking it up. A `propensity` that you name is fitted to
+    the instrument and to the treatment alike.
+
+    >>> found = unconfoundedness_test("nettfa ~ p401k | e401k + inc + age", datasets.load("k401k"))
+    >>> found.null
+    'p401k is as good as random given the covariates, so that LATT = ATT'
+    """
+    sampling, scope = Sampling(weights, cluster, subset), fitting.caller_scope(context)
+    with logged() as log:
+        design, model, trim = _prepare(formula, data, propensity, trim, sampling, scope, log)
+        _check_one_sided(design, log)
+        if isinstance(model, Auto):
+            gap, influence, clusters = _default_gap(design, trim, log)
+        else:
+            gap, influence, clusters = _gap(design, model, trim, log)
+        _repeat_drops(log)
+        null = f"{design.roles.treatment} is as good as random given the covariates, so that LATT = ATT"
+        found = Simulation(DRAWS, 0).sup_t(
+            np.array([gap]), covariance(influence, clusters), True, null
+        )
+    return replace(found, method=f"t statistic of LATT - ATT = {gap:,.4g}")
+
+
+def _on_the_treated(design: Design, score: Score, log: Log) -> tuple[float, Floats]:
+    total = compliers.by_contrast(design, score, "treated")
+    outcomes = PotentialOutcomes.of(design, total)
+    return outcomes.effect(None)[0], outcomes.effect_influence(None, log)
+
+
+def _gap(design: Design, model: Model, trim: float | None, log: Log) -> _Gap:
+    """LATT - ATT, with `model` for both scores."""
+    gap, influence = 0.0, np.zeros((design.size, 1))
+    for sign, version in ((1, design), (-1, replace(design, instruments=None))):
+        first = scored(version, model, trim, log, "treated")
+        effect, own = _on_the_treated(first.design, first.score, log)
+        gap += sign * effect
+        influence[first.kept] += sign * own
+    return gap, influence, design.clusters
+
+
+def _default_gap(design: Design, trim: float | None, log: Log) -> _Gap:
+    """LATT - ATT, with the chance of treatment built from the offer's and the take-up's. One
+    plain logit for each score is kept where it gives the same verdict."""
+    fitted = scored(design, Auto(), trim, log, "treated")
+    kept, offer = fitted.design, fitted.score
+    offer = replace(offer, unshrink=None) if isinstance(offer, IndexScore) else offer
+    local, first = _on_the_treated(kept, offer, log)
+    treatment = chance_of_treatment(kept, offer, log)
+    overall, second = _on_the_treated(replace(kept, instruments=None), treatment, log)
+    found = (local - overall, first - second, kept.clusters)
+    with suppress(IvqteError):
+        plain = _gap(design, Logit(), trim, Log())
+        ratios = [gap / standard_errors(own, clusters)[0] for gap, own, clusters in (found, plain)]
+        if abs(ratios[0] - ratios[1]) < _SAME_VERDICT:
+            return plain
+    return found
+
+
+def instrument_validity_test(
+    formula: str,
+    data: Any,
+    *,
+    propensity: Model | str = "auto",
+    trim: float | None = DEFAULT_TRIM,
+    weights: Any = None,
+    cluster: Any = None,
+    subset: Any = None,
+    draws: int = 2000,
+    seed: int = 0,
+    context: Mapping[str, Any] | None = None,
+) -> Test:
+    """Test what instrument validity implies: nonnegative complier densities (Kitagawa 2015).
+
+    The formula is "y ~ d | z + x". A rejection may also come from a wrong `propensity` model, and
+    an invalid instrument can pass. The keywords are `ivqte`'s.
+
+    >>> found = instrument_validity_test("nettfa ~ p401k | e401k + inc", datasets.load("k401k"))
+    >>> found.p_value > 0.05
+    True
+    """
+    sampling, scope = Sampling(weights, cluster, subset), fitting.caller_scope(context)
+    simulation = Simulation(
+        arguments.whole_number("draws", draws, 2), arguments.whole_number("seed", seed, 0)
+    )
+    with logged() as log:
+        design, model, trim = _prepare(formula, data, propensity, trim, sampling, scope, log)
+        first = scored(design, model, trim, log)
+        _repeat_drops(log)
+        found = validity.nonnegative_densities(design := first.design, first.score, simulation)
+    split = listing(design.covariates.names[: validity.MOST_COVARIATES])
+    return (
+        replace(found, method=f"{found.method}; also within halves of {split}") if split else found
+    )
+
+
+def _prepare(
+    formula: str,
+    data: Any,
+    propensity: Any,
+    trim: Any,
+    sampling: Sampling,
+    scope: Mapping[str, Any],
+    log: Log,
+) -> tuple[Design, Model, float | None]:
+    given = {"propensity": propensity or "auto", "trim": trim}
+    own = options.checked(_Options, given)
+    needs = options.needs_of(own.propensity)
+    roles, frame = fitting.read(formula, data, sampling, needs)
+    if not roles.instruments:
+        raise IvqteError(f'This test needs an instrument, as in "{roles.spelled("z")}".')
+    dispatch.admit("ivate", *dispatch.choose("ivate", "auto", given), given, roles)
+    return build(roles, frame, needs, sampling, scope, log)[0], own.propensity, own.trim
+
+
+def _repeat_drops(log: Log) -> None:
+    """A test has no summary to carry notes, so those about lost rows or columns become warnings."""
+    log.add(*(replace(each, warns=True) for each in log.findings if each.kind != "score"))
+
+
+def _check_one_sided(design: Design, log: Log) -> None:
+    if np.array_equal(design.treatment, design.assignment):
+        raise IvqteError(
+            "Compliance is full, so LATT is ATT by construction and there is nothing to test."
+        )
+    always = np.average(design.treatment, weights=design.weights * (1 - design.assignment))
+    if always > _FEW_ALWAYS_TAKERS:
+        log.doubt(
+            "method",
+            f"{always:.0%} are treated without the instrument. The test assumes that none are, so "
+            "a rejection may only mean that their effect differs from the compliers'.",
+        )

@@ -1,0 +1,1 @@
+"""What every layer uses: findings, checks of arguments, memory limits and progress bars."""

@@ -1,0 +1,86 @@
+"""What a fit has to say besides its numbers, and the log that collects it."""
+
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from types import FrameType
+from typing import Literal, ParamSpec, TypeAlias
+
+import numpy as np
+
+from ivqte import errors
+
+_OURS = (os.path.dirname(errors.__file__) + os.sep, contextlib.__file__)
+_P = ParamSpec("_P")
+
+# The table of findings in docs/inference.md explains each.
+# fmt: off
+Kind: TypeAlias = Literal[
+    "file", "dropped_rows", "dropped_terms", "coding", "score", "smoother", "projection", "errors",
+    "method", "first_stage", "few_compliers", "overlap", "support", "imbalance", "few_units",
+    "mass_point", "extreme_quantile", "undefined", "failed_draws", "unclassified",
+]
+# fmt: on
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One remark on a fit: a `statement` for a table's note, and a `remedy` for the programmer.
+
+    >>> fit = ivate("wage ~ I(educ > 12) | nearc2 + black + smsa66", datasets.load("card"))
+    >>> [finding.kind for finding in fit.findings if finding.warns]
+    ['first_stage']
+    """
+
+    kind: Kind
+    statement: str
+    remedy: str = ""
+    warns: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.statement} {self.remedy}".strip()
+
+
+@dataclass
+class Log:
+    """A note states what was done, and a doubt becomes a warning too."""
+
+    findings: list[Finding] = field(default_factory=list)
+    _checks: list[Callable[[], object]] = field(default_factory=list)
+
+    def add(self, *found: Finding) -> None:
+        self.findings = list(dict.fromkeys([*self.findings, *found]))
+
+    def note(self, kind: Kind, statement: str) -> None:
+        self.add(Finding(kind, statement))
+
+    def doubt(self, kind: Kind, statement: str, remedy: str = "") -> None:
+        self.add(Finding(kind, statement, remedy, True))
+
+    def later(self, check: Callable[_P, object], *given: _P.args, **named: _P.kwargs) -> None:
+        """Put off a check that can only warn. A fit runs it once, and a bootstrap draw never."""
+        self._checks.append(partial(check, *given, **named))
+
+    def run_checks(self) -> None:
+        while self._checks:
+            self._checks.pop(0)()
+
+
+@contextlib.contextmanager
+def logged() -> Iterator[Log]:
+    """Run with NumPy's own warnings off. At the end each doubt becomes an IvqteWarning, which
+    points at the first line outside this package."""
+    log, level = Log(), 1
+    with np.errstate(all="ignore"):
+        yield log
+        log.run_checks()
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_OURS):
+        frame, level = frame.f_back, level + 1
+    for finding in log.findings:
+        if finding.warns:
+            warnings.warn(str(finding), errors.IvqteWarning, stacklevel=level)

@@ -1,0 +1,1 @@
+"""The types that estimators produce: weighted sums, response functions and their covariance."""

@@ -1,1 +1,0 @@
-"""Read a data file as people save it. Nothing in a file is ever evaluated."""

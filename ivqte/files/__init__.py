@@ -1,0 +1,1 @@
+"""Any table or file in, a pandas frame out."""

@@ -1,0 +1,115 @@
+"""The columns of a frame, as plain, wide arrays."""
+
+import decimal
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivqte.errors import IvqteError, listing, suggest
+
+_MISSING_AS_TEXT = {"", ".", "na", "n/a", "nan", "null", "none", "-", "#n/a"}
+
+
+def names(frame: pd.DataFrame) -> list[str]:
+    return [str(label) for label in frame.columns.tolist()]
+
+
+def column(frame: pd.DataFrame, name: str, what: str = "data") -> pd.Series:
+    """The one column called `name`, by position."""
+    labels = names(frame)
+    if name not in labels:
+        raise IvqteError(f"There is no column {name!r} in the {what}. {suggest(name, labels)}")
+    if labels.count(name) > 1:
+        raise IvqteError(f"The {what} has several columns named {name!r}. Rename all but one.")
+    values = frame[name] if name in frame.columns else frame.iloc[:, labels.index(name)]
+    plain_array = isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiub"
+    return pd.Series(values.to_numpy() if plain_array else values.array, name=name, copy=False)
+
+
+def aligned(frame: pd.DataFrame, value: Any, name: str, what: str = "data") -> pd.Series:
+    """A column name, a Series (matched by index) or an array (by position), as a column."""
+    if isinstance(value, str):
+        return column(frame, value, what)
+    if isinstance(value, pd.Series) and not value.index.equals(frame.index):
+        matches = value.index.is_unique and value.index.nlevels == frame.index.nlevels
+        if not (matches and frame.index.isin(value.index).all()):
+            raise IvqteError(
+                f"The index of {name} does not match the index of the {what}. Pass a column name, "
+                "or .to_numpy() to match the rows by position."
+            )
+        value = value.reindex(frame.index)
+    if np.ndim(value) != 1 or len(value) != len(frame):
+        raise IvqteError(
+            f"{name} has shape {np.shape(value)}, and the {what} has {len(frame):,} rows. Pass a "
+            "column name, or one value for each row."
+        )
+    values = value.array if isinstance(value, pd.Series) else value
+    return pd.Series(np.asarray(values) if _is_foreign(values) else values, name=name)
+
+
+def _is_foreign(values: Any) -> bool:
+    return not isinstance(values, list | tuple | pd.api.extensions.ExtensionArray)
+
+
+def is_missing(values: pd.Series) -> Any:
+    """Which values are missing. Nullable and Arrow floats can hold NaN besides their own null."""
+    if values.dtype.kind == "f":
+        return np.isnan(values.to_numpy(dtype=float, na_value=np.nan))
+    return values.isna().to_numpy(dtype=bool)
+
+
+def plain(values: pd.Series) -> pd.Series:
+    """The column as float64, int64, bool, a category or Python objects."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.remove_unused_categories()
+    if values.dtype in (np.float64, np.int64, np.bool_):
+        return values
+    kind = values.dtype.kind
+    if kind == "f" or (kind in "iub" and values.hasnans):
+        return pd.Series(
+            values.to_numpy(dtype=float, na_value=np.nan), name=values.name, copy=False
+        )
+    if kind in "iub":
+        wide = bool if kind == "b" else float if str(values.dtype).lower() == "uint64" else np.int64
+        return pd.Series(values.to_numpy(dtype=wide), name=values.name, copy=False)
+    if kind in "mM":
+        return values
+    values = values.astype(object)
+    distinct = values.dropna().unique()
+    if all(isinstance(value, numbers.Real | decimal.Decimal | np.bool_) for value in distinct):
+        inferred = values.infer_objects()
+        if inferred.dtype == object:
+            inferred = values.where(values.notna(), np.nan).astype(float)
+        return plain(inferred)
+    return values
+
+
+def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
+    """Stop a column of numbers that was read as text from becoming a set of dummies."""
+    distinct = pd.Series(values.unique()[:10_000], dtype=object).astype(str).str.strip()
+    text = distinct[~distinct.str.lower().isin(_MISSING_AS_TEXT)]
+    numeric = text.str.fullmatch(r"[-+(]?[$€£]?\s*[-+]?[\d.,'\s]*\d[.]?([eE][-+]?\d+)?\s*[%€)]?")
+    numeric &= ~text.str.fullmatch(r"\d\d?\.\d\d?\.\d{4}")  # a date
+    if numeric.any() and numeric.mean() >= 0.5:
+        odd = distinct[pd.to_numeric(distinct, errors="coerce").isna()]
+        shown = listing(map(repr, odd if len(odd) else distinct), 4)
+        raise IvqteError(
+            f"{name!r} holds numbers stored as text, such as {shown}. Convert it with "
+            f"pandas.to_numeric, or write C({name}) if the values are categories."
+        )
+
+
+def numeric(values: pd.Series, name: str, role: str) -> Any:
+    """The column as float64, or an error that says why it is not a number."""
+    values = plain(values)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = plain(values.astype(object))
+    if values.dtype.kind not in "fiub":
+        refuse_numbers_as_text(values, name)
+        raise IvqteError(
+            f"The {role} {name!r} is not numeric: it holds {listing(values.unique()[:5], 4)}. "
+            "Convert it to numbers, for example with I(...)."
+        )
+    return values.to_numpy(dtype=float)

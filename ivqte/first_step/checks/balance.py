@@ -1,0 +1,43 @@
+"""Whether weights make the two arms' covariates alike."""
+
+import numpy as np
+
+from ivqte.base.findings import Log
+from ivqte.design.data import Design
+from ivqte.errors import listing
+from ivqte.numerics.arrays import Floats, blocks
+
+_IMBALANCED = 0.25  # standard deviations; the usual rule of thumb
+_BEYOND_CHANCE = 3.0
+
+
+def differences(design: Design, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """The differences in the covariates' means before and after, in pooled standard deviations,
+    and each arm's effective size. `weights` are those of a WeightedSum."""
+    values = design.covariates.values
+    centre = design.weights @ values
+    totals, squares = np.zeros((2, 4))
+    sums, second = np.zeros((4, len(centre))), np.zeros((2, len(centre)))
+    for rows in blocks(design.size, 8 + len(centre)):
+        arms = np.array([1 - design.assignment[rows], design.assignment[rows]])
+        signed = weights[rows] * (2 * design.treatment[rows] - 1)
+        four = np.vstack([arms * design.weights[rows], arms * signed])
+        part = values[rows] - centre
+        totals, squares = totals + four.sum(axis=1), squares + np.einsum("an,an->a", four, four)
+        sums, second = sums + four @ part, second + four[:2] @ part**2
+    means = sums / totals[:, None]
+    pooled = np.sqrt(np.mean(second / totals[:2, None] - means[:2] ** 2, axis=0))
+    return (means[1] - means[0]) / pooled, (means[3] - means[2]) / pooled, (totals**2 / squares)[2:]
+
+
+def check(design: Design, weights: Floats, log: Log) -> None:
+    _, after, sizes = differences(design, weights)
+    limit = max(_IMBALANCED, _BEYOND_CHANCE * np.sqrt(np.sum(1 / sizes)))
+    pairs = zip(design.covariates.names, after, strict=True)
+    if left := [f"{name} ({gap:+.2f})" for name, gap in pairs if abs(gap) > limit]:
+        log.doubt(
+            "imbalance",
+            f"After weighting, the arms still differ in {listing(left)}, in standard deviations, "
+            "so the score fits badly.",
+            'Give it more terms, as in Logit("poly(x, 3)"), or use method="matching".',
+        )

@@ -1,0 +1,61 @@
+"""What kappa's estimators do about a term among whose rows the data show few compliers, or none."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ivqte.base.findings import Log
+from ivqte.design.data import Design
+from ivqte.errors import IvqteError, listing
+from ivqte.numerics.arrays import Floats
+from ivqte.numerics.linalg import SideBySide, gram, orthonormal_basis
+
+NO_SHARE = 1e-10  # a complier share below this is zero or negative
+
+
+def identified(design: Design, weights: Floats, log: Log) -> Design:
+    """The design without the covariates that no row of positive `weights` can fix."""
+    if weights.min() > 0:
+        return design
+    covariates, interactions = design.covariates, design.interactions.observed
+    columns = SideBySide(covariates.values, design.treatment[:, None], interactions.values)
+    names = (*covariates.names, design.roles.treatment.text, *interactions.names)
+    kept = orthonormal_basis(columns, weights).kept
+    if not (lost := [j for j in range(len(names)) if j not in kept]):
+        return design
+    if needed := [names[j] for j in lost if j >= len(covariates.names)]:
+        raise IvqteError(
+            f"The coefficient of {listing(needed)} is not identified: the rows that would fix it "
+            "all have zero projected weight, so the data show no compliers among them. Drop the "
+            "term or merge its level."
+        )
+    log.doubt(
+        "few_compliers",
+        f"The data show no compliers to fix the coefficient of {listing(names[j] for j in lost)}, "
+        "so it is left out, and predictions do not hold for the rows without compliers. The "
+        "treatment's effect is still identified.",
+        "Merge that level with another to be rid of this.",
+    )
+    return replace(
+        design, covariates=covariates.columns([j for j in kept if j < len(covariates.names)])
+    )
+
+
+def warn_if_noisy(design: Design, signed: Floats, log: Log) -> None:
+    """Name the terms along which the negative kappa weights cancel the positive ones."""
+    columns = design.regressors()
+    mapping = orthonormal_basis(columns, design.weights)
+    basis = mapping(columns)
+    shares, axes = np.linalg.eigh(gram(basis, signed))
+    if shares[0] >= NO_SHARE:
+        return
+    columns -= design.weights @ columns
+    ties = np.abs((columns.T * design.weights) @ basis @ axes[:, shares < NO_SHARE])
+    ties /= np.sqrt(design.weights @ columns**2)[:, None]
+    names = [design.regressor_names[j] for j in sorted(set(np.argmax(ties, axis=0)))]
+    log.doubt(
+        "few_compliers",
+        "The estimated share of compliers is zero or negative among the rows that fix "
+        f"{listing(names)}, so coefficients and predictions for those rows are unreliable.",
+        'Merge rare levels, or use method="weighting", which needs no compliers in any one cell.',
+    )

@@ -1,0 +1,64 @@
+"""Warnings for scores that come too near zero or one."""
+
+import numpy as np
+from scipy.special import expit
+
+from ivqte.base.findings import Log
+from ivqte.design.data import Design
+from ivqte.errors import counted
+from ivqte.first_step.scores.score import IndexScore, maximum_likelihood
+from ivqte.numerics.arrays import Floats
+from ivqte.numerics.linalg import orthonormal_basis
+
+_THIN = 0.02  # overlap is poor when more than this share has less than this chance of an arm
+
+
+def check(design: Design, score: Floats, target: str, log: Log) -> None:
+    if outside := int(((score < 0) | (score > 1)).sum()):
+        log.doubt(
+            "overlap",
+            f"The fitted score lies outside [0, 1] in {counted(outside)}, which were kept.",
+            "Set trim=, or use Logit().",
+        )
+    population = design.weights * design.assignment if target == "treated" else design.weights
+    _report(design, score, population, target, "consider a larger trim=", log)
+
+
+def gauge(design: Design, covariates: Floats, population: Floats, target: str, log: Log) -> None:
+    """For an estimator with no score of its own, judge the target rows by a plain logit."""
+    columns, weights = design.covariates.values, design.weights
+    mapping = orthonormal_basis(columns, weights)
+    found = maximum_likelihood(mapping(columns), design.assignment, weights, "logit")
+    score = expit(mapping(covariates) @ found.point)
+    _report(design, score, population, target, "keep to the rows where both values occur", log)
+
+
+def _report(
+    design: Design, score: Floats, population: Floats, target: str, remedy: str, log: Log
+) -> None:
+    chance = 1 - score if target == "treated" else np.minimum(score, 1 - score)
+    if (thin := population @ (chance < _THIN) / population.sum()) > _THIN:
+        log.doubt(
+            "overlap",
+            f"Overlap is poor: {thin:.0%} of the population has less than a {_THIN:.0%} chance of "
+            f"one value of {design.assignment_name}, so a few rows carry much weight.",
+            f"See diagnostics(), and {remedy}.",
+        )
+
+
+def check_divisors(design: Design, score: IndexScore, target: str, kappa: bool, log: Log) -> None:
+    """A least-squares score, unlike a logit, keeps its full error as it nears zero or one. Its
+    inverse is then far from linear in that error, and the delta method overshoots."""
+    chance = np.abs(1 - design.assignment - score.values)  # of the row's own assignment
+    divides = chance < 0.5
+    if kappa:
+        divides &= design.treatment != design.assignment
+    if target == "treated":
+        divides &= design.assignment == 0
+    if count := int((chance[divides] < score.errors(divides)).sum()):
+        log.doubt(
+            "overlap",
+            f"In {counted(count)} the weight divides by a least-squares score that is within one "
+            "standard error of zero, so the standard errors may be far too large.",
+            "Give the same terms to Logit(), or raise trim=.",
+        )

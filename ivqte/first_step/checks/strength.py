@@ -1,0 +1,107 @@
+"""Whether the instruments move the treatment, and each of its interactions apart from the rest."""
+
+import numpy as np
+
+from ivqte.base.findings import Log
+from ivqte.core.covariance import covariance, standard_errors
+from ivqte.core.potential import WeightedSum
+from ivqte.design.data import Design
+from ivqte.errors import IvqteError, listing
+from ivqte.first_step.scores.compliers import type_shares
+from ivqte.numerics.arrays import Floats
+from ivqte.numerics.linalg import orthonormal_basis, project
+
+WEAK_F = 10.0  # Staiger and Stock's rule of thumb
+_SIGNIFICANT = 2.576  # two-sided 1%: an irrelevant instrument is seldom called a reversed one
+
+
+def require_first_stage(design: Design, weighted: WeightedSum, log: Log) -> None:
+    """Refuse an instrument that does nothing or works backwards, and doubt a weak one."""
+    (share,), deviations = type_shares(design, weighted, 1)
+    roles, name = design.roles, design.assignment_name
+
+    def error() -> float:
+        return float(standard_errors(weighted.influence(deviations), design.clusters)[0])
+
+    if abs(share) < 1e-10:
+        raise IvqteError(
+            f"The first stage is exactly zero: {name} does not move {roles.treatment}, so there "
+            "are no compliers. Use another instrument."
+        )
+    if share < 0 and share < -_SIGNIFICANT * error():
+        factor, *others = roles.instruments[0]
+        labels = design.encoder.instrument_labels
+        control = next((label for label, value in labels.items() if value == 0), None)
+        flipped = f"I(1 - {factor})" if factor.is_name else f"I({factor} == 0)"
+        flipped = f"I({factor} == {control!r})" if labels else flipped
+        flipped = f"I(1 - {' * '.join(map(str, [factor, *others]))})" if others else flipped
+        raise IvqteError(
+            f"The first stage is negative: {name} = 1 lowers the chance of {roles.treatment} by "
+            f'{-share:.3f} (standard error {error():.3f}). Flip the instrument: "'
+            f'{roles.spelled(flipped)}".'
+        )
+    log.later(lambda: _warn_if_weak(share, error(), log))
+
+
+def _warn_if_weak(share: float, error: float, log: Log) -> None:
+    if share**2 < WEAK_F * error**2:
+        log.doubt(
+            "first_stage",
+            f"The first stage is weak: compliers are a share {share:.3f} (standard error "
+            f"{error:.3f}, F = {(share / error) ** 2:.1f}), so the usual intervals may mislead.",
+            'Use band(kind="weak_iv") on a fit by weighting or matching.',
+        )
+
+
+def conditional_f(design: Design, instruments: Floats) -> Floats:
+    """Sanderson and Windmeijer's (2016) F for the treatment and each of its interactions, robust
+    to heteroskedasticity and clusters."""
+    weights, covariates = design.weights, design.covariates.values
+    columns = np.hstack([covariates, instruments])
+    mapping = orthonormal_basis(columns, weights)
+    basis, split = mapping(columns), 1 + int(np.sum(mapping.kept < covariates.shape[1]))
+    own = np.column_stack([design.treatment, design.interactions.observed.values])
+    own = own - project(basis[:, :split], weights, own)
+    own /= np.sqrt(weights @ own**2)
+    excluded = basis[:, split:]
+    slopes = (excluded.T * weights) @ own
+    statistics = np.zeros(own.shape[1])
+    for j in range(own.shape[1]):
+        others = np.delete(slopes, j, axis=1)
+        mix = np.insert(-np.linalg.lstsq(others, slopes[:, j], rcond=None)[0], j, 1.0)
+        residual = (own - excluded @ slopes) @ mix
+        # Only the part of the first stage that the other columns have not used is tested.
+        spare = np.linalg.svd(others)[0][:, others.shape[1] :]
+        if weights @ residual**2 < 1e-20:
+            statistics[j] = np.inf
+        elif spare.shape[1]:
+            influence = excluded * (weights * residual)[:, None]
+            cov = covariance(influence, design.clusters, basis.shape[1])
+            # The efficient (GMM) form: what is left once the other columns have had the best fit.
+            left = spare.T @ slopes[:, j]
+            statistics[j] = left @ np.linalg.pinv(spare.T @ cov @ spare) @ left / spare.shape[1]
+    return statistics
+
+
+def check_each_column(design: Design, instruments: Floats, log: Log) -> None:
+    """A strong pooled first stage can hide a subgroup that the instrument hardly moves."""
+    names = design.regressor_names[: 1 + len(design.interactions.observed.names)]
+    if len(names) == 1:
+        return
+    pairs = zip(names, conditional_f(design, instruments), strict=True)
+    if weak := [f"{name} (F = {f:.1f})" for name, f in pairs if f < WEAK_F]:
+        log.doubt(
+            "first_stage",
+            f"The first stage is weak for {listing(weak)}, given the other terms that contain the "
+            "treatment, so the usual intervals may mislead.",
+            "Drop or merge that interaction, or fit each group by itself with subset= and "
+            'method="weighting", and use band(kind="weak_iv").',
+        )
+
+
+def check_interactions(design: Design, score: Floats, log: Log) -> None:
+    """Kappa's instruments are the instrument's residual times what multiplies the treatment."""
+    if design.interactions.observed.names:
+        modifiers = design.interactions.treated - design.interactions.untreated
+        modifiers = np.column_stack([np.ones(design.size), modifiers - design.weights @ modifiers])
+        check_each_column(design, modifiers * (design.assignment - score)[:, None], log)

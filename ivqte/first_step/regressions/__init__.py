@@ -1,0 +1,1 @@
+"""Outcome regressions within each arm, and their common support."""

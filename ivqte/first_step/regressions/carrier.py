@@ -1,0 +1,113 @@
+"""The potential outcomes in a counterfactual population, from each arm's regression."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ivqte.base.findings import Log
+from ivqte.core.potential import PotentialOutcomes
+from ivqte.design.data import Design, Population
+from ivqte.first_step.models import Kernel, Logit, Series, Splines
+from ivqte.first_step.regressions import neighbours
+from ivqte.first_step.regressions.carrying import Carried, Task
+from ivqte.first_step.regressions.imputation import Imputed, unshrink
+from ivqte.numerics.arrays import Floats, Ints, effective_rows
+
+SMALL_TARGET = 30
+_MATERIAL = 1.15  # the factor on a variance from which leverage is allowed for
+
+
+@dataclass(frozen=True)
+class Carrier:
+    """The settings. A result keeps them, to compare its effect with the status quo's."""
+
+    smoother: Kernel | Series | Logit | Splines
+    target: str
+    support: str | float
+    corrected: bool = False  # whether the standard errors allow for leverage and a small target
+
+    def outcomes(self, design: Design, log: Log) -> PotentialOutcomes:
+        task = self.task(design)
+        return self.assemble(task, self.carry(task, log), log)
+
+    def task(self, design: Design) -> Task:
+        people = design.counterfactual or Population.of(design)
+        return Task(design, people, self.target, self.support)
+
+    def carry(self, task: Task, log: Log) -> Carried:
+        if isinstance(self.smoother, Kernel):
+            return task.by_kernel(self.smoother, log)
+        if isinstance(self.smoother, Splines):
+            return task.flexibly(log)
+        return task.by_terms(self.smoother, log)
+
+    def assemble(self, task: Task, carried: Carried, log: Log) -> PotentialOutcomes:
+        """Equations (3.1) to (3.3), or their Section 7.2 for the treated."""
+        design, people = task.design, task.people.take(np.flatnonzero(carried.keep))
+        total, clusters = imputed(task, carried), _joint_clusters(design, people)
+        scales = np.ones(total.size)
+        if self.smoother == Splines() or (self.corrected and is_shrunk(total)):
+            scales[: design.size] = _unshrink(total)
+            log.note("errors", "The standard errors allow for leverage.")
+        if self.corrected and 1 < (count := new_units(people)) < SMALL_TARGET:
+            scales[design.size :] = np.sqrt(count / (count - 1))
+        if (scales != 1).any():
+            total = replace(total, unshrink=scales)
+        kernel = self.smoother if isinstance(self.smoother, Kernel) else None
+        as_published = kernel is not None and not neighbours.corrects_bias(kernel)
+        return PotentialOutcomes(
+            design.outcome, design.treatment, total.weights, total, clusters, as_published
+        )
+
+
+def imputed(task: Task, carried: Carried) -> Imputed:
+    """Equation (4.4): a transformed row shares its original's multiplier, and a new one has its own."""
+    rows, size = task.people.originals[carried.keep], task.design.size
+    new = rows < 0
+    rows[new] = size + np.arange(new.sum())
+    return Imputed(
+        2 * task.design.treatment - 1,
+        task.design.arms,
+        carried.regressions,
+        carried.shares,
+        rows,
+        size + int(new.sum()),
+        take_up=carried.take_up,
+    )
+
+
+def _joint_clusters(design: Design, people: Population) -> Ints | None:
+    """A new row joins the cluster of any paired row in its own, and otherwise starts another."""
+    originals = people.originals
+    if not (new := originals < 0).any():
+        return design.clusters
+    if design.clusters is None and people.clusters is None:
+        return None
+    first = np.arange(design.size) if design.clusters is None else design.clusters
+    second = np.arange(len(new)) if people.clusters is None else people.clusters
+    joint = first.max() + 1 + np.arange(second.max() + 1)
+    joint[second[~new]] = first[originals[~new]]
+    return np.asarray(np.unique(np.append(first, joint[second[new]]), return_inverse=True)[1])
+
+
+def _unshrink(total: Imputed) -> Floats:
+    scales = np.ones(len(total.sign))
+    for rows, regression in zip(total.arms, total.regressions, strict=True):
+        scales[rows] = unshrink(regression)
+    return scales
+
+
+def is_shrunk(total: Imputed) -> bool:
+    """Whether fitted residuals would understate the variance by enough to matter."""
+    squares = total.weights**2
+    return bool(squares @ np.minimum(_unshrink(total), 2.0) ** 2 > _MATERIAL * squares.sum())
+
+
+def new_units(people: Population) -> float:
+    """The effective number of rows or clusters in an independent counterfactual sample."""
+    if people.rows is not None:
+        return np.inf
+    weights = people.weights
+    return effective_rows(
+        weights if people.clusters is None else np.bincount(people.clusters, weights)
+    )

@@ -1,0 +1,101 @@
+"""Regressions for carrying an effect when there are too many covariates for a kernel."""
+
+import numpy as np
+from scipy.special import expit, logsumexp
+
+from ivqte.design.data import Design, renumbered
+from ivqte.errors import IvqteError, listing
+from ivqte.first_step.regressions.imputation import Augmented, Fixed
+from ivqte.first_step.scores.score import maximum_likelihood
+from ivqte.first_step.terms import series
+from ivqte.formula.terms import Matrix
+from ivqte.numerics import newton
+from ivqte.numerics.arrays import Floats, Ints, mid_ranks
+from ivqte.numerics.linalg import gram, orthonormal_basis
+
+
+def cross_validated_terms(design: Design, stacked: Matrix) -> tuple[Matrix, str]:
+    """The power series that the more demanding arm's cross-validation asks for."""
+    names, blocks = zip(*series.covariate_blocks(stacked), strict=True)
+    ranks = mid_ranks(design.outcome, design.weights)
+    last = max(
+        series.cross_validated(
+            [block[rows] for block in blocks],
+            ranks[rows],
+            design.weights[rows],
+            renumbered(design.clusters, rows),
+        )[1]
+        for rows in design.arms
+    )
+    values = np.hstack(blocks[: last + 1])
+    labels = (*stacked.names, *["a higher power"] * (values.shape[1] - len(stacked.names)))
+    return Matrix(values, labels, tuple(range(len(labels)))), names[last]
+
+
+def bases(terms: Matrix, rows: Ints, targets: Ints, weights: Floats) -> tuple[Floats, Floats]:
+    """An orthonormal basis on `rows`, and the same functions at `targets`, if they fix them."""
+    own = orthonormal_basis(terms.values[rows], weights)
+    both = terms.values[np.append(rows, targets)]
+    if lost := sorted(set(orthonormal_basis(both, np.ones(len(both))).kept) - set(own.kept)):
+        raise IvqteError(
+            f"There is no overlap in {listing(dict.fromkeys(terms.names[j] for j in lost))}: it "
+            "varies in the counterfactual data, but not within one treatment arm. Drop the term, "
+            "or the counterfactual rows that have no counterpart."
+        )
+    return own(terms.values[rows]), own(terms.values[targets])
+
+
+def least_squares(basis: Floats, at_targets: Floats, weights: Floats) -> Augmented:
+    """Distribution regression with a linear link."""
+    solver = basis * (weights / weights.sum())[:, None]
+    return Augmented(Fixed(np.zeros(len(basis)), len(at_targets)), basis, at_targets, solver)
+
+
+def tilt_objective(centred: Floats, weights: Floats) -> newton.Objective:
+    """log Σ weights × exp(centred × λ), whose minimum makes the tilted mean of `centred` zero."""
+
+    def objective(point: Floats) -> tuple[float, Floats, Floats]:
+        index = centred @ point + np.log(weights)
+        value = logsumexp(index)
+        tilted = np.exp(index - value)
+        mean = tilted @ centred
+        return float(value), mean, gram(centred, tilted) - np.outer(mean, mean)
+
+    return objective
+
+
+def density_ratio(basis: Floats, at_targets: Floats, weights: Floats, shares: Floats) -> Augmented:
+    """Reweighting by a log-linear density ratio that matches the targets' means exactly.
+
+    This is entropy balancing (Hainmueller 2012). Its influence function is that of a regression
+    under the new weights, which is why one is attached though it changes no weight.
+    """
+    centred = (basis - shares @ at_targets)[:, 1:]
+    tilted = weights
+    if centred.shape[1]:
+        found = newton.minimise(tilt_objective(centred, weights), np.zeros(centred.shape[1]))
+        if found.ending != "converged":
+            raise IvqteError(
+                "There is no overlap: no reweighting of one arm reaches the counterfactual means "
+                "of the terms. Use fewer terms, or smoother=Series(...), which extrapolates."
+            )
+        index = centred @ found.point
+        tilted = weights * np.exp(index - index.max())
+    tilted = tilted / tilted.sum()
+    solver = np.linalg.solve(gram(basis, tilted), basis.T * tilted).T
+    return Augmented(Fixed(tilted, len(at_targets)), basis, at_targets, solver)
+
+
+def logit_take_up(
+    basis: Floats, at_targets: Floats, treatment: Floats, weights: Floats
+) -> tuple[Augmented, Floats, Floats]:
+    """A logit's linear approximation in the treatment, its residuals, and its fit at the targets."""
+    found = maximum_likelihood(basis, treatment, weights, "logit")
+    # Under separation the search ends with those rows' chances at zero or one, as they should be.
+    if found.ending not in ("converged", "diverging"):
+        raise IvqteError("The terms predict the treatment perfectly in some rows. Use fewer terms.")
+    chance = expit(at_targets @ found.point)
+    solver = basis @ np.linalg.pinv(found.hessian, 1e-10, hermitian=True) * weights[:, None]
+    slopes = at_targets * (chance * (1 - chance))[:, None]
+    linear = Augmented(Fixed(np.zeros(len(basis)), len(chance)), basis, slopes, solver)
+    return linear, treatment - expit(basis @ found.point), chance

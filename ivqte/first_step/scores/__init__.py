@@ -1,0 +1,1 @@
+"""Propensity scores, and the weights that they give."""

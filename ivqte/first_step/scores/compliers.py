@@ -1,0 +1,88 @@
+"""Weights that find the compliers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivqte.core.potential import WeightedSum
+from ivqte.design.data import Design
+from ivqte.first_step.scores.score import Score
+from ivqte.numerics.arrays import Floats, blocks, rowwise
+
+
+def kappa(treated: Floats, offered: Floats, score: Floats) -> Floats:
+    """Weights that turn population means into complier means (Abadie 2003, Theorem 3.1)."""
+    always_takers = treated * (1 - offered) / (1 - score)
+    never_takers = (1 - treated) * offered / score
+    return np.asarray(1 - always_takers - never_takers)
+
+
+def kappa_slope(treated: Floats, offered: Floats, score: Floats) -> Floats:
+    """The derivative of kappa in the score."""
+    return np.asarray(
+        (1 - treated) * offered / score**2 - treated * (1 - offered) / (1 - score) ** 2
+    )
+
+
+def contrast(offered: Floats, score: Floats, target: str = "all") -> Floats:
+    """Weights whose mean with g is E[g | X, Z = 1] - E[g | X, Z = 0], averaged over the target."""
+    weights = (offered - score) / (1 - score)
+    return np.asarray(weights if target == "treated" else weights / score)
+
+
+def contrast_slope(offered: Floats, score: Floats, target: str = "all") -> Floats:
+    """The derivative of `contrast` in the score."""
+    slope = (offered - 1) / (1 - score) ** 2
+    return np.asarray(slope if target == "treated" else slope - offered / score**2)
+
+
+@dataclass(frozen=True)
+class Reweighted:
+    """The sum of weights × h(Y, D), where the weights are a function of the score."""
+
+    weights: Floats
+    sensitivity: Floats  # the weights' derivative in the score
+    sampling: Floats
+    score: Score
+
+    def influence(self, values: Floats) -> Floats:
+        out, sums = np.empty(values.shape, order="F"), self.weights @ values
+        for rows in blocks(len(values), min(32, 2 * values.shape[1])):
+            out[rows] = (
+                values[rows].T * self.weights[rows] - np.outer(sums, self.sampling[rows])
+            ).T
+        self.score.correct(out, self.sensitivity, values)
+        return out
+
+
+def by_contrast(design: Design, score: Score, target: str = "all") -> Reweighted:
+    """Frölich and Melly's W, equation (6), times the sampling weights."""
+
+    def signed(function: Callable[[Floats, Floats, str], Floats]) -> Floats:
+        columns = (design.weights, design.treatment, design.assignment, score.values)
+        return rowwise(lambda s, d, z, p: s * (2 * d - 1) * function(z, p, target), *columns)
+
+    return Reweighted(signed(contrast), signed(contrast_slope), design.weights, score)
+
+
+def by_kappa(design: Design, score: Score) -> Reweighted:
+    arguments = (design.treatment, design.assignment, score.values)
+    weights = design.weights
+    return Reweighted(
+        weights * kappa(*arguments), weights * kappa_slope(*arguments), weights, score
+    )
+
+
+def type_shares(design: Design, weighted: WeightedSum, count: int = 3) -> tuple[Floats, Floats]:
+    """The first `count` of the shares of compliers, always-takers and never-takers, and the
+    columns whose influence is theirs."""
+    cells = rowwise(lambda z, d: 2 * z + d, design.assignment, design.treatment).astype(np.intp)
+    sign = np.array([-1.0, 1.0])
+    masses = np.bincount(cells, weighted.weights, 4).reshape(2, 2) * sign  # by Z, then by D
+    totals = masses.sum(axis=1, keepdims=True)
+    take_up = masses[:, 1:] / totals
+    deviations = sign * ([0.0, 1.0] - take_up) / totals
+    mix = np.array([[-1.0, 1.0], [1.0, 0.0], [0.0, -1.0]])[:count]
+    values = (mix[:, :, None] * deviations).reshape(count, 4).take(cells, axis=1).T
+    return mix @ take_up[:, 0] + [0, 0, 1][:count], values

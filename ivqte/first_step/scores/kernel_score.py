@@ -1,0 +1,54 @@
+"""A propensity score by local logit or local least squares."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ivqte.base.findings import Log
+from ivqte.design.data import Design
+from ivqte.errors import IvqteError
+from ivqte.first_step.models import Kernel, Logit
+from ivqte.first_step.scores.score import Score, binary_choice
+from ivqte.first_step.terms import smoothing
+from ivqte.numerics.arrays import Floats, distinct_rows
+from ivqte.numerics.kernel.local_logit import local_logit
+from ivqte.numerics.kernel.smoother import Smoother
+
+# A score is inverted, and a rare arm is missing from most small windows, so it needs wider ones.
+_MORE_NEIGHBOURS = 20
+
+
+@dataclass(frozen=True)
+class KernelScore(Score):
+    derivative: Smoother  # of the scores in the assignments
+    residual: Floats
+
+    def correct(self, influence: Floats, slopes: Floats, values: Floats) -> None:
+        influence += self.derivative.spread(values * slopes[:, None]) * self.residual[:, None]
+
+
+def kernel_score(design: Design, model: Kernel, log: Log) -> KernelScore:
+    found, assignment = smoothing.variables(design.terms(model.terms)), design.assignment
+    found = smoothing.smoothable(found, model, "Use Logit() or Series() for the score.", log)
+    if model.link == "logit" and not model.is_plain:
+        raise IvqteError('A local logit needs positive weights. Use order=2, or link="identity".')
+    rows = np.arange(design.size)
+    plan = smoothing.plan(model, found, rows, design.weights, assignment, design.clusters, True)
+    derivative = replace(plan, neighbours=plan.neighbours * _MORE_NEIGHBOURS).to(None)
+    kind = smoothing.described(model, [plan])
+    if model.link == "logit" and found.continuous:
+        prior = np.clip(binary_choice(design, Logit(model.terms)).values, 1e-6, 1 - 1e-6)
+        values, derivative = local_logit(derivative, assignment, prior)
+        kind = kind.replace(",", " logit,", 1)
+    else:
+        values = derivative.fit(assignment[:, None])[:, 0]
+    certain = (np.abs(values) < 1e-9) | (np.abs(values - 1) < 1e-9)
+    if found.discrete and not plan.shape.mismatch:
+        cells = distinct_rows(*found.points.cells.T)[0]
+        certain |= np.isin(np.bincount(cells, assignment) / np.bincount(cells), (0, 1))[cells]
+    for column in found.points.values.T:
+        one, zero = column[assignment == 1], column[assignment == 0]
+        certain |= one.min() > zero.max() or zero.min() > one.max()
+    return KernelScore(
+        values, f"{kind}, on {found.described}", certain, derivative, assignment - values
+    )

@@ -1,0 +1,155 @@
+"""Cross-fitted scikit-learn classifiers."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import logit
+
+from ivqte.base.findings import Log
+from ivqte.base.progress import track
+from ivqte.core.covariance import standard_errors
+from ivqte.design.data import Design
+from ivqte.errors import IvqteError
+from ivqte.first_step.models import Learner
+from ivqte.first_step.scores.score import Score, on_columns
+from ivqte.first_step.terms.expansion import ROWS_PER_TERM
+from ivqte.formula.terms import Matrix
+from ivqte.numerics.arrays import Floats, Ints, effective_rows, mid_ranks
+
+_SUREST = 0.01  # the chance at which a prediction's log-odds are held
+_FLAT = 1e-6
+_MISCALIBRATED = _RELEVANT = 2.576  # a t ratio: two-sided 1%
+
+
+@dataclass(frozen=True)
+class LearntScore(Score):
+    """The orthogonal moment makes its error negligible, so it has no correction."""
+
+    folds: Ints
+    recalibrated: bool = False
+
+
+def learnt_score(design: Design, model: Learner, seed: int, log: Log) -> LearntScore:
+    folds = _folds(design, int(model.folds), seed)
+    everyone = np.arange(design.size)
+    labels = design.assignment.astype(np.int64)
+    values = cross_fit(design, model, folds, everyone, labels, seed, log)[:, 1]
+    description = f"{type(model.estimator).__name__}, {model.folds} folds"
+    if model.calibrate and (better := _recalibrated(design, model, values)) is not None:
+        description += ", recalibrated by a logit as the data reject its own chances"
+        return LearntScore(better.values, description, better.certain, folds, True)
+    return LearntScore(values, description, (values == 0) | (values == 1), folds)
+
+
+def _recalibrated(design: Design, model: Learner, chances: Floats) -> Score | None:
+    """A logit on the learner's prediction and the covariates, if the prediction is overconfident
+    or timid: if it is ever certain, or the residuals go with its log-odds."""
+    index = logit(np.clip(chances, _SUREST, 1 - _SUREST))
+    if np.ptp(index) < _FLAT:
+        return None
+    moments = (index - design.weights @ index) * design.weights * (design.assignment - chances)
+    error = standard_errors(moments[:, None], design.clusters)[0]
+    if abs(moments.sum()) < _MISCALIBRATED * error and 0 < chances.min() <= chances.max() < 1:
+        return None
+    terms = few_terms(design, model)
+    columns = np.column_stack([index, chances, terms.values])
+    names = ("log-odds", "chance", *terms.names)
+    return on_columns(design, Matrix(columns, names, tuple(range(len(names)))), "logit", "")
+
+
+def few_terms(design: Design, model: Learner) -> Matrix:
+    """The learner's terms, or if they are too many for a regression, those that go most clearly
+    with the outcome or the assignment."""
+    terms = design.terms(model.terms)
+    rows = min(effective_rows(design.weights[design.assignment == arm]) for arm in (0, 1))
+    if len(terms.names) <= (room := int(rows / ROWS_PER_TERM)):
+        return terms
+    centred = terms.values - design.weights @ terms.values
+    ratios = np.zeros(len(terms.names))
+    for response in (mid_ranks(design.outcome, design.weights), design.assignment):
+        moments = design.weights * (response - design.weights @ response)
+        ratios = np.fmax(ratios, np.abs(moments @ centred) / np.sqrt(moments**2 @ centred**2))
+    best = np.argsort(-ratios)[:room]
+    return terms.columns(sorted(best[ratios[best] > _RELEVANT]))
+
+
+def is_linear(model: Learner) -> bool:
+    last = model.estimator.steps[-1][1] if hasattr(model.estimator, "steps") else model.estimator
+    return type(last).__module__.startswith("sklearn.linear_model")
+
+
+def _folds(design: Design, count: int, seed: int) -> Ints:
+    """Clusters stay whole. Otherwise each fold gets its share of each instrument and treatment."""
+    rng = np.random.default_rng(seed)
+    units = design.size if design.clusters is None else int(design.clusters.max()) + 1
+    if units < count:
+        raise IvqteError(f"{count} folds need as many rows or clusters, not {units}. Lower folds=.")
+    if design.clusters is not None:
+        return np.asarray((rng.permutation(units) % count)[design.clusters])
+    order = np.lexsort([rng.random(units), design.treatment, design.assignment])
+    return np.asarray(np.argsort(order) % count)
+
+
+def cross_fit(
+    design: Design, model: Learner, folds: Ints, rows: Ints, labels: Ints, seed: int, log: Log
+) -> Floats:
+    """Every row's chance of each label, learnt from the `rows` that are in other folds."""
+    features = design.terms(model.terms).values
+    chances = np.zeros((design.size, int(labels.max()) + 1))
+    count = int(folds.max()) + 1
+    for fold in track(range(count), "Cross-fitting", count):
+        held_out, taught = np.flatnonzero(folds == fold), folds[rows] != fold
+        train, known = rows[taught], labels[taught]
+        if not len(train):
+            raise IvqteError(
+                "One fold holds a whole arm, so nothing is left to learn it from. Use Logit()."
+            )
+        if known.min() == known.max() or not features.shape[1]:
+            shares = np.bincount(known, design.weights[train], chances.shape[1])
+            chances[held_out] = shares / shares.sum()
+            continue
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fitted = _fit(model.estimator, features[train], known, design.weights[train], seed)
+            chances[np.ix_(held_out, fitted.classes_)] = fitted.predict_proba(features[held_out])
+        for warning in caught:
+            if not issubclass(warning.category, DeprecationWarning | FutureWarning):
+                log.doubt(
+                    "score",
+                    f"The learner raised a {warning.category.__name__}.",
+                    "Check its settings; many learners need scaled covariates.",
+                )
+    return chances
+
+
+def _fit(estimator: Any, features: Floats, labels: Ints, weights: Floats, seed: int) -> Any:
+    from sklearn.base import clone
+    from sklearn.utils.validation import has_fit_parameter
+
+    fresh = clone(estimator)
+    unseeded = [
+        k for k, v in fresh.get_params().items() if k.endswith("random_state") and v is None
+    ]
+    fresh.set_params(**dict.fromkeys(unseeded, seed % 2**32))
+    keywords = {}
+    if weights.min() < weights.max():
+        name, last = fresh.steps[-1] if hasattr(fresh, "steps") else ("", fresh)
+        counts = weights / weights.min()
+        if has_fit_parameter(last, "sample_weight"):
+            keywords[f"{name}__sample_weight".removeprefix("__")] = weights / weights.mean()
+        elif np.allclose(counts, counts.round()) and counts.mean() < 100:
+            rows = np.repeat(np.arange(len(labels)), counts.round().astype(int))
+            features, labels = features[rows], labels[rows]
+        else:
+            raise IvqteError(
+                f"{type(last).__name__} takes no sample weights, so it would ignore weights=. "
+                "Choose a classifier that does."
+            )
+    try:
+        return fresh.fit(features, labels, **keywords)
+    except ValueError as error:
+        raise IvqteError(
+            f"The learner could not be fitted ({error}). Check its settings."
+        ) from error

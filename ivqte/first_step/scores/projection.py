@@ -1,0 +1,140 @@
+"""Make signed weights nonnegative by projecting them within each treatment arm."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from ivqte.base.findings import Log
+from ivqte.core.potential import WeightedSum
+from ivqte.design.data import Design, renumbered
+from ivqte.errors import IvqteError, counted
+from ivqte.first_step.models import Kernel, Series
+from ivqte.first_step.terms import series, smoothing
+from ivqte.numerics.arrays import Floats, Ints, mid_ranks
+from ivqte.numerics.linalg import orthonormal_basis, project
+
+_LOWEST_ORDER = 3  # cross-validation sees little of the bias that a lower order leaves
+
+
+# The transpose of a projection, in the inner product of the sampling weights.
+_Transpose: TypeAlias = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
+class Projected:
+    fitted: Floats
+    transposes: list[tuple[Ints, _Transpose]]  # for each arm that had anything to project
+
+    @property
+    def weights(self) -> Floats:
+        return np.where(self.fitted > 1e-12, self.fitted, 0.0)
+
+    def mean_influence(self, design: Design, signed: WeightedSum) -> Floats:
+        """Of the effect on the mean, with the projection's terms held fixed.
+
+        With ever more terms this tends to the influence of the signed weights. A few terms smooth
+        the weights of a skewed outcome's largest values, and the mean varies much less.
+        """
+        values = np.zeros(design.size)
+        for arm in (0, 1):
+            weights = design.weights * self.weights * (design.treatment == arm)
+            centred = design.outcome - np.average(design.outcome, weights=weights)
+            values += (2 * arm - 1) * centred * (weights > 0) / weights.sum()
+        smooth = values.copy()
+        for rows, transpose in self.transposes:
+            smooth[rows] = transpose(values[rows])
+        rest = design.weights * self.fitted * (values - smooth)
+        return np.asarray(signed.influence(smooth[:, None]) + rest[:, None])
+
+
+def nonnegative(
+    design: Design, signed: Floats, model: Series | Kernel, score: Floats | None, log: Log
+) -> Projected:
+    """E[signed | Y, D, X] if a `score` is given, else E[signed | Y, D], floored at zero.
+
+    The first is equation (4) of Abadie, Angrist and Imbens, and the second equation (10) of
+    Frölich and Melly.
+    """
+    fitted, transposes = signed.copy(), []
+    for arm in (0, 1):
+        rows = np.flatnonzero(design.treatment == arm)
+        if np.ptp(signed[rows]) >= 1e-12:  # with one-sided noncompliance one arm's is constant
+            if isinstance(model, Kernel):
+                own = None if score is None else score[rows]
+                fitted[rows], transpose = _by_kernel(
+                    design.take(rows), signed[rows], model, own, log
+                )
+            else:
+                basis = _series_basis(design, rows, signed[rows], model, score)
+                transpose = partial(project, basis, design.weights[rows])
+                fitted[rows] = transpose(signed[rows])
+            transposes.append((rows, transpose))
+        if not (fitted[rows] > 0).any():
+            raise IvqteError(
+                f"The projected weights are zero in every row with {design.roles.treatment} = "
+                f"{arm}: the data show no compliers there. The instrument is too weak for a "
+                'projection; use method="weighting" without one, and band(kind="weak_iv").'
+            )
+    described = model.terms or (
+        "a kernel" if isinstance(model, Kernel) else "a cross-validated series"
+    )
+    negative = int((fitted < -1e-12).sum())
+    floored = f"; {counted(negative, 'negative fitted weight')} set to zero" if negative else ""
+    log.note("projection", f"Weights projected on {described} within each arm{floored}.")
+    return Projected(fitted, transposes)
+
+
+def _by_kernel(
+    arm: Design, signed: Floats, model: Kernel, score: Floats | None, log: Log
+) -> tuple[Floats, _Transpose]:
+    if model.terms is not None:
+        found = smoothing.variables(arm.terms(model.terms))
+    elif score is None:
+        found = smoothing.continuous({"rank": mid_ranks(arm.outcome, arm.weights)})
+    else:
+        _, residual = standardised_residual(arm.covariates.values, arm.outcome, arm.weights)
+        found = smoothing.continuous({"rank": mid_ranks(residual, arm.weights), "score": score})
+    found = smoothing.smoothable(found, model, "Use projection=Series().", log)
+    plan = smoothing.plan(
+        model, found, np.arange(arm.size), arm.weights, signed, arm.clusters, True
+    )
+    smoother = plan.to(None)
+    return smoother.fit(signed[:, None])[
+        :, 0
+    ], lambda values: smoother.spread((arm.weights * values)[:, None])[:, 0] / arm.weights
+
+
+def _series_basis(
+    design: Design, rows: Ints, signed: Floats, model: Series, score: Floats | None
+) -> Floats:
+    weights = design.weights[rows]
+    if model.terms is not None:
+        columns = design.terms(model.terms).rows(rows).values
+        return orthonormal_basis(columns, weights)(columns)
+    outcome = design.outcome[rows]
+    covariates = np.empty((len(rows), 0))
+    if score is not None:
+        covariates = design.covariates.rows(rows).values
+        covariates, outcome = standardised_residual(covariates, outcome, weights)
+    powers = series.legendre(mid_ranks(outcome, weights), series.HIGHEST_ORDER)
+    blocks = [
+        powers[:, :_LOWEST_ORDER],
+        *(powers[:, [j]] for j in range(_LOWEST_ORDER, powers.shape[1])),
+    ]
+    if score is not None and covariates.shape[1]:
+        blocks[0] = np.column_stack([blocks[0], covariates, score[rows]])
+        blocks.insert(1, covariates * powers[:, :1])
+    return series.cross_validated(blocks, signed, weights, renumbered(design.clusters, rows))[0]
+
+
+def standardised_residual(
+    covariates: Floats, outcome: Floats, weights: Floats
+) -> tuple[Floats, Floats]:
+    """The covariates made orthonormal, and the outcome's residual on them, with ties kept."""
+    basis = orthonormal_basis(covariates, weights)(covariates)
+    centred = outcome - np.median(outcome)
+    residual = centred - project(basis, weights, centred)
+    return basis[:, 1:], np.round(residual / (np.abs(centred).mean() or 1.0), 6)

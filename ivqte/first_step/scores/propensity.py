@@ -1,0 +1,145 @@
+"""Fit the propensity score, trim, refit, and say what that did to the sample."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ivqte.base.findings import Log
+from ivqte.design import sample
+from ivqte.design.build import drop_collinear
+from ivqte.design.data import Design
+from ivqte.errors import IvqteError, counted, listing
+from ivqte.first_step.models import Auto, Kernel, Known, Learner, Logit, Model, Probit, Series
+from ivqte.first_step.scores import compliers, enlarging
+from ivqte.first_step.scores import score as scores
+from ivqte.first_step.scores.enlarging import Enlarged
+from ivqte.first_step.scores.kernel_score import kernel_score
+from ivqte.first_step.scores.learner import learnt_score
+from ivqte.first_step.scores.score import Score
+from ivqte.numerics.arrays import Bools, Ints
+
+DEFAULT_TRIM = 0.001
+MANY_DROPPED = 0.05
+
+
+@dataclass(frozen=True)
+class Trimmed:
+    design: Design
+    score: Score
+    kept: Ints
+    model: Model  # with what "auto" came to
+
+    @cached_property
+    def contrast(self) -> compliers.Reweighted:
+        return compliers.by_contrast(self.design, self.score)
+
+
+def fit(
+    design: Design,
+    model: Logit | Probit | Series | Known | Kernel | Learner,
+    log: Log,
+    seed: int = 0,
+) -> Score:
+    if isinstance(model, Enlarged):
+        return enlarging.refit(design, model)
+    if isinstance(model, Kernel):
+        return kernel_score(design, model, log)
+    if isinstance(model, Learner):
+        return learnt_score(design, model, seed, log)
+    return (
+        scores.known(design, model) if isinstance(model, Known) else scores.on_terms(design, model)
+    )
+
+
+def trimmed(
+    design: Design,
+    model: Model,
+    trim: float | None,
+    log: Log,
+    target: str,
+    regression: bool,
+    seed: int,
+) -> Trimmed:
+    """The design without the rows whose score is extreme, and its refitted score.
+
+    A refit moves the scores a little. Only one that lands ten times beyond the limit starts
+    another round.
+    """
+    whole, kept, limit = design, np.arange(design.size), trim
+    score: Score
+    while True:
+        if isinstance(model, Auto):
+            model, score = enlarging.checked_logit(design, log)
+        else:
+            score = fit(design, model, log, seed)
+        drop = score.certain
+        if drop.any():
+            _report_separation(design, model, drop, trim, log)
+        if trim is not None and limit is not None:
+            edge = np.minimum(score.values, 1 - score.values)
+            if drop.any() or edge.min() < limit:
+                drop = drop | (edge < trim)
+            limit = trim / 10
+        if not drop.any():
+            break
+        require_both_arms(design, ~drop, f"trim={trim:g}", "Lower trim=, or simplify the score.")
+        design, kept = design.take(np.flatnonzero(~drop)), kept[~drop]
+    log.note("score", f"Propensity score for {design.assignment_name}: {score.description}.")
+    if lost := whole.size - design.size:
+        text = (
+            f"{counted(lost)} with a score outside [{trim:g}, {1 - (trim or 0):g}] trimmed, and "
+            "the score refitted; the estimates describe the rows that remain."
+        )
+        _report_drop(text, whole, kept, target, log)
+        sample.check_clusters(design.clusters, log)
+        design = drop_collinear(design, regression, log)
+    return Trimmed(design, score, kept, model)
+
+
+def _report_drop(text: str, whole: Design, kept: Ints, target: str, log: Log) -> None:
+    """Only rows of the target population change what is estimated, so they are what is counted."""
+    mass, whom = whole.weights, "the population"
+    if target == "treated":
+        mass, whom = mass * whole.assignment, f"those with {whole.assignment_name} = 1"
+    if (share := 1 - mass[kept].sum() / mass.sum()) > MANY_DROPPED:
+        log.doubt(
+            "dropped_rows",
+            f"{text} That is {share:.0%} of {whom}.",
+            "See diagnostics() for the overlap.",
+        )
+    else:
+        log.note("dropped_rows", text)
+
+
+def require_both_arms(design: Design, keep: Bools, cause: str, remedy: str) -> None:
+    arms = {
+        design.assignment_name: design.assignment,
+        design.roles.treatment.text: design.treatment,
+    }
+    for name, values in arms.items():
+        for arm in (0, 1):
+            if not (values[keep] == arm).any():
+                raise IvqteError(f"{cause} leaves no rows with {name} = {arm}. {remedy}")
+
+
+def _report_separation(
+    design: Design, model: Model, certain: Bools, trim: float | None, log: Log
+) -> None:
+    name = design.assignment_name
+    if isinstance(model, Known):
+        culprit = model.key
+    else:
+        terms = design.terms(getattr(model, "terms", None))
+        found = scores.separating_columns(terms.values, terms.names, design.assignment)
+        culprit = listing(found) or f"A combination of {listing(terms.names)}"
+    rest = design.assignment[~certain]
+    if not len(rest) or rest.min() == rest.max():
+        raise IvqteError(
+            f"{culprit} predicts {name} perfectly, so no two rows with different {name} are "
+            "comparable. Remove it from the covariates, or use another source of variation."
+        )
+    text = f"{culprit} predicts {name} perfectly in {counted(certain.sum())}"
+    if trim is None:
+        raise IvqteError(f"{text}, where no effect is identified. Leave trim= at its default.")
+    log.doubt("overlap", f"{text}, which were trimmed.", "Merge or drop those cells to keep them.")

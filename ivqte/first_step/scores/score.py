@@ -1,0 +1,184 @@
+"""Fitted propensity scores, and the term that their error adds to an influence function."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logit
+
+from ivqte.design.data import CONSTANT, Design
+from ivqte.errors import IvqteError
+from ivqte.first_step.models import Known, Logit, Probit, Series
+from ivqte.first_step.terms import series
+from ivqte.formula.terms import Matrix
+from ivqte.numerics import links, newton
+from ivqte.numerics.arrays import Bools, Floats, blocks, rowwise
+from ivqte.numerics.linalg import gram, orthonormal_basis, project
+
+_CERTAIN = 1e-9  # a least-squares score this near 0 or 1 is exactly that
+_WARM_START_ROWS = 50_000
+
+
+@dataclass(frozen=True)
+class Score:
+    """P(Z = 1 | X) in each row. This base class is a known score, which adds no error."""
+
+    values: Floats
+    description: str
+    certain: Bools  # rows whose assignment the covariates predict without error
+
+    def correct(self, influence: Floats, slopes: Floats, values: Floats) -> None:
+        """Add each row's influence, through the score, on the sums Σ weights × values (n × J).
+        `slopes` is each weight's derivative in its row's score."""
+
+    def log_odds(self) -> Floats:
+        return np.asarray(logit(self.values))
+
+
+@dataclass(frozen=True)
+class Equation:
+    """What it takes to print a logit or a probit."""
+
+    names: tuple[str, ...]
+    to_columns: Floats
+    point: Floats
+    log_likelihood: float
+
+
+@dataclass(frozen=True)
+class IndexScore(Score):
+    """A logit, probit or least-squares score: its moment conditions are stacked on the others.
+
+    This is Abadie's (2003) Theorem 4.2. For least squares it is also his Theorem 4.5, which
+    projects the sensitivity on the series' terms.
+    """
+
+    basis: Floats
+    slope: Floats  # of the score in its index
+    residual: Floats  # the weighted derivative of the log likelihood in the index
+    bread: Floats  # the inverse Hessian
+    equation: Equation | None = None
+    unshrink: Floats | None = None  # a factor on each row's influence, for its leverage
+
+    def correct(self, influence: Floats, slopes: Floats, values: Floats) -> None:
+        parts = list(blocks(len(values), min(32, self.basis.shape[1] + values.shape[1])))
+        pull = sum((values[r].T * (slopes[r] * self.slope[r])) @ self.basis[r] for r in parts)
+        direction = pull @ self.bread
+        for rows in parts:
+            influence[rows] += (direction @ self.basis[rows].T * self.residual[rows]).T
+        if self.unshrink is not None:
+            influence *= self.unshrink[:, None]
+
+    def errors(self, rows: Bools) -> Floats:
+        """The robust standard errors of the scores in `rows`, ignoring any clusters."""
+        spread = self.bread @ gram(self.basis, self.residual**2) @ self.bread
+        gradient = self.basis[rows] * self.slope[rows, None]
+        return np.asarray(np.sqrt(np.abs(np.einsum("nk,nk->n", gradient @ spread, gradient))))
+
+
+def known(design: Design, model: Known) -> Score:
+    if model.is_number:
+        values = np.full(design.size, float(model.column_or_number))
+    else:
+        values = design.extras[model.key].values[:, 0]
+    if outside := int(((values < 0) | (values > 1)).sum()):
+        raise IvqteError(
+            f"{model.key} lies outside [0, 1] in {outside:,} rows. It must hold probabilities, "
+            "not percentages or an index."
+        )
+    return Score(values, "known", (values == 0) | (values == 1))
+
+
+def least_squares(design: Design, model: Series) -> IndexScore:
+    weights, assignment = design.weights, design.assignment
+    if model.terms is None:
+        names, blocks = zip(*series.covariate_blocks(design.covariates), strict=True)
+        basis, last = series.cross_validated(blocks, assignment, weights, design.clusters)
+        description = f"series of the covariates, {names[last]} by cross-validation"
+    else:
+        columns = design.terms(model.terms).values
+        basis = orthonormal_basis(columns, weights)(columns)
+        description = f"least squares on {model.terms}"
+    values = project(basis, weights, assignment)
+    certain = (np.abs(values) < _CERTAIN) | (np.abs(values - 1) < _CERTAIN)
+    residual = weights * (assignment - values)
+    identity = np.eye(basis.shape[1])
+    return IndexScore(values, description, certain, basis, np.ones(design.size), residual, identity)
+
+
+def binary_choice(design: Design, model: Logit | Probit) -> IndexScore:
+    link = "logit" if isinstance(model, Logit) else "probit"
+    written = "the covariates" if model.terms is None else model.terms
+    if (score := on_columns(design, design.terms(model.terms), link, written)) is None:
+        raise unconverged(design, link)
+    return score
+
+
+def on_terms(design: Design, model: Logit | Probit | Series) -> IndexScore:
+    return (
+        least_squares(design, model) if isinstance(model, Series) else binary_choice(design, model)
+    )
+
+
+def unconverged(design: Design, link: str) -> IvqteError:
+    return IvqteError(
+        f"The {link} for {design.assignment_name} did not converge. Drop rare categories or "
+        "extreme values from its terms."
+    )
+
+
+def on_columns(design: Design, terms: Matrix, link: str, written: str) -> IndexScore | None:
+    """A logit or a probit, or None if its search ended neither at a maximum nor in separation."""
+    columns = terms.values
+    mapping = orthonormal_basis(columns, design.weights)
+    basis = mapping(columns)
+    found = maximum_likelihood(basis, design.assignment, design.weights, link)
+    index = basis @ found.point
+    values = rowwise(lambda part: links.response(link, part)[0], index)
+    slope = rowwise(lambda part: links.response(link, part)[1], index)
+    certain = (values == 0) | (values == 1)
+    if found.ending != "converged":
+        # The likelihood rises for ever along `step`, and the rows it moves are separated.
+        certain |= np.abs(design.assignment - values) < 1e-8
+        if not certain.any():
+            return None
+    residual = rowwise(
+        lambda w, z, part: -w * links.loss(link, "ml", z, part)[1],
+        design.weights,
+        design.assignment,
+        index,
+    )
+    description = f"{link} on {written}" if columns.shape[1] else "constant"
+    bread = np.linalg.pinv(found.hessian, hermitian=True)
+    kept, names = [*mapping.kept.tolist(), -1], (*terms.names, CONSTANT)
+    equation = Equation(
+        tuple(names[j] for j in kept),
+        mapping.to_columns()[kept],
+        found.point,
+        -found.value * design.size,
+    )
+    return IndexScore(values, description, certain, basis, slope, residual, bread, equation)
+
+
+def maximum_likelihood(
+    basis: Floats, outcome: Floats, weights: Floats, link: str
+) -> newton.Minimum:
+    """A binary-choice fit on an orthonormal basis, warm-started on a subsample when it is long."""
+    start = np.zeros(basis.shape[1])
+    if (stride := len(basis) // _WARM_START_ROWS) >= 4:
+        share = weights[::stride] / weights[::stride].sum()
+        rough = maximum_likelihood(
+            np.asfortranarray(basis[::stride]), outcome[::stride], share, link
+        )
+        if rough.ending == "converged":
+            start = rough.point
+    return newton.minimise(newton.index_objective(basis, outcome, weights, link, "ml"), start)
+
+
+def separating_columns(columns: Floats, names: tuple[str, ...], outcome: Floats) -> list[str]:
+    """The columns along which the rows with `outcome` 0 and 1 do not interleave."""
+    found = []
+    for name, column in zip(names, columns.T, strict=True):
+        one, zero = column[outcome == 1], column[outcome == 0]
+        if np.ptp(column) > 0 and (one.min() >= zero.max() or zero.min() >= one.max()):
+            found.append(name)
+    return found

@@ -1,0 +1,90 @@
+"""Series regression: nested blocks of terms, cut where cross-validation says."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from ivqte.base.limits import require_memory
+from ivqte.formula.terms import Matrix
+from ivqte.numerics.arrays import Floats, Ints, distinct_rows, group_sums
+from ivqte.numerics.linalg import orthonormal_basis
+
+HIGHEST_ORDER = 8
+ROWS_PER_TERM = 20  # a block that would leave fewer is not tried
+_MOST_PRODUCTS = 120
+
+
+def legendre(unit: Floats, order: int) -> Floats:
+    """Orthogonal polynomials of degrees 1 to `order` in values between 0 and 1."""
+    return np.asarray(legvander(2 * unit - 1, order)[:, 1:])
+
+
+def covariate_blocks(covariates: Matrix) -> list[tuple[str, Floats]]:
+    """A power series in the covariates, with a name for the model that ends at each block."""
+    values = covariates.values
+    count, width = values.shape
+    require_memory(
+        3 * count * (width * HIGHEST_ORDER + _MOST_PRODUCTS),
+        "Cross-validating the series",
+        'Spell out its terms, as in Series("poly(x, 3)").',
+    )
+    low, span = values.min(axis=0), np.ptp(values, axis=0)
+    unit = (values - low) / np.where(span > 0, span, 1.0)
+    levels = [len(np.unique(column)) for column in unit.T]
+    powers = {j: legendre(unit[:, j], HIGHEST_ORDER) for j in range(width) if levels[j] > 2}
+    pairs = [
+        (a, b)
+        for a, b in combinations(range(width), 2)
+        if covariates.term_of[a] != covariates.term_of[b]
+    ]
+    blocks = [("order 1", unit)]
+    for order in range(2, HIGHEST_ORDER + 1):
+        if columns := [power[:, order - 1] for j, power in powers.items() if levels[j] > order]:
+            blocks.append((f"order {order}", np.column_stack(columns)))
+        if order == 2 and 0 < len(pairs) <= min(_MOST_PRODUCTS, count // (4 * ROWS_PER_TERM)):
+            products = np.column_stack([unit[:, a] * unit[:, b] for a, b in pairs])
+            blocks.append(("order 2 with products", products))
+    if width and not powers:
+        cells, first = distinct_rows(*unit.T)
+        if len(first) <= _MOST_PRODUCTS:
+            blocks.append(("every cell", np.eye(len(first))[cells]))
+    return blocks
+
+
+def cross_validated(
+    blocks: Sequence[Floats], response: Floats, weights: Floats, clusters: Ints | None
+) -> tuple[Floats, int]:
+    """The orthonormal basis of the best leading blocks, and the number of the last one used.
+
+    The first block is always used. The error of each row is that of a fit without it, or without
+    its cluster, where a first-order formula stands in that is exact for repeated rows.
+    """
+    ends = np.cumsum([block.shape[1] for block in blocks])
+    tried = max(1, int(np.sum(ends * ROWS_PER_TERM <= len(response))))
+    columns = np.concatenate([block.T for block in blocks[:tried]]).T
+    mapping = orthonormal_basis(columns, weights)
+    basis, share = mapping(columns), weights / weights.sum()
+    sizes = 1 + np.searchsorted(mapping.kept, ends[:tried])
+    residual, leverage = response.copy(), np.zeros(len(response))
+    errors = []
+    for start, end in zip([0, *sizes], sizes, strict=False):
+        new = basis[:, start:end]
+        residual -= new @ (new.T @ (share * response))
+        leverage += _own_part(new, share, clusters)
+        own = leverage * residual
+        if clusters is not None:
+            own = _own_part(basis[:, :end], share * residual, clusters)
+        errors.append(share @ (residual + own / np.maximum(1 - leverage, 0.01)) ** 2)
+    # A block must gain more than rounding, so that the choice does not hang on the rows' order.
+    best = int(np.argmax(errors <= np.min(errors) * (1 + 1e-9) + 1e-20))
+    return basis[:, : sizes[best]], best
+
+
+def _own_part(basis: Floats, values: Floats, clusters: Ints | None) -> Floats:
+    """Each row's fitted value from the `values` of its own cluster alone."""
+    if clusters is None:
+        return np.asarray(np.einsum("nk,nk->n", basis, basis) * values)
+    sums = group_sums(basis * values[:, None], clusters, int(clusters.max()) + 1)
+    return np.asarray(np.einsum("nk,nk->n", basis, sums[clusters]))

@@ -1,0 +1,1 @@
+"""From a formula's text to roles, and from its terms to columns."""

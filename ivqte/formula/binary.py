@@ -1,0 +1,99 @@
+"""Code a treatment or an instrument as 0 and 1, or say why that cannot be done."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivqte.base.findings import Log
+from ivqte.errors import IvqteError, listing
+from ivqte.files import frames
+from ivqte.formula.syntax import Factor
+from ivqte.numerics.arrays import Floats, is_binary
+
+_PAIRS = [
+    ("no", "yes"),
+    ("n", "y"),
+    ("false", "true"),
+    ("control", "treated"),
+    ("control", "treatment"),
+    ("untreated", "treated"),
+]
+_MEANING = {word: float(place) for pair in _PAIRS for place, word in enumerate(pair)}
+
+
+def code(
+    values: pd.Series, factor: Factor, role: str, log: Log, other_remedy: str = ""
+) -> tuple[Floats, dict[Any, float]]:
+    """The 0/1 values, and the labels they came from (none for numbers)."""
+    categorical = isinstance(values.dtype, pd.CategoricalDtype)
+    if values.dtype.kind in "fiub":
+        numbers = values.to_numpy(dtype=float)
+        if is_binary(numbers) and numbers.min() < numbers.max():
+            return numbers, {}
+        raise _not_binary(np.unique(numbers).tolist(), factor, role, other_remedy)
+    if values.hasnans:
+        raise IvqteError(f"The {role} {factor} is undefined in some rows. Correct the expression.")
+    if categorical:
+        levels = values.cat.remove_unused_categories().cat.categories.tolist()
+    else:
+        frames.refuse_numbers_as_text(values, factor.text)
+        levels = sorted(values.unique(), key=str)
+    words = [str(level).strip().lower() for level in levels]
+    if any(set(words) == set(pair) for pair in _PAIRS):
+        labels = {level: _MEANING[word] for level, word in zip(levels, words, strict=True)}
+    elif len(levels) == 2 and set(levels) == {0, 1}:
+        labels = {level: float(level) for level in levels}
+    elif len(levels) == 2 and words[0] != words[1]:
+        labels = {levels[0]: 0.0, levels[1]: 1.0}
+        log.note(
+            "coding", f"The {role} {factor.text} is 1 for {levels[1]!r} and 0 for {levels[0]!r}."
+        )
+    else:
+        raise _not_binary(levels, factor, role, other_remedy)
+    return values.astype(object).map(labels).to_numpy(dtype=float), labels
+
+
+def from_words(values: pd.Series) -> pd.Series:
+    """Yes and no, or true and false, as 1 and 0. Anything else comes back as it is."""
+    if values.dtype.kind != "O":
+        return values
+    words = {level: str(level).strip().lower() for level in values.unique()[:20]}
+    if set(words.values()) not in map(set, _PAIRS[:3]) or values.nunique() > len(words):
+        return values
+    return values.astype(object).map({level: _MEANING[word] for level, word in words.items()})
+
+
+def recode(values: pd.Series, factor: Factor, labels: dict[Any, float], binary: bool) -> Floats:
+    """The treatment of new rows, under the fit's labels; 0 and 1 are always understood."""
+    if not binary:
+        return np.asarray(frames.numeric(values, factor.text, "treatment"))
+    known: dict[Any, float] = {0: 0.0, 1: 1.0} if not set(labels) & {0, 1} else {}
+    known |= labels
+    coded = {
+        level: known.get(level, _MEANING.get(str(level).strip().lower()))
+        for level in values.unique()
+    }
+    if unseen := [level for level, number in coded.items() if number is None]:
+        raise IvqteError(
+            f"The treatment {factor} has values that the fit never saw: "
+            f"{listing(map(repr, unseen))}. Use {listing(map(repr, known))}."
+        )
+    return np.asarray(values.astype(object).map(coded).to_numpy(dtype=float))
+
+
+def _not_binary(levels: list[Any], factor: Factor, role: str, other_remedy: str) -> IvqteError:
+    shown = listing(level if isinstance(level, float) else repr(level) for level in levels)
+    if len(levels) == 1:
+        return IvqteError(
+            f"The {role} {factor} takes one value, {shown}, in the rows used. It needs both 0 and "
+            f"1: check subset= and the missing values, or recode it with I(...).{other_remedy}"
+        )
+    if not isinstance(levels[-1], float):
+        cut = f"== {levels[-1]!r}"
+    else:
+        cut = f"== {levels[1]:g}" if len(levels) == 2 else f"> {levels[(len(levels) - 1) // 2]:g}"
+    return IvqteError(
+        f"The {role} {factor} must be 0 or 1, but takes the values {shown}. Say which count as 1, "
+        f"for example I({factor} {cut}).{other_remedy}"
+    )

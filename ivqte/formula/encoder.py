@@ -1,0 +1,115 @@
+"""Turn new rows into the columns that a fit was made on."""
+
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivqte.errors import IvqteError, listing
+from ivqte.files import frames
+from ivqte.formula import binary, factors, terms
+from ivqte.formula.factors import Columns, State
+from ivqte.formula.roles import Roles
+from ivqte.formula.syntax import Factor, Term
+from ivqte.formula.terms import Matrix
+from ivqte.numerics.arrays import Floats
+
+_MOMENTS = re.compile(r"(center|scale|standardize)\([^,]*\)|poly\(.*\)")
+
+
+@dataclass(frozen=True)
+class Encoder:
+    roles: Roles
+    state: State
+    column_names: frozenset[str]
+    treatment_labels: dict[Any, float]
+    instrument_labels: dict[Any, float]
+    binary_treatment: bool
+    sample_dependent: tuple[str, ...]
+
+    @property
+    def regressors(self) -> list[Factor]:
+        others = self.roles.covariates + self.roles.interactions
+        return [self.roles.treatment, *(factor for term in others for factor in term)]
+
+    def anonymous(self, shown: Sequence[str]) -> "Encoder | None":
+        """What the response function needs, if that is only moments and the categories of the
+        `shown` terms. A spline's knots are values of rows, and the caller's objects might be."""
+        state, used = self.state, {factor.text for factor in self.regressors}
+        words = set(re.findall(r"\w+", " ".join(used)))
+        learnt = {text: calls for text, calls in state.transforms.items() if text in used}
+        levels = {text: own for text, own in state.levels.items() if text in used}
+        with suppress(IvqteError):  # a stored function that cannot be opened
+            names = {name: state.names[name] for name in words.intersection(state.names)}
+            if (
+                all(value is np or value is pd for value in names.values())
+                and all(_MOMENTS.fullmatch(c) for each in learnt.values() for c in each if each[c])
+                and all(len(own) - 1 <= _named(text, own, shown) for text, own in levels.items())
+            ):
+                return replace(self, state=State(names, learnt, levels), instrument_labels={})
+        return None
+
+    def columns(
+        self, frame: pd.DataFrame, used: Iterable[Factor], what: str
+    ) -> tuple[dict[str, pd.Series], list[str]]:
+        """The columns of `frame` that the `used` factors read, and those that may not be missing."""
+        used = list(used)
+        if moving := [factor.text for factor in used if factor.text in self.sample_dependent]:
+            raise IvqteError(
+                f"{listing(dict.fromkeys(moving))} is computed from the whole sample, so it would "
+                f"mean something else in the {what}. Refit with center(), scale() or fixed "
+                "numbers, or compute it as a column of both frames."
+            )
+        names = sorted({name for factor in used for name in factor.names} & self.column_names)
+        columns = {name: frames.column(frame, name, what) for name in names}
+        return columns, required_names(used, columns)
+
+    def matrix(
+        self, wanted: Sequence[Term], columns: Columns, like: Sequence[str], rows: int
+    ) -> Matrix:
+        """The `wanted` terms on new rows, cut to the columns named in `like`."""
+        if not wanted:
+            return Matrix(np.empty((rows, 0)), (), ())
+        return _cut(terms.matrix(wanted, columns, self.state, fitting=False), like)
+
+    def treatment(self, columns: Columns) -> Floats:
+        factor = self.roles.treatment
+        values = factors.as_series(
+            factor, factors.evaluate(factor, columns, self.state), "treatment"
+        )
+        return binary.recode(values, factor, self.treatment_labels, self.binary_treatment)
+
+    def interactions(self, columns: Columns, treatment: Floats, like: Sequence[str]) -> Matrix:
+        return _cut(interaction_matrix(self.roles, columns, self.state, treatment, False), like)
+
+
+def _named(factor: str, levels: Sequence[Any], terms: Sequence[str]) -> int:
+    text = " ".join(terms).replace("[T.", "[")
+    return sum(f"{factor}[{level}]" in text for level in levels)
+
+
+def required_names(used: Iterable[Factor], columns: Columns) -> list[str]:
+    names = (sorted(factor.names) for factor in used if not factors.handles_missing(factor))
+    return list(dict.fromkeys(name for group in names for name in group if name in columns))
+
+
+def _cut(matrix: Matrix, like: Sequence[str]) -> Matrix:
+    return matrix.columns([matrix.names.index(name) for name in like])
+
+
+def interaction_matrix(
+    roles: Roles, columns: Columns, state: State, treatment: Floats, fitting: bool
+) -> Matrix:
+    """The terms that contain the treatment, with the treatment set to the given numbers."""
+    if not roles.interactions:
+        return Matrix(np.empty((len(treatment), 0)), (), ())
+    if roles.treatment.is_name:
+        columns = {**columns, roles.treatment.text: pd.Series(treatment)}
+    # With the treatment in front, a factor beside it loses its base level, as it should.
+    written = [(roles.treatment,), *roles.interactions]
+    full = terms.matrix(written, columns, state, fitting, {roles.treatment: treatment})
+    return full.columns(range(1, len(full.names)))

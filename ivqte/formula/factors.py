@@ -1,0 +1,197 @@
+"""Evaluate one factor of a formula on a set of columns, remembering what new data will need."""
+
+import builtins
+import functools
+import re
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from formulaic.materializers import FactorValues
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from ivqte.errors import IvqteError, counted, listing, suggest
+from ivqte.files import frames
+from ivqte.formula.syntax import Factor, python_code
+
+Columns: TypeAlias = Mapping[str, pd.Series]
+
+# New rows beyond the outer knots extend the spline, as they extend every other term.
+_spline: Any = functools.partial(TRANSFORMS["bs"], extrapolation="extend")
+_spline.__is_stateful_transform__ = True
+BUILT_IN: dict[str, Any] = {**TRANSFORMS, "bs": _spline, "sqrt": np.sqrt}
+
+_HANDLES_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\b")
+
+
+@dataclass
+class State:
+    """What fitting taught the factors: the caller's names, transforms' constants and levels."""
+
+    names: Mapping[str, Any] = field(default_factory=dict)
+    transforms: dict[str, Any] = field(default_factory=dict)
+    levels: dict[str, list[Any]] = field(default_factory=dict)
+
+
+def handles_missing(factor: Factor) -> bool:
+    """Whether the expression deals with missing values itself, so their rows should stay."""
+    return not factor.is_name and bool(_HANDLES_MISSING.search(factor.text))
+
+
+def resolve(
+    factors: Iterable[Factor], frame: pd.DataFrame, scope: Mapping[str, Any]
+) -> tuple[dict[str, pd.Series], dict[str, Any]]:
+    """Find each name: as a column (of the data, or a full-length array), or as another object."""
+    labels = set(frames.names(frame))
+    columns: dict[str, pd.Series] = {}
+    names: dict[str, Any] = {}
+    for factor in factors:
+        for name in sorted(factor.names - columns.keys()):
+            value = scope.get(name)
+            if name in labels:
+                columns[name] = frames.column(frame, name)
+            elif _is_column_like(value, len(frame)):
+                columns[name] = frames.aligned(frame, value, name)
+            elif factor.is_name or not (name in scope or _is_built_in(name)):
+                frames.column(frame, name)  # raises, with the nearest name
+            elif name in scope:
+                names[name] = value
+        for name in () if factor.is_name else python_code(factor.text).functions:
+            if callable(scope.get(name)):
+                names[name] = scope[name]
+            elif not _is_built_in(name):
+                hint = "Write C(...)." if name == "factor" else suggest(name, BUILT_IN)
+                raise IvqteError(f"There is no function {name!r} for {factor}. {hint}")
+    return columns, names
+
+
+def _is_built_in(name: str) -> bool:
+    return name in BUILT_IN or hasattr(builtins, name)
+
+
+def _is_column_like(value: Any, rows: int) -> bool:
+    if isinstance(value, pd.Series):
+        return len(value) >= rows
+    return (isinstance(value, list) or getattr(value, "ndim", 0) == 1) and len(value) == rows
+
+
+def evaluate(factor: Factor, columns: Columns, state: State) -> Any:
+    """The factor's values: a Series, or formulaic's wrapper of categories or several columns."""
+    if factor.is_name:
+        return columns[factor.text]
+    code = python_code(factor.text)
+    own = (code.variables | code.functions) & set(state.names)
+    space = {**BUILT_IN, **{name: state.names[name] for name in own}}
+    aliases = dict(code.aliases)
+    for name in code.variables & columns.keys():
+        space[aliases.get(name, name)] = _for_arithmetic(columns[name], factor.text)
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            own_state = state.transforms.setdefault(factor.text, {})
+            value = stateful_eval(code.source, space, None, own_state, None)
+    except Exception as error:
+        for name in code.variables & columns.keys():
+            if columns[name].dtype == object:
+                frames.refuse_numbers_as_text(columns[name], name)
+        raise IvqteError(
+            f"{factor} could not be computed ({type(error).__name__}: {error}). Correct the "
+            "expression, or compute it as a column of the data."
+        ) from error
+    rows = len(next(iter(columns.values())))
+    inner = getattr(value, "__wrapped__", value)
+    if not isinstance(inner, dict) and np.shape(inner)[:1] != (rows,):
+        raise IvqteError(f"{factor} does not give one value for each row. Correct the expression.")
+    if isinstance(inner, dict) or np.ndim(inner) > 1 or _is_declared_categorical(value):
+        return value
+    return frames.plain(pd.Series(inner.array if isinstance(inner, pd.Series) else inner))
+
+
+def _for_arithmetic(values: pd.Series, expression: str) -> pd.Series:
+    """Integers overflow and booleans do not add, so both are widened where that could matter."""
+    if values.dtype.kind == "b" and "~" not in expression and not expression.startswith("C("):
+        return values.astype(np.int64)
+    if values.dtype.kind == "i" and not re.fullmatch(r"C\([^*]*\)", expression):
+        return values if values.between(0, 1).all() else values.astype(float)
+    return values
+
+
+def _is_declared_categorical(value: Any) -> bool:
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    return metadata is not None and metadata.kind.value == "categorical"
+
+
+def as_series(factor: Factor, value: Any, role: str) -> pd.Series:
+    """The value of a factor that has to be a single column."""
+    if _is_declared_categorical(value):
+        return pd.Series(value.__wrapped__).astype("category")
+    if not isinstance(value, pd.Series):
+        raise IvqteError(f"The {role}, {factor}, has several columns. Give it a single variable.")
+    return value
+
+
+def checked(factor: Factor, value: Any, state: State, fitting: bool) -> tuple[Any, int]:
+    """The value ready for formulaic, and its width. Levels are learnt if `fitting`, else checked."""
+    declared = _is_declared_categorical(value)
+    if not declared and not isinstance(value, pd.Series):
+        inner = getattr(value, "__wrapped__", value)
+        table = np.column_stack(list(inner.values())) if isinstance(inner, dict) else inner
+        refuse_non_finite(np.asarray(table, dtype=float), str(factor))
+        return value, np.shape(table)[1]
+    values = pd.Series(value.__wrapped__) if declared else value
+    if values.dtype.kind in "mM" and not declared:
+        raise IvqteError(
+            f"{factor} holds dates. Turn it into a number, as in I({factor}.dt.year), or write "
+            f"C({factor})."
+        )
+    known = factor.text in state.levels
+    if not (declared or known) and (values.dtype.kind in "fiub" or not fitting):
+        numbers = frames.numeric(values, factor.text, "term")
+        refuse_non_finite(numbers, str(factor))
+        return numbers, 1
+    if values.dtype == object and not declared and fitting:
+        frames.refuse_numbers_as_text(values, factor.text)
+    categories = _categories(factor, values, state, fitting)
+    width = len(categories.cat.categories)
+    if declared:
+        return FactorValues(categories, metadata=value.__formulaic_metadata__), width
+    return categories, width
+
+
+def _categories(factor: Factor, values: pd.Series, state: State, fitting: bool) -> pd.Series:
+    if values.hasnans:
+        raise IvqteError(
+            f"{factor} is undefined in {counted(values.isna().sum())}. Extend its categories, or "
+            "leave those rows out with subset=."
+        )
+    if values.dtype.kind == "f" and np.isfinite(values).all() and (values % 1 == 0).all():
+        values = values.astype(np.int64)
+    if fitting:
+        if values.dtype == object and pd.api.types.infer_dtype(values).startswith("mixed"):
+            values = values.astype(str)
+        levels = values.astype("category").cat.remove_unused_categories().cat.categories
+        state.levels[factor.text] = levels.tolist()
+    levels = pd.Index(state.levels[factor.text], dtype=object)
+    groups, distinct = pd.factorize(values)
+    distinct = pd.Index(list(distinct), dtype=object)
+    positions = levels.get_indexer(distinct)
+    if (positions < 0).any():
+        raise IvqteError(
+            f"{factor} has levels that the fit never saw: "
+            f"{listing(map(repr, distinct[positions < 0]))}. The known ones are "
+            f"{listing(map(repr, levels))}. Recode those rows, or leave them out."
+        )
+    return pd.Series(pd.Categorical.from_codes(positions[groups], levels))
+
+
+def refuse_non_finite(values: Any, name: str) -> None:
+    if not np.isfinite(values).all():
+        bad = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
+        raise IvqteError(
+            f"{name} is infinite or undefined in {counted(bad.sum())}, as log(0) and 1/0 are. "
+            "Change the term, or leave those rows out with subset=."
+        )

@@ -1,0 +1,172 @@
+"""Which part of a formula is the outcome, the treatment, the instrument and the covariates."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from ivqte.errors import IvqteError, listing
+from ivqte.formula import syntax
+from ivqte.formula.syntax import Factor, Term, spell
+
+_DOT = "\N{MIDDLE DOT}"  # stands in for "." while the other roles are found
+
+
+@dataclass(frozen=True)
+class Roles:
+    """A parsed formula. `interactions` are the other terms that contain the treatment."""
+
+    formula: str
+    outcome: Factor
+    treatment: Factor
+    instruments: tuple[Term, ...]
+    covariates: tuple[Term, ...]
+    interactions: tuple[Term, ...]
+
+    def spelled(self, instrument: str | None) -> str:
+        """The short formula with these roles and the given instrument, for use in messages."""
+        right = " + ".join([instrument or str(self.treatment), *spell(self.covariates)])
+        return f"{self.outcome} ~ {f'{self.treatment} | ' if instrument else ''}{right}"
+
+
+def parse(formula: str, columns: Sequence[str], reserved: Collection[str] = ()) -> Roles:
+    """Assign the roles. `.` stands for the `columns` that have no role and are not `reserved`."""
+    text = syntax.normalise(formula)
+    if (marked := syntax.expand_dot(text, [_DOT])) != text:
+        first = _assign(formula, marked)
+        leading = [first.outcome, first.treatment, *(f for t in first.instruments[:1] for f in t)]
+        taken = {name for factor in leading for name in factor.names}
+        if _DOT in taken:
+            raise IvqteError(
+                "A . can stand for covariates only. Name the outcome, the treatment and the "
+                'instrument, as in "y ~ d | z + .".'
+            )
+        text = syntax.expand_dot(text, [c for c in columns if c not in taken.union(reserved)])
+    roles = _assign(formula, text)
+    _refuse_double_roles(roles, columns)
+    return roles
+
+
+def _assign(formula: str, text: str) -> Roles:
+    sides = syntax.split(text, "~")
+    if len(sides) == 1:
+        raise IvqteError(
+            f'The formula {formula!r} has no "~". Write "outcome ~ treatment | instrument + '
+            'covariates", or "outcome ~ treatment + covariates" when there is no instrument.'
+        )
+    parts = [syntax.split(side, "|") for side in sides[1:]]
+    if len(sides) > 2 or len(parts[0]) > 2:
+        raise _three_parts(sides[0], parts)
+    outcome = _terms(formula, sides[0], 'before the "~"')
+    if len(outcome) > 1 or len(outcome[0]) > 1:
+        raise IvqteError(
+            f"A fit has one outcome, and {sides[0].strip()!r} is not one variable. Fit each "
+            "outcome by itself, or put arithmetic inside I(...)."
+        )
+    left = _terms(formula, parts[0][0], 'after the "~"')
+    right = _terms(formula, parts[0][1], 'after the "|"') if len(parts[0]) == 2 else None
+    only_left = [term for term in left if right is None or not _among(term, right)]
+    first = min(only_left, key=len) if right is not None and only_left else left[0]
+    if len(first) > 1:
+        raise IvqteError(
+            f"The treatment, {spell([first])[0]}, is an interaction. Put the treatment first by "
+            "itself, or write the product as I(a * b)."
+        )
+    treatment = first[0]
+    others = [term for term in left if term != first]
+    interactions = [term for term in others if _contains(term, treatment)]
+    covariates = [term for term in others if term not in interactions]
+    instruments: list[Term] = []
+    if right is not None:
+        both_write_one = all(syntax.parse_side(part).writes_constant for part in parts[0])
+        if covariates or both_write_one:
+            instruments = [t for t in right if not _among(t, left) and t != first]
+            _refuse_stray_terms(outcome[0][0], treatment, covariates, right, instruments)
+        else:
+            instruments = [] if right[0] == first else [right[0]]
+            extra = [term for term in right[1:] if _contains(term, treatment) and term != first]
+            interactions += [term for term in extra if not _among(term, interactions)]
+            covariates = [term for term in right[1:] if term not in extra]
+    return Roles(
+        formula, outcome[0][0], treatment, *map(tuple, (instruments, covariates, interactions))
+    )
+
+
+def _terms(formula: str, part: str, where: str) -> tuple[Term, ...]:
+    side = syntax.parse_side(part) if part.strip() else None
+    if side is None or not side.terms:
+        remedy = ", or remove the bar if there is no instrument" if "|" in where else ""
+        raise IvqteError(f"The formula {formula!r} is empty {where}. Name a variable{remedy}.")
+    if side.drops_constant:
+        raise IvqteError(
+            f'Every estimator here has a constant. Remove the "0" or "- 1" from {part.strip()!r}.'
+        )
+    return side.terms
+
+
+def _among(term: Term, terms: Sequence[Term]) -> bool:
+    return any(set(term) == set(other) for other in terms)
+
+
+def _contains(term: Term, treatment: Factor) -> bool:
+    return treatment in term or (
+        treatment.is_name and any(treatment.text in factor.names for factor in term)
+    )
+
+
+def _refuse_stray_terms(
+    outcome: Factor,
+    treatment: Factor,
+    covariates: list[Term],
+    right: Sequence[Term],
+    instruments: list[Term],
+) -> None:
+    if stray := [term for term in covariates if not _among(term, right)]:
+        after = " + ".join(dict.fromkeys(spell([*instruments, *covariates])))
+        raise IvqteError(
+            f"{listing([treatment, *spell(stray)])} stand only before the bar, so each would be "
+            f'a treatment, and a fit has one. If the first is the treatment, write "{outcome} ~ '
+            f'{treatment} | {after}", or repeat the covariates on both sides of the bar.'
+        )
+    if not instruments and (treatment,) not in right:
+        raise IvqteError(
+            "Every term after the bar also stands before it, so there is no instrument. Add one "
+            "after the bar, or remove the bar and what follows."
+        )
+
+
+def _three_parts(outcome: str, parts: list[list[str]]) -> IvqteError:
+    """Spell out the equivalent of ivreg's `x | d | z` and fixest's `x | effects | d ~ z`."""
+    pieces = [piece.strip() for side in parts for piece in side]
+    effects = [f"C({name.strip()})" for piece in pieces[1:-2] for name in syntax.split(piece, "+")]
+    covariates = [piece for piece in [*pieces[:-2][:1], *effects] if piece not in ("", "1")]
+    right = " + ".join([pieces[-1], *covariates])
+    return IvqteError(
+        'A formula here has one "~" and at most one "|". The equivalent of this three-part '
+        f'formula is "{outcome.strip()} ~ {pieces[-2]} | {right}".'
+    )
+
+
+def _refuse_double_roles(roles: Roles, columns: Collection[str]) -> None:
+    def data_names(*factors: Factor) -> set[str]:
+        return {n for f in factors for n in f.names if f.is_name or n in columns}
+
+    instruments = [factor for term in roles.instruments for factor in term]
+    covariates = [factor for term in roles.covariates for factor in term]
+    modifiers = [factor for term in roles.interactions for factor in term]
+    sole = roles.instruments[0] if len(roles.instruments) == 1 else ()
+    pairs = [
+        ("the outcome", [roles.outcome], "the treatment", [roles.treatment]),
+        ("the outcome", [roles.outcome], "the instrument", instruments),
+        ("the outcome", [roles.outcome], "a covariate", covariates + modifiers),
+        ("the treatment", [roles.treatment], "a covariate", covariates),
+        ("the instrument", sole if len(sole) == 1 else [], "a covariate", covariates + modifiers),
+    ]
+    for role, factors, other_role, others in pairs:
+        for factor in factors:
+            own = data_names(factor)
+            # A cut such as I(age > 65) may stand beside age; log(y) may not stand beside y.
+            whole = len(own) == 1 and (factor.is_name or role == "the outcome")
+            if factor in others or (whole and own <= data_names(*others)):
+                raise IvqteError(
+                    f"{min(own, default=factor.text)!r} is both {role} and {other_role}. A "
+                    "variable has one role: remove it from one of them."
+                )

@@ -1,0 +1,141 @@
+"""From terms to a matrix, for the fitted rows and, with the same state, for new ones."""
+
+import copy
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula
+from formulaic.errors import DataMismatchWarning
+from formulaic.parser.types import Factor as FormulaicFactor
+from formulaic.parser.types import Term as FormulaicTerm
+
+from ivqte.base.limits import require_memory
+from ivqte.errors import IvqteError
+from ivqte.formula import factors
+from ivqte.formula.factors import Columns, State
+from ivqte.formula.syntax import Factor, Term
+from ivqte.numerics.arrays import Floats, Ints
+
+_WORKING_COPIES = 4  # the matrix, its basis, and an estimator's temporaries
+_PROBE_ROWS = 7
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """Named columns, without a constant."""
+
+    values: Floats
+    names: tuple[str, ...]
+    term_of: tuple[int, ...]  # columns of one term, such as a factor's dummies, share a number
+
+    def rows(self, which: Ints) -> "Matrix":
+        return Matrix(self.values.T.take(which, axis=1).T, self.names, self.term_of)
+
+    def columns(self, which: Sequence[int]) -> "Matrix":
+        if len(which) == len(self.names):
+            return self
+        names, term_of = tuple(self.names[j] for j in which), tuple(self.term_of[j] for j in which)
+        return Matrix(self.values[:, list(which)], names, term_of)
+
+
+def matrix(
+    terms: Sequence[Term],
+    columns: Columns,
+    state: State,
+    fitting: bool,
+    given: Mapping[Factor, Floats] | None = None,
+) -> Matrix:
+    """Evaluate `terms`. Factors in `given` take those values instead of being computed."""
+    count = len(next(iter(columns.values())))
+    values: dict[Factor, Any] = dict(given or {})
+    widths = dict.fromkeys(values, 1)
+    for factor in dict.fromkeys(f for term in terms for f in term if f not in values):
+        value = factors.evaluate(factor, columns, state)
+        values[factor], widths[factor] = factors.checked(factor, value, state, fitting)
+    sizes = [math.prod(widths[factor] for factor in term) for term in terms]
+    if terms:
+        widest = ":".join(map(str, terms[int(np.argmax(sizes))]))
+        require_memory(
+            _WORKING_COPIES * sum(sizes) * (count + sum(sizes)),
+            f"A dense design of {count:,} rows and {sum(sizes):,} columns",
+            f"The widest term is {widest}: drop it or merge its levels, or use fewer rows.",
+        )
+    if all(isinstance(v, np.ndarray) and v.ndim == 1 for v in values.values()):
+        return _products(terms, values, count)
+    return _by_formulaic(terms, values, count)
+
+
+def _products(terms: Sequence[Term], values: Mapping[Factor, Floats], count: int) -> Matrix:
+    """Terms of plain numbers need no coding, so they skip formulaic and its copies."""
+    out = np.empty((count, len(terms)), order="F")
+    for j, term in enumerate(terms):
+        out[:, j] = values[term[0]]
+        for factor in term[1:]:
+            out[:, j] *= values[factor]
+    names = tuple(":".join(factor.text for factor in term) for term in terms)
+    return Matrix(out, names, tuple(range(len(terms))))
+
+
+def _by_formulaic(terms: Sequence[Term], values: Mapping[Factor, Any], count: int) -> Matrix:
+    written = [FormulaicTerm([FormulaicFactor("1", eval_method="literal")])]
+    for term in terms:
+        written.append(FormulaicTerm([FormulaicFactor(f.text, eval_method="lookup") for f in term]))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("error", DataMismatchWarning)
+            coded = Formula(written, _ordering="none").get_model_matrix(
+                pd.DataFrame(index=range(count)),
+                context={factor.text: value for factor, value in values.items()},
+                output="numpy",
+                na_action="ignore",
+            )
+    except MemoryError:
+        raise
+    except Exception as error:
+        names = " + ".join(factor.text for factor in values)
+        raise IvqteError(
+            f"The terms {names} could not be coded ({error}). Check their levels and contrasts."
+        ) from error
+    structure = coded.model_spec.structure[1:]
+    return Matrix(
+        np.asfortranarray(np.asarray(coded)[:, 1:], dtype=float),
+        tuple(name for row in structure for name in row.columns),
+        tuple(j for j, row in enumerate(structure) for _ in row.columns),
+    )
+
+
+def sample_dependent(terms: Sequence[Term], columns: Columns, state: State) -> list[str]:
+    """The expressions, such as I(x - x.mean()), whose value in a row depends on the other rows.
+
+    New data would silently give them a new meaning. They are found by evaluating a few rows
+    alone and beside different neighbours.
+    """
+    found = []
+    for factor in dict.fromkeys(f for term in terms for f in term if not f.is_name):
+        count = len(next(iter(columns.values())))
+        spread = np.unique(np.linspace(0, count - 1, 20 * _PROBE_ROWS).astype(int))
+        try:
+            few, many = (
+                _probe(factor, columns, state, rows) for rows in (spread[:_PROBE_ROWS], spread)
+            )
+            same = few.round(9).equals(many.iloc[: len(few)].round(9))
+        except IvqteError:
+            same = False
+        if not same:
+            found.append(factor.text)
+    return found
+
+
+def _probe(factor: Factor, columns: Columns, state: State, rows: Ints) -> pd.DataFrame:
+    used = {n: c.iloc[rows].reset_index(drop=True) for n, c in columns.items()}
+    scratch = State(state.names, copy.deepcopy(state.transforms), state.levels)
+    value = factors.evaluate(factor, used, scratch)
+    inner = getattr(value, "__wrapped__", value)
+    table = pd.DataFrame(inner if isinstance(inner, dict) else np.asarray(inner))
+    return table.astype(float) if all(t.kind in "fiub" for t in table.dtypes) else table.astype(str)

@@ -1,0 +1,56 @@
+"""The top of a stored result: what its tables, bands and tests need."""
+
+import numpy as np
+
+from ivqte.base.findings import Finding
+from ivqte.errors import IvqteError
+from ivqte.results.record import Inference, Record, Sample
+from ivqte.results.schema import coding, format_1, rows
+from ivqte.results.schema.keys import Stored, get, maybe, put
+
+FORMAT = 2
+MIGRATIONS = {1: format_1.migrate}  # each turns the data of one format into that of the next
+
+_ESTIMATES = "method title subject terms quantiles values degrees student link"
+_INFERENCE = "vcov draws level seed"
+_SAMPLE = "size clusters weighted estimated_score instruments interactions"
+_FINDING = "kind statement remedy warns"
+
+
+def write(record: Record) -> Stored:
+    return {
+        **put(record, _ESTIMATES),
+        **put(record.inference, _INFERENCE),
+        **put(record.sample, _SAMPLE),
+        "covariance": record.cov[np.tri(len(record.cov), dtype=bool)],
+        "findings": [put(finding, _FINDING) for finding in record.findings],
+        "formula": coding.write_roles(record.sample.roles),
+        "coding": maybe(coding.write, record.encoder, record.link is not None),
+        "first_stage": maybe(write, record.first_stage),
+        "rows": maybe(rows.write, record.rows),
+    }
+
+
+def read(stored: Stored, version: int = FORMAT) -> Record:
+    if version > FORMAT:
+        raise IvqteError(
+            f"This result was stored in format {version}, and this release reads up to {FORMAT}. "
+            "Upgrade ivqte."
+        )
+    for step in range(version, FORMAT):
+        stored = MIGRATIONS[step](stored)
+    lower = np.tri(stored["values"].size, dtype=bool)
+    cov = np.empty(lower.shape)
+    cov[lower] = cov.T[lower] = stored["covariance"]
+    sample = Sample(coding.read_roles(stored["formula"]), **get(stored, _SAMPLE))
+    encoder = maybe(coding.read, stored["coding"], sample.roles)
+    return Record(
+        **get(stored, _ESTIMATES),
+        cov=cov,
+        inference=Inference(**get(stored, _INFERENCE)),
+        findings=tuple(Finding(**get(each, _FINDING)) for each in stored["findings"]),
+        sample=sample,
+        encoder=encoder,
+        first_stage=maybe(read, stored["first_stage"]),
+        rows=maybe(rows.read, stored["rows"], sample, encoder, stored["link"]),
+    )

@@ -1,0 +1,190 @@
+"""The stored rows of a fit, and its first steps as they were fitted. Nothing is refitted."""
+
+import dataclasses
+from typing import Any
+
+from ivqte.core.potential import PotentialOutcomes, WeightedSum
+from ivqte.core.response import Response
+from ivqte.design.data import Design, Interactions, Population
+from ivqte.first_step import models
+from ivqte.first_step.regressions.carrier import Carrier
+from ivqte.first_step.regressions.imputation import (
+    Augmented,
+    Fixed,
+    Imputed,
+    Observed,
+    Regression,
+    Smoothed,
+    TakeUp,
+)
+from ivqte.first_step.scores.compliers import Reweighted
+from ivqte.first_step.scores.kernel_score import KernelScore
+from ivqte.first_step.scores.score import Equation, IndexScore, Score
+from ivqte.formula.encoder import Encoder
+from ivqte.formula.terms import Matrix
+from ivqte.numerics.kernel.shapes import Points, Shape
+from ivqte.numerics.kernel.smoother import Merged, Smoother
+from ivqte.results.record import Rows, Sample
+from ivqte.results.schema.keys import Stored, get, maybe, put
+
+_MATRIX = "values names term_of"
+_SCORE = "values description certain"
+_INDEX = "basis slope residual bread unshrink"
+_EQUATION = "names to_columns point log_likelihood"
+_IMPUTED = "shares target_rows size weight_slope unshrink"
+_LINEAR = "features target_features solver"
+_KERNEL = "mass bandwidth coefficients stretch"
+_SHAPE = "name order mismatch edges"
+_CARRIER = "target support corrected"
+_SMOOTHERS = {
+    "kernel": models.Kernel,
+    "series": models.Series,
+    "logit": models.Logit,
+    "flexible": models.Splines,
+}
+
+
+def write(rows: Rows) -> Stored:
+    design, outcomes, response = rows.design, rows.outcomes, rows.response
+    return {
+        **put(design, "outcome treatment"),
+        **_write_columns(design),
+        "instruments": maybe(put, design.instruments, _MATRIX),
+        "interactions": put(design.interactions.observed, _MATRIX)
+        | put(design.interactions, "untreated treated"),
+        "target": maybe(lambda p: _write_columns(p) | {"originals": p.rows}, design.counterfactual),
+        "score": maybe(_write_score, rows.score),
+        "sum": maybe(_write_sum, outcomes.total if outcomes else response and response.compliers),
+        "distributions": maybe(put, outcomes, "weights clusters running_max"),
+        "influence": response and response.influence,
+        "status_quo": maybe(_write_carrier, rows.carrier),
+    }
+
+
+def read(stored: Stored, sample: Sample, encoder: Encoder, link: str | None) -> Rows:
+    own = stored["interactions"]
+    design = Design(
+        sample.roles,
+        encoder,
+        **get(stored, "outcome treatment"),
+        **_read_columns(stored),
+        instruments=maybe(_matrix, stored["instruments"]),
+        interactions=Interactions(_matrix(own), own["untreated"], own["treated"]),
+        weighted=sample.weighted,
+        counterfactual=maybe(
+            lambda p: Population(**_read_columns(p), rows=p["originals"]), stored["target"]
+        ),
+    )
+    score = maybe(_read_score, stored["score"])
+    total, outcomes = maybe(_read_sum, stored["sum"], design, score), None
+    if own := stored["distributions"]:
+        outcomes = PotentialOutcomes(design.outcome, design.treatment, total=total, **own)
+    response = maybe(Response, link, total, stored["influence"])
+    return Rows(design, score, outcomes, response, maybe(_read_carrier, stored["status_quo"]))
+
+
+def _matrix(stored: Stored) -> Matrix:
+    return Matrix(**get(stored, _MATRIX))
+
+
+def _write_columns(owner: Design | Population) -> Stored:
+    extras = {text: put(matrix, _MATRIX) for text, matrix in owner.extras.items()}
+    return put(owner, "weights clusters") | {
+        "covariates": put(owner.covariates, _MATRIX),
+        "extras": extras,
+    }
+
+
+def _read_columns(stored: Stored) -> Stored:
+    extras = {text: _matrix(matrix) for text, matrix in stored["extras"].items()}
+    return get(stored, "weights clusters") | {
+        "covariates": _matrix(stored["covariates"]),
+        "extras": extras,
+    }
+
+
+def _write_score(score: Score) -> Stored:
+    stored = put(score, _SCORE)
+    if isinstance(score, IndexScore):
+        stored |= put(score, _INDEX) | {"equation": maybe(put, score.equation, _EQUATION)}
+    elif isinstance(score, KernelScore):
+        stored |= {"kernel": _write_kernel(score.derivative), "residual": score.residual}
+    return stored
+
+
+def _read_score(stored: Stored) -> Score:
+    own = get(stored, _SCORE)
+    if "basis" in stored:
+        equation = stored["equation"] and Equation(**stored["equation"])
+        return IndexScore(**own, **get(stored, _INDEX), equation=equation)
+    if "kernel" in stored:
+        return KernelScore(
+            **own, derivative=_read_kernel(stored["kernel"]), residual=stored["residual"]
+        )
+    return Score(**own)
+
+
+def _write_sum(total: WeightedSum) -> Stored:
+    if not isinstance(total, Imputed):
+        return put(total, "weights sensitivity")
+    stored = put(total, _IMPUTED) | {"arms": [_write_regression(r) for r in total.regressions]}
+    if take_up := total.take_up:
+        stored["take_up"] = _write_regression(take_up.regression) | put(take_up, "residual slope")
+    return stored
+
+
+def _read_sum(stored: Stored, design: Design, score: Any) -> WeightedSum:
+    if "arms" not in stored:
+        return Reweighted(**stored, sampling=design.weights, score=score)
+    take_up = stored.get("take_up")
+    return Imputed(
+        2 * design.treatment - 1,
+        design.arms,
+        (_read_regression(stored["arms"][0]), _read_regression(stored["arms"][1])),
+        **get(stored, _IMPUTED),
+        score=None if stored["weight_slope"] is None else score,
+        take_up=take_up and TakeUp(_read_regression(take_up), **get(take_up, "residual slope")),
+    )
+
+
+def _write_regression(regression: Regression) -> Stored:
+    if isinstance(regression, Augmented):
+        return _write_regression(regression.rest) | put(regression, _LINEAR)
+    if isinstance(regression, Smoothed):
+        kernels = [_write_kernel(k) for k in (regression.to_targets, regression.to_sources)]
+        return {"kernels": kernels, "twice": regression.twice}
+    return put(regression, "given targets" if isinstance(regression, Fixed) else "count targets")
+
+
+def _read_regression(stored: Stored) -> Regression:
+    base: Regression
+    if "kernels" in stored:
+        to_targets, to_sources = map(_read_kernel, stored["kernels"])
+        base = Smoothed(to_targets, to_sources, stored["twice"])
+    elif "given" in stored:
+        base = Fixed(stored["given"], stored["targets"])
+    else:
+        base = Observed(stored["count"], stored["targets"])
+    return Augmented(base, **get(stored, _LINEAR)) if "solver" in stored else base
+
+
+def _write_kernel(kernel: Smoother) -> Stored:
+    sides = [(m.points.values, m.points.cells, m.place) for m in (kernel.sources, kernel.targets)]
+    return put(kernel, _KERNEL) | put(kernel.shape, _SHAPE) | {"points": sides}
+
+
+def _read_kernel(stored: Stored) -> Smoother:
+    sources, targets = (Merged(Points(*side[:2]), side[2]) for side in stored["points"])
+    return Smoother(sources, targets, shape=Shape(**get(stored, _SHAPE)), **get(stored, _KERNEL))
+
+
+def _write_carrier(carrier: Carrier) -> Stored:
+    name = next(name for name, kind in _SMOOTHERS.items() if isinstance(carrier.smoother, kind))
+    return put(carrier, _CARRIER) | {
+        "smoother": name,
+        "keywords": dataclasses.asdict(carrier.smoother),
+    }
+
+
+def _read_carrier(stored: Stored) -> Carrier:
+    return Carrier(_SMOOTHERS[stored["smoother"]](**stored["keywords"]), **get(stored, _CARRIER))
