@@ -27,7 +27,7 @@ _QUESTIONS: dict[str, dict[str, dict[str, Any]]] = {
         "On the known score": {"propensity": Known("score")},
     },
     "2. What does estimating the score do?": {
-        "Logit in s and t": {},
+        "Logit in s and t": {"propensity": Logit()},
         "Local logit in s and t": {"propensity": Kernel(constant=3.0)},
     },
     "3. What do exclusion and separability add?": {
@@ -42,7 +42,8 @@ def run(replications: int = QUICK) -> Replication:
     out.tables["questions"] = _questions(replications)
     experiment = datasets.load("nsw")
     mixed = pd.concat([experiment[experiment.treat == 1], datasets.load("cps")])
-    match = partial(ivate, f"re78 ~ treat + {SCORE}", mixed, "matching", target="treated")
+    formula = f"re78 ~ treat + {SCORE}"
+    match = partial(ivate, formula, mixed, "matching", target="treated", propensity=Logit())
     fits = {
         "Experiment": ivate("re78 ~ treat", experiment),
         "Raw gap": ivate("re78 ~ treat", mixed),
