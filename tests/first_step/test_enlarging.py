@@ -1,5 +1,7 @@
 """The default score grows when the data reject it, and only then."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,6 +50,12 @@ def test_a_number_that_is_a_code_gives_the_estimate_that_a_factor_would(method):
     fit, informed = (ivate(f"y ~ d + x + {site}", data, method) for site in ("site", "C(site)"))
     assert "steps in site" in note(fit)
     assert abs(fit.params["d"] - informed.params["d"]) < 0.25 * fit.std_errors["d"]
+
+
+def test_steps_that_lie_side_by_side_do_not_cost_the_others():
+    fits = [ivate(ALL, untidy.two_thresholds(np.random.default_rng(r))) for r in range(30)]
+    assert all(re.search(r"at x0 = \S+ and x1 = ", note(fit)) for fit in fits)
+    assert {fit.nobs for fit in fits} == {2000}
 
 
 def test_the_search_for_a_threshold_agrees_with_a_regression_at_each():

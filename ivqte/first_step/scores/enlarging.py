@@ -219,9 +219,13 @@ def checked_logit(design: Design, log: Log) -> tuple[Enlarged, IndexScore]:
     additions: list[Addition] = []
     most = score.basis.shape[1] + room(design, check.model)
     steps = check.jumps(most - score.basis.shape[1])
-    stepped = _with(design, expansion, steps) if steps else None
-    if stepped is not None and stepped.certain.sum() <= score.certain.sum():
-        additions, score, check = steps, stepped, Check(design, stepped, expansion)
+    # Two steps with a few rows between them can separate those. Then each is tried by itself.
+    for new in (steps, *([step] for step in sorted(steps, key=lambda step: not step.is_product))):
+        if not set(new) <= set(additions):
+            trial = _with(design, expansion, [*additions, *new])
+            if trial is not None and trial.certain.sum() <= score.certain.sum():
+                additions, score = [*additions, *new], trial
+    check = Check(design, score, expansion) if additions else check
     for _ in range(_ROUNDS):
         for lenient in (True, False):  # a term that is barely needed must not cost any rows
             new = check.worth_adding(most - score.basis.shape[1], lenient)
