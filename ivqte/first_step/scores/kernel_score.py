@@ -10,7 +10,7 @@ from ivqte.errors import IvqteError
 from ivqte.first_step.models import Kernel, Logit
 from ivqte.first_step.scores.score import Score, binary_choice
 from ivqte.first_step.terms import smoothing
-from ivqte.numerics.arrays import Floats, distinct_rows
+from ivqte.numerics.arrays import Floats
 from ivqte.numerics.kernel.local_logit import local_logit
 from ivqte.numerics.kernel.smoother import Smoother
 
@@ -44,7 +44,7 @@ def kernel_score(design: Design, model: Kernel, log: Log) -> KernelScore:
         values = derivative.fit(assignment[:, None])[:, 0]
     certain = (np.abs(values) < 1e-9) | (np.abs(values - 1) < 1e-9)
     if found.discrete and not plan.shape.mismatch:
-        cells = distinct_rows(*found.points.cells.T)[0]
+        cells = found.cells
         certain |= np.isin(np.bincount(cells, assignment) / np.bincount(cells), (0, 1))[cells]
     for column in found.points.values.T:
         one, zero = column[assignment == 1], column[assignment == 0]
