@@ -8,7 +8,17 @@ import argparse
 import importlib
 import os
 
-PARTS = ("real_rows", "intervals", "options", "bands", "tests", "counterfactual", "bootstrap")
+PARTS = (
+    "real_rows",
+    "sampling",
+    "ties",
+    "intervals",
+    "options",
+    "bands",
+    "tests",
+    "counterfactual",
+    "bootstrap",
+)
 
 
 def main():

@@ -20,6 +20,8 @@ from ivqte.report.table import FORMATS, format_of
 _PASSED_ON = (
     "weights",
     "cluster",
+    "frequency",
+    "ties",
     "subset",
     "target",
     "propensity",
@@ -89,17 +91,19 @@ def _fit_parser() -> _Parser:
     )
     add("--mean", action="store_true", help="the average effect instead")
     add("--weights", metavar="COLUMN", help="sampling weights")
-    add("--cluster", metavar="COLUMN", help="cluster ids")
+    add("--cluster", metavar="COLUMN", help='cluster ids, or "a + b" for two ways')
+    add("--frequency", metavar="COLUMN", help="how many identical rows each stands for")
+    add("--ties", help="keep (the default), or interpolate for a rounded outcome")
     add("--subset", metavar="CONDITION", help='such as "age > 30"')
     add("--target", help="all (the default) or treated")
     add("--propensity", help="auto (the default), logit, probit, series or kernel")
     add("--link", help="with --mean --method kappa: identity, probit, logit or random_probit")
     add("--counterfactual", metavar="FILE", help="the covariates of another population")
-    add("--vcov", help="auto (the default), analytic or bootstrap")
+    add("--vcov", help="auto (the default), analytic, jackknife or bootstrap")
     add("--draws", type=int, help="bootstrap or multiplier draws")
     add("--level", type=float, help="of the plot's bands; the default is 0.95")
     add("--seed", type=int)
-    add("--n-jobs", type=int, help="bootstrap workers")
+    add("--n-jobs", type=int, help="workers for the bootstrap or the jackknife")
     add("--format", help=f"of the printed table: {listing(FORMATS)}")
     add("--output", metavar="FILE", help="save the table instead, in the format of the extension")
     add("--plot", metavar="FILE", help="save the effect's figure, as .png, .pdf or .svg")

@@ -10,7 +10,7 @@ import pandas as pd
 from ivqte.api import fitting
 from ivqte.base.findings import Log, logged
 from ivqte.design import sample
-from ivqte.design.sample import Sampling
+from ivqte.design.sampling import Sampling
 from ivqte.diagnostics.groups import Variable
 from ivqte.errors import IvqteError, listing
 from ivqte.files import frames
@@ -18,6 +18,7 @@ from ivqte.files.intake import as_frame
 from ivqte.formula import factors, syntax
 from ivqte.formula.encoder import required_names
 from ivqte.formula.syntax import Factor
+from ivqte.inference import counts
 from ivqte.numerics.arrays import Bools, Floats
 from ivqte.report import numbers
 from ivqte.report.layout import Column, Layout, Row
@@ -52,6 +53,7 @@ def describe(
     weights: Any = None,
     cluster: Any = None,
     subset: Any = None,
+    frequency: Any = None,
     labels: Mapping[str, str] | None = None,
     title: str | None = None,
     digits: int | None = None,
@@ -69,7 +71,7 @@ def describe(
         is described in the rows where it is present, and a category by the share of each level.
     by
         One or more grouping variables. One with two values also gets a difference.
-    weights, cluster, subset, context
+    weights, cluster, subset, frequency, context
         As for `ivqte`.
     labels, title, digits
         As for `table`. A label for "d = 1" names that group's column.
@@ -79,7 +81,7 @@ def describe(
     >>> "25.82" in str(describe(datasets.load("nsw"), ["age", "educ"], by="treat"))
     True
     """
-    scope, sampling = fitting.caller_scope(context), Sampling(weights, cluster, subset)
+    scope, sampling = fitting.caller_scope(context), Sampling(weights, cluster, subset, frequency)
     style = Style(None, labels, title, digits)
     formula = None
     if (
@@ -147,14 +149,17 @@ def _measure(
     columns, names = factors.resolve([*wanted, *groups], frame, scope)
     required = required_names([*groups, *(wanted if complete else [])], columns)
     chosen = sample.select(frame, columns, required, sampling, scope, log)
-    sample.check_clusters(chosen.clusters, log)
+    sample.require_clusters(chosen.units)
+    counts.check_clusters(chosen.units, log)
     state = factors.State(names)
     splits = {group.text: _split(group, chosen.columns, state) for group in groups}
     everyone, records, gaps = np.ones(len(chosen.rows), dtype=bool), [], []
     for factor in wanted:
         for name, values in _as_numbers(factor, chosen.columns, state).items():
-            variable = Variable(values, chosen.weights, chosen.clusters)
-            gaps += [f"{name}: {missing:,}"] if (missing := np.isnan(values).sum()) else []
+            variable = Variable(values, chosen.weights, chosen.units)
+            gaps += (
+                [f"{name}: {missing:,}"] if (missing := variable.count(np.isnan(values))) else []
+            )
             records.append((name, "", _ALL, *variable.moments(everyone), np.nan))
             for by, split in splits.items():
                 records += [
@@ -163,7 +168,15 @@ def _measure(
                 if len(split) == 2:
                     gap, statistic = variable.difference(*split.values())
                     records.append(
-                        (name, by, _DIFFERENCE, len(values) - missing, gap, np.nan, statistic)
+                        (
+                            name,
+                            by,
+                            _DIFFERENCE,
+                            variable.count(~np.isnan(values)),
+                            gap,
+                            np.nan,
+                            statistic,
+                        )
                     )
     if gaps:
         log.note(

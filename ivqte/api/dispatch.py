@@ -25,7 +25,8 @@ METHODS: dict[str, dict[str, type[Estimator]]] = {
     "2sls": {"ivate": TwoStage},
     "biprobit": {"ivate": Biprobit},
 }
-_COMMON = ["method", "weights", "cluster", "subset", "vcov", "draws", "level", "seed", "n_jobs"]
+OF_QUANTILES = ["quantiles", "ties"]
+_COMMON = "method weights cluster subset frequency vcov draws level seed n_jobs progress context"
 
 
 def at(door: str) -> dict[str, type[Estimator]]:
@@ -35,7 +36,7 @@ def at(door: str) -> dict[str, type[Estimator]]:
 def keywords(door: str) -> list[str]:
     """Those that only some methods take."""
     own = [keyword for each in at(door).values() for keyword in options.keywords(each)]
-    return list(dict.fromkeys(own + ["quantiles"] * (door == "ivqte")))
+    return list(dict.fromkeys(own + OF_QUANTILES * (door == "ivqte")))
 
 
 def choose(door: str, name: Any, given: Mapping[str, Any]) -> tuple[str, Estimator]:
@@ -44,7 +45,7 @@ def choose(door: str, name: Any, given: Mapping[str, Any]) -> tuple[str, Estimat
     for keyword in given.keys() - keywords(door):
         if keyword in keywords(other):
             raise IvqteError(f"{door}() has no use for {keyword}=. Remove it, or call {other}().")
-        known = [*keywords(door), *_COMMON, "progress", "context"]
+        known = [*keywords(door), *_COMMON.split()]
         raise IvqteError(f"{door}() has no keyword {keyword!r}. {suggest(keyword, known)}")
     if isinstance(name, str) and name == "auto":
         name = "counterfactual" if "counterfactual" in given else "weighting"

@@ -31,9 +31,11 @@ def ivqte(
     noncrossing: bool | None = None,
     solver: str | None = None,
     bandwidth: str | None = None,
+    ties: str = "keep",
     weights: Any = None,
     cluster: Any = None,
     subset: Any = None,
+    frequency: Any = None,
     vcov: str = "auto",
     draws: int | None = None,
     level: float = 0.95,
@@ -89,15 +91,23 @@ def ivqte(
     noncrossing, solver, bandwidth
         For "kappa": whether to keep the quantile planes in order; "auto" or "cvxpy"; and the
         standard errors' bandwidth rule, "robust" (the default) or "paper".
-    weights, cluster, subset
-        Sampling weights, cluster ids and the rows to use: a column's name or an array, and for
-        `subset` also a condition. A pair gives weights or clusters for both samples.
-    vcov, draws, level, seed
-        "auto", "analytic" (the same, without the corrections for small samples) or "bootstrap";
-        the number of resamples (500), or else of the multiplier draws behind bands and tests
+    ties
+        "keep" takes the sample's quantiles, and where outcomes are tied gives an interval that
+        holds there. "interpolate" is for rounded outcomes: it takes those of the interpolated cdf,
+        which have standard errors, bands and tests.
+    weights, cluster, subset, frequency
+        Sampling weights, cluster ids, the rows to use, and how many identical rows each stands
+        for: a column's name or an array. `subset` can be a condition, and `cluster` a list of two
+        for two-way clusters. A tuple gives one for each sample of a counterfactual.
+    vcov
+        "auto" is "analytic" (also "robust"), corrected where leverage or few effective rows or
+        clusters make that too small. "jackknife" leaves out each row or cluster, and "bootstrap"
+        resamples them.
+    draws, level, seed
+        The number of resamples (500), or else of the multiplier draws behind bands and tests
         (10,000); the confidence level; and the seed of every random step.
     n_jobs, progress, context
-        Bootstrap workers; whether work past two seconds shows a bar; and names for the formula,
+        Workers for refits; whether work past two seconds shows a bar; and names for the formula,
         besides the caller's own.
 
     Examples
@@ -129,6 +139,7 @@ def ivate(
     weights: Any = None,
     cluster: Any = None,
     subset: Any = None,
+    frequency: Any = None,
     vcov: str = "auto",
     draws: int | None = None,
     level: float = 0.95,

@@ -10,27 +10,30 @@ import numpy as np
 from ivqte.api import dispatch, fitting
 from ivqte.base import arguments
 from ivqte.base.findings import Log, logged
-from ivqte.core.covariance import covariance, standard_errors
+from ivqte.core.covariance import standard_errors
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.design.build import build
 from ivqte.design.data import Design
-from ivqte.design.sample import Sampling
+from ivqte.design.sampling import Sampling
 from ivqte.diagnostics import validity
-from ivqte.errors import IvqteError, listing
+from ivqte.errors import IvqteError, choice, listing
 from ivqte.estimators import options
 from ivqte.first_step.checks.scores import scored
 from ivqte.first_step.models import Auto, Logit, Model
 from ivqte.first_step.scores import compliers
-from ivqte.first_step.scores.propensity import DEFAULT_TRIM
+from ivqte.first_step.scores.propensity import DEFAULT_TRIM, Trimmed
 from ivqte.first_step.scores.score import IndexScore, Score
 from ivqte.first_step.scores.take_up import chance_of_treatment
+from ivqte.inference import small_sample
 from ivqte.inference.process import DRAWS, Simulation, Test
-from ivqte.numerics.arrays import Floats, Ints
+from ivqte.numerics.arrays import Floats
 
 _FEW_ALWAYS_TAKERS = 0.05
 _SAME_VERDICT = 0.2  # the difference between two t statistics
 
-_Gap: TypeAlias = tuple[float, Floats, Ints | None]  # with its influence, and that one's clusters
+_Gap: TypeAlias = tuple[
+    float, float, Trimmed
+]  # with its standard error, and the instrument's score
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,8 @@ def unconfoundedness_test(
     weights: Any = None,
     cluster: Any = None,
     subset: Any = None,
+    frequency: Any = None,
+    vcov: str = "auto",
     context: Mapping[str, Any] | None = None,
 ) -> Test:
     """Test selection on observables with an instrument (Donald, Hsu and Lieli 2014).
@@ -62,19 +67,20 @@ def unconfoundedness_test(
     >>> found.null
     'p401k is as good as random given the covariates, so that LATT = ATT'
     """
-    sampling, scope = Sampling(weights, cluster, subset), fitting.caller_scope(context)
+    sampling, scope = Sampling(weights, cluster, subset, frequency), fitting.caller_scope(context)
     with logged() as log:
         design, model, trim = _prepare(formula, data, propensity, trim, sampling, scope, log)
         _check_one_sided(design, log)
         if isinstance(model, Auto):
-            gap, influence, clusters = _default_gap(design, trim, log)
+            gap, error, first = _default_gap(design, trim, log)
         else:
-            gap, influence, clusters = _gap(design, model, trim, log)
+            gap, error, first = _gap(design, model, trim, log)
         _repeat_drops(log)
         null = f"{design.roles.treatment} is as good as random given the covariates, so that LATT = ATT"
-        found = Simulation(DRAWS, 0).sup_t(
-            np.array([gap]), covariance(influence, clusters), True, null
-        )
+        treated = compliers.by_contrast(first.design, first.score, "treated")
+        factor, degrees = small_sample.for_a_test(treated, first.design, _vcov(vcov), log)
+        variance = np.array([[factor * error**2]])
+        found = Simulation(DRAWS, 0).sup_t(np.array([gap]), variance, True, null, degrees)
     return replace(found, method=f"t statistic of LATT - ATT = {gap:,.4g}")
 
 
@@ -87,12 +93,14 @@ def _on_the_treated(design: Design, score: Score, log: Log) -> tuple[float, Floa
 def _gap(design: Design, model: Model, trim: float | None, log: Log) -> _Gap:
     """LATT - ATT, with `model` for both scores."""
     gap, influence = 0.0, np.zeros((design.size, 1))
-    for sign, version in ((1, design), (-1, replace(design, instruments=None))):
-        first = scored(version, model, trim, log, "treated")
+    scores = [
+        scored(d, model, trim, log, "treated") for d in (design, replace(design, instruments=None))
+    ]
+    for sign, first in zip((1, -1), scores, strict=True):
         effect, own = _on_the_treated(first.design, first.score, log)
         gap += sign * effect
         influence[first.kept] += sign * own
-    return gap, influence, design.clusters
+    return gap, standard_errors(influence, design.units)[0], scores[0]
 
 
 def _default_gap(design: Design, trim: float | None, log: Log) -> _Gap:
@@ -104,11 +112,10 @@ def _default_gap(design: Design, trim: float | None, log: Log) -> _Gap:
     local, first = _on_the_treated(kept, offer, log)
     treatment = chance_of_treatment(kept, offer, log)
     overall, second = _on_the_treated(replace(kept, instruments=None), treatment, log)
-    found = (local - overall, first - second, kept.clusters)
+    found = (local - overall, standard_errors(first - second, kept.units)[0], fitted)
     with suppress(IvqteError):
         plain = _gap(design, Logit(), trim, Log())
-        ratios = [gap / standard_errors(own, clusters)[0] for gap, own, clusters in (found, plain)]
-        if abs(ratios[0] - ratios[1]) < _SAME_VERDICT:
+        if abs(found[0] / found[1] - plain[0] / plain[1]) < _SAME_VERDICT:
             return plain
     return found
 
@@ -122,6 +129,8 @@ def instrument_validity_test(
     weights: Any = None,
     cluster: Any = None,
     subset: Any = None,
+    frequency: Any = None,
+    vcov: str = "auto",
     draws: int = 2000,
     seed: int = 0,
     context: Mapping[str, Any] | None = None,
@@ -135,7 +144,7 @@ def instrument_validity_test(
     >>> found.p_value > 0.05
     True
     """
-    sampling, scope = Sampling(weights, cluster, subset), fitting.caller_scope(context)
+    sampling, scope = Sampling(weights, cluster, subset, frequency), fitting.caller_scope(context)
     simulation = Simulation(
         arguments.whole_number("draws", draws, 2), arguments.whole_number("seed", seed, 0)
     )
@@ -143,11 +152,17 @@ def instrument_validity_test(
         design, model, trim = _prepare(formula, data, propensity, trim, sampling, scope, log)
         first = scored(design, model, trim, log)
         _repeat_drops(log)
-        found = validity.nonnegative_densities(design := first.design, first.score, simulation)
+        design, total = first.design, first.contrast
+        correction = small_sample.for_a_test(total, design, _vcov(vcov), log)
+        found = validity.nonnegative_densities(design, total, simulation, *correction)
     split = listing(design.covariates.names[: validity.MOST_COVARIATES])
     return (
         replace(found, method=f"{found.method}; also within halves of {split}") if split else found
     )
+
+
+def _vcov(given: str) -> str:
+    return choice("vcov", given, ("auto", "analytic", "robust"))
 
 
 def _prepare(

@@ -5,6 +5,7 @@ means and their influence functions follow here, once.
 """
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -15,11 +16,12 @@ from ivqte.base.findings import Log
 from ivqte.base.limits import require_memory
 from ivqte.base.progress import track
 from ivqte.design.data import Design
+from ivqte.design.units import Units
 from ivqte.errors import IvqteError, listing
 from ivqte.numerics.arrays import Bools, Floats, Ints, blocks, rowwise
 from ivqte.numerics.distribution import Distribution, weighted_distribution
+from ivqte.numerics.rounding import interpolated, share_below
 
-FEW_BEYOND = 10  # rows; with fewer beyond a quantile, its estimate is far from normal
 _COLUMN_BLOCK = 2**21
 
 
@@ -42,15 +44,18 @@ class PotentialOutcomes:
     treatment: Floats
     weights: Floats  # those of `total`, unless they were projected
     total: WeightedSum
-    clusters: Ints | None  # of the influence function's rows
+    units: Units  # of the influence function's rows
     running_max: bool = False
+    rounding: Floats | None = None  # as in the design
 
     @staticmethod
     def of(
         design: Design, total: WeightedSum, weights: Floats | None = None
     ) -> "PotentialOutcomes":
         weights = total.weights if weights is None else weights
-        return PotentialOutcomes(design.outcome, design.treatment, weights, total, design.clusters)
+        return PotentialOutcomes(
+            design.outcome, design.treatment, weights, total, design.units, False, design.rounding
+        )
 
     def __post_init__(self) -> None:
         if min(map(abs, self.masses)) < 1e-10 * np.abs(self.total.weights).sum():
@@ -58,6 +63,12 @@ class PotentialOutcomes:
                 "The first stage is exactly zero: the weights of one arm sum to zero, so there are "
                 "no compliers. Use another instrument."
             )
+
+    def with_units(self, units: Units) -> "PotentialOutcomes":
+        """A copy that keeps the distributions that have been sorted."""
+        other = copy(self)
+        object.__setattr__(other, "units", units)
+        return other
 
     @cached_property
     def in_arm(self) -> tuple[Bools, Bools]:
@@ -76,6 +87,10 @@ class PotentialOutcomes:
         used = (np.flatnonzero(rows & (weights != 0)) for rows in self.in_arm)
         return tuple(
             weighted_distribution(self.outcome[rows], weights[rows], self.running_max)
+            if self.rounding is None
+            else interpolated(
+                self.outcome[rows], self.rounding[rows], weights[rows], self.running_max
+            )
             for rows in used
         )
 
@@ -137,9 +152,17 @@ class PotentialOutcomes:
     def cdf_deviation(self, arm: int, value: float) -> Floats:
         return self.steps((value, value), (1.0 - arm, float(arm)))
 
+    def _below(self, rows: Ints | slice, value: float | Floats) -> Floats:
+        """Whether each of the rows is at or under `value`; with rounding, what share of it is."""
+        outcome = self.outcome[rows]
+        if self.rounding is None:
+            return np.asarray(outcome <= value)
+        low, high = self.rounding[rows].T
+        return share_below(value - outcome, outcome - low, high - outcome)
+
     def steps(self, values: Sequence[float], scales: Sequence[float]) -> Floats:
-        """The h for Σ scale_d × F_d(value_d) over both arms. It takes four values, so it is
-        looked up and not computed."""
+        """The h for Σ scale_d × F_d(value_d) over both arms. Without rounding it takes four
+        values, so it is looked up and not computed."""
         table = [
             scale
             / self.masses[arm]
@@ -148,26 +171,51 @@ class PotentialOutcomes:
             for below in (0, 1)
         ]
 
+        if self.rounding is not None:
+            arm = self.in_arm[1].view(np.uint8)
+            above, under = np.take(table, 2 * arm), np.take(table, 2 * arm + 1)
+            return np.asarray(
+                above + (under - above) * self._below(slice(None), np.take(values, arm))
+            )
+
         def look_up(outcome: Floats, treated: Bools) -> Floats:
             below = ((outcome <= values[1]) & treated) | ((outcome <= values[0]) & ~treated)
             return np.take(table, 2 * treated.view(np.uint8) + below)
 
         return rowwise(look_up, self.outcome, self.in_arm[1])
 
-    def sparsities(self, arm: int, quantiles: Floats) -> Floats:
-        """1/f at each quantile of the arm; NaN on a mass point."""
+    def cdf_errors(self, arm: int, quantiles: Floats) -> Floats:
+        """Roughly, the sampling error of the arm's cdf at each of its quantiles."""
         rows = np.flatnonzero(self.in_arm[arm])
         outcome, weights = self.outcome[rows], self.total.weights[rows] / self.masses[arm]
-        clusters = None if self.clusters is None else self.clusters[rows]
-        distribution, out, squares = self.arms[arm], [], weights**2
-        for tau, value in zip(quantiles, distribution.quantile(quantiles), strict=True):
+        units, out, squares = self.units, [], weights**2
+        clusters = None if units.clusters is None else units.clusters[rows]
+        squares = squares if units.repeats is None else squares / units.repeats[rows]
+        for tau, value in zip(quantiles, self.arms[arm].quantile(quantiles), strict=True):
             if clusters is None:
                 below = sum(squares[r] @ (outcome[r] <= value) for r in blocks(len(rows), 2))
-                variance = (1 - 2 * tau) * below + tau**2 * squares.sum()
+                out.append((1 - 2 * tau) * below + tau**2 * squares.sum())
             else:
-                variance = np.sum(np.bincount(clusters, weights * ((outcome <= value) - tau)) ** 2)
-            out.append(distribution.sparsity(tau, float(np.sqrt(variance))))
-        return np.array(out)
+                under = outcome <= value if self.rounding is None else self._below(rows, value)
+                out.append(np.sum(np.bincount(clusters, weights * (under - tau)) ** 2))
+        return np.asarray(np.sqrt(out))
+
+    def sparsities(self, arm: int, quantiles: Floats) -> Floats:
+        """1/f at each quantile of the arm; NaN on a mass point."""
+        pairs = zip(quantiles, self.cdf_errors(arm, quantiles).tolist(), strict=True)
+        return np.array([self.arms[arm].sparsity(tau, error) for tau, error in pairs])
+
+    def rounding_slack(self, quantiles: Floats) -> Floats:
+        """How far the effects on interpolated quantiles can lie from those on the sample's."""
+        slack = np.zeros(len(quantiles))
+        for rows, arm in zip(self.in_arm, self.arms, strict=True):
+            if self.rounding is not None:
+                low, high = self.rounding[rows].T
+                steps = np.maximum(self.outcome[rows] - low, high - self.outcome[rows])
+                slack += [
+                    steps[(low <= q) & (q <= high)].max(initial=0) for q in arm.quantile(quantiles)
+                ]
+        return slack
 
     def graininess(self, quantiles: Floats) -> Floats:
         """The variance that each effect has because its quantiles move a whole row at a time."""
@@ -199,18 +247,10 @@ class PotentialOutcomes:
         return out
 
     def _report(self, quantiles: Floats, slopes: Floats, log: Log) -> None:
-        fewest = min(int(arm.counts.sum()) for arm in self.arms)
-        check_tails(quantiles, fewest, log)
         tied = np.array([arm.counts[arm.position(quantiles)] > 1 for arm in self.arms])
         on_mass = (np.isnan(slopes) & tied).any(axis=0)
         if on_mass.any():
-            log.doubt(
-                "mass_point",
-                "The outcome has a mass point at quantile "
-                f"{listing(quantiles[on_mass].tolist())}, where the estimate is not normal and no "
-                "standard error is given.",
-                'Use band(kind="discrete").',
-            )
+            report_mass_point(quantiles[on_mass], self.rounding is not None, log)
         if (flat := np.isnan(slopes).any(axis=0) & ~on_mass).any():
             log.doubt(
                 "undefined",
@@ -220,12 +260,11 @@ class PotentialOutcomes:
             )
 
 
-def check_tails(quantiles: Floats, rows: float, log: Log) -> None:
-    extreme = rows * np.minimum(quantiles, 1 - quantiles) < FEW_BEYOND - 1e-9
-    if extreme.any():
-        log.doubt(
-            "extreme_quantile",
-            f"Too few rows lie beyond quantile {listing(quantiles[extreme].tolist())} (under "
-            f"{FEW_BEYOND} in the smaller arm), so the interval there is unreliable.",
-            "Use quantiles nearer the middle.",
-        )
+def report_mass_point(quantiles: Floats, interpolated: bool, log: Log) -> None:
+    log.doubt(
+        "mass_point",
+        f"The outcome has a mass point at quantile {listing(quantiles.tolist())}, where the "
+        "estimate is not normal, so it has an interval and no standard error.",
+        'See conf_int(), or band(kind="discrete") on an unconditional fit.'
+        + ("" if interpolated else ' If the outcome is rounded, use ties="interpolate".'),
+    )

@@ -10,7 +10,7 @@ import pandas as pd
 from ivqte.base.findings import Log
 from ivqte.design import sample
 from ivqte.design.data import Design, Interactions
-from ivqte.design.sample import Sampling
+from ivqte.design.sampling import Sampling
 from ivqte.errors import IvqteError, counted, listing
 from ivqte.files import frames
 from ivqte.formula import binary, factors, syntax, terms
@@ -88,7 +88,7 @@ def build(
         interactions,
         chosen.weights,
         sampling.weights is not None,
-        chosen.clusters,
+        chosen.units,
         extras,
     )
     if design.size <= len(design.regressor_names):
@@ -101,7 +101,7 @@ def build(
             f"The outcome {roles.outcome} is {outcome[0]:g} in every row used, so there is no "
             "effect to estimate. Check subset= and the outcome's coding."
         )
-    sample.check_clusters(design.clusters, log)
+    sample.require_clusters(design.units)
     return design if needs.every_column else drop_collinear(
         design, needs.regression, log
     ), chosen.rows

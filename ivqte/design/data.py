@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ivqte.design.units import Units
 from ivqte.formula.encoder import Encoder
 from ivqte.formula.roles import Roles
 from ivqte.formula.terms import Matrix
@@ -32,14 +33,14 @@ class Population:
     covariates: Matrix
     extras: dict[str, Matrix]
     weights: Floats
-    clusters: Ints | None
+    units: Units
     rows: Ints | None
 
     @staticmethod
     def of(design: "Design") -> "Population":
         """The status quo itself."""
         return Population(
-            design.covariates, design.extras, design.weights, None, np.arange(design.size)
+            design.covariates, design.extras, design.weights, Units(), np.arange(design.size)
         )
 
     @property
@@ -51,7 +52,7 @@ class Population:
             self.covariates.rows(which),
             {text: matrix.rows(which) for text, matrix in self.extras.items()},
             self.weights[which] * (1 if repeats is None else repeats),
-            renumbered(self.clusters, which),
+            self.units.take(which),
             None if self.rows is None else self.rows[which],
         )
 
@@ -76,13 +77,22 @@ class Design:
     interactions: Interactions
     weights: Floats  # they sum to one
     weighted: bool
-    clusters: Ints | None  # numbered from 0 with no gaps
+    units: Units
     extras: dict[str, Matrix] = field(default_factory=dict)  # first steps' terms, by their text
     counterfactual: Population | None = None
+    rounding: Floats | None = None  # the two values between which each outcome is interpolated
 
     @property
     def size(self) -> int:
         return len(self.outcome)
+
+    @property
+    def observations(self) -> int:
+        return self.units.rows(self.size)
+
+    @property
+    def clusters(self) -> Ints | None:
+        return self.units.clusters
 
     @property
     def assignment(self) -> Floats:
@@ -129,12 +139,8 @@ class Design:
             covariates=self.covariates.rows(rows),
             interactions=self.interactions.rows(rows),
             weights=weights / weights.sum(),
-            clusters=renumbered(self.clusters, rows),
+            units=self.units.take(rows),
+            rounding=None if self.rounding is None else self.rounding[rows],
             extras={text: matrix.rows(rows) for text, matrix in self.extras.items()},
             counterfactual=self.counterfactual and self.counterfactual.following(rows, repeats),
         )
-
-
-def renumbered(clusters: Ints | None, rows: Ints) -> Ints | None:
-    """The clusters of `rows`, numbered again without gaps."""
-    return None if clusters is None else np.unique(clusters[rows], return_inverse=True)[1]

@@ -11,7 +11,7 @@ from ivqte.base.findings import Log
 from ivqte.design import pairing, sample
 from ivqte.design.build import Needs, drop_collinear, first_step_terms
 from ivqte.design.data import Design, Population
-from ivqte.design.sample import Sampling
+from ivqte.design.sampling import Sampling, ways_of
 from ivqte.errors import IvqteError, counted, listing
 from ivqte.files import frames
 from ivqte.files.intake import as_frame
@@ -20,15 +20,23 @@ from ivqte.numerics.arrays import Ints
 from ivqte.numerics.linalg import broken_ties
 
 WHAT = "counterfactual data"
+# The arguments that can be given for each sample: what they do, and how rows count without them.
+_PAIRED = {
+    "weights": ("weighting", "equally weighted"),
+    "cluster": ("clustering", "independent"),
+    "frequency": ("frequency", "one person each"),
+}
 
 
 def split(sampling: Sampling, counterfactual: Any) -> tuple[Sampling, dict[str, Any]]:
-    """Take the second sample's part out of `weights=(first, second)` and `cluster=(first, second)`."""
+    """Take the second sample's part out of `weights=(first, second)` and the like."""
     first, second = {}, {}
-    for key in ("weights", "cluster"):
+    for key in _PAIRED:
         value = getattr(sampling, key)
         if isinstance(value, tuple) and len(value) == 2:
             if counterfactual is None or callable(counterfactual):
+                if key == "cluster" and all(way is not None for way in value):
+                    continue  # with one sample, these can only be two ways
                 raise IvqteError(
                     f"{key}= is a pair, but only a counterfactual frame has {key} of its own. Pass "
                     "one column name or array."
@@ -62,14 +70,14 @@ def attach(
     encoder = design.encoder
     columns, required = encoder.columns(other, (f for term in terms for f in term), WHAT)
     chosen = sample.select(other, columns, required, own, {}, log, WHAT)
-    sample.check_clusters(chosen.clusters, log, WHAT)
+    sample.require_clusters(chosen.units, WHAT)
     count, originals = len(chosen.rows), chosen.rows if linked else None
     if places is not None and np.isin(places[chosen.rows], rows).any():
         log.note(
             "method",
             "The counterfactual rows are the data's own, so each is paired with its original.",
         )
-        originals = pd.Index(rows).get_indexer(places[chosen.rows])
+        originals = _copies(rows).get_indexer(_copies(places[chosen.rows]))
     population = Population(
         encoder.matrix(design.roles.covariates, chosen.columns, design.covariates.names, count),
         {
@@ -77,13 +85,18 @@ def attach(
             for text, group in written.items()
         },
         design.weights[chosen.rows] if linked else chosen.weights,
-        chosen.clusters,
+        chosen.units,
         originals,
     )
     reduced = drop_collinear(design, False, log)
     return replace(
         reduced, counterfactual=_within_span(population, design, reduced.covariates, log)
     )
+
+
+def _copies(rows: Ints) -> pd.MultiIndex:
+    """Each row with the number of its copy, as frequencies repeat rows."""
+    return pd.MultiIndex.from_arrays([rows, pd.Series(rows).groupby(rows).cumcount()])
 
 
 def _transformed(frame: pd.DataFrame, function: Any) -> pd.DataFrame:
@@ -118,19 +131,21 @@ def _sampling(
     """Unless a pair says otherwise, a column's name serves both samples, and rows that are the
     data's own, at `places`, keep their weights and clusters."""
     given = dict(own)
-    for key in ("weights", "cluster"):
+    for key in _PAIRED:
         value = getattr(first, key)
         if key in own or value is None:
             continue
-        if isinstance(value, str) and value in other.columns:
-            given[key] = value
-        elif places is not None and places.min() >= 0:
-            given[key] = frames.aligned(frame, value, f"{key}=").array[places]
+        parts = ways_of(value, frame) if key == "cluster" else [value]
+        if not all(isinstance(part, str) and part in other.columns for part in parts):
+            own_rows = places is not None and places.min() >= 0
+            parts = [frames.aligned(frame, p, f"{key}=").array[places] for p in parts if own_rows]
+        if parts:
+            given[key] = parts if key == "cluster" else parts[0]
         else:
             log.doubt(
                 "method",
-                f"The {key.rstrip('s')}ing covers the status quo only, so the counterfactual rows "
-                f"count as {'equally weighted' if key == 'weights' else 'independent'}.",
+                f"The {_PAIRED[key][0]} covers the status quo only, so the counterfactual rows "
+                f"count as {_PAIRED[key][1]}.",
                 f"Pass a pair, {key}=(first, second), with None as the second if that is intended.",
             )
     return Sampling(**given)

@@ -10,37 +10,24 @@ import numpy as np
 import pandas as pd
 
 from ivqte.base.findings import Log
+from ivqte.design.sampling import Sampling, cluster_ids, copies, nonnegative
+from ivqte.design.units import Units
 from ivqte.errors import IvqteError, counted, listing, suggest
 from ivqte.files import frames
-from ivqte.formula.factors import Columns, refuse_non_finite
+from ivqte.formula.factors import Columns
 from ivqte.numerics.arrays import Bools, Floats, Ints, is_binary
 
 MANY_MISSING = 0.25
-FEW_CLUSTERS = 30
-
-
-@dataclass(frozen=True)
-class Sampling:
-    """The `weights=`, `cluster=` and `subset=` arguments as the user gave them."""
-
-    weights: Any = None
-    cluster: Any = None
-    subset: Any = None
-
-    def column_names(self) -> set[str]:
-        given = (self.weights, self.cluster, self.subset)
-        names = (getattr(value, "name", value) for value in given)
-        return {name for name in names if isinstance(name, str)}
 
 
 @dataclass(frozen=True)
 class Sample:
     """The rows that remain, and their columns in plain types."""
 
-    rows: Ints
+    rows: Ints  # in order, and repeated by their frequencies
     columns: dict[str, pd.Series]
     weights: Floats  # they sum to one
-    clusters: Ints | None
+    units: Units
 
 
 def select(
@@ -57,12 +44,8 @@ def select(
     if sampling.subset is not None:
         keep = _subset(frame, sampling.subset, scope, log)
     needed = {name: columns[name] for name in required}
-    extra = {
-        key: frames.aligned(frame, value, f"{key}=", what)
-        for key, value in (("weights", sampling.weights), ("cluster", sampling.cluster))
-        if value is not None
-    }
-    needed |= {str(values.name): values for values in extra.values()}
+    extra = sampling.columns(frame, what)
+    needed |= {str(values.name): values for group in extra.values() for values in group}
     asked = int(keep.sum())
     gaps = {name: frames.is_missing(values) & keep for name, values in needed.items()}
     gaps = {name: gap for name, gap in gaps.items() if gap.any()}
@@ -78,21 +61,39 @@ def select(
         lost = asked - int(keep.sum())
         text = f"{counted(lost)} of the {what} with missing values dropped ({causes})."
         (log.doubt if lost > MANY_MISSING * asked else log.note)("dropped_rows", text)
-    rows = np.flatnonzero(keep)
-    weights = np.ones(len(rows))
-    if "weights" in extra:
-        weights = _weights(extra["weights"].iloc[rows])
-        if zeros := int((weights == 0).sum()):
-            log.note("dropped_rows", f"{counted(zeros)} of the {what} with zero weight dropped.")
-            rows, weights = rows[weights > 0], weights[weights > 0]
-    whole = len(rows) == len(frame)
+    rows, weights, repeats = _counted(np.flatnonzero(keep), extra, what, log)
+    whole = len(rows) == len(frame) and not extra["frequency"]
     kept = {
         name: frames.plain(values if whole else values.iloc[rows].reset_index(drop=True))
         for name, values in columns.items()
     }
-    clusters = _clusters(extra["cluster"].iloc[rows]) if "cluster" in extra else None
+    ways = cluster_ids([column.iloc[rows] for column in extra["cluster"]])
+    if len(ways) < len(extra["cluster"]):
+        log.note("errors", "One way of clustering lies within the other, so the coarser is used.")
     weights = weights / weights.max()
-    return Sample(rows, kept, weights / weights.sum(), clusters)
+    return Sample(rows, kept, weights / weights.sum(), Units(ways, repeats))
+
+
+def _counted(
+    rows: Ints, extra: Mapping[str, list[pd.Series]], what: str, log: Log
+) -> tuple[Ints, Floats, Floats | None]:
+    """The rows that count, each as often as it does; their weights; and `Units.repeats`."""
+    found = np.ones((2, len(rows)))
+    for place, (key, noun) in enumerate((("weights", "weight"), ("frequency", "frequency"))):
+        for column in extra[key]:
+            found[place] = nonnegative(column.iloc[rows], noun)
+            if not (used := found[place] > 0).all():
+                lost = counted((~used).sum())
+                log.note("dropped_rows", f"{lost} of the {what} with zero {noun} dropped.")
+                rows, found = rows[used], found[:, used]
+    weights, frequencies = found
+    if not extra["frequency"]:
+        return rows, weights, None
+    log.note("method", f"Each row of the {what} counts as often as its frequency says.")
+    counts = copies(frequencies)
+    repeats = np.repeat(frequencies / counts, counts)
+    weights = np.repeat(weights, counts) * repeats
+    return np.repeat(rows, counts), weights, repeats if repeats.max() > 1 else None
 
 
 def _subset(frame: pd.DataFrame, subset: Any, scope: Mapping[str, Any], log: Log) -> Bools:
@@ -138,45 +139,9 @@ def _evaluate(frame: pd.DataFrame, expression: str, scope: Mapping[str, Any]) ->
     return value.array if isinstance(value, pd.Series) else value
 
 
-def _weights(values: pd.Series) -> Floats:
-    name = str(values.name)
-    weights = frames.numeric(values, name, "weight")
-    refuse_non_finite(weights, f"The weight {name!r}")
-    if negative := int((weights < 0).sum()):
-        raise IvqteError(
-            f"The weight {name!r} is negative in {counted(negative)}. Sampling weights are zero "
-            "or positive: correct them, or leave those rows out with subset=."
-        )
-    if not weights.any():
-        raise IvqteError(
-            f"The weight {name!r} is zero in all {counted(len(weights))}. Pass positive weights."
-        )
-    return np.asarray(weights)
-
-
-def _clusters(values: pd.Series) -> Ints:
-    """Clusters numbered in the order of their ids, so that the order of rows does not matter."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        values = values.astype(object)
-    try:
-        return np.asarray(pd.factorize(values, sort=True)[0])
-    except TypeError:  # ids of mixed types have no order
-        return np.asarray(pd.factorize(values)[0])
-
-
-def check_clusters(clusters: Ints | None, log: Log, what: str = "data") -> None:
-    if clusters is None:
-        return
-    count = int(clusters.max()) + 1
-    if count == 1:
+def require_clusters(units: Units, what: str = "data") -> None:
+    if 1 in units.counts:
         raise IvqteError(
             f"cluster= puts all rows of the {what} in one cluster, which leaves no variation to "
             "measure. Cluster on a finer variable, or leave cluster= out."
-        )
-    if count < FEW_CLUSTERS:
-        log.doubt(
-            "few_units",
-            f"There are few clusters in the {what} ({count}), so the standard errors may be too "
-            "small.",
-            'Compare with vcov="bootstrap", or cluster on a finer variable.',
         )

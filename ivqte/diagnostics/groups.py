@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivqte.core.covariance import standard_errors
-from ivqte.design.data import renumbered
-from ivqte.numerics.arrays import Bools, Floats, Ints, weighted_sd
+from ivqte.design.units import Units
+from ivqte.numerics.arrays import Bools, Floats, weighted_sd
 
 
 @dataclass(frozen=True)
@@ -15,12 +15,16 @@ class Variable:
 
     values: Floats
     weights: Floats
-    clusters: Ints | None
+    units: Units
+
+    def count(self, rows: Bools) -> int:
+        repeats = self.units.repeats
+        return round(float(rows.sum() if repeats is None else repeats @ rows))
 
     def moments(self, rows: Bools) -> tuple[int, float, float]:
         """The count, the mean, and the standard deviation with divisor n - 1."""
         rows = rows & ~np.isnan(self.values)
-        values, weights, count = self.values[rows], self.weights[rows], int(rows.sum())
+        values, weights, count = self.values[rows], self.weights[rows], self.count(rows)
         if count < 2:
             return count, float(values[0]) if count else np.nan, np.nan
         spread = weighted_sd(values, weights) * np.sqrt(count / (count - 1))
@@ -34,14 +38,10 @@ class Variable:
             rows = rows & ~np.isnan(self.values)
             share = self.weights[rows] / self.weights[rows].sum()
             small_sample = np.sqrt(count / (count - 1)) if count > 1 else np.nan
-            factor = small_sample if self.clusters is None or count < 2 else 1.0
+            factor = small_sample if not self.units.ways or count < 2 else 1.0
             influence[rows] = sign * share * (self.values[rows] - mean) * factor
             means.append(mean)
         used = np.flatnonzero((first | second) & ~np.isnan(self.values))
-        error = (
-            standard_errors(influence[used, None], renumbered(self.clusters, used))[0]
-            if len(used)
-            else 0
-        )
+        error = standard_errors(influence[used, None], self.units.take(used))[0] if len(used) else 0
         varies = error > 1e-13 * max(map(abs, means))
         return means[0] - means[1], (means[0] - means[1]) / error if varies else np.nan

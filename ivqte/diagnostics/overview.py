@@ -114,7 +114,7 @@ def diagnose(fitted: Design, own: Score | None, outcomes: PotentialOutcomes | No
     first_stage = shares = means = None
     if design.instruments is not None:
         estimates, deviations = compliers.type_shares(design, inverse)
-        errors = standard_errors(inverse.influence(deviations), design.clusters)
+        errors = standard_errors(inverse.influence(deviations), design.units)
         shares = pd.DataFrame(
             {"estimate": estimates, "std_error": errors},
             ["compliers", "always-takers", "never-takers"],
@@ -128,7 +128,8 @@ def diagnose(fitted: Design, own: Score | None, outcomes: PotentialOutcomes | No
             _complier_means(design, score),
         )
     labels = [f"{design.assignment_name} = {arm}" for arm in (0, 1)]
-    sizes = {"rows": np.bincount(weighted.assignment.astype(int)), "effective": effective}
+    rows = np.bincount(weighted.assignment.astype(int), weighted.units.repeats)
+    sizes = {"rows": rows.round().astype(int), "effective": effective}
     source = (
         f"The fit uses no score, so this is the default one: {score.description}"
         if own is None
@@ -158,9 +159,7 @@ def _complier_means(design: Design, score: Score) -> pd.DataFrame:
     kappa, values = compliers.by_kappa(design, score), design.covariates.values
     everyone = design.weights @ values
     means = everyone + kappa.weights @ (values - everyone) / kappa.weights.sum()
-    errors = standard_errors(
-        kappa.influence((values - means) / kappa.weights.sum()), design.clusters
-    )
+    errors = standard_errors(kappa.influence((values - means) / kappa.weights.sum()), design.units)
     return pd.DataFrame(
         {"everyone": everyone, "compliers": means, "std_error": errors},
         list(design.covariates.names),
@@ -171,10 +170,10 @@ def _coefficients(design: Design, score: Score) -> tuple[pd.DataFrame | None, fl
     if not isinstance(score, IndexScore) or score.equation is None:
         return None, None
     back = score.equation.to_columns
-    errors = np.sqrt(np.diag(back @ score.bread @ back.T) / design.size)
+    errors = np.sqrt(np.diag(back @ score.bread @ back.T) / design.observations)
     if design.weighted or design.clusters is not None:
         errors = standard_errors(
-            score.basis * score.residual[:, None] @ score.bread @ back.T, design.clusters
+            score.basis * score.residual[:, None] @ score.bread @ back.T, design.units
         )
     columns = {"estimate": back @ score.equation.point, "std_error": errors}
     return pd.DataFrame(columns, list(score.equation.names)), score.equation.log_likelihood

@@ -4,9 +4,8 @@ import numpy as np
 
 from ivqte.base.limits import require_memory
 from ivqte.core.covariance import covariance
+from ivqte.core.potential import WeightedSum
 from ivqte.design.data import Design
-from ivqte.first_step.scores import compliers
-from ivqte.first_step.scores.score import Score
 from ivqte.inference.process import Simulation, Test, share_beyond
 from ivqte.numerics.arrays import Floats, blocks
 from ivqte.numerics.distribution import weighted_distribution
@@ -16,9 +15,12 @@ MOST_COVARIATES = 8
 _SMALLEST_ERROR = 0.14  # of the largest; Kitagawa's trimming constant 0.07 over its maximum of 0.5
 
 
-def nonnegative_densities(design: Design, score: Score, simulation: Simulation) -> Test:
+def nonnegative_densities(
+    design: Design, total: WeightedSum, simulation: Simulation, factor: float, degrees: float
+) -> Test:
     """The largest studentised negative complier mass, over intervals of the outcome in each arm,
-    for everyone and for each half of each covariate. The critical value is least favourable."""
+    for everyone and for each half of each covariate. The critical value is least favourable.
+    The variances take `factor`, and have `degrees` of freedom."""
     groups = [
         np.ones(design.size, dtype=bool),
         *(_upper_half(x, design) for x in design.covariates.values.T[:MOST_COVARIATES]),
@@ -29,10 +31,9 @@ def nonnegative_densities(design: Design, score: Score, simulation: Simulation) 
     count = len(cuts) + 1
     cell = np.searchsorted(cuts, design.outcome) + count * design.treatment.astype(int)
     members = cell[:, None] == np.arange(2 * count)
-    total = compliers.by_contrast(design, score)
     masses = np.concatenate([total.weights @ (members * rows[:, None]) for rows in groups])
     influence = np.hstack([total.influence(1.0 * members * rows[:, None]) for rows in groups])
-    cov = covariance(influence, design.clusters)
+    cov = factor * covariance(influence, design.units)
 
     first, last = np.triu_indices(count)
     intervals = (first[:, None] <= np.arange(count)) & (np.arange(count) <= last[:, None])
@@ -40,7 +41,7 @@ def nonnegative_densities(design: Design, score: Score, simulation: Simulation) 
     sums = np.kron(np.vstack([halves, halves[0] - halves[1:]]), np.kron(np.eye(2), intervals))
     errors = np.sqrt(np.maximum(np.einsum("ij,ij->i", sums @ cov, sums), 0.0))
     sums /= np.maximum(errors, _SMALLEST_ERROR * errors.max())[:, None]
-    noise = simulation.normal(cov)
+    noise = simulation.normal(cov, degrees)
     simulated = np.concatenate(
         [(noise[rows] @ sums.T).max(axis=1) for rows in blocks(len(noise), len(sums), 2**21)]
     )

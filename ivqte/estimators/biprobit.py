@@ -134,6 +134,7 @@ class Biprobit(Estimator):
             tuple((*names, CONSTANT)[j] for j in kept),
             (treatment_rows @ found.point)[None],
             lambda: influence(treatment_rows),
+            columns=lambda: selection[:, kept[:-1]],
         )
         return Estimates(
             "Bivariate Probit",

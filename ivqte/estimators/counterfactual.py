@@ -132,10 +132,8 @@ def _for_target(found: Estimates, count: float, request: Request, log: Log) -> E
         )
         return found
     log.note("errors", "The target is small, so intervals and p-values use Student's t.")
-    influence, clusters = found.influence(), (found.outcomes or found.design).clusters
-    whole = standard_errors(influence, clusters)
-    influence[: found.design.size] = 0.0
-    degrees = (count - 1) * (whole / standard_errors(influence, clusters)) ** 4
-    return replace(
-        found, degrees=lambda: np.where(np.isnan(degrees), np.inf, degrees), student=True
-    )
+    influence, units = found.influence(), (found.outcomes or found.design).units
+    in_target = np.arange(len(influence))[:, None] >= found.design.size
+    ratios = standard_errors(influence, units) / standard_errors(influence * in_target, units)
+    degrees = np.where(np.isnan(ratios), np.inf, (count - 1) * ratios**4)
+    return replace(found, influence=lambda: influence, degrees=lambda: degrees, student=True)

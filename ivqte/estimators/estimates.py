@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ivqte.base.findings import Log
 from ivqte.core.potential import PotentialOutcomes
@@ -11,6 +11,8 @@ from ivqte.design.build import Needs
 from ivqte.design.data import Design
 from ivqte.first_step.regressions.carrier import Carrier
 from ivqte.first_step.scores.score import Score
+from ivqte.inference import ties, working
+from ivqte.inference.ties import Tied
 from ivqte.numerics.arrays import Floats
 
 
@@ -58,6 +60,18 @@ class Estimates:
     degrees: Callable[[], Floats] | None = None  # of freedom of each quantile's standard errors
     student: bool = False  # whether single intervals use those too, and not only bands
     settled: Estimator | None = None  # with what each "auto" came to, for the bootstrap's draws
+    # Columns whose least-squares coefficients depend on the rows much as the estimates do.
+    columns: Callable[[], Floats] | None = None
+    tied: Callable[[], Tied] | None = None
+
+    def working(self) -> working.Working:
+        design = self.design
+        if self.outcomes is not None:
+            return working.of_sum(self.outcomes.total, design)
+        if self.columns is not None:
+            return working.of_regression(self.columns(), design.weights)
+        whole = working.of_regression(working.by_assignment(design), design.weights)
+        return replace(whole, loadings=whole.loadings[:, : len(self.terms)])
 
 
 def population(design: Design, target: str = "all") -> str:
@@ -82,4 +96,5 @@ def unconditional(
         outcomes.effect(quantiles)[:, None],
         lambda: outcomes.effect_influence(quantiles, log),
         outcomes=outcomes,
+        tied=None if quantiles is None else lambda: ties.TiedEffects(outcomes, quantiles),
     )

@@ -1,6 +1,6 @@
 """Two-stage least squares, the papers' linear benchmark."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ivqte.estimators.estimates import Estimates, Estimator, Request
 from ivqte.first_step.checks import strength
 from ivqte.first_step.checks.strength import WEAK_F
 from ivqte.formula.syntax import spell
+from ivqte.inference.small_sample import assess
 from ivqte.numerics.arrays import Floats
 from ivqte.numerics.linalg import gram, orthonormal_basis, project
 
@@ -39,7 +40,7 @@ class TwoStage(Estimator):
         values[-1] += origin
 
         assert design.instruments is not None
-        log.later(report_strength, first, log)
+        log.later(report_strength, first, request.corrected, log)
         log.later(strength.check_each_column, design, design.instruments.values, log)
 
         def influence() -> Floats:
@@ -56,6 +57,7 @@ class TwoStage(Estimator):
             response=Response("identity", None),
             fitted_terms=len(values),
             first_stage=first,
+            columns=lambda: project(exogenous, weights, columns),
         )
 
 
@@ -86,13 +88,20 @@ def first_stage(design: Design, log: Log) -> tuple[Floats, Estimates]:
         (back @ point)[None],
         lambda: (back @ basis.T * residual).T,
         fitted_terms=len(order),
+        columns=lambda: columns[:, order[:-1]],
     )
 
 
-def report_strength(first: Estimates, log: Log) -> None:
+def report_strength(first: Estimates, corrected: bool, log: Log) -> None:
     instruments = len(first.terms) - len(first.design.covariates.names) - 1
     own = slice(instruments)
-    cov = covariance(first.influence()[:, own], first.design.clusters, first.fitted_terms)
+    influence, units = first.influence()[:, own], first.design.units
+    if corrected:
+        model = first.working()
+        model = replace(model, loadings=model.loadings[:, own])
+        terms, columns = first.terms[own], influence.T[:, :, None]
+        units = assess(model, list(columns), terms, units, first.fitted_terms, "auto", False).units
+    cov = covariance(influence, units, first.fitted_terms)
     scale, slopes = np.sqrt(np.diag(cov)), first.values[0, own]
     if np.all(scale <= 1e-12 * np.abs(slopes).max()):
         return  # the instruments determine the treatment

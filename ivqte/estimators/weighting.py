@@ -64,7 +64,7 @@ class Weighting(Estimator):
 def _as_projected(found: Estimates, own: Floats, log: Log) -> Estimates:
     """In the limit a projection leaves the influence that of W. A skewed mean is far from that."""
     usual = found.influence()
-    errors = [standard_errors(each, found.design.clusters)[0] for each in (own, usual)]
+    errors = [standard_errors(each, found.design.units)[0] for each in (own, usual)]
     if material := not 1 / _MATERIAL < errors[0] / errors[1] < _MATERIAL:
         log.doubt(
             "projection",

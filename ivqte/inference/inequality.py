@@ -25,7 +25,7 @@ def inequality(
     ]
     effects = [one[1] - zero[1] for zero, one in zip(*arms, strict=True)]
     influence = outcomes.influence(lambda j: np.nan_to_num(effects[j]), len(effects))
-    errors = standard_errors(influence, outcomes.clusters)
+    errors = standard_errors(influence, outcomes.units)
     errors[[np.isnan(effect).any() for effect in effects]] = np.nan
     return names, np.array([[value for value, _ in arm] for arm in arms]).T, errors
 

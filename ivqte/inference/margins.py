@@ -50,14 +50,24 @@ def margins(
         for j in range(len(names)):
             effects, gradient = _effects(design, response, points, coefficients, j - 1)
             estimates[q, j], slope = weights @ effects, weights @ gradient
-            variance = slope @ cov[own, own] @ slope
+            variance = _variance(design, response, slope, cov[own, own], own)
             if at == "compliers" and response.influence is not None:
                 through_fit = response.influence[:, own] @ slope
                 variance += _averaging_variance(
                     design, response, effects - estimates[q, j], through_fit
                 )
-            errors[q, j] = np.sqrt(variance)
+            place = own.start + design.regressor_names.index(names[j])
+            errors[q, j] = np.nan if np.isnan(cov[place, place]) else np.sqrt(variance)
     return names, estimates, errors
+
+
+def _variance(design: Design, response: Response, slope: Floats, cov: Floats, own: slice) -> float:
+    """A sum over fixed effects has a variance, though each of them has none."""
+    used = slope != 0
+    variance = slope[used] @ cov[np.ix_(used, used)] @ slope[used]
+    if np.isnan(variance) and response.influence is not None:
+        variance = covariance(response.influence[:, own] @ slope[:, None], design.units)[0, 0]
+    return float(variance)
 
 
 def _points(design: Design, response: Response, at: str) -> tuple[_Points, Floats]:
@@ -131,5 +141,5 @@ def _averaging_variance(
     else:
         own = response.compliers.influence(deviations[:, None])[:, 0]
         own /= response.compliers.weights.sum()
-    joint = covariance(np.column_stack([own, through_fit]), design.clusters)
+    joint = covariance(np.column_stack([own, through_fit]), design.units)
     return float(joint[0, 0] + 2 * joint[0, 1])

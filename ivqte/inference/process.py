@@ -43,13 +43,17 @@ class Simulation:
     draws: int
     seed: int
 
-    def normal(self, cov: Floats) -> Floats:
-        """Draws × variables. The symmetric root makes them the same on every machine."""
+    def normal(self, cov: Floats, degrees: float = np.inf) -> Floats:
+        """Draws × variables, which are Student's if the covariance has finite `degrees`. The
+        symmetric root makes them the same on every machine."""
         scale = np.sqrt(np.diag(cov))
         safe = np.where(scale > 0, scale, 1.0)
         variances, axes = np.linalg.eigh(cov / np.outer(safe, safe))
         root = (axes * np.sqrt(np.maximum(variances, 0.0))) @ axes.T
-        noise = np.random.default_rng(self.seed).standard_normal((self.draws, len(cov)))
+        rng = np.random.default_rng(self.seed)
+        noise = rng.standard_normal((self.draws, len(cov)))
+        if np.isfinite(degrees):
+            noise /= np.sqrt(rng.chisquare(degrees, (self.draws, 1)) / degrees)
         return np.asarray(noise @ root * scale)
 
     def suprema(self, cov: Floats, two_sided: bool) -> Floats:
@@ -99,7 +103,7 @@ def as_normal(ratios: Floats, degrees: Floats | float) -> Floats:
     return np.where(finite, -np.sign(ratios) * ndtri(tails), ratios)
 
 
-def as_student(critical: float, degrees: Floats | float) -> Floats:
+def as_student(critical: Floats | float, degrees: Floats | float) -> Floats:
     """The inverse of `as_normal`."""
     finite = np.isfinite(degrees)
     return np.where(finite, -stdtrit(np.where(finite, degrees, 1.0), ndtr(-critical)), critical)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivqte.base.findings import Log
+from ivqte.core.potential import report_mass_point
 from ivqte.errors import listing
 from ivqte.numerics.arrays import Floats, weighted_sd
 from ivqte.numerics.distribution import weighted_distribution
@@ -16,16 +17,10 @@ _QUARTILES = np.array([0.25, 0.75])
 @dataclass(frozen=True)
 class Bread:
     inverse: Floats
-    degrees: (
-        float  # of freedom of the standard errors, from the rows under the kernel (Satterthwaite)
-    )
+    degrees: float  # of freedom, from the rows under the kernel (Satterthwaite)
+    through: int  # the rows on the plane
     touches_mass: bool  # the plane passes through more tied rows than sampling error explains
     rests_on_mass: bool  # and those rows are most of the estimated density
-
-
-def bandwidth(residual: Floats, weights: Floats, rule: str) -> float:
-    """The residuals' scale times n^(-1/5)."""
-    return float(residual_scale(residual, weights, rule) * len(residual) ** -0.2)
 
 
 def residual_scale(residual: Floats, weights: Floats, rule: str) -> float:
@@ -46,7 +41,7 @@ def bread(basis: Floats, weights: Floats, residual: Floats, width: float, tau: f
     """The inverse of J in Abadie, Angrist and Imbens' Theorem 3.2, with a biweight kernel."""
     count, terms = basis.shape
     if not width > 0:
-        return Bread(np.zeros((terms, terms)), np.inf, True, True)
+        return Bread(np.zeros((terms, terms)), np.inf, count, True, True)
     near = np.flatnonzero(np.abs(residual) < width)
     close = residual[near]
     shape = (1 - (close / width) ** 2) ** 2
@@ -57,24 +52,21 @@ def bread(basis: Floats, weights: Floats, residual: Floats, width: float, tau: f
     touches = tied > max(2 * np.sqrt(count * tau * (1 - tau)), terms)
     inverse = np.linalg.inv(hessian)  # the rows that the plane passes through give it full rank
     degrees = max(1.0, float(kernel.sum() ** 2 / (kernel @ kernel)) / 2)
-    return Bread(inverse, degrees, bool(touches), bool(touches and tied > shape.sum() / 2))
+    return Bread(
+        inverse, degrees, tied + terms, bool(touches), bool(touches and tied > shape.sum() / 2)
+    )
 
 
-def report_mass_points(quantiles: Floats, breads: list[Bread], log: Log) -> None:
-    remedy = 'For a valid band, fit method="weighting" and use band(kind="discrete").'
-    resting = [float(tau) for tau, b in zip(quantiles, breads, strict=True) if b.rests_on_mass]
-    touching = [float(tau) for tau, b in zip(quantiles, breads, strict=True) if b.touches_mass]
-    if resting:
-        log.doubt(
-            "mass_point",
-            f"The fit lies on a mass point of the outcome at quantile {listing(resting)}, where "
-            "the estimates are not normal and no standard errors are given.",
-            remedy,
-        )
-    if partly := [tau for tau in touching if tau not in resting]:
+def report_mass_points(
+    quantiles: Floats, breads: list[Bread], interpolated: bool, log: Log
+) -> None:
+    resting = np.array([each.rests_on_mass for each in breads])
+    if resting.any():
+        report_mass_point(quantiles[resting], interpolated, log)
+    if (partly := np.array([each.touches_mass for each in breads]) & ~resting).any():
         log.doubt(
             "mass_point",
             "For some rows the fit lies on a mass point of the outcome at quantile "
-            f"{listing(partly)}, so the standard errors there are approximate.",
-            remedy,
+            f"{listing(quantiles[partly].tolist())}, so the standard errors there are approximate.",
+            'For a valid band, fit method="weighting" and use band(kind="discrete").',
         )

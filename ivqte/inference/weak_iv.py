@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from ivqte.core.covariance import covariance
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.design.data import Design
+from ivqte.inference.process import as_student
 from ivqte.numerics.arrays import Floats
 from ivqte.numerics.linalg import orthonormal_basis, project
 
@@ -17,9 +18,9 @@ _CANDIDATES = 400
 Pieces = list[tuple[float, float]]
 
 
-def ratio_set(moments: Floats, cov: Floats, level: float) -> Pieces:
+def ratio_set(moments: Floats, cov: Floats, level: float, degrees: float = np.inf) -> Pieces:
     """The values β that a test of moments[0] - β × moments[1] = 0 accepts (Fieller 1954)."""
-    form = np.outer(moments, moments) - ndtri((1 + level) / 2) ** 2 * cov
+    form = np.outer(moments, moments) - as_student(ndtri((1 + level) / 2), degrees) ** 2 * cov
     curve, centre = form[1, 1], form[0, 1]
     gap = centre**2 - curve * form[0, 0]
     if curve <= 0 and gap <= 0:
@@ -33,8 +34,8 @@ def mean_set(outcomes: PotentialOutcomes, level: float) -> Pieces:
     sign = 2 * outcomes.treatment - 1
     pair = np.column_stack([outcomes.outcome, outcomes.treatment])
     values = (pair - pair.mean(axis=0)) * sign[:, None]
-    cov = covariance(outcomes.total.influence(values), outcomes.clusters)
-    return ratio_set(outcomes.total.weights @ values, cov, level)
+    cov = covariance(outcomes.total.influence(values), outcomes.units)
+    return ratio_set(outcomes.total.weights @ values, cov, level, outcomes.units.degrees)
 
 
 def linear_set(design: Design, level: float) -> Pieces:
@@ -47,7 +48,8 @@ def linear_set(design: Design, level: float) -> Pieces:
     moments = (weights * instrument) @ pair
     residual = pair - np.outer(instrument, moments / (weights @ instrument**2))
     influence = residual * (weights * instrument)[:, None]
-    return ratio_set(moments, covariance(influence, design.clusters, columns.shape[1] + 2), level)
+    cov = covariance(influence, design.units, columns.shape[1] + 2)
+    return ratio_set(moments, cov, level, design.units.degrees)
 
 
 @dataclass(frozen=True)
@@ -95,8 +97,10 @@ def quantile_sets(
         arm, value = points[j]
         return np.asarray(outcomes.in_arm[arm] & (outcomes.outcome <= value), dtype=float)
 
-    cov = covariance(outcomes.influence(below, len(points)), outcomes.clusters)
+    cov = covariance(outcomes.influence(below, len(points)), outcomes.units)
     split, critical = len(steps[0].knots), -2 * np.log1p(-level)  # chi-squared with two degrees
+    if np.isfinite(degrees := outcomes.units.degrees):
+        critical = degrees * np.expm1(critical / degrees)  # twice Fisher's F
     bounds = np.empty((2, len(quantiles)))
     for j, tau in enumerate(quantiles):
         centring = np.eye(len(points))

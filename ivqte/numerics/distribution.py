@@ -9,7 +9,7 @@ from ivqte.numerics.arrays import Floats, Ints
 
 _REACHED = 1e-11  # a cdf this close to tau has reached it, whatever the order of summation
 _WINDOW = 2.8  # Hall and Sheather's width on the probit scale, for Epanechnikov weights
-_TIED_ROWS = 5  # fewer equal outcomes are a coincidence, not a mass point
+TIED_ROWS = 5  # fewer equal outcomes are a coincidence, not a mass point
 
 
 @dataclass(frozen=True)
@@ -42,11 +42,10 @@ class Distribution:
         even when signed weights would make a kernel density negative. The window stops short of
         any mass point: a tie whose jump exceeds twice `error`.
         """
-        centre = ndtri(tau)
-        width = min(1.0, _WINDOW * (error**2 / (tau * (1 - tau))) ** (1 / 3))
+        centre, width = ndtri(tau), self.window(tau, error)
         low, high = centre - width, centre + width
         here, (first, last) = self.position(np.array(tau)), self.position(ndtr([low, high]))
-        for atom in first + np.flatnonzero(self.counts[first : last + 1] >= _TIED_ROWS):
+        for atom in first + np.flatnonzero(self.counts[first : last + 1] >= TIED_ROWS):
             before = self.cdf[atom - 1] if atom else 0.0
             if self.cdf[atom] - before > 2 * error:
                 if atom == here:
@@ -61,22 +60,40 @@ class Distribution:
             return np.nan
         weights = (1 - offsets**2) * offsets
         slope = weights @ (values - values[0]) / (weights @ offsets) / ((high - low) / 2)
-        return float(slope * np.sqrt(2 * np.pi) * np.exp(centre**2 / 2))
+        return float(slope / normal_density(tau))
+
+    def window(self, tau: float, error: float) -> float:
+        """Half its width, on the probit scale."""
+        return float(min(1.0, _WINDOW * (error**2 / (tau * (1 - tau))) ** (1 / 3)))
+
+    def largest_tie(self, low: float, high: float) -> float:
+        """The largest jump that tied rows give the cdf between two of its values."""
+        first, last = self.position(np.array([low, high]))
+        atoms = first + np.flatnonzero(self.counts[first : last + 1] >= TIED_ROWS)
+        return float(np.max(self.cdf[atoms] - self.cdf[atoms - 1] * (atoms > 0), initial=0.0))
+
+
+def normal_density(tau: float) -> float:
+    """At the normal's quantile `tau`."""
+    return float(np.exp(-(ndtri(tau) ** 2) / 2) / np.sqrt(2 * np.pi))
 
 
 def weighted_distribution(
     outcome: Floats, weights: Floats, running_max: bool = False
 ) -> Distribution:
-    """Normalise the weights, and make their running sum a proper cdf.
-
-    The rule is to sort the cdf's values over the distinct outcomes (rearrangement: Chernozhukov,
-    Fernández-Val and Galichon 2010), or with `running_max` the map φ of Hsu, Lai and Lieli.
-    """
     order = np.argsort(outcome)
     ordered = outcome[order]
     ends = np.append(np.flatnonzero(ordered[1:] != ordered[:-1]), len(ordered) - 1)
     raw = np.cumsum(weights[order])[ends]
-    raw /= raw[-1]
+    return Distribution(ordered[ends], np.diff(ends, prepend=-1), *proper(raw, running_max))
+
+
+def proper(sums: Floats, running_max: bool) -> tuple[Floats, Floats]:
+    """A running sum of weights, normalised, and then made a cdf.
+
+    The rule is to sort the cdf's values over the distinct outcomes (rearrangement: Chernozhukov,
+    Fernández-Val and Galichon 2010), or with `running_max` the map φ of Hsu, Lai and Lieli.
+    """
+    raw = sums / sums[-1]
     monotone = np.maximum.accumulate(raw) / raw.max() if running_max else np.sort(raw)
-    cdf = np.clip(monotone, 0.0, 1.0)
-    return Distribution(ordered[ends], np.diff(ends, prepend=-1), raw, cdf)
+    return raw, np.clip(monotone, 0.0, 1.0)

@@ -142,6 +142,18 @@ def broken_ties(columns: Floats, weights: Floats, others: Floats) -> Bools:
     return broken
 
 
+def tied_columns(columns: Floats, weights: Floats) -> Bools:
+    """Which of the columns, and last the constant, take part in some linear relation."""
+    mapping = orthonormal_basis(columns, weights)
+    lost = np.setdiff1d(np.arange(columns.shape[1]), mapping.kept)
+    shares = weights / weights.sum()
+    slopes = mapping.to_columns() @ mapping(columns).T @ (columns[:, lost] * shares[:, None])
+    sizes = np.append(np.sqrt(shares @ columns**2), 1.0)
+    tied = np.any(np.abs(slopes) * sizes[:, None] > _COLLINEAR * sizes[lost], axis=1)
+    tied[lost] = True
+    return np.asarray(tied)
+
+
 def project(basis: Floats, weights: Floats, values: Floats) -> Floats:
     """Weighted least-squares fitted values on a basis that is orthonormal under `weights`."""
     return np.asarray(basis @ (basis.T @ (values.T * (weights / weights.sum())).T))

@@ -38,6 +38,10 @@ def show_error(error: float, places: int) -> str:
     return show(error, places)
 
 
+def show_interval(ends: tuple[float, float], places: int) -> str:
+    return f"[{show(ends[0], places)}, {show(ends[1], places)}]"
+
+
 def quantile_labels(quantiles: Floats) -> list[str]:
     """0.10 and 0.25, with more digits only where two would not tell them apart."""
     for places in range(2, 13):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from ivqte.base.findings import Finding
 from ivqte.errors import IvqteError, counted, listing
@@ -120,18 +121,20 @@ def _columns(fit: Any, name: str) -> list[Cells]:
         )
     groups = [group for _, group in rows.groupby("quantile", dropna=False)]
     taus = np.array([group["quantile"].iloc[0] for group in groups])
-    degrees = (
-        fit._record.pointwise_degrees if isinstance(fit, Result) else np.full(len(taus), np.inf)
-    )
+    if isinstance(fit, Result):
+        entries = summary.entries_of(fit._record)
+    else:
+        entries = [{row.term: _entry(row) for row in group.itertuples()} for group in groups]
     texts = iter(numbers.quantile_labels(taus[~np.isnan(taus)]) if np.isfinite(taus).any() else [])
     return [
-        Cells(
-            Column(name) if np.isnan(tau) else Column(next(texts), name),
-            {row.term: (row.estimate, row.std_error) for row in group.itertuples()},
-            float(own),
-        )
-        for tau, group, own in zip(taus, groups, degrees, strict=True)
+        Cells(Column(name) if np.isnan(tau) else Column(next(texts), name), own)
+        for tau, own in zip(taus, entries, strict=True)
     ]
+
+
+def _entry(row: Any) -> summary.Entry:
+    normal = 2 * ndtr(-abs(row.estimate) / row.std_error) if row.std_error > 0 else 1.0
+    return summary.Entry(row.estimate, row.std_error, getattr(row, "p_value", normal), None)
 
 
 def _rows(

@@ -132,7 +132,8 @@ class Distributions:
             raise IvqteError(f"lower={lower!r} must be below upper={upper!r}. Swap them.")
         with logged() as log:
             names, values, errors = inequality(self._outcomes, ends[0], ends[1], log)
-        effect = frames.interval(values[:, 1] - values[:, 0], errors, self._record.inference.level)
+        level, degrees = self._record.inference.level, self._outcomes.units.degrees
+        effect = frames.interval(values[:, 1] - values[:, 0], errors, level, degrees)
         return pd.DataFrame(
             {**dict(zip(ARMS, values.T, strict=True)), **effect}, pd.Index(names, name="measure")
         )

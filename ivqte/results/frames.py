@@ -1,6 +1,6 @@
 """Estimates and standard errors as labelled pandas objects."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -28,12 +28,7 @@ def interval(
 
 
 def tidy(
-    terms: Sequence[str],
-    quantiles: Floats | None,
-    values: Floats,
-    errors: Floats,
-    level: float,
-    degrees: Floats | float = np.inf,
+    terms: Sequence[str], quantiles: Floats | None, columns: Mapping[str, Floats]
 ) -> pd.DataFrame:
     """One row for each term and quantile, from arrays of quantiles × terms."""
     labels = np.array([np.nan]) if quantiles is None else quantiles
@@ -41,9 +36,7 @@ def tidy(
         {
             "term": [term for term in terms for _ in labels],
             "quantile": np.tile(labels, len(terms)),
-            **interval(
-                values.T.flatten(), errors.T.flatten(), level, np.resize(degrees, values.size)
-            ),
+            **{name: values.T.flatten() for name, values in columns.items()},
         }
     )
 

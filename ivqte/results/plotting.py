@@ -1,5 +1,6 @@
 """What each kind of plot shows of a result."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,6 @@ from ivqte.errors import IvqteError, choice
 from ivqte.report import figures
 from ivqte.results import uniform
 from ivqte.results.distributions import distributions
-from ivqte.results.frames import interval
 from ivqte.results.record import Record
 from ivqte.results.score_curve import effect_by_score
 
@@ -68,7 +68,7 @@ def plot(
             {"Before weighting": balance.before, "After weighting": balance.after},
         )
         return figures.finish(ax, "Difference in means, in standard deviations", "")
-    rows = effect_by_score(record, None)
+    rows = effect_by_score(replace(record, inference=replace(record.inference, level=level)), None)
     figures.curve(
         ax := ax or figures.new_axes(), rows.estimate, _pointwise(rows, level), "Estimate"
     )
@@ -76,18 +76,14 @@ def plot(
 
 
 def _pointwise(rows: pd.DataFrame, level: float) -> dict[str, pd.DataFrame]:
-    ends = interval(rows.estimate.to_numpy(), rows.std_error.to_numpy(), level)
-    return {
-        f"{100 * level:g}% pointwise": pd.DataFrame(
-            {"lower": ends["conf_low"], "upper": ends["conf_high"]}
-        )
-    }
+    ends = rows.rename(columns={"conf_low": "lower", "conf_high": "upper"})[["lower", "upper"]]
+    return {f"{100 * level:g}% pointwise": ends}
 
 
 def _effect(
     record: Record, ax: Any, label: str | None, band: str | None, level: float, log: Log
 ) -> Any:
-    rows = record.tidy().head(len(record.values)).set_index("quantile")
+    rows = record.tidy(level).head(len(record.values)).set_index("quantile")
     bands = _pointwise(rows, level) if band else {}
     if band in _BANDS and (len(rows) > 1 or band != "uniform"):
         bands[f"{100 * level:g}% {_BANDS[band]}"] = uniform.band(

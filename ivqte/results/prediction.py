@@ -11,6 +11,7 @@ from ivqte.base.findings import Log
 from ivqte.core.response import Response
 from ivqte.design import sample
 from ivqte.design.data import CONSTANT
+from ivqte.design.sampling import Sampling
 from ivqte.errors import IvqteError
 from ivqte.files.intake import as_frame
 from ivqte.formula import constants
@@ -37,9 +38,7 @@ def _regressors(record: Record, frame: pd.DataFrame, log: Log) -> tuple[Ints, Fl
     if (encoder := record.encoder) is None:
         raise needs_rows("With a spline, an unlisted category or an object of yours, predict()")
     columns, required = encoder.columns(frame, encoder.regressors, "new data")
-    chosen = sample.select(
-        frame, columns, required, sample.Sampling(), {}, gaps := Log(), "new data"
-    )
+    chosen = sample.select(frame, columns, required, Sampling(), {}, gaps := Log(), "new data")
     for gap in gaps.findings:
         log.doubt(gap.kind, gap.statement.replace(" dropped", " are predicted as NaN"))
     known, interactions = encoder.state, record.sample.interactions

@@ -16,6 +16,7 @@ from ivqte.first_step.scores.score import Score
 from ivqte.formula.encoder import Encoder
 from ivqte.formula.roles import Roles
 from ivqte.inference.process import DRAWS, Simulation
+from ivqte.inference.ties import Ladder
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.results import frames
 
@@ -36,7 +37,7 @@ class Sample:
 
     roles: Roles
     size: int
-    clusters: int | None
+    clusters: tuple[int, ...]  # in each way
     weighted: bool
     estimated_score: bool
     instruments: tuple[str, ...]
@@ -46,8 +47,8 @@ class Sample:
     def of(design: Design, score: Score | None) -> "Sample":
         return Sample(
             design.roles,
-            design.size,
-            None if design.clusters is None else int(design.clusters.max()) + 1,
+            design.observations,
+            design.units.counts,
             design.weighted,
             score is not None and score.description != "known",
             design.instruments.names if design.instruments else (),
@@ -73,8 +74,9 @@ class Record:
     quantiles: Floats | None
     values: Floats  # quantiles × terms
     cov: Floats  # of values.ravel()
-    degrees: Floats  # of freedom of the standard errors at each quantile; mostly infinite
-    student: bool  # whether single intervals and p-values use those too
+    degrees: Floats  # of freedom of each value's interval; mostly infinite
+    band_degrees: Floats  # at each quantile, of a noise in the errors that only bands allow for
+    ties: Ladder | None  # the intervals that are not the estimate ± a multiple of its error
     link: str | None  # of the response function, if there is one
     inference: Inference
     findings: tuple[Finding, ...]
@@ -91,18 +93,27 @@ class Record:
     def without_rows(self) -> "Record":
         encoder = self.encoder.anonymous(self.terms) if self.encoder and self.link else None
         first = self.first_stage and self.first_stage.without_rows()
-        return replace(self, encoder=encoder, first_stage=first, rows=None)
+        ties = self.ties and self.ties.pared(self.inference.level)
+        return replace(self, encoder=encoder, first_stage=first, ties=ties, rows=None)
 
     def level(self, given: float | None) -> float:
         return self.inference.level if given is None else arguments.level(given)
 
     def tidy(self, level: float | None = None) -> pd.DataFrame:
-        level, degrees = self.level(level), self.pointwise_degrees
-        return frames.tidy(self.terms, self.quantiles, self.values, self.errors, level, degrees)
+        level = self.level(level)
+        columns = frames.interval(self.values, self.errors, level, self.degrees)
+        if ties := self.ties:
+            if self.rows is None and level not in ties.levels:
+                raise needs_rows(f"On tied outcomes, an interval at level={level:g}")
+            found = (*ties.at(level).T, ties.p_values)
+            for name, own in zip(("conf_low", "conf_high", "p_value"), found, strict=True):
+                np.put(columns[name], ties.positions, own)
+        return frames.tidy(self.terms, self.quantiles, columns)
 
-    @property
-    def pointwise_degrees(self) -> Floats:
-        return self.degrees if self.student else np.full(len(self.values), np.inf)
+    def joint_degrees(self, positions: Ints) -> Floats:
+        """Of freedom of these estimates' errors in one band or test."""
+        bands = self.band_degrees[positions // len(self.terms)] if len(positions) > 1 else np.inf
+        return np.asarray(np.minimum(self.degrees.ravel()[positions], bands))
 
     @property
     def simulation(self) -> Simulation:

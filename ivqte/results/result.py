@@ -77,7 +77,7 @@ class Result:
 
     @property
     def std_errors(self) -> pd.Series:
-        """Their standard errors: NaN, with a warning, on a mass point."""
+        """Their standard errors: NaN on a mass point, where `conf_int` still has an interval."""
         return self._column("std_error", "stderr")
 
     @property
@@ -100,7 +100,7 @@ class Result:
         return self._record.tidy(level)
 
     def conf_int(self, level: float | None = None) -> pd.DataFrame:
-        """Pointwise confidence intervals.
+        """Pointwise confidence intervals. On tied outcomes they are not centred on the estimate.
 
         >>> list(ivqte("re78 ~ treat", datasets.load("nsw"), quantiles=0.75).conf_int(0.9))
         ['lower', 'upper']
@@ -248,7 +248,9 @@ class Result:
         response = rows.response or Response(link, None)
         with logged():
             terms, *found = margins.margins(rows.design, response, r.values, r.cov, at)
-        return frames.tidy(terms, r.quantiles, found[0], found[1], r.inference.level)
+        degrees = r.degrees[:, [r.terms.index(term) for term in terms]]
+        columns = frames.interval(found[0], found[1], r.inference.level, degrees)
+        return frames.tidy(terms, r.quantiles, columns)
 
     @property
     def first_stage(self) -> "Result":
@@ -307,7 +309,7 @@ class Result:
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, str]:
-        clustered = self._record.sample.clusters is not None
+        clustered = bool(self._record.sample.clusters)
         return {
             "se_type": "cluster" if clustered else "robust",
             "vcov": self._record.inference.vcov.replace("auto", "analytic"),

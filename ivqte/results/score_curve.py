@@ -60,7 +60,6 @@ def effect_by_score(record: Record, scores: Any) -> pd.DataFrame:
         residual, fitted = curve.fit(outcome[rows, None])
         estimate += sign * fitted[:, 0]
         influence[rows] = sign * curve.weights(np.eye(len(at))) * residual
-    columns = frames.interval(
-        estimate, standard_errors(influence, design.clusters), record.inference.level
-    )
+    errors = standard_errors(influence, design.units)
+    columns = frames.interval(estimate, errors, record.inference.level, design.units.degrees)
     return pd.DataFrame(columns, pd.Index(at, name="score"))

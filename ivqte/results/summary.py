@@ -1,17 +1,15 @@
 """Lay out estimates as the papers do: quantiles across, terms down, errors underneath."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
 
 from ivqte.base import arguments
 from ivqte.base.findings import Finding
 from ivqte.design.data import CONSTANT
 from ivqte.errors import IvqteError, counted, listing, suggest
 from ivqte.formula.syntax import spell
-from ivqte.inference.process import as_normal
 from ivqte.report import numbers
 from ivqte.report.layout import Column, Layout, Row
 from ivqte.report.table import Table
@@ -61,45 +59,63 @@ class Style:
 
 
 @dataclass(frozen=True)
+class Entry:
+    estimate: float
+    error: float
+    p_value: float
+    interval: tuple[float, float] | None  # if it does not follow from the error
+
+
+@dataclass(frozen=True)
 class Cells:
-    """One column of a table: an estimate and a standard error for each term."""
+    """One column of a table."""
 
     heading: Column
-    entries: dict[str, tuple[float, float]] = field(default_factory=dict)
-    degrees: float = np.inf
+    entries: dict[str, Entry]
+
+
+def entries_of(record: Record) -> list[dict[str, Entry]]:
+    """For each quantile."""
+    rows = record.tidy()
+    tied = np.isin(record.by_term, record.ties.positions if record.ties else [])
+    found: list[dict[str, Entry]] = [{} for _ in record.values]
+    for place, (row, own) in enumerate(zip(rows.itertuples(), tied, strict=True)):
+        interval = (row.conf_low, row.conf_high) if own else None
+        found[place % len(found)][row.term] = Entry(
+            row.estimate, row.std_error, row.p_value, interval
+        )
+    return found
 
 
 def _cells(record: Record) -> list[Cells]:
     headings = [Column("Estimate")]
     if record.quantiles is not None:
         headings = [Column(text, "Quantile") for text in numbers.quantile_labels(record.quantiles)]
-    return [
-        Cells(
-            heading, dict(zip(record.terms, zip(values, errors, strict=True), strict=True)), degrees
-        )
-        for heading, values, errors, degrees in zip(
-            headings, record.values, record.errors, record.pointwise_degrees, strict=True
-        )
-    ]
+    return [Cells(*pair) for pair in zip(headings, entries_of(record), strict=True)]
 
 
 def estimate_rows(term: str, columns: Sequence[Cells], style: Style) -> list[Row]:
-    """A term's estimates and, beneath them, its standard errors, with digits to suit the row."""
-    present = np.array([c.entries[term] for c in columns if term in c.entries])
-    decimals = style.places(numbers.decimals(present[:, 1], present[:, 0]), len(columns))
-    estimates, errors = [], []
-    for column, places in zip(columns, decimals, strict=True):
-        if term not in column.entries:
-            estimates.append("")
-            errors.append("")
+    """A term's estimates, and beneath them its standard errors and any intervals on ties, with
+    digits to suit the row."""
+    own = [column.entries.get(term) for column in columns]
+    present = np.array([(e.error, e.estimate, *(e.interval or (0, 0))) for e in own if e])
+    suited = numbers.decimals(present[:, 0], present[:, 1], present[:, 2:])
+    if np.isnan(present[:, 0]).all() and np.allclose(
+        present[:, 1:], present[:, 1:].round(), 0, 1e-9
+    ):
+        suited = 0
+    lines = np.full((3, len(columns)), "", dtype=object)
+    for j, (entry, places) in enumerate(zip(own, style.places(suited, len(columns)), strict=True)):
+        if entry is None:
             continue
-        value, error = column.entries[term]
-        chance = 1.0
-        if style.stars and error > 0:
-            chance = 2 * ndtr(-as_normal(np.abs(value) / error, column.degrees))
-        estimates.append(numbers.show(value, places) + "*" * sum(chance < cut for cut in _STARS))
-        errors.append(f"({numbers.show_error(error, places)})")
-    return [Row(style.label(term), tuple(estimates)), Row("", tuple(errors), "under")]
+        stars = "*" * style.stars * sum(entry.p_value < cut for cut in _STARS)
+        lines[0, j] = numbers.show(entry.estimate, places) + stars
+        if entry.interval:
+            lines[2, j] = numbers.show_interval(entry.interval, places)
+        if not (entry.interval and np.isnan(entry.error)):
+            lines[1, j] = f"({numbers.show_error(entry.error, places)})"
+    under = [Row("", tuple(line), "under") for line in lines[1:] if any(line)]
+    return [Row(style.label(term), tuple(lines[0])), *under]
 
 
 def of_one(record: Record, style: Style) -> Table:
@@ -141,10 +157,18 @@ def roles_sentence(record: Record, style: Style) -> str:
 
 
 def errors_sentence(record: Record, in_full: bool = True) -> str:
-    sample, kind = record.sample, "Bootstrap" if record.inference.vcov == "bootstrap" else "Robust"
+    sample, vcov = record.sample, record.inference.vcov
+    kind = vcov.capitalize() if vcov in ("bootstrap", "jackknife") else "Robust"
     text = f"{kind} standard errors in parentheses"
-    if sample.clusters is not None:
-        text += f", with {counted(sample.clusters, 'cluster')}" if in_full else ", clustered"
+    if len(sample.clusters) == 2:
+        first, second = sample.clusters
+        text += ", clustered in two ways" + f" ({first:,} and {second:,} clusters)" * in_full
+    elif sample.clusters:
+        text += f", with {counted(sample.clusters[0], 'cluster')}" if in_full else ", clustered"
     if sample.estimated_score and in_full:
         text += "; they include the estimation of the score"
+    if record.ties:
+        text += (
+            f". Where outcomes are tied, {100 * record.inference.level:g}% intervals in brackets"
+        )
     return text + (". Sampling weights are used." if sample.weighted else ".")

@@ -46,20 +46,23 @@ def band(
         critical = record.simulation.critical_value(
             cov[np.ix_(usable, usable)], level, side == "both"
         )
-        degrees = record.degrees if usable.sum() > 1 else record.pointwise_degrees
-        multiple = process.as_student(critical, degrees)
+        multiple = np.full(len(usable), np.nan)
+        multiple[usable] = process.as_student(critical, record.joint_degrees(positions[usable]))
         reach = multiple * np.sqrt(np.diag(cov))
         lower = np.where(usable & (side == "upper"), -np.inf, estimate - reach)
         upper = np.where(usable & (side == "lower"), np.inf, estimate + reach)
     elif kind == "discrete":
         if record.quantiles is None:
             raise IvqteError("A mean needs no band for mass points. Use conf_int(), or ivqte().")
-        outcomes = _outcomes(record, kind)
+        outcomes = replace(_outcomes(record, kind), rounding=None)
         lower, upper = cdf_bands.quantile_effect_band(
             outcomes, record.quantiles, level, record.simulation
         )
     else:
         lower, upper, columns = _weak(record, level, log)
+    if kind != "uniform" and record.quantiles is not None:
+        slack = _outcomes(record, kind).rounding_slack(record.quantiles)
+        lower, upper = lower - slack, upper + slack
     table = {"estimate": estimate, "lower": lower, "upper": upper, **columns}
     return pd.DataFrame(table, frames.quantile_index(record.quantiles))
 
@@ -112,7 +115,10 @@ def _weak(record: Record, level: float, log: Log) -> tuple[Floats, Floats, dict[
 def _usable(record: Record, cov: Floats, log: Log, required: bool = True) -> Bools:
     """The estimates that have a standard error."""
     usable = np.diag(cov) > 0
-    remedy = 'Use band(kind="discrete") or distributions.test() on an unconditional fit.'
+    remedy = (
+        'Use band(kind="discrete") or distributions.test() on an unconditional fit, or for a '
+        'rounded outcome ties="interpolate".'
+    )
     if required and not usable.any():
         raise IvqteError(f"No estimate has a standard error, as on a mass point. {remedy}")
     if not usable.all() and record.quantiles is not None:
@@ -138,11 +144,10 @@ def test(record: Record, null: str, term: str | None, log: Log) -> Test:
             )
         terms += interactions
         subject = f"Each of the coefficients of {listing(terms)}"
+    positions = np.concatenate([record.positions(name) for name in terms])
+    values, cov = record.values.ravel()[positions], record.cov[np.ix_(positions, positions)]
     if null == "status_quo":
         values, cov = _against_status_quo(record, log)
-    else:
-        positions = np.concatenate([record.positions(name) for name in terms])
-        values, cov = record.values.ravel()[positions], record.cov[np.ix_(positions, positions)]
     usable = _usable(record, cov, log)
     values, cov = values[usable], cov[np.ix_(usable, usable)]
     if null == "constant":
@@ -156,9 +161,7 @@ def test(record: Record, null: str, term: str | None, log: Log) -> Test:
     where = "" if record.quantiles is None else " at every fitted quantile"
     sign, two_sided = (-1 if null == "nonnegative" else 1), not null.startswith("non")
     words = f"{subject} is {NULLS[null]}{where}"
-    degrees = np.tile(record.degrees if len(values) > 1 else record.pointwise_degrees, len(terms))[
-        usable
-    ]
+    degrees = record.joint_degrees(positions[usable])
     return record.simulation.sup_t(sign * values, cov, two_sided, words, degrees)
 
 
@@ -172,8 +175,8 @@ def _against_status_quo(record: Record, log: Log) -> tuple[Floats, Floats]:
     changed, same = _on_shared_rows(rows.design, rows.carrier, rows.outcomes)
     influence = changed.effect_influence(record.quantiles, Log())
     scale = np.sqrt(np.sum(influence**2, axis=0))
-    influence[: record.sample.size] -= same.effect_influence(record.quantiles, Log())
-    cov = covariance(influence, changed.clusters)
+    influence[: rows.design.size] -= same.effect_influence(record.quantiles, Log())
+    cov = covariance(influence, changed.units)
     if np.any(np.sqrt(np.diag(cov)) < 1e-8 * scale):
         raise IvqteError(
             "The counterfactual covariates equal the status quo's, so there is nothing to test. Change them."

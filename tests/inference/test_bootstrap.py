@@ -6,7 +6,7 @@ from joblib import parallel_config
 from benchmarks.designs import move
 from ivqte import IvqteError, IvqteWarning, ivate, ivqte
 from ivqte.base import progress
-from ivqte.inference import bootstrap
+from ivqte.inference import resampling
 from tests.support import IV, NO_IV, draw, effect, for_calls, note
 
 
@@ -97,9 +97,9 @@ def test_long_work_shows_progress_unless_told_not_to(monkeypatch, capsys):
 
 
 def test_an_interrupt_is_not_counted_as_a_failed_draw(monkeypatch):
-    def interrupted(design, rng):
+    def interrupted(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(bootstrap, "resample", interrupted)
+    monkeypatch.setattr(resampling, "resample", interrupted)
     with pytest.raises(KeyboardInterrupt):
         ivate(IV, draw(), vcov="bootstrap")

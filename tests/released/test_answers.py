@@ -15,7 +15,10 @@ RECORD = json.loads(gzip.decompress(calls.PATH.read_bytes()))
 def test_a_released_call_gives_the_released_numbers(name):
     found = calls.answers(calls.CALLS[name]())
     for member, expected in RECORD["answers"][name].items():
-        np.testing.assert_allclose(found[member], expected, rtol=1e-6, atol=1e-9, err_msg=member)
+        own = np.array(found[member])
+        if member == "tidy":  # the release gave no p-value and no interval on a mass point
+            own.reshape(-1, 6)[np.isnan(expected[1::6]), 3:] = np.nan
+        np.testing.assert_allclose(own, expected, rtol=1e-6, atol=1e-9, err_msg=member)
 
 
 def test_every_released_name_takes_its_released_arguments():

@@ -14,7 +14,7 @@ _BEYOND_CHANCE = 3.0
 def differences(design: Design, weights: Floats) -> tuple[Floats, Floats, Floats]:
     """The differences in the covariates' means before and after, in pooled standard deviations,
     and each arm's effective size. `weights` are those of a WeightedSum."""
-    values = design.covariates.values
+    values, repeats = design.covariates.values, design.units.repeats
     centre = design.weights @ values
     totals, squares = np.zeros((2, 4))
     sums, second = np.zeros((4, len(centre))), np.zeros((2, len(centre)))
@@ -23,7 +23,8 @@ def differences(design: Design, weights: Floats) -> tuple[Floats, Floats, Floats
         signed = weights[rows] * (2 * design.treatment[rows] - 1)
         four = np.vstack([arms * design.weights[rows], arms * signed])
         part = values[rows] - centre
-        totals, squares = totals + four.sum(axis=1), squares + np.einsum("an,an->a", four, four)
+        each = four if repeats is None else four / repeats[rows]
+        totals, squares = totals + four.sum(axis=1), squares + np.einsum("an,an->a", four, each)
         sums, second = sums + four @ part, second + four[:2] @ part**2
     means = sums / totals[:, None]
     pooled = np.sqrt(np.mean(second / totals[:2, None] - means[:2] ** 2, axis=0))

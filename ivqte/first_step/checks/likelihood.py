@@ -1,5 +1,7 @@
 """Checks shared by the estimators that fit a probability."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ivqte.design.data import Design
@@ -7,6 +9,10 @@ from ivqte.errors import IvqteError, listing
 from ivqte.first_step.scores.score import separating_columns
 from ivqte.numerics.arrays import Floats, is_binary
 from ivqte.numerics.newton import MOST_STEPS, Minimum
+
+
+class SeparationError(IvqteError):
+    names: Sequence[str] = ()  # the columns that each separate by themselves
 
 
 def require_probability(design: Design, binary: bool) -> None:
@@ -23,11 +29,13 @@ def require_probability(design: Design, binary: bool) -> None:
 
 def refuse_separation(columns: Floats, names: tuple[str, ...], outcome: Floats, name: str) -> None:
     if is_binary(outcome) and (found := separating_columns(columns, names, outcome)):
-        raise _separation(listing(found), name)
+        error = _separation(listing(found), name)
+        error.names = found
+        raise error
 
 
-def _separation(culprit: str, name: str) -> IvqteError:
-    return IvqteError(
+def _separation(culprit: str, name: str) -> SeparationError:
+    return SeparationError(
         f"Separation: {culprit} predicts {name} perfectly in some or all rows, so a coefficient "
         "is infinite. Drop the term, merge its levels, or leave those rows out."
     )

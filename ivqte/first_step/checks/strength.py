@@ -21,7 +21,7 @@ def require_first_stage(design: Design, weighted: WeightedSum, log: Log) -> None
     roles, name = design.roles, design.assignment_name
 
     def error() -> float:
-        return float(standard_errors(weighted.influence(deviations), design.clusters)[0])
+        return float(standard_errors(weighted.influence(deviations), design.units)[0])
 
     if abs(share) < 1e-10:
         raise IvqteError(
@@ -76,7 +76,7 @@ def conditional_f(design: Design, instruments: Floats) -> Floats:
             statistics[j] = np.inf
         elif spare.shape[1]:
             influence = excluded * (weights * residual)[:, None]
-            cov = covariance(influence, design.clusters, basis.shape[1])
+            cov = covariance(influence, design.units, basis.shape[1])
             # The efficient (GMM) form: what is left once the other columns have had the best fit.
             left = spare.T @ slopes[:, j]
             statistics[j] = left @ np.linalg.pinv(spare.T @ cov @ spare) @ left / spare.shape[1]

@@ -7,11 +7,12 @@ import numpy as np
 from ivqte.base.findings import Log
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.design.data import Design, Population
+from ivqte.design.units import Units, numbered
 from ivqte.first_step.models import Kernel, Logit, Series, Splines
 from ivqte.first_step.regressions import neighbours
 from ivqte.first_step.regressions.carrying import Carried, Task
 from ivqte.first_step.regressions.imputation import Imputed, unshrink
-from ivqte.numerics.arrays import Floats, Ints, effective_rows
+from ivqte.numerics.arrays import Floats, effective_rows
 
 SMALL_TARGET = 30
 _MATERIAL = 1.15  # the factor on a variance from which leverage is allowed for
@@ -44,7 +45,7 @@ class Carrier:
     def assemble(self, task: Task, carried: Carried, log: Log) -> PotentialOutcomes:
         """Equations (3.1) to (3.3), or their Section 7.2 for the treated."""
         design, people = task.design, task.people.take(np.flatnonzero(carried.keep))
-        total, clusters = imputed(task, carried), _joint_clusters(design, people)
+        total = imputed(task, carried)
         scales = np.ones(total.size)
         if self.smoother == Splines() or (self.corrected and is_shrunk(total)):
             scales[: design.size] = _unshrink(total)
@@ -55,9 +56,8 @@ class Carrier:
             total = replace(total, unshrink=scales)
         kernel = self.smoother if isinstance(self.smoother, Kernel) else None
         as_published = kernel is not None and not neighbours.corrects_bias(kernel)
-        return PotentialOutcomes(
-            design.outcome, design.treatment, total.weights, total, clusters, as_published
-        )
+        units = _joint_units(design, people)
+        return replace(PotentialOutcomes.of(design, total), units=units, running_max=as_published)
 
 
 def imputed(task: Task, carried: Carried) -> Imputed:
@@ -76,18 +76,25 @@ def imputed(task: Task, carried: Carried) -> Imputed:
     )
 
 
-def _joint_clusters(design: Design, people: Population) -> Ints | None:
+def _joint_units(design: Design, people: Population) -> Units:
     """A new row joins the cluster of any paired row in its own, and otherwise starts another."""
-    originals = people.originals
+    originals, own, other = people.originals, design.units, people.units
     if not (new := originals < 0).any():
-        return design.clusters
-    if design.clusters is None and people.clusters is None:
-        return None
-    first = np.arange(design.size) if design.clusters is None else design.clusters
-    second = np.arange(len(new)) if people.clusters is None else people.clusters
-    joint = first.max() + 1 + np.arange(second.max() + 1)
-    joint[second[~new]] = first[originals[~new]]
-    return np.asarray(np.unique(np.append(first, joint[second[new]]), return_inverse=True)[1])
+        return own
+    ways = []
+    for way in range(max(len(own.ways), len(other.ways))):
+        first, second = (
+            units.ways[min(way, len(units.ways) - 1)] if units.ways else np.arange(size)
+            for units, size in ((own, design.size), (other, len(new)))
+        )
+        joint = first.max() + 1 + np.arange(second.max() + 1)
+        joint[second[~new]] = first[originals[~new]]
+        ways.append(numbered(np.append(first, joint[second[new]])))
+    repeats = np.append(
+        np.ones(design.size) if own.repeats is None else own.repeats,
+        np.ones(new.sum()) if other.repeats is None else other.repeats[new],
+    )
+    return replace(own, ways=tuple(ways), repeats=repeats if repeats.max() > 1 else None)
 
 
 def _unshrink(total: Imputed) -> Floats:
@@ -107,7 +114,6 @@ def new_units(people: Population) -> float:
     """The effective number of rows or clusters in an independent counterfactual sample."""
     if people.rows is not None:
         return np.inf
-    weights = people.weights
-    return effective_rows(
-        weights if people.clusters is None else np.bincount(people.clusters, weights)
-    )
+    if (clusters := people.units.clusters) is None:
+        return people.units.effective(people.weights)
+    return effective_rows(np.bincount(clusters, people.weights))

@@ -14,7 +14,7 @@ from ivqte.base.limits import require_memory
 from ivqte.design.data import Design
 from ivqte.first_step.terms import omitted
 from ivqte.first_step.terms.expansion import ROWS_PER_TERM, Addition, Expansion, described
-from ivqte.first_step.terms.jumps import jumps, regression
+from ivqte.first_step.terms.jumps import jumps
 from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Floats, Ints, effective_rows, mid_ranks
 from ivqte.numerics.distribution import weighted_distribution
@@ -105,7 +105,7 @@ def flexible_terms(design: Design, stacked: Matrix) -> Flexible:
 
 
 def _linear(arm: Design) -> omitted.Fitted:
-    return regression(arm, arm.covariates.values, mid_ranks(arm.outcome, arm.weights))
+    return omitted.regression(arm, arm.covariates.values, mid_ranks(arm.outcome, arm.weights))
 
 
 def _candidates(

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit, logsumexp
 
-from ivqte.design.data import Design, renumbered
+from ivqte.design.data import Design
 from ivqte.errors import IvqteError, listing
 from ivqte.first_step.regressions.imputation import Augmented, Fixed
 from ivqte.first_step.scores.score import maximum_likelihood
@@ -23,7 +23,7 @@ def cross_validated_terms(design: Design, stacked: Matrix) -> tuple[Matrix, str]
             [block[rows] for block in blocks],
             ranks[rows],
             design.weights[rows],
-            renumbered(design.clusters, rows),
+            design.units.take(rows).clusters,
         )[1]
         for rows in design.arms
     )

@@ -28,7 +28,7 @@ from ivqte.first_step.terms.expansion import (
 from ivqte.first_step.terms.jumps import jumps, raggedness
 from ivqte.first_step.terms.omitted import Evidence, Fitted
 from ivqte.formula.terms import Matrix
-from ivqte.numerics.arrays import Floats, distinct_rows, effective_rows
+from ivqte.numerics.arrays import Floats, distinct_rows
 from ivqte.numerics.linalg import MOST_LEVERAGE, gram, leverage
 
 LEVEL = 0.08  # Bonferroni's bound for the whole test, whose true size is about half of it
@@ -180,9 +180,7 @@ def _outcome_residual(design: Design, model: Fitted) -> Floats:
 def fitted(design: Design, score: IndexScore, linear: bool = False) -> Fitted:
     spread = np.clip(score.values * (1 - score.values), 0.01 if linear else 1e-12, None)
     gain = design.weights if linear else design.weights * (score.slope / spread)
-    return Fitted(
-        score.basis, score.residual, gain**2 * spread, gain * score.slope, design.clusters
-    )
+    return Fitted.of(design, score.basis, score.residual, gain**2 * spread, gain * score.slope)
 
 
 def expanded(design: Design, terms: Matrix, score: IndexScore) -> Expansion:
@@ -253,7 +251,7 @@ def checked_logit(design: Design, log: Log) -> tuple[Enlarged, IndexScore]:
 
 def room(design: Design, model: Fitted) -> int:
     """How many terms the smaller arm can bear, with weights and clusters counted."""
-    rows = min(effective_rows(design.weights[design.assignment == arm]) for arm in (0, 1))
+    rows = min(design.units.effective(design.weights * (design.assignment == a)) for a in (0, 1))
     if min(design.assignment.sum(), (1 - design.assignment).sum()) < ROWS_PER_TERM:
         return 0  # any term might separate so few rows
     if design.clusters is not None:

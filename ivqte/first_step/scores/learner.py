@@ -50,7 +50,7 @@ def _recalibrated(design: Design, model: Learner, chances: Floats) -> Score | No
     if np.ptp(index) < _FLAT:
         return None
     moments = (index - design.weights @ index) * design.weights * (design.assignment - chances)
-    error = standard_errors(moments[:, None], design.clusters)[0]
+    error = standard_errors(moments[:, None], design.units)[0]
     if abs(moments.sum()) < _MISCALIBRATED * error and 0 < chances.min() <= chances.max() < 1:
         return None
     terms = few_terms(design, model)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ivqte.base.findings import Log
 from ivqte.core.potential import WeightedSum
-from ivqte.design.data import Design, renumbered
+from ivqte.design.data import Design
 from ivqte.errors import IvqteError, counted
 from ivqte.first_step.models import Kernel, Series
 from ivqte.first_step.terms import series, smoothing
@@ -127,7 +127,7 @@ def _series_basis(
     if score is not None and covariates.shape[1]:
         blocks[0] = np.column_stack([blocks[0], covariates, score[rows]])
         blocks.insert(1, covariates * powers[:, :1])
-    return series.cross_validated(blocks, signed, weights, renumbered(design.clusters, rows))[0]
+    return series.cross_validated(blocks, signed, weights, design.units.take(rows).clusters)[0]
 
 
 def standardised_residual(

@@ -92,7 +92,7 @@ def trimmed(
             "the score refitted; the estimates describe the rows that remain."
         )
         _report_drop(text, whole, kept, target, log)
-        sample.check_clusters(design.clusters, log)
+        sample.require_clusters(design.units)
         design = drop_collinear(design, regression, log)
     return Trimmed(design, score, kept, model)
 

@@ -154,7 +154,7 @@ def on_columns(design: Design, terms: Matrix, link: str, written: str) -> IndexS
         tuple(names[j] for j in kept),
         mapping.to_columns()[kept],
         found.point,
-        -found.value * design.size,
+        -found.value * design.observations,
     )
     return IndexScore(values, description, certain, basis, slope, residual, bread, equation)
 

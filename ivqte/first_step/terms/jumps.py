@@ -23,7 +23,7 @@ from ivqte.first_step.terms.expansion import (
     outcome_ranks,
 )
 from ivqte.numerics.arrays import Floats
-from ivqte.numerics.linalg import SideBySide, orthonormal_basis, project
+from ivqte.numerics.linalg import SideBySide
 
 _LEVEL = 0.05
 _TRIED = 50  # independent tests that the search over one variable's thresholds amounts to
@@ -95,7 +95,7 @@ def jumps(
         return bool(chosen)
 
     def left(response: Floats, *columns: Floats) -> omitted.Fitted:
-        return regression(
+        return omitted.regression(
             design, SideBySide(smooth, *columns, expansion.values(found).T)[:], response
         )
 
@@ -115,20 +115,12 @@ def jumps(
     return found
 
 
-def regression(design: Design, columns: Floats, response: Floats) -> omitted.Fitted:
-    weights = design.weights
-    basis = orthonormal_basis(columns, weights)(columns)
-    residual = response - project(basis, weights, response)
-    variance = weights**2 * max(np.average(residual**2, weights=weights), 1e-12)
-    return omitted.Fitted(basis, weights * residual, variance, weights, design.clusters)
-
-
 def raggedness(model: omitted.Fitted, column: Floats) -> float:
     """The chance of residuals that differ this much between a column's values, in independent rows."""
     values = pd.factorize(column)[0]
     sums, variances = (np.bincount(values, each) for each in (model.residual, model.variance))
     full = variances > _EXPECTED * model.variance.max()
-    if model.clusters is not None or full.sum() < 3:
+    if model.units.ways or full.sum() < 3:
         return 1.0
     return float(chdtrc(full.sum() - 2 * full.all(), np.sum(sums[full] ** 2 / variances[full])))
 

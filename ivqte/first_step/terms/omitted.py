@@ -7,7 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.special import chdtrc, fdtrc
 
-from ivqte.numerics.arrays import Floats, Ints, blocks, effective_rows
+from ivqte.design.data import Design
+from ivqte.design.units import Units
+from ivqte.numerics.arrays import Floats, blocks, effective_rows
+from ivqte.numerics.linalg import orthonormal_basis, project
 
 _NEW = 1e-6  # the share of a term's variance that the model must leave, for the term to be new
 
@@ -20,7 +23,23 @@ class Fitted:
     residual: Floats
     variance: Floats  # of each residual, if the model is right
     curvature: Floats  # minus each residual's derivative in its index
-    clusters: Ints | None
+    units: Units
+
+    @staticmethod
+    def of(
+        design: Design, basis: Floats, residual: Floats, variance: Floats, curvature: Floats
+    ) -> "Fitted":
+        repeats = design.units.repeats
+        variance = variance if repeats is None else variance / repeats
+        return Fitted(basis, residual, variance, curvature, design.units)
+
+
+def regression(design: Design, columns: Floats, response: Floats) -> Fitted:
+    weights = design.weights
+    basis = orthonormal_basis(columns, weights)(columns)
+    residual = response - project(basis, weights, response)
+    variance = weights**2 * max(np.average(residual**2, weights=weights), 1e-12)
+    return Fitted.of(design, basis, weights * residual, variance, weights)
 
 
 @dataclass(frozen=True)
@@ -85,9 +104,11 @@ def evidence(
     residuals = np.array([model.residual, *others])
     sums = np.zeros((len(residuals), total))
     spread, hessian = np.zeros((total, total)), np.zeros((width, total))
-    clusters = model.clusters if robust else None
+    clusters = model.units.clusters if robust else None
     by_cluster = np.zeros((0 if clusters is None else clusters.max() + 1, total))
     scale = model.residual if robust else np.sqrt(model.variance)
+    if robust and clusters is None and model.units.repeats is not None:
+        scale = scale / np.sqrt(model.units.repeats)
     ratio = model.curvature.sum() / model.variance.sum()  # constant in an unweighted logit
     alike = not robust and np.allclose(model.curvature, ratio * model.variance, 1e-9, 0.0)
     for rows in blocks(size, min(total, 128)):

@@ -4,6 +4,7 @@ import numpy as np
 
 from ivqte.base.findings import Finding
 from ivqte.errors import IvqteError
+from ivqte.inference.ties import Ladder
 from ivqte.results.record import Inference, Record, Sample
 from ivqte.results.schema import coding, format_1, rows
 from ivqte.results.schema.keys import Stored, get, maybe, put
@@ -11,9 +12,10 @@ from ivqte.results.schema.keys import Stored, get, maybe, put
 FORMAT = 2
 MIGRATIONS = {1: format_1.migrate}  # each turns the data of one format into that of the next
 
-_ESTIMATES = "method title subject terms quantiles values degrees student link"
+_ESTIMATES = "method title subject terms quantiles values degrees band_degrees link"
 _INFERENCE = "vcov draws level seed"
 _SAMPLE = "size clusters weighted estimated_score instruments interactions"
+_TIES = "positions levels ends p_values"
 _FINDING = "kind statement remedy warns"
 
 
@@ -23,6 +25,7 @@ def write(record: Record) -> Stored:
         **put(record.inference, _INFERENCE),
         **put(record.sample, _SAMPLE),
         "covariance": record.cov[np.tri(len(record.cov), dtype=bool)],
+        "ties": maybe(put, record.ties, _TIES),
         "findings": [put(finding, _FINDING) for finding in record.findings],
         "formula": coding.write_roles(record.sample.roles),
         "coding": maybe(coding.write, record.encoder, record.link is not None),
@@ -47,6 +50,7 @@ def read(stored: Stored, version: int = FORMAT) -> Record:
     return Record(
         **get(stored, _ESTIMATES),
         cov=cov,
+        ties=stored["ties"] and Ladder(**stored["ties"]),
         inference=Inference(**get(stored, _INFERENCE)),
         findings=tuple(Finding(**get(each, _FINDING)) for each in stored["findings"]),
         sample=sample,

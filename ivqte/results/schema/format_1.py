@@ -36,12 +36,14 @@ def _record(old: Stored) -> Stored:
     design, score, response = old["design"], old["score"], old["response"]
     findings = [_finding(text, False) for text in old["notes"]]
     return {
-        **get(old, "method title subject terms quantiles values degrees"),
+        **get(old, "method title subject terms quantiles values"),
         **get(old["inference"], "vcov draws level seed"),
-        "student": old.get("student", False),
+        "degrees": np.full(old["values"].shape, np.inf),
+        "band_degrees": old["degrees"],
+        "ties": None,
         "link": response and response["link"],
         "size": len(design["outcome"]),
-        "clusters": maybe(lambda clusters: int(clusters.max()) + 1, design["clusters"]),
+        "clusters": tuple(int(way.max()) + 1 for way in _units(design)["ways"]),
         "weighted": design["weighted"],
         "estimated_score": score is not None and score["description"] != "known",
         "instruments": design["instruments"]["names"] if design["instruments"] else (),
@@ -107,13 +109,15 @@ def _rows(old: Stored) -> Stored:
     return {
         **get(design, "outcome treatment"),
         **_columns(design),
+        "rounding": None,
         "instruments": maybe(get, design["instruments"], _MATRIX),
         "interactions": get(interactions["observed"], _MATRIX)
         | get(interactions, "untreated treated"),
         "target": maybe(lambda p: _columns(p) | {"originals": p["rows"]}, design["counterfactual"]),
         "score": maybe(_score, old["score"]),
         "sum": maybe(_sum, total),
-        "distributions": maybe(get, outcomes, "weights clusters running_max"),
+        "distributions": outcomes
+        and get(outcomes, "weights running_max") | {"units": _units(outcomes)},
         "influence": response and response["influence"],
         "status_quo": maybe(_status_quo, old["carrier"]),
     }
@@ -123,9 +127,15 @@ def _untagged(old: Stored) -> Stored:
     return {key: value for key, value in old.items() if key != "@class"}
 
 
+def _units(old: Stored) -> Stored:
+    ways = () if old["clusters"] is None else (old["clusters"],)
+    return {"ways": ways, "repeats": None, "scales": (), "degrees": np.inf}
+
+
 def _columns(old: Stored) -> Stored:
     return {
-        **get(old, "weights clusters"),
+        "weights": old["weights"],
+        "units": _units(old),
         "covariates": get(old["covariates"], _MATRIX),
         "extras": {text: get(matrix, _MATRIX) for text, matrix in old["extras"].items()},
     }

@@ -6,6 +6,7 @@ from typing import Any
 from ivqte.core.potential import PotentialOutcomes, WeightedSum
 from ivqte.core.response import Response
 from ivqte.design.data import Design, Interactions, Population
+from ivqte.design.units import Units
 from ivqte.first_step import models
 from ivqte.first_step.regressions.carrier import Carrier
 from ivqte.first_step.regressions.imputation import (
@@ -35,6 +36,7 @@ _IMPUTED = "shares target_rows size weight_slope unshrink"
 _LINEAR = "features target_features solver"
 _KERNEL = "mass bandwidth coefficients stretch"
 _SHAPE = "name order mismatch edges"
+_UNITS = "ways repeats scales degrees"
 _CARRIER = "target support corrected"
 _SMOOTHERS = {
     "kernel": models.Kernel,
@@ -47,7 +49,7 @@ _SMOOTHERS = {
 def write(rows: Rows) -> Stored:
     design, outcomes, response = rows.design, rows.outcomes, rows.response
     return {
-        **put(design, "outcome treatment"),
+        **put(design, "outcome treatment rounding"),
         **_write_columns(design),
         "instruments": maybe(put, design.instruments, _MATRIX),
         "interactions": put(design.interactions.observed, _MATRIX)
@@ -55,7 +57,8 @@ def write(rows: Rows) -> Stored:
         "target": maybe(lambda p: _write_columns(p) | {"originals": p.rows}, design.counterfactual),
         "score": maybe(_write_score, rows.score),
         "sum": maybe(_write_sum, outcomes.total if outcomes else response and response.compliers),
-        "distributions": maybe(put, outcomes, "weights clusters running_max"),
+        "distributions": outcomes
+        and put(outcomes, "weights running_max") | {"units": put(outcomes.units, _UNITS)},
         "influence": response and response.influence,
         "status_quo": maybe(_write_carrier, rows.carrier),
     }
@@ -66,7 +69,7 @@ def read(stored: Stored, sample: Sample, encoder: Encoder, link: str | None) -> 
     design = Design(
         sample.roles,
         encoder,
-        **get(stored, "outcome treatment"),
+        **get(stored, "outcome treatment rounding"),
         **_read_columns(stored),
         instruments=maybe(_matrix, stored["instruments"]),
         interactions=Interactions(_matrix(own), own["untreated"], own["treated"]),
@@ -78,6 +81,7 @@ def read(stored: Stored, sample: Sample, encoder: Encoder, link: str | None) -> 
     score = maybe(_read_score, stored["score"])
     total, outcomes = maybe(_read_sum, stored["sum"], design, score), None
     if own := stored["distributions"]:
+        own = own | {"units": Units(**own["units"]), "rounding": design.rounding}
         outcomes = PotentialOutcomes(design.outcome, design.treatment, total=total, **own)
     response = maybe(Response, link, total, stored["influence"])
     return Rows(design, score, outcomes, response, maybe(_read_carrier, stored["status_quo"]))
@@ -89,7 +93,9 @@ def _matrix(stored: Stored) -> Matrix:
 
 def _write_columns(owner: Design | Population) -> Stored:
     extras = {text: put(matrix, _MATRIX) for text, matrix in owner.extras.items()}
-    return put(owner, "weights clusters") | {
+    return {
+        "weights": owner.weights,
+        "units": put(owner.units, _UNITS),
         "covariates": put(owner.covariates, _MATRIX),
         "extras": extras,
     }
@@ -97,7 +103,9 @@ def _write_columns(owner: Design | Population) -> Stored:
 
 def _read_columns(stored: Stored) -> Stored:
     extras = {text: _matrix(matrix) for text, matrix in stored["extras"].items()}
-    return get(stored, "weights clusters") | {
+    return {
+        "weights": stored["weights"],
+        "units": Units(**stored["units"]),
         "covariates": _matrix(stored["covariates"]),
         "extras": extras,
     }

@@ -1,0 +1,197 @@
+"""From an estimator's influence functions to a record with the standard errors that were asked for."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ivqte.api.refitting import Refit
+from ivqte.base.findings import Log
+from ivqte.core.covariance import covariance, standard_errors
+from ivqte.design.data import Design
+from ivqte.design.strata import Strata, small_strata
+from ivqte.design.units import Units
+from ivqte.errors import listing
+from ivqte.estimators.estimates import Estimates
+from ivqte.inference import counts, resampling, small_sample, ties
+from ivqte.inference.small_sample import Correction
+from ivqte.numerics.arrays import Floats
+from ivqte.results.record import Inference, Record, Rows, Sample
+
+
+def recorded(
+    found: Estimates, name: str, quantiles: Floats | None, inference: Inference, log: Log
+) -> Record:
+    design, influence, vcov = found.design, found.influence(), inference.vcov
+    units = (found.outcomes or design).units  # a second sample's follow the design's
+    own, model = design.units, found.working()
+    arms = counts.arms(design, model.loadings[:, 0])
+    if strata := small_strata(design) if vcov in ("auto", "bootstrap") else None:
+        own, units = own.within(strata.ids, design.size), units.within(strata.ids, len(influence))
+        _note_strata(strata, vcov, log)
+    few = counts.few_clusters(design.units, arms)
+    by_term = [influence[: design.size, j :: len(found.terms)] for j in range(len(found.terms))]
+    correction = small_sample.assess(
+        model, by_term, found.terms, own, found.fitted_terms, vcov, bool(strata or few)
+    )
+    del model
+    units = replace(units, scales=correction.units.scales)
+    cov = covariance(influence, units, found.fitted_terms)
+    if len(units.ways) == 2 and vcov == "auto":
+        cov = _at_least_one_way(cov, influence, units, log)
+    unknown = np.tile(correction.unknown, len(found.values))
+    cov[unknown] = cov[:, unknown] = np.nan
+    _report(found, quantiles, correction, arms, vcov, log)
+
+    followed = replace(units, scales=correction.first.scales, degrees=correction.first.degrees)
+    outcomes = found.outcomes and found.outcomes.with_units(followed)
+    bands = found.degrees() if found.degrees else np.full(len(found.values), np.inf)
+    # The estimator's own degrees of freedom join in wherever Student's t is used at all.
+    student = found.student | (correction.corrected & (vcov == "auto"))
+    degrees = 1 / (1 / correction.degrees + student / bands[:, None])
+    missing = np.isnan(influence[0, :: len(found.terms)])
+    reaches = {}
+    if quantiles is not None and found.tied and not correction.unknown[0]:
+        tied = found.tied()
+        which = missing | tied.material() if vcov in ("auto", "jackknife") else missing
+        reaches = tied.reaches(followed, np.flatnonzero(which))
+        if said := [quantiles[j] for j in reaches if not missing[j]]:
+            log.note(
+                "errors", f"The interval at quantile {listing(said)} allows for tied outcomes."
+            )
+    response, first = found.response, found.first_stage
+    if response and (response.link != "identity" or design.roles.interactions):
+        response = replace(response, influence=influence)
+    return Record(
+        method=name,
+        title=found.title,
+        subject=found.subject,
+        terms=found.terms,
+        quantiles=quantiles,
+        values=found.values,
+        cov=cov,
+        degrees=np.maximum(degrees, 1.0),
+        band_degrees=bands,
+        ties=ties.ladder(reaches, np.maximum(degrees[:, 0], 1.0), inference.level),
+        link=response.link if response else None,
+        inference=inference,
+        findings=(),
+        sample=Sample.of(design, found.score),
+        encoder=design.encoder,
+        first_stage=_with_own_notes(first, name, inference) if first else None,
+        rows=Rows(
+            replace(design, units=correction.first), found.score, outcomes, response, found.carrier
+        ),
+    )
+
+
+def _with_own_notes(first: Estimates, name: str, inference: Inference) -> Record:
+    record = recorded(first, name, None, inference, log := Log())
+    return replace(record, findings=tuple(f for f in log.findings if f.kind == "errors"))
+
+
+def _note_strata(strata: Strata, vcov: str, log: Log) -> None:
+    done = "clustered on them" if vcov == "auto" else "from draws that keep them whole"
+    log.note("errors", f"The strata of {strata.name} are small, so the errors are {done}.")
+
+
+def _at_least_one_way(cov: Floats, influence: Floats, units: Units, log: Log) -> Floats:
+    """By chance a two-way variance can come out far below one of its own parts."""
+    scales = units.scales or [None, None]
+    alone = [
+        standard_errors(influence, Units((way,), None, () if own is None else (own,)))
+        for way, own in zip(units.ways, scales, strict=True)
+    ]
+    ratios = np.maximum(*alone) / np.sqrt(np.diag(cov))
+    if not (short := ratios > small_sample.MATERIAL).any():
+        return cov
+    log.note("errors", "A two-way standard error that fell below a one-way one was raised to it.")
+    ratios = np.where(short, ratios, 1.0)
+    return np.asarray(cov * np.outer(ratios, ratios))
+
+
+def _report(
+    found: Estimates,
+    quantiles: Floats | None,
+    correction: Correction,
+    arms: list[counts.Arm],
+    vcov: str,
+    log: Log,
+) -> None:
+    design, terms, degrees = found.design, np.array(found.terms), correction.degrees[0]
+    if vcov == "jackknife":
+        log.note("errors", f"Intervals use Student's t with {degrees:,.0f} degrees of freedom.")
+    elif correction.corrected[0] and not correction.unknown[0]:
+        log.note(
+            "errors",
+            "The standard errors allow for leverage, and intervals and p-values use Student's t "
+            f"({degrees:,.1f} degrees of freedom for {terms[0]}).",
+        )
+    elif (others := correction.corrected & ~correction.unknown).any():
+        log.note(
+            "errors",
+            f"For {listing(terms[others], 4)}, the standard error allows for leverage and the "
+            "interval uses Student's t.",
+        )
+    if correction.unknown[0]:
+        log.doubt(
+            "few_units",
+            f"The effect of {terms[0]} rests on a single row or cluster, whose error nothing "
+            "measures, so no standard error is given.",
+            "Each arm needs several. Cluster on a finer variable, if the assignment allows.",
+        )
+        return
+    if correction.unknown.any():
+        log.note(
+            "undefined",
+            f"No standard error is given for {listing(terms[correction.unknown], 3)}: each rests on "
+            "a single row, cluster or stratum.",
+        )
+    material = correction.shortfall > small_sample.MATERIAL
+    counts.check_units(design.units, arms, material, vcov, log)
+    if quantiles is not None:
+        counts.check_tails(quantiles, design, arms, len(terms), log)
+    if found.response:
+        counts.check_dummies(design, quantiles, log)
+
+
+def resampled(record: Record, design: Design, refit: Refit, n_jobs: int, log: Log) -> Record:
+    """The record with the bootstrap's or the jackknife's covariance. `design` is the untrimmed one."""
+    inference, refits = record.inference, resampling.Refits(refit, n_jobs, log)
+    if inference.vcov == "bootstrap":
+        if strata := small_strata(design):
+            design = replace(design, units=design.units.within(strata.ids, design.size))
+        draws = inference.draws or resampling.DRAWS
+        cov, degrees = resampling.bootstrap(design, refits, draws, inference.seed)
+        record = replace(record, band_degrees=np.full(len(record.values), float(degrees)))
+    elif record.quantiles is None and resampling.refits_needed(design) <= resampling.MOST_LEFT_OUT:
+        cov = resampling.jackknife(design, refits)
+        log.note("errors", "The jackknife refits every step.")
+    else:  # refitted quantiles move by whole rows, and their jackknife is inconsistent
+        log.note("errors", "The jackknife takes one Newton step for each row or cluster left out.")
+        return record
+    size, first = len(record.cov), record.first_stage
+    if (lost := np.isnan(np.diag(cov)[:size]) & ~np.isnan(np.diag(record.cov))).any():
+        names = np.array(record.terms)[lost.reshape(record.values.shape).any(axis=0)]
+        log.note(
+            "undefined",
+            f"No standard error is given for {listing(names, 3)}: too many refits lack its rows.",
+        )
+    # Resampling fails on a mass point as the formula does, so those entries stay missing.
+    own = np.where(np.isnan(record.cov), np.nan, cov[:size, :size])
+    return replace(record, cov=own, first_stage=first and replace(first, cov=cov[size:, size:]))
+
+
+def without_zero_errors(record: Record, design: Design, log: Log) -> Record:
+    """A standard error of zero says that nothing varied, not that the estimate is exact."""
+    zero = record.errors == 0
+    zero[:, 0] |= record.errors[:, 0] < 1e-12 * np.ptp(design.outcome) / np.ptp(design.treatment)
+    if not zero.any():
+        return record
+    log.doubt(
+        "undefined",
+        "The fit is exact, or every bootstrap draw gave the same value, so there is no variation "
+        "to give a standard error.",
+        "Use more rows or fewer terms.",
+    )
+    lost = zero.ravel()
+    return replace(record, cov=np.where(lost[:, None] | lost, np.nan, record.cov))

@@ -1,0 +1,127 @@
+"""The arguments that say how rows were sampled, and the values that they stand for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivqte.errors import IvqteError, counted, listing
+from ivqte.files import frames
+from ivqte.formula.factors import refuse_non_finite
+from ivqte.numerics.arrays import Floats, Ints
+
+_LAID_OUT = 2_000_000  # rows
+_FEWEST_COPIES = 5  # which is enough for a repeated outcome to count as a mass point
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The `weights=`, `cluster=`, `subset=` and `frequency=` arguments as the user gave them."""
+
+    weights: Any = None
+    cluster: Any = None
+    subset: Any = None
+    frequency: Any = None
+
+    def column_names(self) -> set[str]:
+        ways = _listed(self.cluster)
+        if isinstance(self.cluster, str):
+            ways += [name.strip() for name in self.cluster.split("+")]
+        given = (self.weights, *ways, self.subset, self.frequency)
+        names = (getattr(value, "name", value) for value in given)
+        return {name for name in names if isinstance(name, str)}
+
+    def columns(self, frame: pd.DataFrame, what: str) -> dict[str, list[pd.Series]]:
+        """The weights, the frequencies and each way of clustering, aligned with `frame`."""
+        given = {
+            "weights": [self.weights],
+            "frequency": [self.frequency],
+            "cluster": ways_of(self.cluster, frame),
+        }
+        return {
+            key: [
+                frames.aligned(frame, value, f"{'second ' * place}{key}=", what)
+                for place, value in enumerate(values)
+                if value is not None
+            ]
+            for key, values in given.items()
+        }
+
+
+def _listed(cluster: Any) -> list[Any]:
+    if isinstance(cluster, pd.DataFrame):
+        return [column for _, column in cluster.items()]
+    if isinstance(cluster, np.ndarray) and cluster.ndim == 2 and cluster.shape[1] <= 3:
+        return list(cluster.T)
+    is_short = isinstance(cluster, list | tuple) and 0 < len(cluster) <= 3
+    if is_short and all(isinstance(each, str) or np.ndim(each) == 1 for each in cluster):
+        return list(cluster)
+    return [] if cluster is None else [cluster]
+
+
+def ways_of(cluster: Any, frame: pd.DataFrame) -> list[Any]:
+    """`cluster=` as a list with a name or an array for each way."""
+    ways = _listed(cluster)
+    if isinstance(cluster, str) and cluster not in frames.names(frame):
+        ways = [name.strip() for name in cluster.split("+")]
+    if len(ways) > 2:
+        raise IvqteError(
+            f"cluster= gives {len(ways)} ways of clustering, and two is the most. Keep the two "
+            "along which errors are most alike."
+        )
+    return ways
+
+
+def nonnegative(values: pd.Series, noun: str) -> Floats:
+    """A column of weights or of frequencies."""
+    name = str(values.name)
+    numbers = frames.numeric(values, name, noun)
+    refuse_non_finite(numbers, f"The {noun} {name!r}")
+    if negative := int((numbers < 0).sum()):
+        raise IvqteError(
+            f"The {noun} {name!r} is negative in {counted(negative)}. It must be zero or "
+            "positive: correct it, or leave those rows out with subset=."
+        )
+    if not numbers.any():
+        raise IvqteError(
+            f"The {noun} {name!r} is zero in all {counted(len(numbers))}. Pass positive values."
+        )
+    if noun == "frequency" and (broken := numbers % 1 != 0).any():
+        raise IvqteError(
+            f"The frequency {name!r} counts identical rows, but is not a whole number in "
+            f"{counted(broken.sum())} ({listing(numbers[broken][:3].tolist())}). Pass sampling "
+            "weights as weights=."
+        )
+    return np.asarray(numbers)
+
+
+def copies(frequencies: Floats) -> Ints:
+    """How often to repeat each row. Every estimator then answers as it would on the long table.
+    Where that is too long, a frequent row gets fewer copies, and each stands for several."""
+    if frequencies.sum() <= _LAID_OUT:
+        return frequencies.astype(np.int64)
+    most = max(_FEWEST_COPIES, _LAID_OUT // 4 // len(frequencies))
+    return np.asarray(np.minimum(frequencies, most).astype(np.int64))
+
+
+def cluster_ids(columns: Sequence[pd.Series]) -> tuple[Ints, ...]:
+    """Each way's clusters, with the coarser first. A way that lies within the other adds nothing."""
+    ways = sorted(map(_numbered, sorted(columns, key=lambda c: str(c.name))), key=np.max)
+    if len(ways) == 2:
+        outer = np.zeros(ways[1].max() + 1, dtype=np.int64)
+        outer[ways[1]] = ways[0]
+        if np.array_equal(outer[ways[1]], ways[0]):
+            return (ways[0],)
+    return tuple(ways)
+
+
+def _numbered(values: pd.Series) -> Ints:
+    """Clusters numbered in the order of their ids, so that the order of rows does not matter."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(object)
+    try:
+        return np.asarray(pd.factorize(values, sort=True)[0])
+    except TypeError:  # ids of mixed types have no order
+        return np.asarray(pd.factorize(values)[0])

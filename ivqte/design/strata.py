@@ -1,0 +1,77 @@
+"""Find pairs and other small strata among a design's dummies."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivqte.design.data import Design
+from ivqte.formula.terms import Matrix
+from ivqte.numerics.arrays import Floats, Ints, distinct_rows, effective_rows, is_binary
+
+_SMALL = 4.0  # units in a stratum's smaller arm; its dummy then takes an eighth of their variance
+_ENOUGH = 4.0  # times as many strata as that
+
+
+@dataclass(frozen=True)
+class Strata:
+    name: str
+    ids: Ints
+
+
+def small_strata(design: Design) -> Strata | None:
+    """The finest set of dummies that leaves few rows or clusters of one arm in each level."""
+    if len(design.units.ways) > 1 or design.units.repeats is not None:
+        return None
+    found = [
+        Strata(name, ids)
+        for matrix in (design.covariates, *design.extras.values())
+        for name, ids in _partitions(matrix, design)
+        if _are_small(ids, design)
+    ]
+    return max(found, key=lambda each: each.ids.max(), default=None)
+
+
+def _partitions(matrix: Matrix, design: Design) -> Iterator[tuple[str, Ints]]:
+    """The levels of each factor, and those of any rare dummies that were made by hand."""
+    terms, least = np.array(matrix.term_of, dtype=int), _ENOUGH - 1
+    # With fewer columns than this, the average level would hold too many of the smaller arm.
+    if design.clusters is None and is_binary(design.assignment):
+        least = max(least, min(map(len, design.arms)) / (4 * _SMALL))
+    if len(terms) < least:
+        return
+    widths = np.bincount(terms)
+    for term in np.flatnonzero(widths >= least):
+        if (ids := _levels(matrix.values[:, terms == term])) is not None:
+            yield matrix.names[np.argmax(terms == term)].split("[")[0], ids
+    alone = np.flatnonzero(widths[terms] == 1)
+    rare = [
+        j for j in alone if np.count_nonzero(matrix.values[:, j]) <= design.size / len(alone) * 3
+    ]
+    if len(rare) >= least and (ids := _levels(matrix.values[:, rare])) is not None:
+        yield f"the dummies {matrix.names[rare[0]]} to {matrix.names[rare[-1]]}", ids
+
+
+def _levels(columns: Floats) -> Ints | None:
+    """Each row's level, if the columns code one factor, under whatever contrasts."""
+    if len(np.unique(columns[:, 0])) > columns.shape[1] + 1:
+        return None
+    mix = columns @ np.cos(np.arange(1, columns.shape[1] + 1) * np.e)
+    values, ids = np.unique(mix.round(9), return_inverse=True)
+    return ids if len(values) <= columns.shape[1] + 1 else None
+
+
+def _are_small(ids: Ints, design: Design) -> bool:
+    units = np.arange(design.size) if design.clusters is None else design.clusters
+    count = ids.max() + 1
+    if not count < len(distinct_rows(units, ids)[1]) == units.max() + 1:
+        return False  # the strata must hold whole units, and some of them several
+    assignment = design.assignment
+    upper = assignment > np.average(assignment, weights=design.weights)
+    first = distinct_rows(units, upper)[1]
+    fewer = np.bincount(2 * ids[first] + upper[first], minlength=2 * count).reshape(-1, 2).min(1)
+    if not fewer.any():
+        return False
+    size = fewer @ fewer / fewer.sum()
+    mass = np.bincount(ids, design.weights)[fewer > 0]
+    return bool(size <= _SMALL and min(effective_rows(mass), len(mass)) >= _ENOUGH * size)

@@ -1,0 +1,171 @@
+"""The weighted quantile regression inside kappa: its loss, its last step, and its ties."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivqte.core.covariance import covariance
+from ivqte.core.potential import WeightedSum
+from ivqte.design.data import Design
+from ivqte.design.units import Units
+from ivqte.inference import tied_plane
+from ivqte.inference.quantile_sandwich import residual_scale
+from ivqte.inference.ties import Reach
+from ivqte.numerics import rounding
+from ivqte.numerics.arrays import Bools, Floats, Ints
+from ivqte.numerics.linalg import gram, orthonormal_basis
+from ivqte.numerics.quantile_regression import solve_on_basis
+from ivqte.numerics.quantile_start import check_loss
+
+_TAIL_ALLOWANCE = 4.0  # how far a long tail may raise the step's bound above the robust scale
+
+
+@dataclass(frozen=True)
+class Spread:
+    """An interpolated outcome. The solver sees each row at one point of its range."""
+
+    offset: Floats
+    below: Floats
+    above: Floats
+
+
+@dataclass(frozen=True)
+class Regression:
+    basis: Floats
+    back: Floats  # from the basis's coefficients to the terms'
+    origin: float
+    outcome: Floats
+    sampling: Floats
+    signed: Floats  # the sampling weights times kappa
+    convex: Floats  # the sampling weights times projected kappa
+    zero: float  # a smaller residual is rounding
+    spread: Spread | None
+
+    @staticmethod
+    def of(design: Design, signed: Floats, convex: Floats) -> "Regression":
+        columns = design.regressors()
+        mapping = orthonormal_basis(columns, convex)
+        origin = float(np.median(design.outcome[:: max(1, design.size // 1000)]))
+        basis, outcome, spread = mapping(columns), design.outcome - origin, None
+        zero = 1e-10 * float(np.abs(outcome).mean())
+        if design.rounding is not None:
+            spread = _spread(design, design.rounding, basis)
+            outcome += spread.offset
+        back = mapping.to_columns()
+        return Regression(
+            basis, back, origin, outcome, design.weights, signed, convex, zero, spread
+        )
+
+    def solve(self, quantiles: Floats, use_cvxpy: bool) -> Floats:
+        basis, outcome, weights = self.basis, self.outcome, self.convex
+        if not (used := weights > 0).all():
+            basis, outcome, weights = basis.T[:, used].T, outcome[used], weights[used]
+        return solve_on_basis(basis, outcome, weights, quantiles, use_cvxpy)
+
+    def in_terms(self, coefficients: Floats) -> Floats:
+        """Quantiles × terms."""
+        estimates = (self.back @ coefficients).T
+        estimates[:, -1] += self.origin
+        return np.asarray(estimates)
+
+    def residual(self, coefficients: Floats) -> Floats:
+        residual = self.outcome - self.basis @ coefficients
+        residual[np.abs(residual) <= self.zero] = 0.0
+        return np.asarray(residual)
+
+    def smoothed(self, residual: Floats, tau: float, slopes: Floats) -> Floats:
+        """The loss's `slopes`, averaged over the range of each row that has one."""
+        if (own := self.spread) is None:
+            return slopes
+        under = rounding.share_below(own.offset - residual, own.below, own.above)
+        return np.where(own.offset == 0, slopes, tau - under)
+
+    def loss(self, residual: Floats, tau: float) -> float:
+        """Under raw kappa, and up to a constant."""
+        if (own := self.spread) is None:
+            return check_loss(residual, self.signed, tau)
+        under = rounding.shortfall(own.offset - residual, own.below, own.above)
+        return float(self.signed @ (tau * residual + under))
+
+    def newton_step(self, tau: float, start: Floats, bread: Floats) -> tuple[Floats, bool]:
+        """One step on the raw-kappa moment, and whether it had to be bounded. It removes the bias of
+        an inexact projection, and the noise of seeing a rounded outcome at one point.
+
+        The step is shortened until it lowers the raw-kappa loss, so that it cannot leave a mass
+        point. That loss has no floor in a cell whose weights sum to less than zero, so a step that
+        moves some fitted value by more than the residuals' spread is also damped (Levenberg and
+        Marquardt). Damping first takes away the directions that few compliers pin down.
+        """
+        residual, basis = self.residual(start), self.basis
+        slopes = tau - 0.5 + np.sign(residual) / 2
+        pull = (self.signed * self.smoothed(residual, tau, slopes) - self.convex * slopes) @ basis
+        before = self.loss(residual, tau)
+
+        def shortened(step: Floats) -> tuple[Floats, float]:
+            move = basis @ step
+            for length in (1.0, 0.5, 0.25):
+                if self.loss(residual - length * move, tau) < before:
+                    return length * step, length * float(np.abs(move).max())
+            return np.zeros(len(step)), 0.0
+
+        step, farthest = shortened(bread @ pull)
+        reach = min(
+            residual_scale(residual, self.sampling, "paper"),
+            _TAIL_ALLOWANCE * residual_scale(residual, self.sampling, "robust"),
+        )
+        if farthest <= reach:
+            return step, False
+        hessian, metric = np.linalg.inv(bread), gram(basis, self.sampling)
+        damping = 1e-3 * hessian[0, 0] / metric[0, 0]
+        while (
+            np.abs(basis @ (step := np.linalg.solve(hessian + damping * metric, pull))).max()
+            > reach
+        ):
+            damping *= 2
+        return shortened(step)[0], True
+
+
+def _spread(design: Design, bounds: Floats, basis: Floats) -> Spread:
+    """The points follow the golden ratio through the rows in order of their values, so that like
+    rows fill their range evenly, whatever the order of the table."""
+    outcome, mix = design.outcome, (basis @ np.cos(np.arange(basis.shape[1]) * np.e)).round(9)
+    order = np.lexsort((design.weights, mix, design.assignment, design.treatment, outcome))
+    places = np.empty(design.size)
+    places[order] = 2 * (np.arange(1, design.size + 1) * (np.sqrt(5) - 1) / 2 % 1) - 1
+    below, above = outcome - bounds[:, 0], bounds[:, 1] - outcome
+    return Spread(places * np.where(places < 0, below, above), below, above)
+
+
+@dataclass(frozen=True)
+class TiedPlanes:
+    regression: Regression
+    total: WeightedSum | None
+    quantiles: Floats
+    solved: Floats
+    estimates: Floats
+    through: Ints  # how many rows each solved plane passes through
+    stepped: bool
+    seed: int
+
+    def material(self) -> Bools:
+        return tied_plane.are_tied(self.through, self.regression.basis.shape, self.quantiles)
+
+    def reaches(self, units: Units, which: Ints) -> dict[int, Reach]:
+        if len(self.solved) > tied_plane.MOST_TERMS:
+            return {}
+        return {j: self._reach(units, j) for j in which.tolist()}
+
+    def _reach(self, units: Units, j: int) -> Reach:
+        own, tau = self.regression, self.quantiles[j]
+        plane = tied_plane.Plane(own.basis, own.convex, own.residual(self.solved[:, j]), tau)
+        slopes = plane.slopes()
+        moments = own.basis * slopes[:, None]
+        influence = self.total.influence(moments) if self.total else moments * own.signed[:, None]
+        # A share of a row stands for a chance that it lies below, which varies more than the share.
+        chances = (
+            (tau - slopes) * (1 - tau + slopes) / (1 if units.repeats is None else units.repeats)
+        )
+        cov = covariance(influence, units) + gram(own.basis, own.signed**2 * chances)
+        pull = (own.signed - own.convex) @ moments * self.stepped
+        centre = own.in_terms(self.solved[:, [j]])[0]
+        return tied_plane.reach(plane, pull, cov, own.back, centre, self.estimates[j], self.seed)

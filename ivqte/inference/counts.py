@@ -1,0 +1,144 @@
+"""Warnings that count the rows and clusters on which an estimate really rests."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivqte.base.findings import Log
+from ivqte.design.data import Design
+from ivqte.design.units import Units
+from ivqte.errors import listing
+from ivqte.numerics.arrays import Floats, effective_rows, is_binary
+
+FEW_CLUSTERS = 30
+_FEW_IN_AN_ARM = 10  # clusters
+_FEW_ROWS = 30
+_UNEVEN = 0.25  # effective rows over rows
+_FEW_BEYOND = 10  # rows; with fewer beyond a quantile, its estimate is far from normal
+_FEW_FOR_A_TERM = 5  # rows beyond a quantile
+_RARE = 10  # rows or clusters behind a dummy
+_MANY_LEVELS = 10
+
+_USE_AUTO = 'Use vcov="auto", which allows for that.'
+_QUOTE = (
+    "Quote conf_int(), and not the estimate ± 2 standard errors. The bootstrap would be too short."
+)
+
+
+@dataclass(frozen=True)
+class Arm:
+    name: str
+    rows: int
+    effective: float
+    clusters: tuple[float, ...]  # the effective number in each way
+
+
+def arms(design: Design, loadings: Floats) -> list[Arm]:
+    """Kish's counts under the estimate's own weights. A continuous treatment has one arm."""
+    sizes, assignment, units = np.abs(loadings), design.assignment, design.units
+    groups = {"": np.ones(design.size, dtype=bool)}
+    if is_binary(assignment) and (not design.instruments or len(design.instruments.names) == 1):
+        groups = {f" with {design.assignment_name} = {z}": assignment == z for z in (0, 1)}
+    found = []
+    for name, rows in groups.items():
+        own = sizes * rows
+        clusters = tuple(effective_rows(np.bincount(way, own)) for way in units.ways)
+        count = rows.sum() if units.repeats is None else units.repeats @ rows
+        found.append(Arm(name, round(float(count)), units.effective(own), clusters))
+    return found
+
+
+def few_clusters(units: Units, found: list[Arm]) -> str | None:
+    """The start of a sentence, if there are few."""
+    if not units.ways:
+        return None
+    count, name = min(((min(arm.clusters), arm.name) for arm in found), default=(np.inf, ""))
+    if units.counts[0] < FEW_CLUSTERS:
+        each = f", and those{name} count as {count:.1f}" if count < _FEW_IN_AN_ARM / 2 else ""
+        return f"There are few clusters in the data ({units.counts[0]}{each})"
+    if count < _FEW_IN_AN_ARM:
+        return f"There are few clusters{name} (effectively {count:.1f})"
+    return None
+
+
+def check_clusters(units: Units, log: Log) -> None:
+    """For a call that has no `vcov`."""
+    if text := few_clusters(units, []):
+        log.doubt(
+            "few_units",
+            f"{text}, so the test statistics are approximate.",
+            "Cluster on a finer variable, if the assignment allows.",
+        )
+
+
+def check_units(units: Units, found: list[Arm], material: bool, vcov: str, log: Log) -> None:
+    """`material` says that the usual interval is too short by enough to matter."""
+    arm = min(found, key=lambda each: each.effective)
+    share, text = arm.effective / arm.rows, few_clusters(units, found)
+    if not text and material and share < _UNEVEN * (1 + (arm.effective < _FEW_ROWS)):
+        text = (
+            f"The weights are uneven: the {arm.rows:,} rows{arm.name} count as "
+            f"{arm.effective:,.0f} effective rows"
+        )
+    if text and vcov == "auto":
+        log.doubt("few_units", f"{text}, so even the corrected intervals are approximate.", _QUOTE)
+    elif text or (material and vcov in ("analytic", "bootstrap")):
+        text = text or "Few rows or clusters carry the estimate, for the terms that are fitted"
+        log.doubt("few_units", f"{text}, so the intervals may be too short.", _USE_AUTO)
+
+
+def check_tails(quantiles: Floats, design: Design, found: list[Arm], terms: int, log: Log) -> None:
+    tails = np.minimum(quantiles, 1 - quantiles) + 1e-12
+    treated = design.treatment > 0
+    rows = [design.units.effective(design.weights * arm) for arm in (treated, ~treated)]
+    fewest = min(*rows, *(arm.effective for arm in found))
+    if (extreme := fewest * tails < _FEW_BEYOND).any():
+        log.doubt(
+            "extreme_quantile",
+            f"Too few rows lie beyond quantile {listing(quantiles[extreme].tolist())} (effectively "
+            f"under {_FEW_BEYOND} in the smaller arm), so the interval there is unreliable.",
+            "Use quantiles nearer the middle.",
+        )
+    crowded = design.units.effective(design.weights) * tails < _FEW_FOR_A_TERM * terms
+    if (crowded := crowded & ~extreme).any():
+        log.doubt(
+            "extreme_quantile",
+            f"Too few rows lie beyond quantile {listing(quantiles[crowded].tolist())} for {terms} "
+            f"terms (under {_FEW_FOR_A_TERM} for each), so the intervals there are unreliable.",
+            'Use fewer terms, or method="weighting".',
+        )
+
+
+def check_dummies(design: Design, quantiles: Floats | None, log: Log) -> None:
+    """A factor whose levels are mostly thin is there to be controlled for, and gets a note."""
+    tail = 1.0 if quantiles is None else float(np.minimum(quantiles, 1 - quantiles).min())
+    units, thin = design.units, {}
+    matrices = (design.interactions.observed, design.covariates)
+    for name, column in (
+        (n, c) for m in matrices for n, c in zip(m.names, m.values.T, strict=True)
+    ):
+        if not is_binary(column):
+            continue
+        weights = design.weights * (column if design.weights @ column < 0.5 else 1 - column)
+        rows = units.effective(weights)
+        clusters = min((effective_rows(np.bincount(w, weights)) for w in units.ways), default=rows)
+        if rows < _RARE or rows * tail < _FEW_FOR_A_TERM:
+            thin[name] = f"{name} ({rows:.0f} row{'s' * (round(rows) > 1)})"
+        elif clusters < min(_RARE, min(units.counts, default=0) / 3):
+            thin[name] = f"{name} ({clusters:.0f} cluster{'s' * (round(clusters) > 1)})"
+    levels = Counter(name.split("[")[0] for matrix in matrices for name in matrix.names)
+    sparse = Counter(name.split("[")[0] for name in thin)
+    fixed = [each for each in sparse if _MANY_LEVELS <= levels[each] < 2 * sparse[each]]
+    if fixed:
+        log.note(
+            "few_units",
+            f"The levels of {listing(fixed)} are too small for their own coefficients to be read.",
+        )
+    if rare := [text for name, text in thin.items() if name.split("[")[0] not in fixed]:
+        few = "Few observations" if quantiles is None else "For these quantiles, few observations"
+        log.doubt(
+            "few_units",
+            f"{few} stand behind {listing(rare)}, so that term's own interval is unreliable.",
+            "Merge a rare level with another, or leave its coefficient out of the table.",
+        )

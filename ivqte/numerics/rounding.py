@@ -1,0 +1,121 @@
+"""Rounded outcomes as continuous ones: the mid-distribution of Ma, Genton and Parzen (2011).
+
+Half of each value's mass is spread evenly down to the value below, and half up to the one above.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivqte.numerics.arrays import Floats, Ints
+from ivqte.numerics.distribution import TIED_ROWS, Distribution, normal_density, proper
+
+_ALIKE = 0.25  # a value with this share of another's rows is a heap of the same kind
+_PILED = 1.5  # an end with this many times the rows that the trend gives it is a floor or a ceiling
+
+
+def neighbours(outcome: Floats) -> Floats:
+    """For each row, the values below and above to which it is spread. Both are its own outcome on
+    a true mass: a tie with no heap like it nearby, or a pile at an end of the range."""
+    support, place, counts = np.unique(outcome, return_inverse=True, return_counts=True)
+    own = np.arange(len(support))
+    reach: Ints = np.clip(own[:, None] + [-1, 1], 0, own[-1])
+    for heap in np.flatnonzero(counts >= TIED_ROWS).tolist():
+        reach[heap] = [_next_heap(counts, heap, side) for side in (-1, 1)]
+        alike = counts[reach[heap][reach[heap] != heap]] >= _ALIKE * counts[heap]
+        if not alike.any() or _is_piled(counts, heap):
+            reach[heap] = heap
+    return np.asarray(support[reach][place])
+
+
+def _next_heap(counts: Ints, heap: int, side: int) -> int:
+    """Birth weights heap at whole ounces with stray grams between, and those are passed over."""
+    size = counts[heap]
+    beyond = counts[heap::side][1 : size + 1]
+    if not len(beyond):
+        return heap
+    near = beyond[np.cumsum(beyond) - beyond <= size]
+    return int(heap + side * (1 + np.argmax(np.minimum(near, _ALIKE * size))))
+
+
+def _is_piled(counts: Ints, heap: int) -> bool:
+    if 0 < heap < len(counts) - 1:
+        return False
+    side = -1 if heap else 1
+    first = _next_heap(counts, heap, side)
+    if (second := _next_heap(counts, first, side)) == first:
+        return False
+    trend = counts[first] * max(1.0, counts[first] / counts[second])
+    return bool(counts[heap] - 2 * np.sqrt(counts[heap]) > _PILED * trend)
+
+
+def share_below(gap: Floats, below: Floats, above: Floats) -> Floats:
+    """The share of each row's mass at or under a value `gap` above its outcome, when it is spread
+    by `below` and `above`."""
+
+    def ramp(start: Floats | float, width: Floats) -> Floats:
+        rise = np.divide(gap - start, width, out=1.0 * (gap >= 0), where=width > 0)
+        return np.asarray(np.clip(rise, 0.0, 1.0))
+
+    return np.asarray((ramp(-below, below) + ramp(0.0, above)) / 2)
+
+
+def shortfall(gap: Floats, below: Floats, above: Floats) -> Floats:
+    """The integral of `share_below`: how far, on average, a row's mass falls short of that value."""
+
+    def area(reach: Floats, width: Floats) -> Floats:
+        inside = np.clip(reach, 0.0, width)
+        rise = np.divide(inside**2, 2 * width, out=np.zeros(len(reach)), where=width > 0)
+        return np.asarray(rise + np.maximum(reach - width, 0.0))
+
+    return np.asarray((area(gap + below, below) + area(gap, above)) / 2)
+
+
+@dataclass(frozen=True)
+class Interpolated(Distribution):
+    """A cdf that is linear between its knots. Each knot stands twice: before and after any jump."""
+
+    def at(self, values: Floats, raw: bool = False) -> Floats:
+        heights, last = self.raw if raw else self.cdf, len(self.support) - 1
+        after = np.searchsorted(self.support, values, side="right")
+        inside = _between(values, self.support, heights, np.minimum(after, last))
+        return np.where(after > last, heights[last], inside)
+
+    def quantile(self, quantiles: Floats) -> Floats:
+        return _between(quantiles, self.cdf, self.support, self.position(quantiles))
+
+    def window(self, tau: float, error: float) -> float:
+        """Where rows are tied the interpolation has done the smoothing, and a window beyond the
+        sampling error would only blur one step's slope with the next."""
+        here = int(self.position(np.array(tau)))
+        usual = super().window(tau, error)
+        if self.cdf[here] - self.cdf[max(here - 1, 0)] < error:
+            return usual
+        return min(usual, 3.0 * error / normal_density(tau))
+
+
+def _between(x: Floats, knots: Floats, heights: Floats, after: Ints) -> Floats:
+    before = np.maximum(after - 1, 0)
+    width = knots[after] - knots[before]
+    share = np.clip((x - knots[before]) / np.where(width > 0, width, np.inf), 0.0, 1.0)
+    return np.asarray(heights[before] + share * (heights[after] - heights[before]))
+
+
+def interpolated(
+    outcome: Floats, bounds: Floats, weights: Floats, running_max: bool = False
+) -> Interpolated:
+    values, first, place = np.unique(outcome, return_index=True, return_inverse=True)
+    masses, rows = np.bincount(place, weights) / 2, np.bincount(place)
+    knots = np.unique(np.append(values, bounds[first]))
+    rises, counts = np.zeros((len(knots), 2)), np.zeros((len(knots), 2), dtype=np.int64)
+    own = np.searchsorted(knots, values)
+    for other in np.searchsorted(knots, bounds[first].T):
+        low, high = np.minimum(own, other), np.maximum(own, other)
+        for column, span in ((1, high == low), (0, high == low + 1)):
+            rises[:, column] += np.bincount(high[span], masses[span], len(knots))
+        counts[own[high == low], 1] = rows[high == low]
+        for j in np.flatnonzero(high > low + 1):
+            widths = np.diff(knots[low[j] : high[j] + 1])
+            rises[low[j] + 1 : high[j] + 1, 0] += masses[j] * widths / widths.sum()
+    raw = np.cumsum(rises.ravel())
+    return Interpolated(np.repeat(knots, 2), counts.ravel(), *proper(raw, running_max))
