@@ -28,7 +28,7 @@ def recorded(
     if strata := small_strata(design) if vcov in ("auto", "bootstrap") else None:
         own, units = own.within(strata.ids, design.size), units.within(strata.ids, len(influence))
         _note_strata(strata, vcov, log)
-    few = counts.few_clusters(design.units, arms)
+    few = counts.too_few(design, arms)
     by_term = [influence[: design.size, j :: len(found.terms)] for j in range(len(found.terms))]
     correction = small_sample.assess(
         model, by_term, found.terms, own, found.fitted_terms, vcov, bool(strata or few)
@@ -147,7 +147,7 @@ def _report(
             "a single row, cluster or stratum.",
         )
     material = correction.shortfall > small_sample.MATERIAL
-    counts.check_units(design.units, arms, material, vcov, log)
+    counts.check_units(design, arms, material, vcov, log)
     if quantiles is not None:
         counts.check_tails(quantiles, design, arms, len(terms), log)
     if found.response:

@@ -53,7 +53,7 @@ class KappaMeans(Kappa):
         design, total, settled = self.weigh(design, log)
         weights = (total or design).weights
         if link == "identity":
-            values, steps = _linear(design, weights, log)
+            values, steps = _linear(design, weights, total.score.values if total else None, log)
         else:
             names, outcome = design.regressor_names[:-1], design.roles.outcome.text
             likelihood.refuse_separation(design.regressors(), names, design.outcome, outcome)
@@ -98,7 +98,7 @@ def _check(design: Design, link: str, loss: str) -> None:
         )
 
 
-def _linear(design: Design, weights: Floats, log: Log) -> _Solution:
+def _linear(design: Design, weights: Floats, score: Floats | None, log: Log) -> _Solution:
     """A noisy cell leaves the loss without a minimum, but its equations still have one solution."""
     columns = design.regressors()
     mapping = orthonormal_basis(columns, design.weights)
@@ -113,6 +113,12 @@ def _linear(design: Design, weights: Floats, log: Log) -> _Solution:
         if moved[: 1 + len(design.interactions.observed.names)].any():
             raise likelihood.indefinite()
     inverse = axes[:, ~empty] / shares[~empty] @ axes[:, ~empty].T
+    if empty.any() and score is not None:
+        # That cell's equation goes unmet. The treatment's is kept in the form that compares the
+        # instrument's arms, as leaving the cell out of it would select on the treatment.
+        own = (design.weights * (design.treatment - score)) @ basis
+        lost = axes[:, empty] @ (own @ axes[:, empty])
+        inverse += np.outer(inverse @ own, lost) / (own @ (own - lost))
     origin = design.weights @ design.outcome
     outcome = design.outcome - origin
     point = inverse @ ((weights * outcome) @ basis)

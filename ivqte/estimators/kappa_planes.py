@@ -1,18 +1,20 @@
 """The weighted quantile regression inside kappa: its loss, its last step, and its ties."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
-from ivqte.core.covariance import covariance
+from ivqte.core.covariance import covariance, standard_errors
 from ivqte.core.potential import WeightedSum
 from ivqte.design.data import Design
 from ivqte.design.units import Units
 from ivqte.inference import tied_plane
 from ivqte.inference.quantile_sandwich import residual_scale
-from ivqte.inference.ties import Reach
+from ivqte.inference.ties import MATERIAL_TIE, Reach
 from ivqte.numerics import rounding
 from ivqte.numerics.arrays import Bools, Floats, Ints
+from ivqte.numerics.distribution import TIED_ROWS
 from ivqte.numerics.linalg import gram, orthonormal_basis
 from ivqte.numerics.quantile_regression import solve_on_basis
 from ivqte.numerics.quantile_start import check_loss
@@ -87,6 +89,23 @@ class Regression:
         under = rounding.shortfall(own.offset - residual, own.below, own.above)
         return float(self.signed @ (tau * residual + under))
 
+    def crowded_moments(self, tau: float, solved: Floats, units: Units) -> Floats | None:
+        """Each row's pull on the treatment's coefficient, for a plane that passes through many rows.
+
+        A kernel takes those rows for a high density. So the equation is tilted by two standard
+        errors either way, and the plane's own response takes the place of the Hessian.
+        """
+        plane = tied_plane.Plane(self.basis, self.convex, self.residual(solved), tau)
+        slopes, direction = plane.slopes(), self.back[0]
+        pulls = (self.basis @ direction * slopes * self.convex)[:, None]
+        tilts = (
+            np.outer([2, -2], direction) * standard_errors(pulls, units) / (direction @ direction)
+        )
+        moves = tied_plane.solutions(plane, tilts, len(slopes))
+        if len(moves) < 2 or not (response := direction @ (moves[0] - moves[1])) > 0:
+            return None
+        return np.asarray(self.basis @ direction * slopes * response / (2 * tilts[0] @ direction))
+
     def newton_step(self, tau: float, start: Floats, bread: Floats) -> tuple[Floats, bool]:
         """One step on the raw-kappa moment, and whether it had to be bounded. It removes the bias of
         an inexact projection, and the noise of seeing a rounded outcome at one point.
@@ -140,6 +159,7 @@ def _spread(design: Design, bounds: Floats, basis: Floats) -> Spread:
 class TiedPlanes:
     regression: Regression
     total: WeightedSum | None
+    treated: Bools
     quantiles: Floats
     solved: Floats
     estimates: Floats
@@ -148,7 +168,19 @@ class TiedPlanes:
     seed: int
 
     def material(self) -> Bools:
-        return tied_plane.are_tied(self.through, self.regression.basis.shape, self.quantiles)
+        """The planes that lie on ties, or within sampling error of a floor or a ceiling."""
+        own, taus = self.regression, self.quantiles
+        found = tied_plane.are_tied(self.through, own.basis.shape, taus)
+        for side, end in ((1, own.outcome.min()), (-1, own.outcome.max())):
+            if np.count_nonzero(piled := own.outcome == end) < TIED_ROWS:
+                continue
+            for j, rows in product(np.flatnonzero(~found), (self.treated, ~self.treated)):
+                weights = own.convex * rows
+                error = np.sqrt(taus[j] * (1 - taus[j]) * (weights @ weights))
+                beyond = side * own.residual(self.solved[:, j]) < 0
+                pile, between = weights @ piled, weights @ (beyond & ~piled)
+                found[j] |= between < 2.5 * error and pile > max(MATERIAL_TIE * error, between)
+        return found
 
     def reaches(self, units: Units, which: Ints) -> dict[int, Reach]:
         if len(self.solved) > tied_plane.MOST_TERMS:

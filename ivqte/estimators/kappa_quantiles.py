@@ -21,12 +21,15 @@ from ivqte.estimators.kappa import Kappa
 from ivqte.estimators.kappa_planes import Regression, TiedPlanes
 from ivqte.estimators.options import WithInstrument, needs_of
 from ivqte.first_step.checks.cells import identified, warn_if_noisy
+from ivqte.first_step.checks.strength import check_for_projection
 from ivqte.first_step.models import Kernel, Series
+from ivqte.first_step.scores.compliers import by_contrast
 from ivqte.first_step.scores.projection import nonnegative
 from ivqte.inference import quantile_sandwich as sandwich
 from ivqte.numerics import quantile_lp
 from ivqte.numerics.arrays import Floats
 
+_CROWDED = 0.12  # terms for each row, as with strata of eight
 _PER_PROGRAM_ENTRY = 40  # numbers; a rough allowance for the copies that cvxpy and HiGHS make
 
 
@@ -52,6 +55,7 @@ class KappaQuantiles(Kappa):
                 design, signed / design.weights, self.projection, total.score.values, log
             )
             convex = design.weights * kappa.weights
+            log.later(lambda: check_for_projection(design, by_contrast(design, total.score), log))
             design = identified(design, convex, log)
         regression = Regression.of(design, signed, convex)
         solved = regression.solve(quantiles, self.solver == "cvxpy")
@@ -82,6 +86,8 @@ class KappaQuantiles(Kappa):
             coefficients = _uncross(regression, quantiles, coefficients, stepped, log)
         back, estimates = regression.back, regression.in_terms(coefficients)
 
+        crowded = request.corrected and len(back) > _CROWDED * design.observations
+
         def influence() -> Floats:
             found = [bread(j) for j in range(len(quantiles))]
             sandwich.report_mass_points(quantiles, found, design.rounding is not None, log)
@@ -91,16 +97,20 @@ class KappaQuantiles(Kappa):
                     residual = regression.residual(coefficients[:, j])
                     slopes = regression.smoothed(residual, tau, tau - (residual < 0))
                     np.matmul(back @ found[j].inverse, regression.basis.T, out=out[j])
+                    out[j] *= slopes
+                    if crowded:
+                        own = regression.crowded_moments(tau, solved[:, j], design.units)
+                        out[j, 0] = out[j, 0] if own is None else own
                     if total is None:
-                        out[j] *= signed * slopes
+                        out[j] *= signed
                     else:
-                        out[j] = total.influence((out[j] * slopes).T).T
+                        out[j] = total.influence(out[j].T).T
             return out.reshape(-1, design.size).T
 
         def tied() -> TiedPlanes:
             through = np.array([bread(j).through for j in range(len(quantiles))])
             found = (quantiles, solved, estimates, through, projected, request.seed)
-            return TiedPlanes(regression, total, *found)
+            return TiedPlanes(regression, total, design.treatment > 0, *found)
 
         title, subject = "Quantile Regression", "Linear quantile regression"
         if total is not None:

@@ -14,6 +14,7 @@ from ivqte.numerics.arrays import Floats, effective_rows, is_binary
 FEW_CLUSTERS = 30
 _FEW_IN_AN_ARM = 10  # clusters
 _FEW_ROWS = 30
+_SURVEY_ROWS = 300  # effective ones, past which uneven sampling weights do no harm
 _UNEVEN = 0.25  # effective rows over rows
 _FEW_BEYOND = 10  # rows; with fewer beyond a quantile, its estimate is far from normal
 _FEW_FOR_A_TERM = 5  # rows beyond a quantile
@@ -49,7 +50,7 @@ def arms(design: Design, loadings: Floats) -> list[Arm]:
     return found
 
 
-def few_clusters(units: Units, found: list[Arm]) -> str | None:
+def _few_clusters(units: Units, found: list[Arm]) -> str | None:
     """The start of a sentence, if there are few."""
     if not units.ways:
         return None
@@ -64,7 +65,7 @@ def few_clusters(units: Units, found: list[Arm]) -> str | None:
 
 def check_clusters(units: Units, log: Log) -> None:
     """For a call that has no `vcov`."""
-    if text := few_clusters(units, []):
+    if text := _few_clusters(units, []):
         log.doubt(
             "few_units",
             f"{text}, so the test statistics are approximate.",
@@ -72,15 +73,21 @@ def check_clusters(units: Units, log: Log) -> None:
         )
 
 
-def check_units(units: Units, found: list[Arm], material: bool, vcov: str, log: Log) -> None:
-    """`material` says that the usual interval is too short by enough to matter."""
+def too_few(design: Design, found: list[Arm], material: bool = False) -> str | None:
+    """The same, or for uneven weights. `material` says that the usual interval is too short."""
     arm = min(found, key=lambda each: each.effective)
-    share, text = arm.effective / arm.rows, few_clusters(units, found)
-    if not text and material and share < _UNEVEN * (1 + (arm.effective < _FEW_ROWS)):
-        text = (
-            f"The weights are uneven: the {arm.rows:,} rows{arm.name} count as "
-            f"{arm.effective:,.0f} effective rows"
-        )
+    share = arm.effective / arm.rows
+    uneven = share < _UNEVEN and design.weighted and arm.effective < _SURVEY_ROWS
+    uneven |= material and share < _UNEVEN * (1 + (arm.effective < _FEW_ROWS))
+    text = (
+        f"The weights are uneven: the {arm.rows:,} rows{arm.name} count as {arm.effective:,.0f} "
+        "effective rows"
+    )
+    return _few_clusters(design.units, found) or (text if uneven else None)
+
+
+def check_units(design: Design, found: list[Arm], material: bool, vcov: str, log: Log) -> None:
+    text = too_few(design, found, material)
     if text and vcov == "auto":
         log.doubt("few_units", f"{text}, so even the corrected intervals are approximate.", _QUOTE)
     elif text or (material and vcov in ("analytic", "bootstrap")):

@@ -63,8 +63,9 @@ def reach(
 ) -> Reach:
     """The equations have the bias `pull` and the covariance `cov`. `back` turns the basis's
     coefficients into the terms', which are `centre` on the plane."""
+    most = int(np.clip(25 * len(cov), 150, 1000))
     noise = Simulation(_DRAWS // 2, seed).normal(cov)
-    moves = _solutions(plane, pull + np.vstack([noise, -noise])) @ back.T
+    moves = solutions(plane, pull + np.vstack([noise, -noise]), most) @ back.T
     digits = 9 - np.floor(np.log10(np.abs(back).max(axis=1) * _span(plane))).astype(int)
     draws = [np.round(own, places) for own, places in zip((centre + moves).T, digits, strict=True)]
     return partial(_percentiles, np.transpose(draws), estimates)
@@ -84,10 +85,11 @@ def _span(plane: Plane) -> float:
     return float(np.abs(plane.residual).max() or 1.0)
 
 
-def _solutions(plane: Plane, tilts: Floats) -> Floats:
-    """The change in the coefficients under each tilt of the loss."""
+def solutions(plane: Plane, tilts: Floats, most: int) -> Floats:
+    """The change in the coefficients under each tilt of the loss, from at `most` so many rows
+    below, on and above the plane."""
     width, slopes, span = plane.basis.shape[1], plane.slopes(), _span(plane)
-    rows, weights = _stand_ins(plane)
+    rows, weights = _stand_ins(plane, most)
     # A tilt can exceed all that a rare dummy's rows resist, so far walls bound each coefficient.
     basis = np.vstack([plane.basis[rows], np.eye(width), np.eye(width)])
     residual = np.concatenate([plane.residual[rows] / span, np.repeat([2.0, -2.0], width)])
@@ -113,15 +115,16 @@ def _solutions(plane: Plane, tilts: Floats) -> Floats:
     return found[np.isfinite(found[:, 0])] * span
 
 
-def _stand_ins(plane: Plane) -> tuple[Ints, Floats]:
-    """A few hundred rows below, on and above the plane, each with the weight of those it stands
-    for. They are densest near the plane, and do not depend on the order of the rows."""
+def _stand_ins(plane: Plane, most: int) -> tuple[Ints, Floats]:
+    """Some rows, each with the weight of those it stands for.
+
+    They are densest near the plane, and do not depend on the order of the rows."""
     width = plane.basis.shape[1]
     mix = (plane.basis @ np.cos(np.arange(width) * np.e)).round(9)
     groups, first = distinct_rows((plane.residual / _span(plane)).round(9), mix)
     weights, residual = np.bincount(groups, plane.weights), plane.residual[first]
     order = np.lexsort((np.sin(1e4 * mix[first]), (np.abs(residual) / _span(plane)).round(9)))
-    most, rows, masses = int(np.clip(25 * width, 150, 1000)), [], []
+    rows, masses = [], []
     for side in (-1, 0, 1):
         own = order[(np.sign(residual[order]) == side) & (weights[order] > 0)]
         starts = np.arange(len(own))

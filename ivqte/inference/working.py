@@ -98,12 +98,22 @@ def _by_arm(total: WeightedSum, design: Design, loadings: Floats) -> Fit:
     regressions = total.regressions if isinstance(total, Imputed) else (None, None)
     given = getattr(total, "unshrink", None)
     restored = np.ones(design.size) if given is None else given[: design.size].copy()
-    parts = []
-    for rows, regression in zip(design.arms, regressions, strict=True):
+    parts, factors = [], np.where(np.isinf(restored), 1.0, restored)
+    for sign, rows, regression in zip((-1, 1), design.arms, regressions, strict=True):
         own = _within_arm(regression, np.abs(loadings[rows]), design.weights[rows])
         parts.append(np.zeros((2, design.size, own.shifts.shape[1])))
         parts[-1][:, rows] = own.shifts, own.solver
         restored[rows] *= own.restored if given is None else 1.0
+        if isinstance(regression, Augmented) and not isinstance(regression.rest, Smoothed):
+            assert isinstance(total, Imputed)
+            # A target that is one of the rows gets some of the fit back, as its own effect.
+            inside = total.target_rows < design.size
+            places, features = total.target_rows[inside], regression.target_features
+            scaled = (loadings * factors)[places]
+            gains = np.divide(total.shares[inside], scaled, out=0 * scaled, where=scaled != 0)
+            parts[-1][0, places] -= (
+                sign * gains[:, None] * (features - total.shares @ features)[inside]
+            )
     shifts, solver = np.concatenate(parts, axis=2)
     return Fit(shifts, solver, np.where(np.isinf(restored), np.nan, restored))
 

@@ -12,6 +12,7 @@ from ivqte.numerics.arrays import Floats
 from ivqte.numerics.linalg import orthonormal_basis, project
 
 WEAK_F = 10.0  # Staiger and Stock's rule of thumb
+_PROJECTION_F = 30.0
 _SIGNIFICANT = 2.576  # two-sided 1%: an irrelevant instrument is seldom called a reversed one
 
 
@@ -50,6 +51,19 @@ def _warn_if_weak(share: float, error: float, log: Log) -> None:
             f"The first stage is weak: compliers are a share {share:.3f} (standard error "
             f"{error:.3f}, F = {(share / error) ** 2:.1f}), so the usual intervals may mislead.",
             'Use band(kind="weak_iv") on a fit by weighting or matching.',
+        )
+
+
+def check_for_projection(design: Design, weighted: WeightedSum, log: Log) -> None:
+    """Kappa's quantiles lean towards the plain regression's well before the usual rule warns."""
+    (share,), deviations = type_shares(design, weighted, 1)
+    statistic = (share / standard_errors(weighted.influence(deviations), design.units)[0]) ** 2
+    if WEAK_F <= statistic < _PROJECTION_F:
+        log.doubt(
+            "first_stage",
+            f"The first stage is weak for kappa's quantiles (F = {statistic:.1f}, and they need "
+            f"{_PROJECTION_F:.0f}), so they are biased towards the fit without an instrument.",
+            'Use method="weighting", and band(kind="weak_iv").',
         )
 
 

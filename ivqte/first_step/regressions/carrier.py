@@ -7,6 +7,7 @@ import numpy as np
 from ivqte.base.findings import Log
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.design.data import Design, Population
+from ivqte.design.strata import small_strata
 from ivqte.design.units import Units, numbered
 from ivqte.first_step.models import Kernel, Logit, Series, Splines
 from ivqte.first_step.regressions import neighbours
@@ -47,7 +48,8 @@ class Carrier:
         design, people = task.design, task.people.take(np.flatnonzero(carried.keep))
         total = imputed(task, carried)
         scales = np.ones(total.size)
-        if self.smoother == Splines() or (self.corrected and is_shrunk(total)):
+        shrunk = self.smoother == Splines() or (self.corrected and is_shrunk(total))
+        if shrunk and not (self.corrected and small_strata(design)):  # those become clusters
             scales[: design.size] = _unshrink(total)
             log.note("errors", "The standard errors allow for leverage.")
         if self.corrected and 1 < (count := new_units(people)) < SMALL_TARGET:
