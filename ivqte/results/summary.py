@@ -110,10 +110,10 @@ def estimate_rows(term: str, columns: Sequence[Cells], style: Style) -> list[Row
             continue
         stars = "*" * style.stars * sum(entry.p_value < cut for cut in _STARS)
         lines[0, j] = numbers.show(entry.estimate, places) + stars
-        if entry.interval:
-            lines[2, j] = numbers.show_interval(entry.interval, places)
-        if not (entry.interval and np.isnan(entry.error)):
-            lines[1, j] = f"({numbers.show_error(entry.error, places)})"
+        below = [] if entry.interval is None else [numbers.show_interval(entry.interval, places)]
+        if not (below and np.isnan(entry.error)):
+            below.insert(0, f"({numbers.show_error(entry.error, places)})")
+        lines[1 : 1 + len(below), j] = below
     under = [Row("", tuple(line), "under") for line in lines[1:] if any(line)]
     return [Row(style.label(term), tuple(lines[0])), *under]
 

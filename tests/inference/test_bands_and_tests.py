@@ -84,7 +84,7 @@ def test_kappas_band_and_test_allow_alike_for_noisy_standard_errors():
     record = fit._record
     normal = record.simulation.critical_value(fit.cov.loc["d", "d"].to_numpy(), 0.95)
     multiple = (fit.band().upper - fit.params["d"]) / fit.std_errors["d"]
-    np.testing.assert_allclose(multiple, stats.t.ppf(ndtr(normal), record.degrees))
+    np.testing.assert_allclose(multiple, stats.t.ppf(ndtr(normal), record.band_degrees))
     level = 1 - fit.test("no_effect").p_value
     assert (fit.band(level).lower / fit.std_errors["d"]).max() == pytest.approx(0, abs=0.1)
 

@@ -59,10 +59,13 @@ def coded_fits():
 
 def newer_fits():
     data = draw(150, instrument=False)
+    whole = data.assign(y=data.y.round(), x2=data.index % 6)
     curved = untidy.life_cycle(np.random.default_rng(0), 300)
     cells = untidy.rare_cells(np.random.default_rng(0), 150)
     return [
         ivate("y ~ d + .", curved),
+        ivqte(NO_IV, whole, quantiles=[0.4, 0.6], cluster=["school", "x2"], frequency=1 + data.x2),
+        ivqte(NO_IV, whole, quantiles=[0.4, 0.6], ties="interpolate"),
         ivate("y ~ d + .", cells, counterfactual=untidy.switched_on),
         ivate(NO_IV, data, counterfactual=draw(8, seed=2), smoother=Series(), target="treated"),
     ]

@@ -28,6 +28,7 @@ def leaves(value, keys):
         for key, item in value.items():
             keys.add(key)
             named_by_user = key in ("levels", "extras", "objects", "keywords")
+            named_by_user &= isinstance(item, dict)
             yield from leaves(list(item.values()) if named_by_user else item, keys)
     elif isinstance(value, list | tuple):
         for item in value:
