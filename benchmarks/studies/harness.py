@@ -25,14 +25,14 @@ def _batch(one, seeds):
     return out
 
 
-def replicate(one, count, n):
+def replicate(one, count, n, n_jobs=-1):
     """`one(rng)` for each replication that gave an answer, stacked, and how many were refused."""
     seeds = [[2026, n, r] for r in range(max(2, round(count)))]
     jobs = (
         delayed(_batch)(one, seeds[start : start + _BATCH])
         for start in range(0, len(seeds), _BATCH)
     )
-    results = [result for batch in Parallel(-1)(jobs) for result in batch]
+    results = [result for batch in Parallel(n_jobs)(jobs) for result in batch]
     return np.array([r for r in results if r is not None], dtype=float), sum(
         r is None for r in results
     )
@@ -61,14 +61,15 @@ def effect_rows(fit):
 
 
 def with_band(fit, level=None):
-    """Rows for `Intervals`: the estimates, their errors, and the uniform band's ends."""
+    """Rows for `Intervals`: the estimates, their errors, the uniform band and the intervals."""
     band = fit.band(level)
-    return [band.estimate, effect_rows(fit).std_error, band.lower, band.upper]
+    rows = effect_rows(fit)
+    return [band.estimate, rows.std_error, band.lower, band.upper, rows.conf_low, rows.conf_high]
 
 
 @dataclass(frozen=True)
 class Intervals:
-    """Replications × (estimate, error[, lower, upper]) × estimates."""
+    """Replications × (estimate, error[, the band's ends, the interval's]) × estimates."""
 
     draws: np.ndarray
     refused: int
@@ -83,6 +84,9 @@ class Intervals:
     def coverage(self):
         errors = self.draws[:, 1]
         covered = np.abs(self.draws[:, 0] - self.truth) <= 1.959964 * errors
+        if self.draws.shape[1] > 4:
+            inside = (self.draws[:, 4] <= self.truth) & (self.truth <= self.draws[:, 5])
+            covered = inside & np.isfinite(errors)
         return covered.sum(axis=0)[self.reported] / np.isfinite(errors).sum(axis=0)[self.reported]
 
     @property

@@ -27,7 +27,7 @@ def truth(outcome, ties):
     return high - low
 
 
-def measure(outcome, estimator, ties, n, count):
+def measure(outcome, estimator, ties, n, count, n_jobs=-1):
     """Replications × (covers, width, the band's cover, its width, has an error) × quantiles."""
     (method, instrument), true = estimator, truth(outcome, ties)
     formula = f"y ~ d {'| z ' * instrument}+ x"
@@ -41,7 +41,7 @@ def measure(outcome, estimator, ties, n, count):
         found = [[(low - 1e-9 <= true) & (true <= high + 1e-9), high - low] for low, high in pairs]
         return [*found[0], *found[1], rows.std_error.notna()]
 
-    return replicate(one, count, n)[0]
+    return replicate(one, count, n, n_jobs)[0]
 
 
 def _cell(draws, ties, method):

@@ -56,7 +56,8 @@ def _levels(columns: Floats) -> Ints | None:
     """Each row's level, if the columns code one factor, under whatever contrasts."""
     if len(np.unique(columns[:, 0])) > columns.shape[1] + 1:
         return None
-    mix = columns @ np.cos(np.arange(1, columns.shape[1] + 1) * np.e)
+    places = np.arange(1, columns.shape[1] + 1)
+    mix = columns @ (places + np.cos(places * np.e) / 4)  # which keeps dummies in their order
     values, ids = np.unique(mix.round(9), return_inverse=True)
     return ids if len(values) <= columns.shape[1] + 1 else None
 

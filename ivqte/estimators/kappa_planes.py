@@ -80,7 +80,7 @@ class Regression:
         if (own := self.spread) is None:
             return slopes
         under = rounding.share_below(own.offset - residual, own.below, own.above)
-        return np.where(own.offset == 0, slopes, tau - under)
+        return np.where(own.below + own.above == 0, slopes, tau - under)
 
     def loss(self, residual: Floats, tau: float) -> float:
         """Under raw kappa, and up to a constant."""
@@ -106,9 +106,20 @@ class Regression:
             return None
         return np.asarray(self.basis @ direction * slopes * response / (2 * tilts[0] @ direction))
 
-    def newton_step(self, tau: float, start: Floats, bread: Floats) -> tuple[Floats, bool]:
+    def stepped(self, tau: float, solved: Floats, bread: Floats) -> tuple[Floats, bool]:
+        """The coefficients after the step, and whether it had to be bounded. An interpolated
+        outcome makes the equations smooth, and a second step all but solves them."""
+        step, bounded = self._step(tau, solved, bread, self.convex)
+        if self.spread is not None and not bounded:
+            step += self._step(tau, solved + step, bread, 0.0)[0]
+        return solved + step, bounded
+
+    def _step(
+        self, tau: float, start: Floats, bread: Floats, met: Floats | float
+    ) -> tuple[Floats, bool]:
         """One step on the raw-kappa moment, and whether it had to be bounded. It removes the bias of
-        an inexact projection, and the noise of seeing a rounded outcome at one point.
+        an inexact projection, and the noise of seeing a rounded outcome at one point. `start` has
+        solved the equations under the weights `met`.
 
         The step is shortened until it lowers the raw-kappa loss, so that it cannot leave a mass
         point. That loss has no floor in a cell whose weights sum to less than zero, so a step that
@@ -117,7 +128,7 @@ class Regression:
         """
         residual, basis = self.residual(start), self.basis
         slopes = tau - 0.5 + np.sign(residual) / 2
-        pull = (self.signed * self.smoothed(residual, tau, slopes) - self.convex * slopes) @ basis
+        pull = (self.signed * self.smoothed(residual, tau, slopes) - met * slopes) @ basis
         before = self.loss(residual, tau)
 
         def shortened(step: Floats) -> tuple[Floats, float]:

@@ -72,8 +72,9 @@ class KappaQuantiles(Kappa):
         if stepped := projected or design.rounding is not None:
             bounded = np.zeros(len(quantiles), dtype=bool)
             for j, tau in enumerate(quantiles):
-                step, bounded[j] = regression.newton_step(tau, solved[:, j], bread(j).inverse)
-                coefficients[:, j] += step
+                coefficients[:, j], bounded[j] = regression.stepped(
+                    tau, solved[:, j], bread(j).inverse
+                )
             if bounded.any() and projected:
                 log.note(
                     "projection",

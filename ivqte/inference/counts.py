@@ -134,15 +134,19 @@ def check_dummies(design: Design, quantiles: Floats | None, log: Log) -> None:
             thin[name] = f"{name} ({rows:.0f} row{'s' * (round(rows) > 1)})"
         elif clusters < min(_RARE, min(units.counts, default=0) / 3):
             thin[name] = f"{name} ({clusters:.0f} cluster{'s' * (round(clusters) > 1)})"
-    levels = Counter(name.split("[")[0] for matrix in matrices for name in matrix.names)
-    sparse = Counter(name.split("[")[0] for name in thin)
+    factors = {
+        name: name.split("[")[0] if "[" in name else "the other dummies"
+        for matrix in matrices
+        for name in matrix.names
+    }
+    levels, sparse = Counter(factors.values()), Counter(factors[name] for name in thin)
     fixed = [each for each in sparse if _MANY_LEVELS <= levels[each] < 2 * sparse[each]]
     if fixed:
         log.note(
             "few_units",
             f"The levels of {listing(fixed)} are too small for their own coefficients to be read.",
         )
-    if rare := [text for name, text in thin.items() if name.split("[")[0] not in fixed]:
+    if rare := [text for name, text in thin.items() if factors[name] not in fixed]:
         few = "Few observations" if quantiles is None else "For these quantiles, few observations"
         log.doubt(
             "few_units",

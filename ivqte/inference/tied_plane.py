@@ -63,7 +63,7 @@ def reach(
 ) -> Reach:
     """The equations have the bias `pull` and the covariance `cov`. `back` turns the basis's
     coefficients into the terms', which are `centre` on the plane."""
-    most = int(np.clip(12 * len(cov), 120, 1000))
+    most = min(max(2000 // len(cov), 12 * len(cov)), 1000)
     noise = Simulation(_DRAWS // 2, seed).normal(cov)
     moves = solutions(plane, pull + np.vstack([noise, -noise]), most) @ back.T
     digits = 9 - np.floor(np.log10(np.abs(back).max(axis=1) * _span(plane))).astype(int)

@@ -129,7 +129,8 @@ def _within_arm(regression: Regression | None, sizes: Floats, weights: Floats) -
     kernel = regression.to_sources
     points = kernel.sources.points.values[kernel.sources.place]
     basis = orthonormal_basis(points, weights)(points)
-    restored: Floats | float = 1.0
+    shares, restored = weights / weights.sum(), np.ones(len(weights))
     if not len(kernel.bandwidth):  # a cell's effect returns about half of what its mean takes
-        restored = np.sqrt(1 - np.minimum(kernel.own_weight() * kernel.mass, MOST_LEVERAGE) / 2)
-    return Fit(basis, basis * (weights / weights.sum())[:, None], restored)
+        beyond_the_arms = kernel.own_weight() * kernel.mass - shares
+        restored = np.sqrt(1 - np.clip(beyond_the_arms, 0.0, MOST_LEVERAGE) / 2)
+    return Fit(basis, basis * shares[:, None], restored)
