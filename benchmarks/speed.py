@@ -210,6 +210,21 @@ def score():
         _row(label, ours, peer, both, "2×", ratio <= 2)
 
 
+def errors():
+    for method, quantiles in (
+        ("weighting", True),
+        ("weighting", False),
+        ("2sls", False),
+        ("kappa", True),
+    ):
+        auto, plain = (timed("clustered", 3, method, quantiles, v) for v in ("auto", "analytic"))
+        _require(np.array_equal(auto.answer, plain.answer), "a regular design was corrected")
+        label = f'`vcov="auto"`, 1,000,000 × 5 in 1,000 clusters: {method}, '
+        ratio, peer = auto.seconds / plain.seconds, f'`"analytic"` {plain.seconds:.3g} s'
+        label += "9 quantiles" if quantiles else "the mean"
+        _row(label, auto, peer, f"{ratio:.2f}× the time", "1.5×", ratio <= 1.5)
+
+
 def counterfactual():
     ours, peer = timed("counterfactual", 9, 20_000), timed("kernel_reg", 1, 20_000)
     _require(abs(ours.answer[0] - peer.answer[0]) < 0.05, "the counterfactual mean")
@@ -244,7 +259,8 @@ def imports():
 
 def main():
     parts = {
-        part.__name__: part for part in (solver, learners, scale, score, counterfactual, imports)
+        part.__name__: part
+        for part in (solver, learners, scale, score, errors, counterfactual, imports)
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=", ".join(parts))

@@ -97,6 +97,15 @@ def scored(n, covariates, propensity):
     return lambda: ivate(formula, data, propensity=propensity).params["d"]
 
 
+def clustered(method, quantiles, vcov):
+    from ivqte import ivate, ivqte
+
+    data, formula = experiment(10**6, 5)
+    data["g"] = np.random.default_rng(1).integers(1000, size=len(data))
+    door = ivqte if quantiles else ivate
+    return lambda: door(formula, data, method, cluster="g", vcov=vcov, progress=False).std_errors
+
+
 def double_ml(n, covariates):
     from doubleml import DoubleMLData, DoubleMLQTE
     from sklearn.linear_model import LogisticRegression

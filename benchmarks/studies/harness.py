@@ -69,7 +69,7 @@ def with_band(fit, level=None):
 
 @dataclass(frozen=True)
 class Intervals:
-    """Replications × (estimate, error[, the band's ends, the interval's]) × estimates."""
+    """Replications × (estimate, error[, the band's ends, the interval's[, warned]]) × estimates."""
 
     draws: np.ndarray
     refused: int
@@ -105,4 +105,6 @@ class Intervals:
         text = percent(self.coverage)
         if self.draws.shape[1] > 2 and self.draws.shape[2] > 1:
             text += f" ({percent(self.band)})"
+        if self.draws.shape[1] > 6 and "**" in text:
+            text += f" w {100 * self.draws[:, 6].mean():.0f}"
         return text + (f" [{self.refused}]" if self.refused else "")

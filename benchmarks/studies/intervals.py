@@ -62,7 +62,8 @@ class Estimator:
 
     def intervals(self, design, n, count):
         def one(rng):
-            return with_band(self.fit(design, self.population(design).sample(n, rng)))
+            fit = self.fit(design, self.population(design).sample(n, rng))
+            return np.broadcast_arrays(*with_band(fit), bool(fit.warnings))
 
         return Intervals(*replicate(one, count, n), self.truth(design))
 
