@@ -48,9 +48,9 @@ def test_every_translated_call_runs():
     rows = (ROOT / "docs" / "coming-from.md").read_text(encoding="utf-8")
     calls = re.findall(r"\| `(iv(?:qte|ate)\(\".*)` \|$", rows, re.M)
     data = draw(1000).assign(
-        x=lambda r: r.x1, g=lambda r: r.x2, b=lambda r: r.y > 1.5, w=1.0, id=lambda r: r.school
+        x=lambda r: r.x1, g=lambda r: r.x2, b=lambda r: r.y > 1.5, w=1.0, n=2, id=lambda r: r.school
     )
-    assert len(calls) == 16
+    assert len(calls) == 18
     for call in calls:
         assert "0." in str(eval(call.replace(r"\|", "|"), {**vars(ivqte), "df": data}))
 
