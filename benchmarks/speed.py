@@ -238,6 +238,30 @@ def counterfactual():
     )
 
 
+def files():
+    with tempfile.TemporaryDirectory() as folder:
+        for label, suffix, rows in (
+            ("A clean CSV, 1,000,000 × 12", "csv", 10**6),
+            ("A Stata file with labels, 20,000 × 400", "dta", 20_000),
+        ):
+            paths = [Path(folder, f"{size}.{suffix}") for size in (rows, rows // 10)]
+            for path in paths:
+                workloads.write_file(path, int(path.stem))
+            ours, peer = (timed("reading", 5, str(paths[0]), each) for each in ("ivqte", "pandas"))
+            small = timed("reading", 9, str(paths[1]), "ivqte")
+            _require(np.allclose(ours.answer, peer.answer), label)
+            time, memory = ours.seconds / peer.seconds, ours.gigabytes / peer.gigabytes
+            growth = ours.seconds / small.seconds
+            _row(
+                label,
+                ours,
+                f"pandas {peer.seconds:.3g} s, {peer.gigabytes:.2f} GB",
+                f"{time:.2f}× the time, {memory:.2f}× the memory; {growth:.1f}× a tenth of the rows",
+                "1.5×, 1.5×; 12×",
+                max(time, memory) <= 1.5 and growth <= 12,
+            )
+
+
 def imports():
     def once(modules):
         code = f"import time; t = time.perf_counter(); import {modules}; print(time.perf_counter() - t)"
@@ -260,7 +284,7 @@ def imports():
 def main():
     parts = {
         part.__name__: part
-        for part in (solver, learners, scale, score, errors, counterfactual, imports)
+        for part in (solver, learners, scale, score, errors, counterfactual, files, imports)
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=", ".join(parts))

@@ -157,3 +157,25 @@ def kernel_reg(n):
         )
 
     return lambda: [mean(1) - mean(0)]
+
+
+def write_file(path, rows):
+    """A clean CSV of 12 columns, or a Stata file of 400 of which half have value labels."""
+    rng = np.random.default_rng(0)
+    if path.suffix == ".csv":
+        columns = {f"x{j}": rng.normal(size=rows).round(4) for j in range(7)}
+        columns |= {f"k{j}": rng.integers(100, size=rows) for j in range(4)}
+        columns["region"] = rng.choice(["North", "East", "South", "West"], rows)
+        return pd.DataFrame(columns).to_csv(path, index=False)
+    columns = {f"q{j}": rng.integers(1, 6, rows, dtype=np.int8) for j in range(300)}
+    columns |= {f"x{j}": rng.normal(size=rows).astype(np.float32) for j in range(100)}
+    labels = {f"q{j}": {code: f"answer {code}" for code in range(1, 6)} for j in range(200)}
+    return pd.DataFrame(columns).to_stata(path, write_index=False, value_labels=labels, version=118)
+
+
+def reading(path, reader):
+    from ivqte import read_data
+
+    peer = pd.read_csv if path.endswith(".csv") else pd.read_stata
+    read = read_data if reader == "ivqte" else peer
+    return lambda: [len(frame := read(path)), frame.shape[1], frame.x0.astype(float).sum()]

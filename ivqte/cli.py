@@ -9,10 +9,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ivqte import IvqteError, IvqteWarning, __version__, datasets, ivate, ivqte, read_data
+from ivqte import IvqteError, IvqteWarning, __version__, datasets, ivate, ivqte
 from ivqte.api import dispatch
 from ivqte.base.progress import reporting
 from ivqte.errors import choice, listing, suggest
+from ivqte.files.intake import File
 from ivqte.replicate import PAPERS
 from ivqte.report import figures
 from ivqte.report.table import FORMATS, format_of
@@ -80,7 +81,7 @@ def _fit_parser() -> _Parser:
     add("formula", help='such as "y ~ d | z + x"; it is run as Python code')
     add(
         "data",
-        help=f"a CSV, TSV, Stata, Excel or Parquet file, or one of {listing(datasets.names())}",
+        help=f"a file of any kind that read_data takes, or one of {listing(datasets.names())}",
     )
     add("--method", default="auto", help=f"{listing(dispatch.METHODS)}; the default is weighting")
     add(
@@ -173,8 +174,12 @@ def _load(name: str, given: argparse.Namespace) -> Any:
     options = {
         key: getattr(given, key) for key in ("encoding", "sep", "decimal", "header", "sheet")
     }
-    if Path(name).is_file() or Path(name).suffix:
-        return read_data(name, **{**options, "sep": "\t" if given.sep == r"\t" else given.sep})
+    if (
+        (Path(name).exists() and name not in datasets.names())
+        or Path(name).is_file()
+        or Path(name).suffix
+    ):
+        return File(name, {**options, "sep": "\t" if given.sep == r"\t" else given.sep})
     if name not in datasets.names():
         raise IvqteError(
             f"There is no file or data set {name!r}. {suggest(name, datasets.names())}"

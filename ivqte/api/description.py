@@ -10,14 +10,18 @@ import pandas as pd
 from ivqte.api import fitting
 from ivqte.base.findings import Log, logged
 from ivqte.design import sample
+from ivqte.design.build import Needs
 from ivqte.design.sampling import Sampling
 from ivqte.diagnostics.groups import Variable
 from ivqte.errors import IvqteError, listing
 from ivqte.files import frames
 from ivqte.files.intake import as_frame
+from ivqte.files.labels import variable_labels
 from ivqte.formula import factors, syntax
 from ivqte.formula.encoder import required_names
+from ivqte.formula.foreign import with_dotted_names
 from ivqte.formula.syntax import Factor
+from ivqte.formula.terms import variable_of
 from ivqte.inference import counts
 from ivqte.numerics.arrays import Bools, Floats
 from ivqte.report import numbers
@@ -96,8 +100,20 @@ def describe(
     records = []
     with logged() as log:
         for panel, table in (data if is_panels else {"": data}).items():
-            frame = as_frame(table)
-            wanted, groups = _choose(frame, formula, variables, by, sampling)
+            mentions = [
+                str(text)
+                for each in (formula, variables, by)
+                for text in np.ravel(np.array(each, object))
+            ]
+            mentions += sampling.column_names()
+            frame = as_frame(
+                table, log, mentions=mentions if formula or variables is not None else None
+            )
+            wanted, groups = _choose(frame, formula, variables, by, sampling, log)
+            wanted = [variable_of(each, dict(frame.items())) or each for each in wanted]
+            wanted = list(dict.fromkeys(wanted))
+            names = {name for each in (*wanted, *groups) for name in each.names}
+            style = style.with_titles(variable_labels(frame, names))
             found = _measure(frame, wanted, groups, sampling, formula is not None, scope, log)
             records += [(str(panel), *record) for record in found]
     tidy = pd.DataFrame(records, columns=_COLUMNS)
@@ -115,22 +131,27 @@ def _factors(given: Any, frame: pd.DataFrame) -> list[Factor]:
         if str(text) in map(str, frame.columns):
             found.append(Factor(str(text), True))
         else:
-            found += [f for term in syntax.parse_side(syntax.normalise(text)).terms for f in term]
+            written = with_dotted_names(syntax.normalise(text), frames.names(frame))
+            found += [f for term in syntax.parse_side(written).terms for f in term]
     return list(dict.fromkeys(found))
 
 
 def _choose(
-    frame: pd.DataFrame, formula: str | None, variables: Any, by: Any, sampling: Sampling
+    frame: pd.DataFrame, formula: str | None, variables: Any, by: Any, sampling: Sampling, log: Log
 ) -> tuple[list[Factor], list[Factor]]:
     groups = _factors(by, frame)
     if formula is not None:
-        roles, _ = fitting.read(formula, frame, sampling)
+        roles, _ = fitting.read(formula, frame, sampling, Needs(), log)
         instruments = [factor for term in roles.instruments for factor in term]
         covariates = [factor for term in roles.covariates for factor in term]
         wanted = list(dict.fromkeys([roles.treatment, roles.outcome, *covariates]))
         return wanted, groups if by is not None else [*instruments, roles.treatment]
     if variables is None:
-        taken = sampling.column_names() | {name for group in groups for name in group.names}
+        taken = (
+            sampling.column_names()
+            | frames.row_names(frame)
+            | {name for group in groups for name in group.names}
+        )
         variables = [c for c in frame.select_dtypes(["number", "bool"]) if c not in taken]
     if not (wanted := _factors(variables, frame)):
         raise IvqteError("describe() found no variable to describe. Name some in variables=.")
@@ -146,12 +167,11 @@ def _measure(
     scope: Mapping[str, Any],
     log: Log,
 ) -> list[tuple[Any, ...]]:
-    columns, names = factors.resolve([*wanted, *groups], frame, scope)
+    columns, state = factors.resolve([*wanted, *groups], frame, scope)
     required = required_names([*groups, *(wanted if complete else [])], columns)
     chosen = sample.select(frame, columns, required, sampling, scope, log)
     sample.require_clusters(chosen.units)
     counts.check_clusters(chosen.units, log)
-    state = factors.State(names)
     splits = {group.text: _split(group, chosen.columns, state) for group in groups}
     everyone, records, gaps = np.ones(len(chosen.rows), dtype=bool), [], []
     for factor in wanted:

@@ -12,7 +12,7 @@ import pandas as pd
 from ivqte.api import dispatch, uncertainty
 from ivqte.api.refitting import Refit
 from ivqte.base import arguments
-from ivqte.base.findings import logged
+from ivqte.base.findings import Log, logged
 from ivqte.base.progress import reporting
 from ivqte.design import population
 from ivqte.design.build import Needs, build
@@ -23,6 +23,7 @@ from ivqte.estimators.estimates import Request
 from ivqte.files import frames
 from ivqte.files.intake import as_frame
 from ivqte.formula.roles import Roles, parse
+from ivqte.formula.syntax import normalise
 from ivqte.results.record import Inference
 from ivqte.results.result import Result
 
@@ -42,13 +43,22 @@ def caller_scope(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
 
 
 def read(
-    formula: str, data: Any, sampling: Sampling, needs: Needs | None = None
+    formula: str, data: Any, sampling: Sampling, needs: Needs, log: Log
 ) -> tuple[Roles, pd.DataFrame]:
     if isinstance(data, str) and "~" in data and not isinstance(formula, str):
         raise IvqteError("Pass the formula first and the data second.")
-    frame = as_frame(data)
-    reserved = {name for name in (needs.arrays.values() if needs else ()) if isinstance(name, str)}
-    return parse(formula, frames.names(frame), sampling.column_names() | reserved), frame
+    reserved = sampling.column_names() | {n for n in needs.arrays.values() if isinstance(n, str)}
+    # A counterfactual is made from, or recognised by, any of the columns.
+    mentions = [normalise(formula), *reserved, *needs.terms] if needs.population is None else None
+    frame = as_frame(data, log, mentions=mentions)
+    roles = parse(formula, frames.names(frame), reserved)
+    if (unnamed := frames.row_names(frame)) and roles != (
+        roles := parse(formula, frames.names(frame), reserved | unnamed)
+    ):
+        log.note(
+            "dropped_terms", f"The column {min(unnamed)!r} holds row names, and is no covariate."
+        )
+    return roles, frame
 
 
 def fit(door: str, call: Mapping[str, Any], scope: Mapping[str, Any]) -> Result:
@@ -64,7 +74,7 @@ def fit(door: str, call: Mapping[str, Any], scope: Mapping[str, Any]) -> Result:
     name, estimator = dispatch.choose(door, call["method"], given)
     inference = Inference(
         choice("vcov", call["vcov"], _VCOVS).replace("robust", "analytic"),
-        None if call["draws"] is None else arguments.whole_number("draws", call["draws"], 2),
+        None if call["draws"] is None else arguments.draws(call["draws"], quantiles),
         arguments.level(call["level"]),
         arguments.whole_number("seed", 0 if call["seed"] is None else call["seed"], 0),
     )
@@ -76,7 +86,7 @@ def fit(door: str, call: Mapping[str, Any], scope: Mapping[str, Any]) -> Result:
     with logged() as log, reporting(arguments.flag("progress", call["progress"])):
         sampling = Sampling(call["weights"], call["cluster"], call["subset"], call["frequency"])
         sampling, second = population.split(sampling, needs.population)
-        roles, frame = read(call["formula"], call["data"], sampling, needs)
+        roles, frame = read(call["formula"], call["data"], sampling, needs, log)
         dispatch.admit(door, name, estimator, given, roles)
         design, rows = build(roles, frame, needs, sampling, scope, log)
         if needs.every_column:

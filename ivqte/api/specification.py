@@ -145,9 +145,7 @@ def instrument_validity_test(
     True
     """
     sampling, scope = Sampling(weights, cluster, subset, frequency), fitting.caller_scope(context)
-    simulation = Simulation(
-        arguments.whole_number("draws", draws, 2), arguments.whole_number("seed", seed, 0)
-    )
+    simulation = Simulation(arguments.draws(draws, None), arguments.whole_number("seed", seed, 0))
     with logged() as log:
         design, model, trim = _prepare(formula, data, propensity, trim, sampling, scope, log)
         first = scored(design, model, trim, log)
@@ -177,7 +175,7 @@ def _prepare(
     given = {"propensity": propensity or "auto", "trim": trim}
     own = options.checked(_Options, given)
     needs = options.needs_of(own.propensity)
-    roles, frame = fitting.read(formula, data, sampling, needs)
+    roles, frame = fitting.read(formula, data, sampling, needs, log)
     if not roles.instruments:
         raise IvqteError(f'This test needs an instrument, as in "{roles.spelled("z")}".')
     dispatch.admit("ivate", *dispatch.choose("ivate", "auto", given), given, roles)

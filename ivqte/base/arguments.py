@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ivqte.base.findings import warn
+from ivqte.base.limits import require_memory
 from ivqte.errors import IvqteError, listing
 
 
@@ -37,7 +39,19 @@ def quantiles(value: Any, keyword: str = "quantiles") -> NDArray[Any]:
 def level(value: Any) -> float:
     if not (is_number(value) and 0 < value < 1):
         raise IvqteError(f"level={value!r} must lie between 0 and 1. For 95% write level=0.95.")
+    if value < 0.5:
+        warn(
+            f"level={value:g} asks for a {100 * value:g}% interval. For the usual one at a "
+            f"significance of {value:g}, write level={1 - value:g}."
+        )
     return float(value)
+
+
+def draws(value: Any, quantiles: NDArray[Any] | None) -> int:
+    count = whole_number("draws", value, 2)
+    width = 8 + 3 * (1 if quantiles is None else len(quantiles))
+    require_memory(count * width, f"draws={count}", "Use fewer: 10,000 are plenty.")
+    return count
 
 
 def whole_number(keyword: str, value: Any, least: int) -> int:

@@ -72,15 +72,25 @@ class Log:
 
 @contextlib.contextmanager
 def logged() -> Iterator[Log]:
-    """Run with NumPy's own warnings off. At the end each doubt becomes an IvqteWarning, which
-    points at the first line outside this package."""
-    log, level = Log(), 1
-    with np.errstate(all="ignore"):
-        yield log
-        log.run_checks()
-    frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_OURS):
-        frame, level = frame.f_back, level + 1
+    """Run with NumPy's own warnings off. At the end each doubt becomes an IvqteWarning."""
+    log = Log()
+    try:
+        with np.errstate(all="ignore"):
+            yield log
+            log.run_checks()
+    except MemoryError as error:
+        raise errors.IvqteError(
+            f"The memory ran out ({error or 'no size given'}). Use fewer rows, terms or quantiles."
+        ) from None
     for finding in log.findings:
         if finding.warns:
-            warnings.warn(str(finding), errors.IvqteWarning, stacklevel=level)
+            warn(str(finding))
+
+
+def warn(text: str) -> None:
+    """The warning points at the first line outside this package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_OURS):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, errors.IvqteWarning, stacklevel=level)

@@ -3,17 +3,19 @@
 import hashlib
 import os
 import textwrap
-import warnings
+import time
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from ivqte.base.quiet import silenced
 from ivqte.datasets.catalogue import CATALOGUE, JOBCORPS_COLUMNS, Entry
 from ivqte.errors import IvqteError, listing, suggest
 from ivqte.files.reading import read_data
 
 FOLDER_VARIABLE = "IVQTE_DATA"
+_PAUSES = (0.5, 2.0)  # seconds
 _HERE = Path(__file__).parent
 _SHIPPED = (_HERE / "files", _HERE.parents[1] / "data")  # in a wheel; in a checkout
 
@@ -71,8 +73,7 @@ def _entry(name: str) -> Entry:
 
 
 def _pooch() -> Any:
-    with warnings.catch_warnings():  # in a notebook, its progress bar complains on import
-        warnings.simplefilter("ignore")
+    with silenced():  # in a notebook, its progress bar complains on import
         import pooch
     return pooch
 
@@ -102,15 +103,30 @@ def _locate(name: str, entry: Entry) -> Path:
             f"{listing(JOBCORPS_COLUMNS)}, {where}. datasets.describe({name!r}) gives the source."
         )
     try:
-        return Path(
-            _pooch().retrieve(entry.url, f"sha256:{entry.sha256}", entry.file, cached.parent)
-        )
+        return _download(entry, cached)
     except (OSError, ValueError) as error:
         cause = "its SHA-256 differs" if "SHA256" in str(error) else type(error).__name__
         raise IvqteError(
             f"The data set {name!r} could not be downloaded ({cause}). Fetch {entry.url} and put "
             f"it as {entry.file} {where}."
         ) from error
+
+
+def _download(entry: Entry, target: Path) -> Path:
+    """A server that is busy or drops the line is asked again."""
+    for pause in _PAUSES:
+        try:
+            return _retrieve(entry, target)
+        except OSError as error:
+            status = getattr(getattr(error, "response", None), "status_code", None)
+            if not hasattr(error, "request") or (status and status < 500 and status != 429):
+                raise
+            time.sleep(pause)
+    return _retrieve(entry, target)
+
+
+def _retrieve(entry: Entry, target: Path) -> Path:
+    return Path(_pooch().retrieve(entry.url, f"sha256:{entry.sha256}", entry.file, target.parent))
 
 
 def _job_corps(path: Path) -> pd.DataFrame:

@@ -9,11 +9,12 @@ import pandas as pd
 
 from ivqte.base.findings import Log
 from ivqte.design import sample
-from ivqte.design.data import Design, Interactions
+from ivqte.design.data import RAW, Design, Interactions
 from ivqte.design.sampling import Sampling
 from ivqte.errors import IvqteError, counted, listing
 from ivqte.files import frames
-from ivqte.formula import binary, factors, syntax, terms
+from ivqte.files.labels import variable_labels
+from ivqte.formula import binary, factors, foreign, levels, syntax, terms
 from ivqte.formula.encoder import Encoder, interaction_matrix, required_names
 from ivqte.formula.factors import Columns, State
 from ivqte.formula.roles import Roles
@@ -53,7 +54,7 @@ def build(
         *(t for ts in extra_terms.values() for t in ts),
     ]
     used = [roles.outcome, roles.treatment, *(f for t in (*roles.instruments, *right) for f in t)]
-    columns, names = factors.resolve(used, frame, scope)
+    columns, state = factors.resolve(used, frame, scope)
     column_names = frozenset(columns)
     required = required_names(used, columns) + list(needs.arrays)
     columns |= {key: frames.aligned(frame, value, key) for key, value in needs.arrays.items()}
@@ -62,10 +63,10 @@ def build(
             f"The formula {roles.formula!r} reads no column. Name columns of the data."
         )
     chosen = sample.select(frame, columns, required, sampling, scope, log)
-    columns, state = chosen.columns, State(names)
+    columns = chosen.columns
 
     _refuse_disguised_treatment(roles, columns)
-    outcome = _numbers(roles.outcome, columns, state, "outcome")
+    outcome = _numbers(roles.outcome, columns, state, "outcome", log)
     treatment, labels = _treatment(roles, columns, state, needs, log)
     extras = {text: terms.matrix(ts, columns, state, True) for text, ts in extra_terms.items()}
     for key in needs.arrays:
@@ -74,6 +75,9 @@ def build(
     instruments, instrument_labels = _instruments(roles, columns, state, needs, log)
     covariates = terms.matrix(roles.covariates, columns, state, True)
     interactions = _interactions(roles, columns, state, treatment)
+    levels.check(dict.fromkeys(used[2:]), state, log)
+    if raw := _behind_bases(roles, columns, state):
+        extras[RAW] = raw
     moving = terms.sample_dependent(
         [(roles.treatment,), *right], _coded(roles, columns, treatment), state
     )
@@ -90,6 +94,7 @@ def build(
         sampling.weights is not None,
         chosen.units,
         extras,
+        titles=variable_labels(frame, column_names),
     )
     if design.size <= len(design.regressor_names):
         raise IvqteError(
@@ -105,6 +110,17 @@ def build(
     return design if needs.every_column else drop_collinear(
         design, needs.regression, log
     ), chosen.rows
+
+
+def _behind_bases(roles: Roles, columns: Columns, state: State) -> Matrix | None:
+    """The variables of polynomials and splines, whose own columns tell a reader nothing."""
+    own = [terms.variable_of(factor, columns) for term in roles.covariates for factor in term]
+    found = [(factor,) for factor in dict.fromkeys(own) if factor is not None]
+    return (
+        terms.matrix(found, columns, replace(state, transforms={}, levels={}), True)
+        if found
+        else None
+    )
 
 
 def _refuse_disguised_treatment(roles: Roles, columns: Columns) -> None:
@@ -140,7 +156,11 @@ def first_step_terms(
     text: str, roles: Roles, frame: pd.DataFrame, needs: Needs
 ) -> tuple[Term, ...]:
     """Parse a first step's right-hand side. There, `.` stands for the formula's covariates."""
-    written = syntax.normalise(text).strip().removeprefix("~")
+    written = (
+        foreign.with_dotted_names(syntax.normalise(text), frames.names(frame))
+        .strip()
+        .removeprefix("~")
+    )
     if len(syntax.split(written, "~")) > 1 or len(syntax.split(written, "|")) > 1 or not written:
         raise IvqteError(f'terms={text!r} must be a right-hand side, such as "x1 + x2" or "1".')
     own = sorted({name for term in roles.covariates for f in term for name in f.names})
@@ -162,9 +182,12 @@ def first_step_terms(
     return side.terms
 
 
-def _numbers(factor: Factor, columns: Columns, state: State, role: str) -> Floats:
+def _numbers(factor: Factor, columns: Columns, state: State, role: str, log: Log) -> Floats:
     values = factors.as_series(factor, factors.evaluate(factor, columns, state), role)
-    numbers = np.array(frames.numeric(binary.from_words(values), factor.text, role))
+    coded = factors.as_numbers(factor, values := binary.from_words(values), state)
+    if coded is not values:
+        log.note("coding", f"The {role} {factor.text} has value labels, and its codes are used.")
+    numbers = np.array(frames.numeric(coded, factor.text, role))
     factors.refuse_non_finite(numbers, f"The {role} {factor}")
     return numbers
 
@@ -174,11 +197,14 @@ def _treatment(
 ) -> tuple[Floats, dict[Any, float]]:
     factor = roles.treatment
     values = factors.as_series(factor, factors.evaluate(factor, columns, state), "treatment")
-    if not needs.binary and values.dtype.kind in "fiu" and values.min() < values.max():
-        return _numbers(factor, columns, state, "treatment"), {}
+    many = factor.text in state.codes and values.nunique() > 2
+    if not needs.binary and (many or (values.dtype.kind in "fiu" and values.min() < values.max())):
+        return _numbers(factor, columns, state, "treatment", log), {}
     remedy = ' A continuous treatment can go to ivate(..., method="2sls").'
     many = needs.binary and bool(roles.instruments) and values.iloc[:1000].nunique() > 2
-    numbers, labels = binary.code(values, factor, "treatment", log, remedy if many else "")
+    numbers, labels = binary.code(
+        values, factor, "treatment", log, remedy if many else "", state.codes.get(factor.text)
+    )
     return np.array(numbers), labels
 
 
@@ -191,7 +217,7 @@ def _instruments(
         return terms.matrix(roles.instruments, columns, state, True), {}
     first, *others = syntax.spell(roles.instruments)
     if others:
-        as_covariates = roles.spelled(" + ".join([first, *others]))
+        as_covariates = roles.with_one_instrument()
         raise IvqteError(
             f"{listing([first, *others])} stand only after the bar, so each is an instrument, and "
             f'this method takes one. To instrument with {first} and control for the rest, write "'
@@ -210,7 +236,9 @@ def _instruments(
         factor = Factor(":".join(f.text for f in term), False)
         numbers = [frames.numeric(part, factor.text, "instrument") for part in parts]
         values = pd.Series(np.prod(numbers, axis=0))
-    coded, labels = binary.code(values, factor, "instrument", log, remedy)
+    coded, labels = binary.code(
+        values, factor, "instrument", log, remedy, state.codes.get(factor.text)
+    )
     return Matrix(np.array(coded)[:, None], (factor.text,), (0,)), labels
 
 

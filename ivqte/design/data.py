@@ -7,10 +7,11 @@ import numpy as np
 from ivqte.design.units import Units
 from ivqte.formula.encoder import Encoder
 from ivqte.formula.roles import Roles
-from ivqte.formula.terms import Matrix
+from ivqte.formula.terms import BASIS, Matrix
 from ivqte.numerics.arrays import Floats, Ints
 
 CONSTANT = "Intercept"
+RAW = "(raw)"  # among the extras: the variables behind polynomials and splines
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,7 @@ class Design:
     extras: dict[str, Matrix] = field(default_factory=dict)  # first steps' terms, by their text
     counterfactual: Population | None = None
     rounding: Floats | None = None  # the two values between which each outcome is interpolated
+    titles: dict[str, str] = field(default_factory=dict)  # the variables' labels in their file
 
     @property
     def size(self) -> int:
@@ -122,6 +124,18 @@ class Design:
     def terms(self, text: str | None) -> Matrix:
         """The columns of a first step's `terms`; None means the covariates."""
         return self.covariates if text is None else self.extras[text]
+
+    def readable(self) -> "Design":
+        """With each polynomial or spline among the covariates replaced by its variable."""
+        if (raw := self.extras.get(RAW)) is None:
+            return self
+        own = self.covariates
+        kept = [
+            j for j, name in enumerate(own.names) if not (BASIS.search(name) or name in raw.names)
+        ]
+        names = (*raw.names, *(own.names[j] for j in kept))
+        values = np.hstack([raw.values, own.values[:, kept]])
+        return replace(self, covariates=Matrix(values, names, tuple(range(len(names)))))
 
     def explaining_treatment(self) -> "Design":
         """The same rows with the treatment as the outcome, for reporting a first stage."""

@@ -59,9 +59,9 @@ def attach(
         return drop_collinear(design, False, log)
     linked, places = callable(counterfactual), None
     if linked:
-        other, own = _transformed(frame.iloc[rows], counterfactual), Sampling()
+        other, own = _transformed(frame.iloc[rows], counterfactual, log), Sampling()
     else:
-        other = as_frame(counterfactual, WHAT)
+        other = as_frame(counterfactual, log, WHAT)
         if "cluster" not in own_sampling:
             places = pairing.originals(frame, other, design.roles)
         own = _sampling(frame, other, places, sampling, own_sampling, log)
@@ -99,7 +99,7 @@ def _copies(rows: Ints) -> pd.MultiIndex:
     return pd.MultiIndex.from_arrays([rows, pd.Series(rows).groupby(rows).cumcount()])
 
 
-def _transformed(frame: pd.DataFrame, function: Any) -> pd.DataFrame:
+def _transformed(frame: pd.DataFrame, function: Any, log: Log) -> pd.DataFrame:
     try:
         changed = function(frame.copy())
     except Exception as error:
@@ -109,7 +109,7 @@ def _transformed(frame: pd.DataFrame, function: Any) -> pd.DataFrame:
         ) from error
     if changed is None:
         raise IvqteError("The counterfactual function returned nothing. Return the changed frame.")
-    changed = as_frame(changed, WHAT)
+    changed = as_frame(changed, log, WHAT)
     if len(changed) != len(frame):
         raise IvqteError(
             f"The counterfactual function turned {counted(len(frame))} into {len(changed):,}. It "

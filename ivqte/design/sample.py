@@ -1,7 +1,5 @@
 """Choose the rows: one mask for the subset, the missing values and the zero weights."""
 
-import re
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ivqte.base.findings import Log
+from ivqte.design import subset
 from ivqte.design.sampling import Sampling, cluster_ids, copies, nonnegative
 from ivqte.design.units import Units
-from ivqte.errors import IvqteError, counted, listing, suggest
+from ivqte.errors import IvqteError, counted, listing
 from ivqte.files import frames
 from ivqte.formula.factors import Columns
-from ivqte.numerics.arrays import Bools, Floats, Ints, is_binary
+from ivqte.formula.levels import check_spelling
+from ivqte.numerics.arrays import Floats, Ints
 
 MANY_MISSING = 0.25
 
@@ -42,7 +42,7 @@ def select(
     """Keep the rows in the subset that have every `required` column and a positive weight."""
     keep = np.ones(len(frame), dtype=bool)
     if sampling.subset is not None:
-        keep = _subset(frame, sampling.subset, scope, log)
+        keep = subset.kept(frame, sampling.subset, scope, log)
     needed = {name: columns[name] for name in required}
     extra = sampling.columns(frame, what)
     needed |= {str(values.name): values for group in extra.values() for values in group}
@@ -68,6 +68,8 @@ def select(
         for name, values in columns.items()
     }
     ways = cluster_ids([column.iloc[rows] for column in extra["cluster"]])
+    for ids in (column for column in extra["cluster"] if column.dtype.kind == "O"):
+        check_spelling("the clusters", ids.iloc[rows].unique().tolist(), log)
     if len(ways) < len(extra["cluster"]):
         log.note("errors", "One way of clustering lies within the other, so the coarser is used.")
     weights = weights / weights.max()
@@ -94,49 +96,6 @@ def _counted(
     repeats = np.repeat(frequencies / counts, counts)
     weights = np.repeat(weights, counts) * repeats
     return np.repeat(rows, counts), weights, repeats if repeats.max() > 1 else None
-
-
-def _subset(frame: pd.DataFrame, subset: Any, scope: Mapping[str, Any], log: Log) -> Bools:
-    if isinstance(subset, str) and subset not in frame.columns:
-        subset = _evaluate(frame, subset, scope)
-    values = frames.plain(frames.aligned(frame, subset, "subset="))
-    missing = frames.is_missing(values)
-    if values.dtype.kind not in "fiub" or not is_binary(values.to_numpy(dtype=float)[~missing]):
-        raise IvqteError(
-            f"subset= must be true or false for each row, but holds {listing(values.unique()[:5])}. "
-            'Write a condition, such as "age > 30".'
-        )
-    if missing.any():
-        log.note(
-            "dropped_rows",
-            f"{counted(missing.sum())} with a missing value of the subset's condition dropped.",
-        )
-    return np.asarray(values.to_numpy(dtype=float) == 1)
-
-
-def _evaluate(frame: pd.DataFrame, expression: str, scope: Mapping[str, Any]) -> Any:
-    labels = frames.names(frame)
-    used = {name: frames.plain(frames.column(frame, name)) for name in labels if name in expression}
-    words = set(re.findall(r"\w+", expression))
-    names = {name: scope[name] for name in words if name in scope and name not in used}
-    table = pd.DataFrame(used, index=range(len(frame)))
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            value = table.eval(
-                expression.replace("^", "**"), engine="python", local_dict=names, resolvers=[names]
-            )
-    except pd.errors.UndefinedVariableError as error:
-        name = (re.findall(r"'(.*?)'", str(error)) or [expression])[0]
-        raise IvqteError(
-            f"subset= names {name!r}, which is not a column. {suggest(name, labels)}"
-        ) from None
-    except Exception as error:
-        raise IvqteError(
-            f"subset={expression!r} could not be computed ({error}). Write a condition as for "
-            'DataFrame.query, such as "age > 30 and sex == 1".'
-        ) from error
-    return value.array if isinstance(value, pd.Series) else value
 
 
 def require_clusters(units: Units, what: str = "data") -> None:

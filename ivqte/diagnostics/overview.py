@@ -110,6 +110,7 @@ def diagnose(fitted: Design, own: Score | None, outcomes: PotentialOutcomes | No
     weighted, weights = (
         (design, inverse.weights) if outcomes is None else (fitted, outcomes.total.weights)
     )
+    design, weighted = design.readable(), weighted.readable()
     before, after, effective = balance.differences(weighted, weights)
     first_stage = shares = means = None
     if design.instruments is not None:

@@ -1,118 +1,104 @@
-"""From the bytes of a text file to rows of cells."""
+"""Read a text file with pandas' compiled parser, and check what it made of each column."""
 
-import codecs
-import csv
-import io
-import itertools
-import re
-from collections import Counter
+from collections.abc import Callable
+from contextlib import closing
+from functools import partial
 from typing import Any
 
+import pandas as pd
+
 from ivqte.base.findings import Log
-from ivqte.errors import IvqteError
-from ivqte.files.grid import Rows
+from ivqte.base.limits import require_memory
+from ivqte.files import encoding as encodings
+from ivqte.files import grid, labels, values
+from ivqte.files.dialect import Dialect, detect
+from ivqte.files.feed import Feed
+from ivqte.files.labels import Wanted
+from ivqte.files.source import Source
 
-# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_SEPARATORS = "\t;|,"  # among equals the comma is last, as it may be a decimal mark
-_SNIFFED_ROWS = 200
+_EXACT_BYTES = (
+    2**22
+)  # past this the parser's quick reading of a decimal, good to 15 digits, is used
 
 
-def decode(content: bytes, encoding: str | None, log: Log) -> str:
-    encoding = encoding or next(
-        (name for mark, name in _MARKS.items() if content.startswith(mark)), None
-    )
-    if encoding is None and 5 * content[:200].count(0) > len(content[:200]):
-        encoding = (
-            "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
-        )
+def read(
+    source: Source,
+    wanted: Wanted,
+    log: Log,
+    encoding: str | None = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    header: int | None = None,
+) -> pd.DataFrame:
+    def attempt(name: str) -> pd.DataFrame:
+        pieces, own = partial(encodings.pieces, source, name), Log()
+        with closing(pieces()) as first:
+            dialect = detect(first, sep, decimal, header, own)
+        frame = _table(source, lambda: Feed(pieces(), dialect), dialect, wanted, own)
+        log.add(*own.findings)
+        return frame
+
+    if known := encodings.declared(source, encoding):
+        return attempt(known)
     try:
-        return content.decode(encoding or "utf-8")
-    except LookupError:
-        raise IvqteError(f'encoding={encoding!r} is not known. Try "utf-8" or "cp1252".') from None
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        if encoding is not None:
-            raise IvqteError(
-                f"Line {line} is not valid {encoding}. Pass another encoding=."
-            ) from None
-        start = error.start
-    guess = _code_page(content)
-    near = content[max(0, start - 12) : start + 12].decode(guess, errors="replace")
-    log.doubt(
-        "file",
-        f"The file is not UTF-8 and does not say what it is, so it was read as {guess}.",
-        f"If line {line} should not contain {near!r}, pass read_data(..., encoding=).",
-    )
-    return content.decode(guess)
-
-
-def _code_page(content: bytes) -> str:
-    """Lone accents among ASCII letters point to Windows' Western page, which detectors confuse
-    with its neighbours. Runs of other bytes point to another script, and they tell those apart."""
-    from charset_normalizer import from_bytes
-
-    runs = re.findall(rb"[\x80-\xff]+", content)
-    if sum(map(len, runs)) < 1.5 * len(runs) and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", content):
-        return "cp1252"
-    best = from_bytes(
-        b"\n".join(line for line in content.splitlines() if not line.isascii())
-    ).best()
-    return "latin-1" if best is None else str(best.encoding)
-
-
-def rows(content: bytes, encoding: str | None, sep: str | None, log: Log) -> tuple[Rows, str]:
-    """The numbered rows, and the separator."""
-    text = decode(content, encoding, log).lstrip("\ufeff").rstrip("\x1a\0")
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise IvqteError(
-            f"Line {line} holds a NUL character, so the file is damaged or is not text. Save it again."
+        return attempt("utf-8")
+    except encodings.UndecodableError as error:
+        guess = encodings.guessed(source)
+        near = error.near.decode(guess, errors="replace")
+        log.doubt(
+            "file",
+            f"The file is not UTF-8 and does not say what it is, so it was read as {guess}.",
+            f"If line {error.line} should not contain {near!r}, pass read_data(..., encoding=).",
         )
-    text = re.sub(r"(?m)^```\w*(?=\r?$)", "", text) if text.startswith("```") else text
-    if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # Excel's way to name the separator
-        sep, text = sep or hint[1], text[hint.end() :]
-    if not (sep is None or (isinstance(sep, str) and len(sep) == 1)):
-        raise IvqteError(f'sep={sep!r} must be one character, such as "," or "\\t".')
-    sep = sep or _separator(text)
-    reader = _reader(text, sep)
-    found: Rows = []
+    return attempt(guess)
+
+
+def _table(
+    source: Source, feeds: Callable[[], Feed], dialect: Dialect, wanted: Wanted, log: Log
+) -> pd.DataFrame:
+    """A column that the sample shows to be plain numbers is parsed as such. The others, and any
+    that a later row contradicts, are parsed as text, and typed from their distinct values."""
+    names, size = grid.column_names(dialect.names, dialect.line, wanted), source.path.stat().st_size
+    share = len(names) / len(dialect.names)
+    require_memory(size * share / 4, f"Reading {source.path.name}", "Save it as Parquet.")
+    marks, sample = dialect.marks, dialect.sample
+    plain = [j for j in names if not dialect.whole and marks.are_plain(sample[j])]
+    columns, feed = _parsed(feeds(), dialect, list(names), plain, size < _EXACT_BYTES)
+    feed.body.report(dialect.line, len(columns[min(names)]), log)
+    if again := [j for j in plain if not marks.hold(sample[j], columns[j].to_numpy())]:
+        columns |= _parsed(feeds(), dialect, again, [], False)[0]
+    found = {}
+    for j, name in names.items():
+        column = columns.pop(j)
+        if j in plain and j not in again:
+            found[name] = values.narrowest(column.to_numpy())
+        else:
+            codes, distinct = pd.factorize(column)
+            cells = values.Cells(name, distinct.tolist(), codes, feed.line_of)
+            found[name] = cells.typed(marks, log)
+        if not dialect.names[j] and pd.isna(found[name]).all():
+            del found[name]
+    return labels.framed(found, dialect.names)
+
+
+def _parsed(
+    feed: Feed, dialect: Dialect, used: list[int], plain: list[int], exact: bool
+) -> tuple[dict[int, pd.Series], Feed]:
+    numbers = set(plain)
+    options: dict[str, Any] = {
+        "sep": feed.sep,
+        "header": None,
+        "names": range(len(dialect.names)),
+        "usecols": used,
+        "dtype": {j: object for j in used if j not in numbers},
+        "na_values": dict.fromkeys(plain, values.USUAL_MISSING),
+        "keep_default_na": False,
+        "decimal": dialect.marks.usual,
+        "skipinitialspace": True,
+        "float_precision": "round_trip" if exact else None,
+    }
     try:
-        for row in reader:
-            found.append((reader.line_num, row))
-    except csv.Error as error:
-        line = found[-1][0] + 1 if found else 1
-        raise IvqteError(
-            f"The quotes from line {line} do not match ({error}). Correct them."
-        ) from None
-    return found, sep
-
-
-def _reader(text: str, sep: str, strict: bool = True) -> Any:
-    if sep == " ":
-        text = re.sub(r"(?m)^ +| +(?=\r?$)", "", text)
-    elif '" ' in text:  # padding after a closing quote
-        text = re.sub(rf'(?m)(?<=[^"]") +(?={re.escape(sep)}|\r?$)', "", text)
-    return csv.reader(
-        io.StringIO(text, newline=""), delimiter=sep, skipinitialspace=True, strict=strict
-    )
-
-
-def _separator(text: str) -> str:
-    """The one that cuts most rows into the same number of cells. Spaces are a last resort."""
-    head = text[:100_000]
-
-    def regularity(sep: str) -> float:
-        sample = itertools.islice(filter(None, _reader(head, sep, strict=False)), _SNIFFED_ROWS)
-        widths = Counter(map(len, sample))
-        several = [count for width, count in widths.items() if width > 1]
-        return round(max(several, default=0) / max(1, widths.total()), 1)
-
-    best = max(_SEPARATORS, key=regularity)
-    return best if regularity(best) >= 0.5 or regularity(" ") < 0.6 else " "
+        frame = pd.read_csv(feed, **options)
+    except pd.errors.EmptyDataError:
+        frame = pd.DataFrame(columns=used)
+    return dict(frame.items()), feed

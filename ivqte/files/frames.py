@@ -8,19 +8,36 @@ import numpy as np
 import pandas as pd
 
 from ivqte.errors import IvqteError, listing, suggest
+from ivqte.files.labels import UNREAD
 
 _MISSING_AS_TEXT = {"", ".", "na", "n/a", "nan", "null", "none", "-", "#n/a"}
+_UNNAMED = {"", "column_1", "Unnamed: 0", "...1", "rownames"}
 
 
 def names(frame: pd.DataFrame) -> list[str]:
     return [str(label) for label in frame.columns.tolist()]
 
 
+def known(frame: pd.DataFrame) -> list[str]:
+    """The same, with those of its file's that were not read."""
+    return [*names(frame), *frame.attrs.get(UNREAD, ())]
+
+
+def row_names(frame: pd.DataFrame) -> set[str]:
+    """A first column that is only the row names that R or pandas wrote to a file."""
+    first = names(frame)[:1]
+    if first and first[0] in _UNNAMED and frame.iloc[:, 0].dtype.kind != "f":
+        return set(first) if frame.iloc[:, 0].is_unique else set()
+    return set()
+
+
 def column(frame: pd.DataFrame, name: str, what: str = "data") -> pd.Series:
     """The one column called `name`, by position."""
     labels = names(frame)
     if name not in labels:
-        raise IvqteError(f"There is no column {name!r} in the {what}. {suggest(name, labels)}")
+        raise IvqteError(
+            f"There is no column {name!r} in the {what}. {suggest(name, known(frame))}"
+        )
     if labels.count(name) > 1:
         raise IvqteError(f"The {what} has several columns named {name!r}. Rename all but one.")
     values = frame[name] if name in frame.columns else frame.iloc[:, labels.index(name)]
@@ -107,6 +124,11 @@ def numeric(values: pd.Series, name: str, role: str) -> Any:
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = plain(values.astype(object))
     if values.dtype.kind not in "fiub":
+        if values.dtype.kind == "m":
+            raise IvqteError(
+                f"The {role} {name!r} holds durations. Turn it into a number, as in "
+                f"I({name}.dt.total_seconds() / 86400)."
+            )
         refuse_numbers_as_text(values, name)
         raise IvqteError(
             f"The {role} {name!r} is not numeric: it holds {listing(values.unique()[:5], 4)}. "

@@ -1,63 +1,45 @@
 """Find the table in rows of cells: its header, its body, and what surrounds them."""
 
 import re
-import unicodedata
 from collections import Counter
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
-
-import pandas as pd
 
 from ivqte.base.findings import Log
 from ivqte.errors import IvqteError, counted, listing
 from ivqte.files import values
+from ivqte.files.labels import Wanted
+from ivqte.files.values import clean
 
 Rows: TypeAlias = list[tuple[int, list[Any]]]  # each with its line's number
 
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average)\b.{0,12}", re.IGNORECASE)
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 _SAMPLE = 200
 
 
-def table(
-    rows: Rows, header: int | None, decimal: str | None, sep: str | None, log: Log
-) -> pd.DataFrame:
-    rows = [(line, [_clean(cell) for cell in row]) for line, row in rows]
-    rows = [(line, row) for line, row in rows if _filled(row)]
+def split(rows: Rows, header: int | None) -> tuple[int, list[str], Rows]:
+    """From clean rows that are not empty: the header's line, its names, and the rows below."""
     if len(rows) < 2:
         raise IvqteError("There is no table: it needs a header and at least one row.")
     start = _header(rows, header)
-    (line, names), body = rows[start], rows[start + 1 :]
-    names = [_name(cell) for cell in names]
-    body = _without_extras(body, names, log)
-    if not body:
-        raise IvqteError(f"There are no rows under the header on line {line}. Check the file.")
-    if all(len(row) == len(names) + 1 and row[-1] != "" for _, row in body) and sep != ",":
-        names = ["", *names]  # R writes no name for its row names
-    _check_widths(body, names, log)
-    lines = [number for number, _ in body]
-    columns = {}
-    for j, name in enumerate(names):
-        cells = [row[j] if j < len(row) else "" for _, row in body]
-        if name in columns:
+    return rows[start][0], [_name(cell) for cell in rows[start][1]], rows[start + 1 :]
+
+
+def column_names(names: list[str], line: int, wanted: Wanted) -> dict[int, str]:
+    """Those that are to be read, by their places."""
+    every = [name or f"column_{j + 1}" for j, name in enumerate(names)]
+    chosen = set(wanted(every))
+    for name, count in Counter(every).items():
+        if count > 1 and name in chosen:
             raise IvqteError(f"The header on line {line} has {name!r} twice. Rename one.")
-        if name or _filled(cells):
-            columns[name or f"column_{j + 1}"] = cells
-    return values.typed(columns, lines, decimal, sep, log)
-
-
-def _clean(cell: Any) -> Any:
-    if not isinstance(cell, str):
-        return "#N/A" if cell != cell else cell  # a spreadsheet's error value
-    if not cell.isascii():
-        cell = unicodedata.normalize("NFC", cell).translate(_INVISIBLE)
-    return cell.strip()
+    return {j: name for j, name in enumerate(every) if name in chosen}
 
 
 def _name(cell: Any) -> str:
-    return " ".join(str(cell).split())
+    return " ".join(str(clean(cell)).split())
 
 
-def _filled(row: list[Any]) -> int:
+def filled(row: list[Any]) -> int:
     return len(row) - row.count("")
 
 
@@ -68,11 +50,11 @@ def _header(rows: Rows, given: int | None) -> int:
             raise IvqteError(f"header={given} is an empty line, or past the end. Count from 1.")
         return lines.index(given)
     sample = rows[:_SAMPLE]
-    usual = Counter(_filled(row) for _, row in sample[len(sample) // 2 :]).most_common(1)[0][0]
+    usual = Counter(filled(row) for _, row in sample[len(sample) // 2 :]).most_common(1)[0][0]
     full = [
         j
         for j, (_, row) in enumerate(sample)
-        if _filled(row) >= min(usual, max(2, usual - 1)) and not _is_comment(row)
+        if filled(row) >= min(usual, max(2, usual - 1)) and not _is_comment(row)
     ]
     if not full:
         raise IvqteError("No row looks like a header. Give its line with read_data(..., header=).")
@@ -100,7 +82,7 @@ def _header(rows: Rows, given: int | None) -> int:
         j
         for j in worded[1:]
         if _is_complete(sample[j][1])
-        and _filled(sample[j][1]) >= _filled(sample[worded[0]][1])
+        and filled(sample[j][1]) >= filled(sample[worded[0]][1])
         and sample[j][1] != sample[worded[0]][1]
     ]
     if rivals and len(worded) < len(full):
@@ -109,7 +91,7 @@ def _header(rows: Rows, given: int | None) -> int:
             "Delete one, or give the last one's line with read_data(..., header=)."
         )
     if any(
-        values.is_number(cell) for _, row in sample[: worded[0]] if _filled(row) > 2 for cell in row
+        values.is_number(cell) for _, row in sample[: worded[0]] if filled(row) > 2 for cell in row
     ):
         raise IvqteError(
             f"There are numbers above what looks like the header, on line {sample[worded[0]][0]}. "
@@ -121,7 +103,7 @@ def _header(rows: Rows, given: int | None) -> int:
 def _has_words(row: list[Any]) -> bool:
     """Whether the row has words, and no numbers but years, as a header may."""
     numbers = [str(cell) for cell in row if values.is_number(cell)]
-    return len(numbers) < _filled(row) and all(re.fullmatch(r"(19|20)\d\d", n) for n in numbers)
+    return len(numbers) < filled(row) and all(re.fullmatch(r"(19|20)\d\d", n) for n in numbers)
 
 
 def _is_complete(row: list[Any]) -> bool:
@@ -133,43 +115,71 @@ def _is_comment(row: list[Any]) -> bool:
     return str(row[0]).startswith("# ")
 
 
-def _without_extras(body: Rows, names: list[str], log: Log) -> Rows:
-    """Leave out repeated headers, comments, and the notes and totals under the table."""
-    extra = {
-        line
-        for line, row in body
-        if _is_comment(row) or (row[0] == names[0] and list(map(_name, row)) == names)
-    }
-    for line, row in reversed(body) if _filled(names) > 1 else ():
-        first = next(cell for cell in row if cell != "")
-        is_note = _filled(row) == 1 and " " in str(first)
-        if values.is_number(first) or not (is_note or _TOTAL.fullmatch(str(first))):
-            break
-        extra.add(line)
-    if extra:
-        shown = listing(
-            (
-                f"line {line}: {_name(next(c for c in row if c != ''))[:30]!r}"
-                for line, row in body
-                if line in extra
-            ),
-            4,
-        )
-        log.doubt("file", f"Left out as a repeated header, a note or a total: {shown}.")
-    return [(line, row) for line, row in body if line not in extra]
+def is_extra(row: list[Any], names: list[str]) -> bool:
+    """A comment, or the header again."""
+    first = _name(row[0])
+    if first not in names[:2]:
+        return _is_comment(row)
+    return [name for name in map(_name, row) if name] == [name for name in names if name]
 
 
-def _check_widths(body: Rows, names: list[str], log: Log) -> None:
-    for line, row in body:
-        if _filled(row[len(names) :]):
+@dataclass
+class Body:
+    """Sorts the rows under a header, a batch at a time, and remembers what it found."""
+
+    names: list[str]
+    _left_out: dict[int, str] = field(default_factory=dict)
+    _short: list[int] = field(default_factory=list)
+
+    def _leave_out(self, line: int, row: list[Any]) -> None:
+        self._left_out[line] = next(filter(None, map(_name, row)))[:30]
+
+    def without_footer(self, rows: Rows) -> Rows:
+        """The last rows, less the notes and totals under the table."""
+        rows = list(rows)
+        while rows and filled(self.names) > 1:
+            cells = [cell for cell in map(clean, rows[-1][1]) if cell != ""]
+            if cells:
+                is_note = len(cells) == 1 and " " in str(cells[0])
+                if values.is_number(cells[0]) or not (is_note or _TOTAL.fullmatch(str(cells[0]))):
+                    break
+                self._leave_out(*rows[-1])
+            rows.pop()
+        return rows
+
+    def kept(self, rows: Rows) -> Rows:
+        """The rows of data, each as wide as the header."""
+        width, found = len(self.names), []
+        named = max(j for j, name in enumerate(self.names) if name) + 1
+        for line, row in rows:
+            if all(clean(cell) == "" for cell in row):
+                continue
+            if is_extra(row, self.names):
+                self._leave_out(line, row)
+                continue
+            if len(row) > width and filled([clean(cell) for cell in row[width:]]):
+                raise IvqteError(
+                    f"Line {line} has {len(row)} cells, and the header has {width}. A value may "
+                    "hold the separator, as a decimal comma does: quote it, or save with semicolons."
+                )
+            if len(row) < named:
+                self._short.append(line)
+            found.append((line, row if len(row) == width else (row + [""] * width)[:width]))
+        return found
+
+    def report(self, header: int, rows: int, log: Log) -> None:
+        if not rows:
             raise IvqteError(
-                f"Line {line} has {len(row)} cells, and the header has {len(names)}. A value may "
-                "hold the separator, as a decimal comma does: quote it, or save with semicolons."
+                f"There are no rows under the header on line {header}. Check the file."
             )
-    named = max(j for j, name in enumerate(names) if name) + 1
-    if short := [line for line, row in body if len(row) < named]:
-        log.doubt(
-            "file",
-            f"The header has {named} cells, and {counted(len(short), 'line')} fewer (first: line "
-            f"{short[0]}). Their last cells were read as missing: check that none was lost.",
-        )
+        if self._left_out:
+            shown = (f"line {line}: {text!r}" for line, text in sorted(self._left_out.items()))
+            log.doubt(
+                "file", f"Left out as a repeated header, a note or a total: {listing(shown, 4)}."
+            )
+        if short := self._short:
+            log.doubt(
+                "file",
+                f"The header has more cells than {counted(len(short), 'line')} (first: line "
+                f"{short[0]}). Their last cells were read as missing: check that none was lost.",
+            )

@@ -1,6 +1,9 @@
 """Give columns of cells their types. Where a number can be read in two ways, stop and ask."""
 
 import re
+import unicodedata
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,12 +12,16 @@ import pandas as pd
 from ivqte.base.findings import Log
 from ivqte.errors import IvqteError
 from ivqte.files import frames
+from ivqte.numerics.arrays import Floats, Ints
 
-_ALWAYS_MISSING = {"", ".", "NA", "#N/A", "<NA>"}
+_ALWAYS_MISSING = {"", ".", "NA", "#N/A", "<NA>", "NULL", "null", "N/A", "n/a", "NaN", "nan"}
+USUAL_MISSING = sorted(_ALWAYS_MISSING | {"None", "\\N"})  # among numbers
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 _MISSING_NUMBER = re.compile(
     r"\.[a-z]?|n/?a|nan|null|none|#n/a|#name\?|#(null|div/0|value|ref|num)!|<na>|\\n|",
     re.IGNORECASE,
 )
+_MANY = 10_000
 _GAPS = " '’\u00a0\u202f\u2009"  # thousands separators that are never a decimal mark
 _MINUS = "\N{MINUS SIGN}"
 
@@ -29,6 +36,18 @@ def _pattern(mark: str, other: str) -> re.Pattern[str]:
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
+# What a list of choices, such as "1,2", or a version, such as "3.11", looks like too.
+_COULD_BE_A_LIST = re.compile(r"[1-9][0-9]?(?:[.,][1-9][0-9]?)?")
+
+
+def clean(cell: Any) -> Any:
+    if not isinstance(cell, str):
+        return "#N/A" if cell != cell else cell  # a spreadsheet's error value
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", cell).translate(_INVISIBLE)
+    return cell.strip()
+
+
 def is_number(cell: Any) -> bool:
     if isinstance(cell, str):
         return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
@@ -39,56 +58,132 @@ def is_missing(cell: Any) -> bool:
     return isinstance(cell, str) and bool(_MISSING_NUMBER.fullmatch(cell))
 
 
-def typed(
-    columns: dict[str, list[Any]], lines: list[int], decimal: str | None, sep: str | None, log: Log
-) -> pd.DataFrame:
-    present = {
-        name: [c for c in dict.fromkeys(cells) if not is_missing(c)]
-        for name, cells in columns.items()
-    }
-    numeric = {
-        name: cells
-        for name, cells in present.items()
-        if all(map(is_number, cells)) and not _is_code(cells)
-    }
-    # The marks under which every value of a column is a number.
-    marks = {
-        name: {
-            mark
-            for mark, pattern in _NUMBER.items()
-            if all(pattern.fullmatch(c) for c in cells if isinstance(c, str))
-        }
-        for name, cells in numeric.items()
-    }
-    shown = {mark for own in marks.values() if len(own) == 1 for mark in own}
-    out = {}
-    for name, cells in columns.items():
-        if name not in numeric:
-            out[name] = _text(name, cells, present[name], log)
-            continue
-        possible = marks[name] & {decimal} if decimal else marks[name]
-        marked = [c for c in numeric[name] if isinstance(c, str) and ("." in c or "," in c)]
-        if len(possible) > 1 and marked:
-            possible = (
-                shown
-                if len(shown) == 1
-                else {"."}
-                if sep != ";" and "," not in "".join(marked)
-                else possible
+def _possible(cells: list[Any]) -> set[str]:
+    """The decimal marks under which every cell is a number."""
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    return {mark for mark, pattern in _NUMBER.items() if all(map(pattern.fullmatch, texts))}
+
+
+def _present(cells: list[Any]) -> list[Any]:
+    return [cell for cell in cells if not is_missing(cell)]
+
+
+def _is_telling(cells: list[Any]) -> bool:
+    """Whether a column with a mark is surely one of decimals."""
+    return len(cells) > 40 or not all(_COULD_BE_A_LIST.fullmatch(str(cell)) for cell in cells)
+
+
+@dataclass(frozen=True)
+class Marks:
+    """The file's decimal mark. It settles a column only where the column's own cells do not."""
+
+    given: str | None
+    shown: str | None  # by columns that are surely decimals, if they agree
+    seen: frozenset[str]  # by any column
+    sep: str | None
+
+    @staticmethod
+    def of(sample: list[list[Any]], decimal: str | None, sep: str | None) -> "Marks":
+        seen, sure = set[str](), set[str]()
+        for cells in map(_present, sample):
+            if len(own := _possible(cells)) == 1:
+                seen |= own
+                sure |= own if _is_telling(cells) else set()
+        return Marks(decimal, min(sure) if len(sure) == 1 else None, frozenset(seen), sep)
+
+    @property
+    def usual(self) -> str:
+        return self.given or self.shown or ("," if self.seen == {","} and self.sep == ";" else ".")
+
+    def are_plain(self, sample: list[str]) -> bool:
+        """Whether a compiled parser can take a column that starts with these cells."""
+        plain = re.compile(rf"[-+]?[0-9]*[{self.usual}]?[0-9]*(?:[eE][-+]?[0-9]+)?")
+        cells = [cell for cell in sample if cell not in USUAL_MISSING]
+        return all(plain.fullmatch(c) and is_number(c) for c in cells) and not _is_code(cells)
+
+    def hold(self, sample: list[str], parsed: Floats) -> bool:
+        """Whether its reading of the whole column is sure to be that of `Cells`."""
+        if parsed.dtype.kind not in "if":
+            return False
+        cells, low, high = _present(sample), np.fmin.reduce(parsed), np.fmax.reduce(parsed)
+        if all(map(str.isdigit, cells)):  # they may yet prove to be identifiers
+            widths = set(map(len, cells))
+            if high >= 1e15 or (
+                len(widths) == 1 and min(widths) > 1 and low < 10 ** (min(widths) - 1)
+            ):
+                return False
+        if parsed.dtype.kind == "i" or self.given:
+            return True
+        if self.usual == "." and self.sep != ";":
+            return True
+        return _possible(cells) == {self.usual} and (self.sep != "," or _is_telling(cells))
+
+    def settle(self, cells: list[Any], marked: list[str]) -> tuple[set[str], bool]:
+        """The marks that a column may have, and whether the choice deserves a warning."""
+        possible = _possible(cells) & {self.given} if self.given else _possible(cells)
+        if len(possible) < 2 or not marked:
+            return possible, possible == {","} == {self.sep} and not (
+                self.given or _is_telling(cells)
             )
-        if marked and len(possible) != 1:
-            odd = next((c for c in marked if not _NUMBER[decimal or "."].fullmatch(c)), marked[0])
-            where = f"{odd!r} in column {name!r}, line {lines[cells.index(odd)]},"
-            if possible:
+        own, everywhere = "," if "," in "".join(marked) else ".", len(marked) == len(cells)
+        if own == "." and self.sep != ";" and (self.shown != "," or everywhere):
+            return {"."}, self.shown == ","
+        if self.shown:
+            return {self.shown}, everywhere and self.shown != own
+        if self.seen == {"."} and self.sep != ";":
+            return {"."}, True
+        return possible, False
+
+
+def narrowest(numbers: Floats) -> Floats:
+    """Whole numbers as integers."""
+    if numbers.dtype.kind == "f":
+        for part in (numbers[:64], numbers):
+            if not (np.all(np.abs(part) < 2**53) and np.all(part % 1 == 0)):
+                return numbers
+    return numbers.astype(np.int64, copy=False)
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A column as its distinct cells, and each row's place among them."""
+
+    name: str
+    distinct: list[Any]
+    places: Ints
+    line_of: Callable[[int], int]
+
+    def typed(self, marks: Marks, log: Log) -> Any:
+        cells = list(map(clean, self.distinct))
+        first = next((cell for cell in cells if not is_missing(cell)), 0)
+        # Of a column that starts with a word, a part is enough to tell what kind of text it is.
+        present = _present(cells if is_number(first) else cells[:_MANY])
+        if all(map(is_number, present)) and not _is_code(present):
+            return narrowest(self._numbers(cells, present, marks, log)[self.places])
+        return _text(self.name, cells, present, log).take(self.places).reset_index(drop=True)
+
+    def _numbers(self, cells: list[Any], present: list[Any], marks: Marks, log: Log) -> Floats:
+        marked = [c for c in present if isinstance(c, str) and ("." in c or "," in c)]
+        possible, doubtful = marks.settle(present, marked)
+        if marked and (len(possible) != 1 or doubtful):
+            usual = _NUMBER[min(possible) if len(possible) == 1 else marks.given or "."]
+            odd = next((cell for cell in marked if not usual.fullmatch(cell)), marked[0])
+            line = self.line_of(int(np.argmax(self.places == cells.index(odd))))
+            where = f"{odd!r} in column {self.name!r}, line {line},"
+            if not possible:
                 raise IvqteError(
-                    f"{where} may hold a decimal mark or a thousands separator. Say which with "
-                    'read_data(..., decimal=",") or decimal=".".'
+                    f"{where} has another decimal mark than expected. Use one mark in the column."
                 )
-            raise IvqteError(
-                f"{where} has another decimal mark than expected. Use one mark in the column."
+            remedy = 'Say which with read_data(..., decimal=",") or decimal=".".'
+            if len(possible) > 1:
+                raise IvqteError(
+                    f"{where} may hold a decimal mark or a thousands separator. {remedy}"
+                )
+            taken = _numbers([odd], min(possible))[0]
+            log.doubt(
+                "file", f"{where} can be read in two ways, and was taken for {taken:g}.", remedy
             )
-        out[name] = _numbers(cells, numeric[name], max(possible, default="."))
-    return pd.DataFrame(out)
+        return _numbers(cells, max(possible, default="."))
 
 
 def _is_code(cells: list[Any]) -> bool:
@@ -99,12 +194,12 @@ def _is_code(cells: list[Any]) -> bool:
     )
 
 
-def _numbers(cells: list[Any], distinct: list[Any], mark: str) -> Any:
+def _numbers(cells: list[Any], mark: str) -> Floats:
     table = str.maketrans({**dict.fromkeys(_GAPS + ".,"), mark: ".", _MINUS: "-"})
-    parsed = {c: float(c.translate(table) if isinstance(c, str) else c) for c in distinct}
-    numbers = np.array([parsed.get(cell, np.nan) for cell in cells])
-    whole = np.all(np.abs(numbers) < 2**53) and np.all(numbers % 1 == 0)
-    return numbers.astype(np.int64) if whole else numbers
+    texts = (
+        "nan" if is_missing(c) else c.translate(table) if isinstance(c, str) else c for c in cells
+    )
+    return np.array(list(map(float, texts)))
 
 
 def _text(name: str, cells: list[Any], distinct: list[Any], log: Log) -> pd.Series:

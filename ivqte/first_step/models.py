@@ -213,8 +213,14 @@ class Learner:
         _WithTerms(self.terms)
         arguments.flag("calibrate", self.calibrate)
         arguments.whole_number("folds", self.folds, 2)
-        needed = ("fit", "predict_proba", "get_params")
-        if isinstance(self.estimator, type) or not all(hasattr(self.estimator, n) for n in needed):
+        whole = not isinstance(self.estimator, type) and hasattr(self.estimator, "get_params")
+        # A stack that leaves its last classifier to the default predicts only once it is fitted.
+        stacks = whole and any(k.endswith("final_estimator") for k in self.estimator.get_params())
+        if not (
+            whole
+            and hasattr(self.estimator, "fit")
+            and (stacks or hasattr(self.estimator, "predict_proba"))
+        ):
             raise IvqteError(
                 "Learner takes a scikit-learn classifier that has predict_proba, such as "
                 f"LogisticRegression(), not {self.estimator!r}."

@@ -1,5 +1,6 @@
 """Code a treatment or an instrument as 0 and 1, or say why that cannot be done."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from ivqte.base.findings import Log
 from ivqte.errors import IvqteError, listing
 from ivqte.files import frames
+from ivqte.files.labels import Codes
 from ivqte.formula.syntax import Factor
 from ivqte.numerics.arrays import Floats, is_binary
 
@@ -23,7 +25,12 @@ _MEANING = {word: float(place) for pair in _PAIRS for place, word in enumerate(p
 
 
 def code(
-    values: pd.Series, factor: Factor, role: str, log: Log, other_remedy: str = ""
+    values: pd.Series,
+    factor: Factor,
+    role: str,
+    log: Log,
+    other_remedy: str = "",
+    codes: Codes | None = None,
 ) -> tuple[Floats, dict[Any, float]]:
     """The 0/1 values, and the labels they came from (none for numbers)."""
     categorical = isinstance(values.dtype, pd.CategoricalDtype)
@@ -40,18 +47,33 @@ def code(
         frames.refuse_numbers_as_text(values, factor.text)
         levels = sorted(values.unique(), key=str)
     words = [str(level).strip().lower() for level in levels]
+    coded = {code: label for code, label in (codes or {}).items() if label in levels}
     if any(set(words) == set(pair) for pair in _PAIRS):
         labels = {level: _MEANING[word] for level, word in zip(levels, words, strict=True)}
+        if set(coded) == {0, 1} and labels[coded[0]] == 1:  # the words and the codes disagree
+            _say_which(labels, factor, role, False, log)
     elif len(levels) == 2 and set(levels) == {0, 1}:
         labels = {level: float(level) for level in levels}
     elif len(levels) == 2 and words[0] != words[1]:
         labels = {levels[0]: 0.0, levels[1]: 1.0}
-        log.note(
-            "coding", f"The {role} {factor.text} is 1 for {levels[1]!r} and 0 for {levels[0]!r}."
-        )
+        # An order that someone chose says which is treated, and the alphabet's does not.
+        sure = coded == dict(enumerate(levels)) if coded else levels != sorted(levels, key=str)
+        _say_which(labels, factor, role, sure, log)
     else:
         raise _not_binary(levels, factor, role, other_remedy)
     return values.astype(object).map(labels).to_numpy(dtype=float), labels
+
+
+def _say_which(labels: dict[Any, float], factor: Factor, role: str, sure: bool, log: Log) -> None:
+    zero, one = sorted(labels, key=labels.__getitem__)
+    text = f"The {role} {factor.text} is 1 for {one!r} and 0 for {zero!r}."
+    if sure:
+        log.note("coding", text)
+    else:
+        remedy = (
+            f"For the reverse write I({factor} == {zero!r}), and to confirm I({factor} == {one!r})."
+        )
+        log.doubt("coding", text, remedy)
 
 
 def from_words(values: pd.Series) -> pd.Series:
@@ -89,11 +111,34 @@ def _not_binary(levels: list[Any], factor: Factor, role: str, other_remedy: str)
             f"The {role} {factor} takes one value, {shown}, in the rows used. It needs both 0 and "
             f"1: check subset= and the missing values, or recode it with I(...).{other_remedy}"
         )
+    odd = [
+        level for level in levels if isinstance(level, float) and _is_missing_code(level, levels)
+    ]
+    if odd and len(rest := [level for level in levels if level not in odd]) == 2:
+        then = "" if rest == [0, 1] else f", and write I({factor} == {_exactly(rest[1])})"
+        kept = f"{factor} in [{', '.join(map(_exactly, rest))}]" if factor.is_name else "..."
+        return IvqteError(
+            f"The {role} {factor} must be 0 or 1, but takes the values {shown}, and {listing(odd)} "
+            f'looks like a code for missing. Leave those rows out with subset="{kept}"{then}.'
+        )
     if not isinstance(levels[-1], float):
         cut = f"== {levels[-1]!r}"
+    elif len(levels) == 2:
+        cut = f"== {_exactly(levels[1])}"
     else:
-        cut = f"== {levels[1]:g}" if len(levels) == 2 else f"> {levels[(len(levels) - 1) // 2]:g}"
+        cut = f"> {_exactly(levels[(len(levels) - 1) // 2])}"
     return IvqteError(
         f"The {role} {factor} must be 0 or 1, but takes the values {shown}. Say which count as 1, "
         f"for example I({factor} {cut}).{other_remedy}"
     )
+
+
+def _exactly(number: float) -> str:
+    return repr(number).removesuffix(".0")
+
+
+def _is_missing_code(value: float, levels: list[Any]) -> bool:
+    """Surveys write 9, 98, 999, -1, -99 and the like."""
+    if value < 0:
+        return (value % 1 == 0 and {0, 1} <= set(levels)) or value <= -7
+    return bool(re.fullmatch(r"9*[789]|(\d)\1+", _exactly(value))) and value >= 7

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ivqte.errors import IvqteError, listing
-from ivqte.files import frames
+from ivqte.files import frames, labels
 from ivqte.formula import binary, factors, terms
 from ivqte.formula.factors import Columns, State
 from ivqte.formula.roles import Roles
@@ -43,6 +43,9 @@ class Encoder:
         words = set(re.findall(r"\w+", " ".join(used)))
         learnt = {text: calls for text, calls in state.transforms.items() if text in used}
         levels = {text: own for text, own in state.levels.items() if text in used}
+        codes = {
+            n: own for n, own in state.codes.items() if any(n in f.names for f in self.regressors)
+        }
         with suppress(IvqteError):  # a stored function that cannot be opened
             names = {name: state.names[name] for name in words.intersection(state.names)}
             if (
@@ -50,7 +53,9 @@ class Encoder:
                 and all(_MOMENTS.fullmatch(c) for each in learnt.values() for c in each if each[c])
                 and all(len(own) - 1 <= _named(text, own, shown) for text, own in levels.items())
             ):
-                return replace(self, state=State(names, learnt, levels), instrument_labels={})
+                return replace(
+                    self, state=State(names, learnt, levels, codes), instrument_labels={}
+                )
         return None
 
     def columns(
@@ -66,7 +71,23 @@ class Encoder:
             )
         names = sorted({name for factor in used for name in factor.names} & self.column_names)
         columns = {name: frames.column(frame, name, what) for name in names}
+        for name in columns.keys() & self.state.codes.keys():
+            columns[name] = self._as_fitted(name, columns[name])
+        factors.refuse_impossible(used, columns, self.state, False)
         return columns, required_names(used, columns)
+
+    def _as_fitted(self, name: str, values: pd.Series) -> pd.Series:
+        """New rows may give a labelled column by its codes or by its labels."""
+        codes, treatment = self.state.codes[name], self.roles.treatment.text
+        fitted = [text for text in (name, f"C({name})") if text in self.state.levels]
+        levels = [
+            *(self.treatment_labels if name == treatment else ()),
+            *(level for text in fitted for level in self.state.levels[text]),
+        ]
+        if any(isinstance(level, str) for level in levels):
+            return labels.as_labels(values, codes)
+        numbers = labels.as_codes(values, codes) if name == treatment else None
+        return values if numbers is None else numbers
 
     def matrix(
         self, wanted: Sequence[Term], columns: Columns, like: Sequence[str], rows: int

@@ -1,9 +1,9 @@
 """Evaluate one factor of a formula on a set of columns, remembering what new data will need."""
 
 import builtins
+import copy
 import functools
 import re
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
@@ -14,8 +14,11 @@ from formulaic.materializers import FactorValues
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from ivqte.base.quiet import silenced
 from ivqte.errors import IvqteError, counted, listing, suggest
-from ivqte.files import frames
+from ivqte.files import frames, labels
+from ivqte.files.labels import Codes
+from ivqte.formula import comparisons
 from ivqte.formula.syntax import Factor, python_code
 
 Columns: TypeAlias = Mapping[str, pd.Series]
@@ -35,6 +38,7 @@ class State:
     names: Mapping[str, Any] = field(default_factory=dict)
     transforms: dict[str, Any] = field(default_factory=dict)
     levels: dict[str, list[Any]] = field(default_factory=dict)
+    codes: dict[str, Codes] = field(default_factory=dict)  # of the columns that have value labels
 
 
 def handles_missing(factor: Factor) -> bool:
@@ -44,15 +48,15 @@ def handles_missing(factor: Factor) -> bool:
 
 def resolve(
     factors: Iterable[Factor], frame: pd.DataFrame, scope: Mapping[str, Any]
-) -> tuple[dict[str, pd.Series], dict[str, Any]]:
+) -> tuple[dict[str, pd.Series], State]:
     """Find each name: as a column (of the data, or a full-length array), or as another object."""
-    labels = set(frames.names(frame))
+    known, factors = set(frames.names(frame)), list(factors)
     columns: dict[str, pd.Series] = {}
     names: dict[str, Any] = {}
     for factor in factors:
         for name in sorted(factor.names - columns.keys()):
             value = scope.get(name)
-            if name in labels:
+            if name in known:
                 columns[name] = frames.column(frame, name)
             elif _is_column_like(value, len(frame)):
                 columns[name] = frames.aligned(frame, value, name)
@@ -66,7 +70,18 @@ def resolve(
             elif not _is_built_in(name):
                 hint = "Write C(...)." if name == "factor" else suggest(name, BUILT_IN)
                 raise IvqteError(f"There is no function {name!r} for {factor}. {hint}")
-    return columns, names
+    state = State(names, codes=labels.value_labels(frame, columns))
+    refuse_impossible(factors, columns, state, True)
+    return columns, state
+
+
+def refuse_impossible(
+    factors: Iterable[Factor], columns: Columns, state: State, whole: bool
+) -> None:
+    for factor in dict.fromkeys(each for each in factors if not each.is_name):
+        code = python_code(factor.text)
+        own = {name: state.names[name] for name in code.variables.intersection(state.names)}
+        comparisons.refuse_impossible(code, columns, state.codes, own, factor.text, whole)
 
 
 def _is_built_in(name: str) -> bool:
@@ -86,22 +101,24 @@ def evaluate(factor: Factor, columns: Columns, state: State) -> Any:
     code = python_code(factor.text)
     own = (code.variables | code.functions) & set(state.names)
     space = {**BUILT_IN, **{name: state.names[name] for name in own}}
-    aliases = dict(code.aliases)
-    for name in code.variables & columns.keys():
-        space[aliases.get(name, name)] = _for_arithmetic(columns[name], factor.text)
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            own_state = state.transforms.setdefault(factor.text, {})
-            value = stateful_eval(code.source, space, None, own_state, None)
-    except Exception as error:
-        for name in code.variables & columns.keys():
-            if columns[name].dtype == object:
-                frames.refuse_numbers_as_text(columns[name], name)
-        raise IvqteError(
-            f"{factor} could not be computed ({type(error).__name__}: {error}). Correct the "
-            "expression, or compute it as a column of the data."
-        ) from error
+    used = {name: columns[name] for name in code.variables & columns.keys()}
+    source, needed = comparisons.on_codes(code, used, state.codes, space)
+    numbers = {name: labels.as_codes(used[name], state.codes.get(name)) for name in used}
+    in_codes = used | {name: own for name, own in numbers.items() if own is not None}
+    # Whatever labels cannot do is done with the codes, and I(x) asks for them.
+    versions = [used, in_codes] if any(own is not None for own in numbers.values()) else [used]
+    for version in versions[-1:] if re.fullmatch(r"I\(\w+\)", source) else versions:
+        aliases = dict(code.aliases)
+        space |= {aliases.get(n, n): _for_arithmetic(c, factor.text) for n, c in version.items()}
+        own_state = copy.deepcopy(state.transforms.get(factor.text, {}))
+        try:
+            with silenced(), np.errstate(all="ignore"):
+                value = stateful_eval(source, space | needed, None, own_state, None)
+            state.transforms[factor.text] = own_state
+            break
+        except Exception as error:
+            if version is versions[-1]:
+                raise _failure(factor, used, error) from error
     rows = len(next(iter(columns.values())))
     inner = getattr(value, "__wrapped__", value)
     if not isinstance(inner, dict) and np.shape(inner)[:1] != (rows,):
@@ -109,6 +126,22 @@ def evaluate(factor: Factor, columns: Columns, state: State) -> Any:
     if isinstance(inner, dict) or np.ndim(inner) > 1 or _is_declared_categorical(value):
         return value
     return frames.plain(pd.Series(inner.array if isinstance(inner, pd.Series) else inner))
+
+
+def _failure(factor: Factor, used: Columns, error: Exception) -> IvqteError:
+    for name, values in used.items():
+        if values.dtype == object:
+            frames.refuse_numbers_as_text(values, name)
+    return IvqteError(
+        f"{factor} could not be computed ({type(error).__name__}: {error}). Correct the "
+        "expression, or compute it as a column of the data."
+    )
+
+
+def as_numbers(factor: Factor, values: pd.Series, state: State) -> pd.Series:
+    """A labelled column's codes, for a role that only numbers can take."""
+    numbers = labels.as_codes(values, state.codes.get(factor.text) if factor.is_name else None)
+    return values if numbers is None else numbers
 
 
 def _for_arithmetic(values: pd.Series, expression: str) -> pd.Series:
@@ -144,9 +177,11 @@ def checked(factor: Factor, value: Any, state: State, fitting: bool) -> tuple[An
         return value, np.shape(table)[1]
     values = pd.Series(value.__wrapped__) if declared else value
     if values.dtype.kind in "mM" and not declared:
+        what, number = "dates", f"I({factor}.dt.year)"
+        if values.dtype.kind == "m":
+            what, number = "durations", f"I({factor}.dt.total_seconds() / 86400)"
         raise IvqteError(
-            f"{factor} holds dates. Turn it into a number, as in I({factor}.dt.year), or write "
-            f"C({factor})."
+            f"{factor} holds {what}. Turn it into a number, as in {number}, or write C({factor})."
         )
     known = factor.text in state.levels
     if not (declared or known) and (values.dtype.kind in "fiub" or not fitting):

@@ -1,10 +1,11 @@
 """Which part of a formula is the outcome, the treatment, the instrument and the covariates."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 from ivqte.errors import IvqteError, listing
-from ivqte.formula import syntax
+from ivqte.formula import foreign, syntax
 from ivqte.formula.syntax import Factor, Term, spell
 
 _DOT = "\N{MIDDLE DOT}"  # stands in for "." while the other roles are found
@@ -23,13 +24,23 @@ class Roles:
 
     def spelled(self, instrument: str | None) -> str:
         """The short formula with these roles and the given instrument, for use in messages."""
-        right = " + ".join([instrument or str(self.treatment), *spell(self.covariates)])
-        return f"{self.outcome} ~ {f'{self.treatment} | ' if instrument else ''}{right}"
+        left = [str(self.treatment), *spell(self.interactions)]
+        right = spell(self.covariates)
+        parts = [left, [instrument, *right]] if instrument else [left + right]
+        return f"{self.outcome} ~ {' | '.join(map(' + '.join, parts))}"
+
+    def with_one_instrument(self) -> str:
+        """The formula in which the other instruments are covariates. Those that are products of
+        the first belong to the treatment's interactions, and go."""
+        first, *others = self.instruments
+        extra = [term for term in others if not set(first) <= set(term)]
+        return replace(self, covariates=(*extra, *self.covariates)).spelled(spell([first])[0])
 
 
 def parse(formula: str, columns: Sequence[str], reserved: Collection[str] = ()) -> Roles:
     """Assign the roles. `.` stands for the `columns` that have no role and are not `reserved`."""
-    text = syntax.normalise(formula)
+    text = foreign.with_dotted_names(syntax.normalise(formula), columns)
+    foreign.refuse_stata(text, columns)
     if (marked := syntax.expand_dot(text, [_DOT])) != text:
         first = _assign(formula, marked)
         leading = [first.outcome, first.treatment, *(f for t in first.instruments[:1] for f in t)]
@@ -79,7 +90,8 @@ def _assign(formula: str, text: str) -> Roles:
         both_write_one = all(syntax.parse_side(part).writes_constant for part in parts[0])
         if covariates or both_write_one:
             instruments = [t for t in right if not _among(t, left) and t != first]
-            _refuse_stray_terms(outcome[0][0], treatment, covariates, right, instruments)
+            own = map(tuple, (instruments, covariates, interactions))
+            _refuse_stray_terms(Roles(formula, outcome[0][0], treatment, *own), right)
         else:
             instruments = [] if right[0] == first else [right[0]]
             extra = [term for term in right[1:] if _contains(term, treatment) and term != first]
@@ -112,19 +124,14 @@ def _contains(term: Term, treatment: Factor) -> bool:
     )
 
 
-def _refuse_stray_terms(
-    outcome: Factor,
-    treatment: Factor,
-    covariates: list[Term],
-    right: Sequence[Term],
-    instruments: list[Term],
-) -> None:
-    if stray := [term for term in covariates if not _among(term, right)]:
-        after = " + ".join(dict.fromkeys(spell([*instruments, *covariates])))
+def _refuse_stray_terms(roles: Roles, right: Sequence[Term]) -> None:
+    instruments, treatment = roles.instruments, roles.treatment
+    if stray := [term for term in roles.covariates if not _among(term, right)]:
+        meant = roles.with_one_instrument() if instruments else roles.spelled(None)
         raise IvqteError(
             f"{listing([treatment, *spell(stray)])} stand only before the bar, so each would be "
-            f'a treatment, and a fit has one. If the first is the treatment, write "{outcome} ~ '
-            f'{treatment} | {after}", or repeat the covariates on both sides of the bar.'
+            f'a treatment, and a fit has one. If the first is the treatment, write "{meant}", or '
+            "repeat the covariates on both sides of the bar."
         )
     if not instruments and (treatment,) not in right:
         raise IvqteError(
@@ -134,15 +141,13 @@ def _refuse_stray_terms(
 
 
 def _three_parts(outcome: str, parts: list[list[str]]) -> IvqteError:
-    """Spell out the equivalent of ivreg's `x | d | z` and fixest's `x | effects | d ~ z`."""
-    pieces = [piece.strip() for side in parts for piece in side]
-    effects = [f"C({name.strip()})" for piece in pieces[1:-2] for name in syntax.split(piece, "+")]
-    covariates = [piece for piece in [*pieces[:-2][:1], *effects] if piece not in ("", "1")]
-    right = " + ".join([pieces[-1], *covariates])
-    return IvqteError(
-        'A formula here has one "~" and at most one "|". The equivalent of this three-part '
-        f'formula is "{outcome.strip()} ~ {pieces[-2]} | {right}".'
-    )
+    hints = []
+    for condition, formula in foreign.readings(outcome.strip(), parts):
+        with suppress(IvqteError):
+            _refuse_double_roles(_assign(formula, formula), ())
+            hints.append(f'{condition}, write "{formula}".')
+    general = "Write outcome ~ treatment | instrument + covariates."
+    return IvqteError(f"A formula here has one ~ and at most one |. {' '.join(hints) or general}")
 
 
 def _refuse_double_roles(roles: Roles, columns: Collection[str]) -> None:

@@ -2,6 +2,7 @@
 
 import ast
 import keyword
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ from ivqte.errors import IvqteError
 MOST_NESTING = 50
 MOST_TERMS = 10_000
 _SHIELD = "\N{WORD JOINER}"
-_QUOTED = r"`[^`]*`|\"[^\"]*\"|'[^']*'"
+QUOTED = r"`[^`]*`|\"[^\"]*\"|'[^']*'"
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def python_code(text: str) -> Code:
             return match[0]
         return aliases.setdefault(match[0][1:-1], f"_column_{len(aliases)}")
 
-    source = re.sub(_QUOTED, alias, text).strip()
+    source = re.sub(QUOTED, alias, text).strip()
     try:
         nodes = list(ast.walk(ast.parse(source, mode="eval")))
     except (SyntaxError, RecursionError) as error:
@@ -91,7 +92,7 @@ def normalise(text: object) -> str:
             "Pass the formula first and the data second."
         )
     depth = 0
-    for character in re.sub(_QUOTED, "", text):
+    for character in re.sub(QUOTED, "", text):
         depth += (character in "([{") - (character in ")]}")
         if depth > MOST_NESTING:
             raise IvqteError(
@@ -101,7 +102,7 @@ def normalise(text: object) -> str:
     if depth:
         raise IvqteError(f"The brackets in {text[:200]!r} do not match. Close each one.")
     text = re.sub(r"\bQ\(\s*([\"'])(.*?)\1\s*\)", r"`\2`", text)
-    return re.sub(_QUOTED + r"|\^", lambda match: "**" if match[0] == "^" else match[0], text)
+    return re.sub(QUOTED + r"|\^", lambda match: "**" if match[0] == "^" else match[0], text)
 
 
 def _tokens(text: str) -> list[Any]:
@@ -162,7 +163,7 @@ def parse_side(text: str) -> Side:
     _refuse_explosion(tokens)
     try:
         parsed = Formula(
-            re.sub(_QUOTED, _shield, text), _parser=DefaultFormulaParser(), _ordering="none"
+            re.sub(QUOTED, _shield, text), _parser=DefaultFormulaParser(), _ordering="none"
         )
         written = [term.factors for term in parsed]
     except (FormulaicError, SyntaxError, RecursionError, AttributeError, TypeError) as error:
@@ -206,15 +207,29 @@ def _refuse_bare_powers(tokens: list[Any]) -> None:
 
 def _refuse_explosion(tokens: list[Any]) -> None:
     """Bound the number of terms that `*` and `**` would make, before they are made."""
-    variables = sum(token.kind.value in ("name", "python") for token in tokens)
-    run = 0
-    for place, token in enumerate(tokens):
+    outer: list[tuple[int, int, str]] = []
+    done, current, operator = 0, 0, "+"  # the terms so far, and those of the product in hand
+    for token in tokens:
+        text, count = token.token, 1
         if token.kind.value == "operator":
-            run = run + 1 if token.token == "*" else 0
-            following = tokens[place + 1].token if place + 1 < len(tokens) else ""
-            power = int(following) if token.token == "**" and following.isdigit() else 0
-            if 2**run > MOST_TERMS or variables ** min(power, 64) > 100 * MOST_TERMS:
-                raise IvqteError(
-                    f"The formula's products would make more than {MOST_TERMS:,} terms. Write "
-                    "out the interactions that you need."
-                )
+            operator = text
+            continue
+        if token.kind.value == "context" and text in "([":
+            outer.append((done, current, operator))
+            done, current, operator = 0, 0, "+"
+            continue
+        if token.kind.value == "context" and outer:
+            count, (done, current, operator) = done + current, outer.pop()
+        if operator == "**":
+            power = min(int(text), 64) if text.isdigit() else 1
+            made = sum(math.comb(current, order) for order in range(1, power + 1))
+            current = made if current**power <= 100 * MOST_TERMS else MOST_TERMS + 1
+        elif operator in ("*", ":"):
+            current = current * count + (current + count) * (operator == "*")
+        else:
+            done, current = done + current, count
+        if operator in ("*", ":", "**") and done + current > MOST_TERMS:
+            raise IvqteError(
+                f"The formula's products would make more than {MOST_TERMS:,} terms. Write out the "
+                "interactions that you need."
+            )

@@ -1,10 +1,11 @@
 """From terms to a matrix, for the fitted rows and, with the same state, for new ones."""
 
+import ast
 import copy
 import math
-import warnings
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,16 @@ from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term as FormulaicTerm
 
 from ivqte.base.limits import require_memory
+from ivqte.base.quiet import silenced
 from ivqte.errors import IvqteError
 from ivqte.formula import factors
 from ivqte.formula.factors import Columns, State
-from ivqte.formula.syntax import Factor, Term
+from ivqte.formula.syntax import Factor, Term, python_code
 from ivqte.numerics.arrays import Floats, Ints
 
 _WORKING_COPIES = 4  # the matrix, its basis, and an estimator's temporaries
 _PROBE_ROWS = 7
+BASIS = re.compile(r"(?<![\w.`])(poly|bs|cr|cc|cs)\((?!\w+=)")
 
 
 @dataclass(frozen=True)
@@ -86,15 +89,15 @@ def _by_formulaic(terms: Sequence[Term], values: Mapping[Factor, Any], count: in
     for term in terms:
         written.append(FormulaicTerm([FormulaicFactor(f.text, eval_method="lookup") for f in term]))
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            warnings.simplefilter("error", DataMismatchWarning)
+        with silenced() as caught:
             coded = Formula(written, _ordering="none").get_model_matrix(
                 pd.DataFrame(index=range(count)),
                 context={factor.text: value for factor, value in values.items()},
                 output="numpy",
                 na_action="ignore",
             )
+        if DataMismatchWarning in caught:
+            raise ValueError("the data have categories outside of the levels that were given")
     except MemoryError:
         raise
     except Exception as error:
@@ -108,6 +111,24 @@ def _by_formulaic(terms: Sequence[Term], values: Mapping[Factor, Any], count: in
         tuple(name for row in structure for name in row.columns),
         tuple(j for j, row in enumerate(structure) for _ in row.columns),
     )
+
+
+def variable_of(factor: Factor, columns: Columns) -> Factor | None:
+    """What a polynomial or a spline is a function of: a column, or an expression."""
+    if factor.is_name or not (call := BASIS.search(factor.text)):
+        return None
+    code = python_code(factor.text)
+    bases = (n for n in ast.walk(ast.parse(code.source)) if isinstance(n, ast.Call) and n.args)
+    text = next(ast.unparse(n.args[0]) for n in bases if getattr(n.func, "id", "") == call[1])
+    for name, alias in code.aliases:
+        text = re.sub(rf"\b{alias}\b", f"`{name}`".replace("\\", "\\\\"), text)
+    if text.strip("`") in columns:
+        return (
+            Factor(f"I({text})", False)
+            if columns[text.strip("`")].dtype.kind == "O"
+            else Factor(text.strip("`"), True)
+        )
+    return Factor(text, False)
 
 
 def sample_dependent(terms: Sequence[Term], columns: Columns, state: State) -> list[str]:
@@ -134,7 +155,7 @@ def sample_dependent(terms: Sequence[Term], columns: Columns, state: State) -> l
 
 def _probe(factor: Factor, columns: Columns, state: State, rows: Ints) -> pd.DataFrame:
     used = {n: c.iloc[rows].reset_index(drop=True) for n, c in columns.items()}
-    scratch = State(state.names, copy.deepcopy(state.transforms), state.levels)
+    scratch = replace(state, transforms=copy.deepcopy(state.transforms))
     value = factors.evaluate(factor, used, scratch)
     inner = getattr(value, "__wrapped__", value)
     table = pd.DataFrame(inner if isinstance(inner, dict) else np.asarray(inner))

@@ -1,6 +1,5 @@
 """The bootstrap and the jackknife: choose rows or clusters, and refit every step."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -11,6 +10,8 @@ import numpy as np
 
 from ivqte.base.findings import Log
 from ivqte.base.progress import reporting, track
+from ivqte.base.quiet import silenced
+from ivqte.base.threads import one_thread
 from ivqte.core.covariance import added
 from ivqte.design.data import Design
 from ivqte.design.units import Units
@@ -38,17 +39,19 @@ class Refits:
         """The estimates on each of `count` designs, leaving out and counting failures."""
         from joblib import Parallel, delayed
 
-        batches = [range(start, min(count, start + _BATCH)) for start in range(0, count, _BATCH)]
+        batches = (range(start, min(count, start + _BATCH)) for start in range(0, count, _BATCH))
         jobs = (delayed(_refit)(make, self.estimate, batch) for batch in batches)
-        with Parallel(self.n_jobs, return_as="generator") as workers:
+        try:
+            workers = Parallel(self.n_jobs, return_as="generator")
+        except ValueError:  # a back end that can only hand over all its results at once
+            workers = Parallel(self.n_jobs)
+        with workers:
             running, title = workers(jobs), noun.split()[0].capitalize()
             try:
                 found = list(track((each for batch in running for each in batch), title, count))
             finally:
-                # After Ctrl-C, cancel the queue without joblib's remark.
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")
-                    running.close()
+                with silenced():  # after Ctrl-C, cancel the queue without joblib's remark
+                    getattr(running, "close", list)()
         causes = Counter(each.split(". ")[0].rstrip(".") for each in found if isinstance(each, str))
         if failed := sum(causes.values()):
             text = (
@@ -66,10 +69,8 @@ class Refits:
 
 def _refit(make: _Maker, estimate: Estimate, numbers: range) -> list[Floats | str]:
     """Each draw has its own seed and one thread, so its numbers do not depend on where it runs."""
-    from threadpoolctl import threadpool_limits
-
     out: list[Floats | str] = []
-    with threadpool_limits(1), np.errstate(all="ignore"), reporting(False):
+    with one_thread(), np.errstate(all="ignore"), reporting(False):
         for number in numbers:
             drawn = make(number)
             try:

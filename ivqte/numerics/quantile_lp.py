@@ -4,11 +4,11 @@ Both programs are written in the dual, which has one equation for each coefficie
 coefficients are the multipliers of those equations.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
 
+from ivqte.base.quiet import silenced
 from ivqte.errors import IvqteError
 from ivqte.numerics.arrays import Bools, Floats
 
@@ -81,8 +81,7 @@ def _run(program: Any) -> None:
     exact = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
     for method in ("highs-ipm", "highs-ds"):
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with silenced():
                 program.solve(solver=cvxpy.SCIPY, scipy_options={"method": method, **exact})
         except cvxpy.SolverError:
             continue

@@ -38,7 +38,7 @@ def table(
     title: str | None = None,
     notes: str | None = None,
     digits: int | Sequence[int] | None = None,
-    stars: bool = False,
+    stars: bool | Sequence[float] = False,
 ) -> Table:
     """Put fits side by side: a column for a mean, and one for each quantile.
 
@@ -58,7 +58,7 @@ def table(
         The heading, and text to add to the note.
     digits, stars
         Decimals, for all columns or for each, in place of those that suit each row; stars for
-        significance.
+        significance, or a list of the p-values at which to give them.
 
     Examples
     --------
@@ -78,6 +78,8 @@ def table(
         )
     entries = [entry for panel in panels.values() for entry in panel]
     records = [e.source._record for e in entries if isinstance(e.source, Result)]
+    for record in records:
+        style = style.with_titles(record.sample.titles)
     terms = dict.fromkeys(term for entry in entries for term in entry.columns[0].entries)
     last = sorted(terms, key=lambda term: term == "Intercept" or term.startswith("("))
     chosen = style.chosen([*last, *extra, *([_OBSERVATIONS] if records else [])])
@@ -220,7 +222,7 @@ def _with_notes(
         text if places == everywhere else f"{named(places)}: {text[0].lower()}{text[1:]}"
         for text, places in sorted(about.items(), key=lambda item: "tandard errors" in item[0])
     ]
-    parts += [summary.STAR_NOTE] if style.stars else []
+    parts += style.star_note
     warnings = (f"Warning, {named(places)}: {each.statement}" for each, places in doubts.items())
     notes = ("Note: " + " ".join([*parts, *filter(None, [own])]), *warnings)
     return replace(layout, notes=notes, remedies=tuple(each.remedy for each in doubts))

@@ -15,6 +15,7 @@ from ivqte.results import uniform
 from ivqte.results.distributions import distributions
 from ivqte.results.record import Record
 from ivqte.results.score_curve import effect_by_score
+from ivqte.results.summary import Style
 
 KINDS = ("effect", "distributions", "overlap", "balance", "coefficients", "score")
 _BANDS = {
@@ -32,7 +33,9 @@ def plot(
         raise IvqteError(f"plot(kind={kind!r}) would ignore band= and label=. Remove them.")
     if kind == "coefficients":
         return _coefficients(record, ax, level)
-    outcome, treatment = record.sample.roles.outcome.text, record.sample.roles.treatment.text
+    outcome, treatment = _titled(
+        record, record.sample.roles.outcome.text, record.sample.roles.treatment.text
+    )
     if kind == "effect":
         band = None if band is None else choice("band", band, (*_BANDS, "pointwise"))
         return _effect(record, ax, label, band, level, log)
@@ -64,7 +67,7 @@ def plot(
         ax = ax or figures.new_axes(height=max(2.5, 1 + 0.25 * len(balance)))
         figures.dots(
             ax,
-            balance.index.tolist(),
+            _titled(record, *balance.index),
             {"Before weighting": balance.before, "After weighting": balance.after},
         )
         return figures.finish(ax, "Difference in means, in standard deviations", "")
@@ -73,6 +76,11 @@ def plot(
         ax := ax or figures.new_axes(), rows.estimate, _pointwise(rows, level), "Estimate"
     )
     return figures.finish(ax, f"Propensity score for {treatment}", f"Average effect on {outcome}")
+
+
+def _titled(record: Record, *names: str) -> list[str]:
+    style = Style(labels={CONSTANT: CONSTANT}, titles=record.sample.titles)
+    return [style.label(name) for name in names]
 
 
 def _pointwise(rows: pd.DataFrame, level: float) -> dict[str, pd.DataFrame]:
@@ -89,7 +97,9 @@ def _effect(
         bands[f"{100 * level:g}% {_BANDS[band]}"] = uniform.band(
             record, level, band, "both", None, log
         )
-    title = f"Effect of {record.terms[0]} on {record.sample.roles.outcome.text}"
+    title = "Effect of {} on {}".format(
+        *_titled(record, record.terms[0], record.sample.roles.outcome.text)
+    )
     if (
         record.quantiles is None
     ):  # a mean is drawn across the quantiles, to lie beside their effects
@@ -112,7 +122,10 @@ def _coefficients(record: Record, ax: Any, level: float) -> Any:
         rows = rows[rows.term != CONSTANT]
         ax = ax or figures.new_axes(height=max(2.5, 1 + 0.3 * len(rows)))
         figures.dots(
-            ax, rows.term.tolist(), {"Estimate": rows.estimate}, rows.conf_high - rows.estimate
+            ax,
+            _titled(record, *rows.term),
+            {"Estimate": rows.estimate},
+            rows.conf_high - rows.estimate,
         )
         return figures.finish(ax, f"Coefficient, with {100 * level:g}% interval", "", legend=False)
     grid = np.ravel(figures.new_axes(len(record.terms)) if ax is None else ax)
@@ -123,6 +136,6 @@ def _coefficients(record: Record, ax: Any, level: float) -> Any:
     for axes, term in zip(grid, record.terms, strict=False):
         own = rows[rows.term == term].set_index("quantile")
         figures.curve(axes, own.estimate, _pointwise(own, level), "Estimate")
-        axes.set_title(figures.plain(term), fontsize="medium")
+        axes.set_title(figures.plain(*_titled(record, term)), fontsize="medium")
         figures.finish(axes, "Quantile", "Coefficient", legend=axes is grid[0])
     return grid

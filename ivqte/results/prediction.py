@@ -25,7 +25,7 @@ def predict(record: Record, link: str, new: Any, log: Log) -> pd.Series | pd.Dat
         columns = record.rows_for("predict() without new data").design.regressors()
         index, rows = pd.RangeIndex(len(columns)), np.arange(len(columns))
     else:
-        frame = as_frame(new, "new data")
+        frame = as_frame(new, log, "new data")
         index, (rows, columns) = frame.index, _regressors(record, frame, log)
     fitted, response = np.full((len(index), len(record.values)), np.nan), Response(link, None)
     fitted[rows] = np.column_stack([response.mean(columns, values) for values in record.values])

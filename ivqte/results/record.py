@@ -42,6 +42,7 @@ class Sample:
     estimated_score: bool
     instruments: tuple[str, ...]
     interactions: tuple[str, ...]
+    titles: dict[str, str]  # the variables' labels in their file
 
     @staticmethod
     def of(design: Design, score: Score | None) -> "Sample":
@@ -53,6 +54,7 @@ class Sample:
             score is not None and score.description != "known",
             design.instruments.names if design.instruments else (),
             design.interactions.observed.names,
+            design.titles,
         )
 
 

@@ -115,7 +115,7 @@ class Result:
         labels: Mapping[str, str] | None = None,
         title: str | None = None,
         digits: int | None = None,
-        stars: bool = False,
+        stars: bool | Sequence[float] = False,
     ) -> Table:
         """The journal table. The keywords are those of `table`.
 

@@ -1,7 +1,9 @@
 """Lay out estimates as the papers do: quantiles across, terms down, errors underneath."""
 
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +18,6 @@ from ivqte.report.table import Table
 from ivqte.results.record import Record
 
 _STARS = (0.1, 0.05, 0.01)
-STAR_NOTE = "* p < 0.1, ** p < 0.05, *** p < 0.01."
 _MANY_QUANTILES = 20  # beyond this a summary keeps to the treatment's rows
 
 
@@ -26,16 +27,42 @@ class Style:
     labels: Mapping[str, str] | None = None
     title: str | None = None
     digits: int | Sequence[int] | None = None
-    stars: bool = False
+    stars: bool | Sequence[float] = False
+    titles: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for places in [] if self.digits is None else np.ravel(self.digits).tolist():
             arguments.whole_number("digits", places, 0)
         if not (self.labels is None or isinstance(self.labels, Mapping)):
             raise IvqteError('labels= must map names to labels, as in labels={"inc": "Income"}.')
+        if not (all(arguments.is_number(cut) and 0 < cut < 1 for cut in self.cuts)):
+            raise IvqteError(
+                f"stars={self.stars!r} must be True, False or some p-values, as in [0.05, 0.01]."
+            )
+
+    @property
+    def cuts(self) -> list[Any]:
+        """The p-value below which each further star is given."""
+        if self.stars is None or (np.ndim(self.stars) == 0 and self.stars in (True, False)):
+            return list(_STARS) if self.stars else []
+        given = np.ravel(self.stars).tolist()
+        return sorted(given, reverse=True) if all(map(arguments.is_number, given)) else given
+
+    @property
+    def star_note(self) -> list[str]:
+        parts = [f"{'*' * count} p < {cut:g}" for count, cut in enumerate(self.cuts, 1)]
+        return [", ".join(parts) + "."] if parts else []
+
+    def with_titles(self, titles: Mapping[str, str]) -> "Style":
+        """With a file's labels for the variables that the user gave none."""
+        return replace(self, titles={**titles, **self.titles})
 
     def label(self, name: str) -> str:
-        return str({CONSTANT: "Constant", **(self.labels or {})}.get(name, name))
+        own = {**self.titles, CONSTANT: "Constant", **(self.labels or {})}
+        dummy = re.fullmatch(r"(?:C\()?(.+?)\)?\[(?:T\.)?([^\[\]]*)\]", name)
+        if name not in own and dummy and dummy[1] in self.titles:
+            return f"{own[dummy[1]]}: {dummy[2]}"
+        return str(own.get(name, name))
 
     def places(self, suited: int, columns: int) -> list[int]:
         """The decimals of each column in a row: the user's, or else those that suit the row."""
@@ -108,7 +135,7 @@ def estimate_rows(term: str, columns: Sequence[Cells], style: Style) -> list[Row
     for j, (entry, places) in enumerate(zip(own, style.places(suited, len(columns)), strict=True)):
         if entry is None:
             continue
-        stars = "*" * style.stars * sum(entry.p_value < cut for cut in _STARS)
+        stars = "*" * sum(entry.p_value < cut for cut in style.cuts)
         lines[0, j] = numbers.show(entry.estimate, places) + stars
         below = [] if entry.interval is None else [numbers.show_interval(entry.interval, places)]
         if not (below and np.isnan(entry.error)):
@@ -119,7 +146,7 @@ def estimate_rows(term: str, columns: Sequence[Cells], style: Style) -> list[Row
 
 
 def of_one(record: Record, style: Style) -> Table:
-    columns = _cells(record)
+    columns, style = _cells(record), style.with_titles(record.sample.titles)
     terms, remarks = style.chosen(record.terms), []
     if style.rows is None and len(columns) > _MANY_QUANTILES and record.link:
         terms = terms[: 1 + len(record.sample.interactions)]
@@ -135,7 +162,7 @@ def of_one(record: Record, style: Style) -> Table:
         f"{record.subject}, on {counted(record.sample.size, 'observation')}.",
         roles_sentence(record, style),
         errors_sentence(record),
-        *([STAR_NOTE] if style.stars else []),
+        *style.star_note,
     ]
     subtitle = f"Dependent variable: {style.label(record.sample.roles.outcome.text)}"
     headings = tuple(column.heading for column in columns)

@@ -84,3 +84,16 @@ def test_a_wrong_or_failed_download_says_which_file_to_put_where(served, tmp_pat
         datasets.load("jtpa")
     with pytest.raises(IvqteError, match="no download.*jobcorps.csv.*EARNY4"):
         datasets.load("jobcorps")
+
+
+def test_a_busy_server_is_asked_again(served, monkeypatch):
+    answer, asked = SimpleHTTPRequestHandler.do_GET, []
+
+    def busy_at_first(handler):
+        asked.append(handler.path)
+        return handler.send_error(503) if len(asked) < 3 else answer(handler)
+
+    monkeypatch.setattr(SimpleHTTPRequestHandler, "do_GET", busy_at_first)
+    monkeypatch.setattr(loading, "_PAUSES", (0, 0))
+    assert len(datasets.load("jtpa")) == 1
+    assert len(asked) == 3

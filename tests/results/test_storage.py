@@ -27,7 +27,7 @@ def leaves(value, keys):
     if isinstance(value, dict):
         for key, item in value.items():
             keys.add(key)
-            named_by_user = key in ("levels", "extras", "objects", "keywords")
+            named_by_user = key in ("levels", "codes", "titles", "extras", "objects", "keywords")
             named_by_user &= isinstance(item, dict)
             yield from leaves(list(item.values()) if named_by_user else item, keys)
     elif isinstance(value, list | tuple):

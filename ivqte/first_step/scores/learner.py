@@ -1,18 +1,18 @@
 """Cross-fitted scikit-learn classifiers."""
 
-import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import logit
 
 from ivqte.base.findings import Log
 from ivqte.base.progress import track
+from ivqte.base.quiet import silenced
 from ivqte.core.covariance import standard_errors
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError
 from ivqte.first_step.models import Learner
+from ivqte.first_step.scores import classifiers
 from ivqte.first_step.scores.score import Score, on_columns
 from ivqte.first_step.terms.expansion import ROWS_PER_TERM
 from ivqte.formula.terms import Matrix
@@ -110,46 +110,17 @@ def cross_fit(
             shares = np.bincount(known, design.weights[train], chances.shape[1])
             chances[held_out] = shares / shares.sum()
             continue
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            fitted = _fit(model.estimator, features[train], known, design.weights[train], seed)
-            chances[np.ix_(held_out, fitted.classes_)] = fitted.predict_proba(features[held_out])
-        for warning in caught:
-            if not issubclass(warning.category, DeprecationWarning | FutureWarning):
+        with silenced() as caught:
+            taught_on = (features[train], known, design.weights[train])
+            classes, found = classifiers.predicted(
+                model.estimator, *taught_on, features[held_out], seed
+            )
+        chances[np.ix_(held_out, classes)] = found
+        for category in caught:
+            if not issubclass(category, DeprecationWarning | FutureWarning):
                 log.doubt(
                     "score",
-                    f"The learner raised a {warning.category.__name__}.",
+                    f"The learner raised a {category.__name__}.",
                     "Check its settings; many learners need scaled covariates.",
                 )
     return chances
-
-
-def _fit(estimator: Any, features: Floats, labels: Ints, weights: Floats, seed: int) -> Any:
-    from sklearn.base import clone
-    from sklearn.utils.validation import has_fit_parameter
-
-    fresh = clone(estimator)
-    unseeded = [
-        k for k, v in fresh.get_params().items() if k.endswith("random_state") and v is None
-    ]
-    fresh.set_params(**dict.fromkeys(unseeded, seed % 2**32))
-    keywords = {}
-    if weights.min() < weights.max():
-        name, last = fresh.steps[-1] if hasattr(fresh, "steps") else ("", fresh)
-        counts = weights / weights.min()
-        if has_fit_parameter(last, "sample_weight"):
-            keywords[f"{name}__sample_weight".removeprefix("__")] = weights / weights.mean()
-        elif np.allclose(counts, counts.round()) and counts.mean() < 100:
-            rows = np.repeat(np.arange(len(labels)), counts.round().astype(int))
-            features, labels = features[rows], labels[rows]
-        else:
-            raise IvqteError(
-                f"{type(last).__name__} takes no sample weights, so it would ignore weights=. "
-                "Choose a classifier that does."
-            )
-    try:
-        return fresh.fit(features, labels, **keywords)
-    except ValueError as error:
-        raise IvqteError(
-            f"The learner could not be fitted ({error}). Check its settings."
-        ) from error

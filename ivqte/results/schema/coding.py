@@ -68,6 +68,7 @@ def write(encoder: Encoder, predicts: bool) -> Stored:
         },
         "columns": sorted(encoder.column_names),
         "levels": {text: list(map(_write_label, own)) for text, own in state.levels.items()},
+        "codes": {name: list(own.items()) for name, own in state.codes.items()},
         "constants": constants.listed(state),
         **_pack(state.names),
     }
@@ -76,7 +77,8 @@ def write(encoder: Encoder, predicts: bool) -> Stored:
 def read(stored: Stored, roles: Roles) -> Encoder:
     names = _Packed(stored["objects"], stored["python"])
     levels = {text: list(map(_read_label, own)) for text, own in stored["levels"].items()}
-    state = State(names, constants.nested(stored["constants"], names), levels)
+    codes = {name: dict(own) for name, own in stored["codes"].items()}
+    state = State(names, constants.nested(stored["constants"], names), levels, codes)
     labels: Stored = {key: {_read_label(k): v for k, v in stored[key]} for key in _LABELS}
     return Encoder(roles, state, frozenset(stored["columns"]), **(get(stored, _FLAGS) | labels))
 

@@ -14,7 +14,7 @@ MIGRATIONS = {1: format_1.migrate}  # each turns the data of one format into tha
 
 _ESTIMATES = "method title subject terms quantiles values degrees band_degrees link"
 _INFERENCE = "vcov draws level seed"
-_SAMPLE = "size clusters weighted estimated_score instruments interactions"
+_SAMPLE = "size clusters weighted estimated_score instruments interactions titles"
 _TIES = "positions levels ends p_values"
 _FINDING = "kind statement remedy warns"
 

@@ -44,6 +44,7 @@ def _record(old: Stored) -> Stored:
         "link": response and response["link"],
         "size": len(design["outcome"]),
         "clusters": tuple(int(way.max()) + 1 for way in _units(design)["ways"]),
+        "titles": {},
         "weighted": design["weighted"],
         "estimated_score": score is not None and score["description"] != "known",
         "instruments": design["instruments"]["names"] if design["instruments"] else (),
@@ -88,6 +89,7 @@ def _coding(encoder: Stored) -> Stored:
             for call, own in calls.items()
             for entry in _leaves(own, call.split("(")[0] in _TRANSFORMS - objects.keys())
         ],
+        "codes": {},
         "objects": objects,
         "python": state["names"]["python"],
     }

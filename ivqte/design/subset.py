@@ -1,0 +1,84 @@
+"""The rows that `subset=` keeps."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivqte.base.findings import Log
+from ivqte.base.quiet import silenced
+from ivqte.errors import IvqteError, counted, listing, suggest
+from ivqte.files import frames, labels
+from ivqte.formula import comparisons
+from ivqte.formula.foreign import with_dotted_names
+from ivqte.formula.syntax import QUOTED, python_code
+from ivqte.numerics.arrays import Bools, is_binary
+
+_OWN = "_own_"
+_AS_PYTHON = {"^": "**", "&": " and ", "|": " or ", "@": _OWN}
+
+
+def kept(frame: pd.DataFrame, subset: Any, scope: Mapping[str, Any], log: Log) -> Bools:
+    codes = labels.value_labels(frame, [subset] if isinstance(subset, str) else [])
+    if isinstance(subset, str) and subset not in frame.columns:
+        subset = _evaluate(frame, subset, scope)
+    values = frames.plain(frames.aligned(frame, subset, "subset="))
+    numbers = labels.as_codes(values, next(iter(codes.values()), None))
+    values = values if numbers is None else numbers
+    missing = frames.is_missing(values)
+    if values.dtype.kind not in "fiub" or not is_binary(values.to_numpy(dtype=float)[~missing]):
+        raise IvqteError(
+            f"subset= must be true or false for each row, but holds {listing(values.unique()[:5])}. "
+            'Write a condition, such as "age > 30".'
+        )
+    if missing.any():
+        log.note(
+            "dropped_rows",
+            f"{counted(missing.sum())} with a missing value of the subset's condition dropped.",
+        )
+    return np.asarray(values.to_numpy(dtype=float) == 1)
+
+
+def _evaluate(frame: pd.DataFrame, expression: str, scope: Mapping[str, Any]) -> Any:
+    """As `DataFrame.query` would, except that the caller's names need no @ and ^ is a power."""
+    every, said = frames.names(frame), f"subset={expression!r}"
+    text = with_dotted_names(" ".join(expression.splitlines()), every)
+    code = python_code(re.sub(QUOTED + r"|[\^&|@]", lambda m: _AS_PYTHON.get(m[0], m[0]), text))
+    columns = {name: frames.column(frame, name) for name in code.variables.intersection(every)}
+    for name in code.variables.intersection(frame.index.names).difference(every):
+        columns[name] = pd.Series(frame.index.get_level_values(name))
+    if "index" in code.variables - columns.keys():
+        columns["index"] = pd.Series(frame.index.to_flat_index())
+    own = {
+        name: scope[name.removeprefix(_OWN)]
+        for name in (code.variables | code.functions) - columns.keys()
+        if name.removeprefix(_OWN) in scope
+    }
+    codes = labels.value_labels(frame, columns)
+    comparisons.refuse_impossible(code, columns, codes, own, said)
+    columns = {name: frames.plain(values) for name, values in columns.items()}
+    source, needed = comparisons.on_codes(code, columns, codes, own)
+    numbers = {name: labels.as_codes(columns[name], book) for name, book in codes.items()}
+    in_codes = {name: values for name, values in numbers.items() if values is not None}
+    aliases, failure = dict(code.aliases), None
+    for version in (columns, columns | in_codes)[: 1 + bool(in_codes)]:
+        arrays = {aliases.get(name, name): c.array for name, c in (version | needed).items()}
+        try:
+            with silenced():
+                table = pd.DataFrame(arrays, index=frame.index)
+                value = table.eval(source, engine="python", local_dict={}, resolvers=[own])
+            return value.array if isinstance(value, pd.Series) else value
+        except pd.errors.UndefinedVariableError as error:
+            name = (re.findall(r"'(.*?)'", str(error)) or [expression])[0].removeprefix(_OWN)
+            name = next((real for real, alias in code.aliases if alias == name), name)
+            raise IvqteError(
+                f"subset= names {name!r}, which is not a column. {suggest(name, frames.known(frame))}"
+            ) from None
+        except Exception as error:
+            failure = error
+    raise IvqteError(
+        f"{said} could not be computed ({failure}). Write a condition as for DataFrame.query, "
+        'such as "age > 30 and sex == 1".'
+    ) from failure

@@ -1,0 +1,102 @@
+"""The body of a text file as the parser sees it: rows of one width, and nothing else.
+
+The parser fills a short row and, when it skips columns, passes a long one. So each piece of the
+file is first checked. One that is plainly regular goes on as it is, and any other row by row.
+"""
+
+import csv
+import io
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ivqte.files import grid
+from ivqte.files.dialect import Dialect, records, trimmed
+
+_NEWLINE, _RETURN, _QUOTE, _HASH = b'\n\r"#'
+
+
+class Feed:
+    def __init__(self, pieces: Iterator[bytes], dialect: Dialect) -> None:
+        self.body, self._dialect = grid.Body(dialect.names), dialect
+        self.sep = dialect.sep if dialect.sep.isascii() and dialect.sep != " " else "\t"
+        self._lines: list[Sequence[int]] = []
+        self._parts = self._checked(pieces)
+
+    def read(self, _size: int = -1) -> bytes:
+        return next(filter(None, self._parts), b"")
+
+    def __iter__(self) -> Iterator[bytes]:  # which pandas asks of a file
+        return self._parts
+
+    def line_of(self, row: int) -> int:
+        return next(itertools.islice(itertools.chain(*self._lines), row, None))
+
+    def _checked(self, pieces: Iterator[bytes]) -> Iterator[bytes]:
+        dialect, done, waiting = self._dialect, 0, b""
+        for piece, last in _with_a_long_last(pieces):
+            piece, waiting = waiting + piece, b""
+            inside = done >= dialect.line and not last and self.sep == dialect.sep
+            if inside and (count := regular_rows(piece, self.sep.encode(), dialect.names)):
+                self._lines.append(range(done + 1, done + count + 1))
+                done += count
+                yield piece
+                continue
+            text = trimmed(piece.decode(), not done, last)
+            rows = list(records(text, dialect.sep, done, last))
+            end = rows[-1][0] if rows else done
+            if not last:  # a quoted cell may go on in the next piece
+                waiting = b"".join(piece.splitlines(keepends=True)[end - done :])
+            rows, done = [row for row in rows if row[0] > dialect.line], end
+            rows = self.body.kept(self.body.without_footer(rows) if last else rows)
+            self._lines.append([line for line, _ in rows])
+            writer = csv.writer(out := io.StringIO(), delimiter=self.sep)
+            writer.writerows(row for _, row in rows)
+            yield out.getvalue().encode()
+
+
+def _with_a_long_last(pieces: Iterator[bytes]) -> Iterator[tuple[bytes, bool]]:
+    """Each piece and whether it is the last, which must hold all the notes under the table."""
+    held = list(itertools.islice(pieces, 3))
+    for piece in pieces:
+        yield held.pop(0), False
+        held.append(piece)
+    yield b"".join(held), True
+
+
+def regular_rows(piece: bytes, sep: bytes, names: list[str]) -> int:
+    """The number of lines, if each is one full row that is no comment and no header, and else 0."""
+    codes, gaps = np.frombuffer(piece, np.uint8), len(names) - 1
+    ends, cuts = np.flatnonzero(codes == _NEWLINE), np.flatnonzero(codes == sep[0])
+    if not piece.endswith(b"\n") or b"\0" in piece or not gaps:
+        return 0
+    if b"\r" in piece and np.any(codes[np.flatnonzero(codes == _RETURN) + 1] != _NEWLINE):
+        return 0
+    if b'"' in piece:
+        quotes = np.flatnonzero(codes == _QUOTE)
+        outside = np.append(codes[quotes[::2] - 1], codes[quotes[1::2] + 1])
+        if not np.isin(outside, [sep[0], _NEWLINE, _RETURN, _QUOTE]).all():
+            return 0
+        if (np.searchsorted(quotes, ends) % 2).any():
+            return 0
+        if len(cuts) > gaps * len(ends):
+            cuts = cuts[np.searchsorted(quotes, cuts) % 2 == 0]
+        elif (np.diff(np.searchsorted(cuts, quotes))[::2] > 0).any():
+            return 0
+    if len(cuts) != gaps * len(ends):
+        return 0
+    starts = np.append(0, ends[:-1] + 1)
+    if (cuts[::gaps] < starts).any() or (cuts[gaps - 1 :: gaps] > ends).any():
+        return 0
+    word = max(names, key=len).split(" ")[0].encode()
+    if (ends - starts <= gaps + 1).any() or (codes[starts] == _HASH).any():
+        return 0
+    return 0 if word in piece and _has_header(piece, word, names) else len(ends)
+
+
+def _has_header(piece: bytes, word: bytes, names: list[str]) -> bool:
+    words = [name.split(" ")[0].encode() for name in names]
+    if not all(each in piece for each in words):
+        return False
+    return any(word in line and all(each in line for each in words) for line in piece.splitlines())

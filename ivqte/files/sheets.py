@@ -1,0 +1,76 @@
+"""A table in a workbook."""
+
+import io
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivqte.base.findings import Log
+from ivqte.errors import IvqteError
+from ivqte.files import grid, labels, values
+from ivqte.files.labels import Wanted
+from ivqte.files.source import OLD_EXCEL, Source, one_of, require
+
+
+def read(
+    source: Source,
+    wanted: Wanted,
+    log: Log,
+    sheet: str | int | None = None,
+    decimal: str | None = None,
+    header: int | None = None,
+) -> pd.DataFrame:
+    rows = [(line, list(map(values.clean, row))) for line, row in _rows(source, sheet)]
+    line, names, rows = grid.split([row for row in rows if grid.filled(row[1])], header)
+    body = grid.Body(names)
+    rows = body.kept(body.without_footer(rows))
+    body.report(line, len(rows), log)
+    every = [
+        pd.factorize(np.array([row[j] for _, row in rows], dtype=object)) for j in range(len(names))
+    ]
+    marks = values.Marks.of([distinct.tolist() for _, distinct in every], decimal, None)
+    columns = {
+        name: values.Cells(name, every[j][1].tolist(), every[j][0], lambda row: rows[row][0]).typed(
+            marks, log
+        )
+        for j, name in grid.column_names(names, line, wanted).items()
+        if names[j] or every[j][1].tolist() != [""]
+    }
+    return labels.framed(columns, names)
+
+
+def _rows(source: Source, sheet: str | int | None) -> grid.Rows:
+    old = source.head(4) == OLD_EXCEL
+    require("xlrd" if old else "openpyxl", "excel")
+    with source.open() as stream:
+        content = stream.read()
+    sheets = pd.read_excel(io.BytesIO(content), None, header=None, dtype=object, na_filter=False)
+    names = list(sheets)
+    if sheet is None:
+        names = [name for name in names if sheets[name].size] or names
+        names = [name for name in names if min(sheets[name].shape) > 1] or names
+    chosen = one_of(names, sheet, "sheets hold a table")
+    rows = sheets[chosen].to_numpy().tolist()
+    if not old:
+        _refuse_unreadable_cells(content, chosen, rows)
+    return list(enumerate(rows, 1))
+
+
+def _refuse_unreadable_cells(content: bytes, sheet: str, rows: list[list[Any]]) -> None:
+    """Formulas that were never computed, and merged data cells, would both read as missing."""
+    import openpyxl
+
+    book = openpyxl.load_workbook(io.BytesIO(content))
+    computed = None
+    for cell in (cell for row in book[sheet].iter_rows() for cell in row if cell.data_type == "f"):
+        computed = computed or openpyxl.load_workbook(io.BytesIO(content), data_only=True)[sheet]
+        if computed[cell.coordinate].value is None and computed[cell.coordinate].data_type == "n":
+            raise IvqteError(
+                f"Cell {cell.coordinate} holds a formula with no stored result. Open the workbook "
+                "in a spreadsheet program and save it again."
+            )
+    for merged in book[sheet].merged_cells.ranges:
+        covered = rows[merged.min_row - 1 : merged.max_row]
+        if len(covered) > 1 and all(sum(cell != "" for cell in row) > 0 for row in covered):
+            raise IvqteError(f"The cells {merged} are merged across rows. Unmerge and fill them.")

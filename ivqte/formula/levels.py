@@ -1,0 +1,73 @@
+"""Warnings for categories that are probably not what the user meant."""
+
+import datetime
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from ivqte.base.findings import Log
+from ivqte.errors import listing
+from ivqte.formula.factors import State
+from ivqte.formula.syntax import Factor
+
+_FOR_MISSING = {"", ".", "null", "n/a", "nan", "#n/a", "<na>"}
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?")
+_DATE = re.compile(
+    rf"{_ISO.pattern}\S*|\d{{4}}/\d\d?/\d\d?|\d\d?([/.-])\d\d?\2(\d\d){{1,2}}( [\d:]+)?"
+    r"|\d\d?[ -]?[A-Za-z]{3}[ -]?(\d\d){1,2}"
+)
+_FEW_DATES = 5  # as many waves of a survey are rightly dummies
+
+
+def check(used: Iterable[Factor], state: State, log: Log) -> None:
+    for factor in used:
+        levels = state.levels.get(factor.text, [])
+        check_spelling(factor.text, levels, log)
+        if factor.is_name and len(levels) > _FEW_DATES:
+            _check_dates(factor, levels, log)
+        if factor.is_name and levels and factor.text in state.codes:
+            text = (
+                f"{factor.text} has value labels, and enters as their categories, not as its codes."
+            )
+            if len(levels) > 2:
+                log.doubt(
+                    "coding", text, f"Write I({factor}) for the codes, or C({factor}) for this."
+                )
+            else:
+                log.note("coding", text)
+
+
+def check_spelling(name: str, levels: Sequence[Any], log: Log) -> None:
+    spellings = defaultdict(list)
+    for level in levels:
+        if isinstance(level, str):
+            spellings[" ".join(level.casefold().split())].append(repr(level))
+    if alike := [" and ".join(own) for own in spellings.values() if len(own) > 1]:
+        log.doubt(
+            "coding",
+            f"Some values of {name} differ only in case or spaces, and count as different: "
+            f"{'; '.join(alike[:4])}.",
+            "If they are one, clean the column with .str.strip().str.lower().",
+        )
+    if marks := [own[0] for word, own in spellings.items() if word in _FOR_MISSING]:
+        log.doubt(
+            "coding",
+            f"In {name}, {listing(marks)} counts as a value like any other, and not as missing.",
+            "If it is missing, replace it with None.",
+        )
+
+
+def _check_dates(factor: Factor, levels: Sequence[Any], log: Log) -> None:
+    if all(isinstance(each, datetime.date) or _DATE.fullmatch(str(each)) for each in levels):
+        trend = f"I({factor}.astype('datetime64[s]').astype('int64') / 86400)"
+        first = (
+            ""
+            if all(_ISO.fullmatch(str(each)) for each in levels)
+            else "use pandas.to_datetime and "
+        )
+        log.doubt(
+            "coding",
+            f"{factor.text} holds dates, and each of its {len(levels):,} values has a dummy.",
+            f"For a trend in days, {first}write {trend}. If dummies were meant, write C({factor}).",
+        )
