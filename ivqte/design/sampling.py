@@ -66,6 +66,8 @@ def ways_of(cluster: Any, frame: pd.DataFrame) -> list[Any]:
     ways = _listed(cluster)
     if isinstance(cluster, str) and cluster not in frames.names(frame):
         ways = [name.strip() for name in cluster.split("+")]
+    elif isinstance(cluster, list) and 3 < len(cluster) < min(len(frame), 10):
+        ways = cluster if all(isinstance(each, str) for each in cluster) else ways
     if len(ways) > 2:
         raise IvqteError(
             f"cluster= gives {len(ways)} ways of clustering, and two is the most. Keep the two "
@@ -93,6 +95,11 @@ def nonnegative(values: pd.Series, noun: str) -> Floats:
             f"The frequency {name!r} counts identical rows, but is not a whole number in "
             f"{counted(broken.sum())} ({listing(numbers[broken][:3].tolist())}). Pass sampling "
             "weights as weights=."
+        )
+    if noun == "frequency" and numbers.sum() > 2**53:
+        raise IvqteError(
+            f"The frequency {name!r} sums to {numbers.sum():.3g}, which no sample has. Pass "
+            "sampling weights as weights=."
         )
     return np.asarray(numbers)
 

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from ivqte.design.data import Design
 from ivqte.formula.terms import Matrix
-from ivqte.numerics.arrays import Floats, Ints, distinct_rows, effective_rows, is_binary
+from ivqte.numerics.arrays import Bools, Floats, Ints, distinct_rows, effective_rows, is_binary
 
 _SMALL = 4.0  # units in a stratum's smaller arm; its dummy then takes an eighth of their variance
 _ENOUGH = 4.0  # times as many strata as that
@@ -41,25 +42,35 @@ def _partitions(matrix: Matrix, design: Design) -> Iterator[tuple[str, Ints]]:
     if len(terms) < least:
         return
     widths = np.bincount(terms)
-    for term in np.flatnonzero(widths >= least):
-        if (ids := _levels(matrix.values[:, terms == term])) is not None:
-            yield matrix.names[np.argmax(terms == term)].split("[")[0], ids
-    alone = np.flatnonzero(widths[terms] == 1)
-    rare = [
-        j for j in alone if np.count_nonzero(matrix.values[:, j]) <= design.size / len(alone) * 3
-    ]
-    if len(rare) >= least and (ids := _levels(matrix.values[:, rare])) is not None:
-        yield f"the dummies {matrix.names[rare[0]]} to {matrix.names[rare[-1]]}", ids
+    groups = {
+        matrix.names[np.argmax(terms == term)].split("[")[0]: terms == term
+        for term in np.flatnonzero(widths >= _ENOUGH - 1)
+    }
+    rare = widths[terms] == 1
+    if (count := rare.sum()) >= least:
+        rare[rare] = np.count_nonzero(matrix.values[:, rare], axis=0) <= 3 * design.size / count
+        if names := [name for name, own in zip(matrix.names, rare, strict=True) if own]:
+            groups[f"the dummies {names[0]} to {names[-1]}"] = rare
+    for name, used in groups.items():
+        if (ids := _levels(matrix.values, used)) is None:
+            continue
+        # Beside a factor that nests it, some of its dummies were dropped, and that one tells them.
+        for term in np.unique(terms[~used]):
+            if (finer := _levels(matrix.values, used | (terms == term))) is not None:
+                used, ids = used | (terms == term), finer
+        yield name, ids
 
 
-def _levels(columns: Floats) -> Ints | None:
-    """Each row's level, if the columns code one factor, under whatever contrasts."""
-    if len(np.unique(columns[:, 0])) > columns.shape[1] + 1:
-        return None
-    places = np.arange(1, columns.shape[1] + 1)
-    mix = columns @ (places + np.cos(places * np.e) / 4)  # which keeps dummies in their order
-    values, ids = np.unique(mix.round(9), return_inverse=True)
-    return ids if len(values) <= columns.shape[1] + 1 else None
+def _levels(values: Floats, used: Bools) -> Ints | None:
+    """Each row's level, if the `used` columns code one factor, under whatever contrasts."""
+    places = np.cumsum(used)
+    for rows in (values[:2000], values):
+        # Near enough to their places that dummies keep their order.
+        mix = rows @ (used * (places + np.cos(places * np.e) / 4))
+        ids, levels = pd.factorize(mix.round(9), sort=True)
+        if len(levels) > places[-1] + 1:
+            return None
+    return np.asarray(ids)
 
 
 def _are_small(ids: Ints, design: Design) -> bool:

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from ivqte.numerics.arrays import Floats, Ints, distinct_rows
+from ivqte.numerics.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,9 @@ class Units:
         """The groupings whose variances add up (Cameron, Gelbach and Miller 2011)."""
         if len(self.ways) < 2:
             return [(1, self.clusters)]
-        return [(1, self.ways[0]), (1, self.ways[1]), (-1, distinct_rows(*self.ways)[0])]
+        first, second = self.ways
+        cells = pd.factorize(first * self.counts[1] + second, sort=True)[0]
+        return [(1, first), (1, second), (-1, cells)]
 
     def take(self, rows: Ints) -> "Units":
         ways = tuple(numbered(way[rows]) for way in self.ways)

@@ -1,7 +1,6 @@
 """The weighted quantile regression inside kappa: its loss, its last step, and its ties."""
 
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from ivqte.numerics.linalg import gram, orthonormal_basis
 from ivqte.numerics.quantile_regression import solve_on_basis
 from ivqte.numerics.quantile_start import check_loss
 
+_CROWDED_BY_A_PILE = 0.2
 _TAIL_ALLOWANCE = 4.0  # how far a long tail may raise the step's bound above the robust scale
 
 
@@ -88,6 +88,23 @@ class Regression:
             return check_loss(residual, self.signed, tau)
         under = rounding.shortfall(own.offset - residual, own.below, own.above)
         return float(self.signed @ (tau * residual + under))
+
+    def local_inverse(self, tau: float, solved: Floats, inverse: Floats, width: float) -> Floats:
+        """The inverse Hessian from the interpolated density itself, within sampling error of the
+        plane. A kernel of `width`, which gave `inverse`, blurs coarse steps with their neighbours."""
+        if (own := self.spread) is None:
+            return inverse
+        spread = inverse @ gram(self.basis, self.signed**2) @ inverse
+        reach = 2 * np.sqrt(tau * (1 - tau) * np.trace(spread))
+        gap = own.offset - self.residual(solved)
+        steps = (own.below + own.above)[np.abs(gap - own.offset) <= width] / 2
+        if not 0 < reach < min(width, np.median(steps)):
+            return inverse
+        low, high = (
+            rounding.share_below(gap + move, own.below, own.above) for move in (-reach, reach)
+        )
+        hessian = gram(self.basis, self.convex * (high - low) / (2 * reach))
+        return np.linalg.inv(hessian) if np.linalg.cond(hessian) < 1e6 else inverse
 
     def crowded_moments(self, tau: float, solved: Floats, units: Units) -> Floats | None:
         """Each row's pull on the treatment's coefficient, for a plane that passes through many rows.
@@ -185,13 +202,23 @@ class TiedPlanes:
         for side, end in ((1, own.outcome.min()), (-1, own.outcome.max())):
             if np.count_nonzero(piled := own.outcome == end) < TIED_ROWS:
                 continue
-            for j, rows in product(np.flatnonzero(~found), (self.treated, ~self.treated)):
-                weights = own.convex * rows
-                error = np.sqrt(taus[j] * (1 - taus[j]) * (weights @ weights))
-                beyond = side * own.residual(self.solved[:, j]) < 0
-                pile, between = weights @ piled, weights @ (beyond & ~piled)
-                found[j] |= between < 2.5 * error and pile > max(MATERIAL_TIE * error, between)
+            for j in np.flatnonzero(~found):
+                found[j] = self._is_near(piled, side * own.residual(self.solved[:, j]), taus[j])
         return found
+
+    def _is_near(self, piled: Bools, inward: Floats, tau: float) -> bool:
+        """Whether the pile makes up much of the rows next to the plane, or of all that lie beyond
+        it in one arm. The density of residuals then has a spike or a gap that no kernel follows."""
+        count = min(int(5 * np.sqrt(len(piled) * tau * (1 - tau))), len(piled) - 1)
+        if piled[np.argpartition(np.abs(inward), count)[: count + 1]].mean() > _CROWDED_BY_A_PILE:
+            return True
+        for rows in (self.treated, ~self.treated):
+            weights = self.regression.convex * rows
+            error = np.sqrt(tau * (1 - tau) * (weights @ weights))
+            pile, between = weights @ piled, weights @ ((inward < 0) & ~piled)
+            if between < 2.5 * error and pile > max(MATERIAL_TIE * error, between):
+                return True
+        return False
 
     def reaches(self, units: Units, which: Ints) -> dict[int, Reach]:
         if len(self.solved) > tied_plane.MOST_TERMS:

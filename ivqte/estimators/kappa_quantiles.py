@@ -65,7 +65,9 @@ class KappaQuantiles(Kappa):
             residual = regression.residual(solved[:, j])
             scale = sandwich.residual_scale(residual, design.weights, self.bandwidth)
             width = scale * design.observations**-0.2
-            return sandwich.bread(regression.basis, convex, residual, width, quantiles[j])
+            found = sandwich.bread(regression.basis, convex, residual, width, quantiles[j])
+            inverse = regression.local_inverse(quantiles[j], solved[:, j], found.inverse, width)
+            return replace(found, inverse=inverse)
 
         coefficients = solved.copy()
         projected = total is not None and self.projection.terms is None

@@ -12,7 +12,7 @@ from ivqte.errors import listing
 from ivqte.numerics.arrays import Floats, effective_rows, is_binary
 
 FEW_CLUSTERS = 30
-_FEW_IN_AN_ARM = 10  # clusters
+_FEW_IN_AN_ARM = 10  # rows or clusters
 _FEW_ROWS = 30
 _SURVEY_ROWS = 300  # effective ones, past which uneven sampling weights do no harm
 _UNEVEN = 0.25  # effective rows over rows
@@ -83,6 +83,8 @@ def too_few(design: Design, found: list[Arm], material: bool = False) -> str | N
         f"The weights are uneven: the {arm.rows:,} rows{arm.name} count as {arm.effective:,.0f} "
         "effective rows"
     )
+    if arm.rows < _FEW_IN_AN_ARM:
+        uneven, text = True, f"There are few rows{arm.name} ({arm.rows})"
     return _few_clusters(design.units, found) or (text if uneven else None)
 
 

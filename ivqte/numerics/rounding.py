@@ -11,6 +11,7 @@ from ivqte.numerics.arrays import Floats, Ints
 from ivqte.numerics.distribution import TIED_ROWS, Distribution, normal_density, proper
 
 _ALIKE = 0.25  # a value with this share of another's rows is a heap of the same kind
+_LARGE = 0.1  # of the rows
 _PILED = 1.5  # an end with this many times the rows that the trend gives it is a floor or a ceiling
 
 
@@ -23,7 +24,7 @@ def neighbours(outcome: Floats) -> Floats:
     for heap in np.flatnonzero(counts >= TIED_ROWS).tolist():
         reach[heap] = [_next_heap(counts, heap, side) for side in (-1, 1)]
         alike = counts[reach[heap][reach[heap] != heap]] >= _ALIKE * counts[heap]
-        if not alike.any() or _is_piled(counts, heap):
+        if not alike.any() or _is_piled(support, counts, heap):
             reach[heap] = heap
     return np.asarray(support[reach][place])
 
@@ -34,19 +35,27 @@ def _next_heap(counts: Ints, heap: int, side: int) -> int:
     beyond = counts[heap::side][1 : size + 1]
     if not len(beyond):
         return heap
-    near = beyond[np.cumsum(beyond) - beyond <= size]
+    strays = size
+    if size > _LARGE * counts.sum() and np.count_nonzero(counts >= _ALIKE * size) < 4:
+        strays = 0  # two or three great masses are no series of heaps
+    near = beyond[np.cumsum(beyond) - beyond <= strays]
     return int(heap + side * (1 + np.argmax(np.minimum(near, _ALIKE * size))))
 
 
-def _is_piled(counts: Ints, heap: int) -> bool:
+def _is_piled(support: Floats, counts: Ints, heap: int) -> bool:
+    """An end that is the mode, or beyond its neighbours' trend, or the zero of what is no count."""
     if 0 < heap < len(counts) - 1:
         return False
-    side = -1 if heap else 1
+    side, size = -1 if heap else 1, counts[heap]
     first = _next_heap(counts, heap, side)
     if (second := _next_heap(counts, first, side)) == first:
         return False
+    if size > _LARGE * counts.sum():
+        is_mode = size - counts[first] > np.sqrt(size + counts[first])
+        if is_mode or (support[heap] == 0 and abs(support[first]) != 1):
+            return True
     trend = counts[first] * max(1.0, counts[first] / counts[second])
-    return bool(counts[heap] - 2 * np.sqrt(counts[heap]) > _PILED * trend)
+    return bool(size - 2 * np.sqrt(size) > _PILED * trend)
 
 
 def share_below(gap: Floats, below: Floats, above: Floats) -> Floats:

@@ -110,6 +110,20 @@ class Record:
                 np.put(columns[name], ties.positions, own)
         return frames.tidy(self.terms, self.quantiles, columns)
 
+    def joint_cov(self, positions: Ints) -> Floats:
+        """Their covariance for one band or test. Where ties have widened an interval, the error
+        is the one that would reach its farther end."""
+        ratios, level = np.ones(self.values.size), self.inference.level
+        if ties := self.ties:
+            own, centre = ties.positions, self.values.ravel()
+            usual = frames.interval(centre, self.errors.ravel(), level, self.degrees.ravel())
+            farther = np.abs(ties.at(level) - centre[own, None]).max(axis=1)
+            with np.errstate(all="ignore"):
+                ratios[own] = np.fmax(1.0, farther / (usual["conf_high"] - centre)[own])
+        return np.asarray(
+            self.cov[np.ix_(positions, positions)] * np.outer(*[ratios[positions]] * 2)
+        )
+
     def joint_degrees(self, positions: Ints) -> Floats:
         """Of freedom of these estimates' errors in one band or test."""
         bands = self.band_degrees[positions // len(self.terms)] if len(positions) > 1 else np.inf

@@ -248,6 +248,8 @@ class Result:
         response = rows.response or Response(link, None)
         with logged():
             terms, *found = margins.margins(rows.design, response, r.values, r.cov, at)
+        if r.ties and not r.sample.interactions:  # each margin is then a coefficient
+            return (own := self.tidy())[own.term.isin(terms)].reset_index(drop=True)
         degrees = r.degrees[:, [r.terms.index(term) for term in terms]]
         columns = frames.interval(found[0], found[1], r.inference.level, degrees)
         return frames.tidy(terms, r.quantiles, columns)

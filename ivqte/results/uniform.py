@@ -41,7 +41,7 @@ def band(
         )
     columns: dict[str, object] = {}
     if kind == "uniform":
-        cov = record.cov[np.ix_(positions, positions)]
+        cov = record.joint_cov(positions)
         usable = _usable(record, cov, log, required=False)
         critical = record.simulation.critical_value(
             cov[np.ix_(usable, usable)], level, side == "both"
@@ -145,7 +145,7 @@ def test(record: Record, null: str, term: str | None, log: Log) -> Test:
         terms += interactions
         subject = f"Each of the coefficients of {listing(terms)}"
     positions = np.concatenate([record.positions(name) for name in terms])
-    values, cov = record.values.ravel()[positions], record.cov[np.ix_(positions, positions)]
+    values, cov = record.values.ravel()[positions], record.joint_cov(positions)
     if null == "status_quo":
         values, cov = _against_status_quo(record, log)
     usable = _usable(record, cov, log)

@@ -169,6 +169,8 @@ def test_a_census_of_cells_needs_no_memory():
         ({"frequency": np.arange(1500) - 1}, "negative in 1 row"),
         ({"frequency": np.zeros(1500)}, "zero in all"),
         ({"cluster": ["firm", "year", "d"]}, "two is the most"),
+        ({"cluster": ["firm", "year", "d", "z"]}, "two is the most"),
+        ({"frequency": np.full(1500, 1e18)}, "which no sample has"),
         ({"cluster": ["firm", "yaer"]}, "Did you mean 'year'"),
         ({"cluster": ["firm", np.ones(1500)]}, "in one cluster"),
         ({"vcov": "jacknife"}, "Did you mean 'jackknife'"),

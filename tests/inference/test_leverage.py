@@ -105,3 +105,13 @@ def test_pairs_give_the_paired_t_test(method, coding):
     if method == "kappa":
         assert fit.pvalues["d"] == pytest.approx(paired.pvalue)
     assert not fit.warnings
+
+
+@pytest.mark.parametrize(
+    "terms", ["C(site) + C(stratum)", "C(site) / C(place)", "size + C(stratum)"]
+)
+def test_pairs_are_found_whatever_comes_before_them(terms):
+    data = field.strata(np.random.default_rng(0), False, count=60)
+    data = data.assign(site=data.stratum // 6, place=data.stratum % 6, size=np.sin(data.stratum))
+    found, expected = (ivate(f"y ~ d + {each}", data).conf_int() for each in (terms, "C(stratum)"))
+    np.testing.assert_allclose(found, expected)

@@ -104,6 +104,11 @@ def test_each_arms_clusters_are_counted_and_the_remedy_is_not_the_one_in_use(vco
     assert vcov not in text
 
 
+def test_an_arm_of_a_few_rows_warns():
+    data = field.few_offered(np.random.default_rng(0), False, offered=3)
+    assert "few rows with d = 1 (3)" in doubts(ivate("y ~ d + x", data, "kappa"))
+
+
 def test_uneven_weights_and_analytic_pairs_warn():
     data = field.survey(np.random.default_rng(0), False)
     weights = data.w[data.d == 0], data.w[data.d == 1]

@@ -10,7 +10,7 @@ from benchmarks.studies import ties as study
 from ivqte import IvqteError, ivqte, table
 from ivqte.inference import tied_plane, ties
 from ivqte.numerics import rounding
-from tests.support import QUARTILES, draw, effect, for_calls, note
+from tests.support import QUARTILES, draw, effect, for_calls, load, note
 
 BIRTHS = "bweight ~ mbsmoke_ + mmarried + mage + fbaby + medu"
 
@@ -190,3 +190,34 @@ def test_interpolated_fits_keep_their_other_bands_and_their_bootstrap():
         "y ~ d | z + x", data, quantiles=QUARTILES, ties="interpolate", vcov="bootstrap", draws=150
     )
     pd.testing.assert_series_equal(drawn.std_errors, fit.std_errors, rtol=0.2)
+
+
+@pytest.mark.parametrize("method", ["weighting", "kappa"])
+def test_two_great_masses_and_a_coarsely_rounded_zero_are_not_smeared(method):
+    rng = np.random.default_rng(0)
+    d, draws = rng.integers(2, size=4000), rng.random(4000)
+    weeks = np.where(
+        draws < 0.35, 0, np.where(draws > 0.55 - 0.1 * d, 52, rng.integers(1, 52, 4000))
+    )
+    fit = ivqte("y ~ d", {"y": weeks, "d": d}, method, [0.3, 0.7], ties="interpolate")
+    np.testing.assert_allclose(fit.params["d"], 0, atol=1e-9)
+    assert "except for the mass at 0, 52" in note(fit)
+    coarse = load("nsw").assign(y=lambda rows: np.ceil(rows.re78 / 5000) * 5000)
+    fit = ivqte("y ~ treat", coarse, method, 0.2, ties="interpolate")
+    assert fit.params.iloc[0] == pytest.approx(0, abs=1e-6)
+
+
+def test_a_plane_that_runs_along_a_top_code_gets_the_interval_for_ties():
+    rows = load("cps").sample(3000, random_state=0).assign(d=np.arange(3000) % 2)
+    fit = ivqte("re78 ~ d + re75 + age", rows, "kappa", 0.85)
+    assert "The interval at quantile 0.85 allows for tied outcomes" in note(fit)
+    pd.testing.assert_frame_equal(fit.margins(), fit.tidy().head(3))
+
+
+def test_a_uniform_band_holds_the_intervals_on_ties():
+    fit = ivqte("bweight ~ mbsmoke_", rounded.births(), quantiles=[0.1, 0.25, 0.5, 0.75, 0.9])
+    band, pointwise = fit.band().dropna(), fit.conf_int().loc["mbsmoke_"]
+    assert len(band) > 1
+    assert (band.lower <= pointwise.lower[band.index]).all()
+    assert (band.upper >= pointwise.upper[band.index]).all()
+    assert fit.without_data().band().dropna().equals(band)
