@@ -1,8 +1,9 @@
 """Read a text file with pandas' compiled parser, and check what it made of each column."""
 
-from collections.abc import Callable
-from contextlib import closing
+import operator
+from contextlib import closing, suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -12,7 +13,7 @@ from ivqte.base.limits import require_memory
 from ivqte.files import encoding as encodings
 from ivqte.files import grid, labels, values
 from ivqte.files.dialect import Dialect, detect
-from ivqte.files.feed import Feed
+from ivqte.files.feed import Feed, has_full_lines
 from ivqte.files.labels import Wanted
 from ivqte.files.source import Source
 
@@ -31,10 +32,9 @@ def read(
     header: int | None = None,
 ) -> pd.DataFrame:
     def attempt(name: str) -> pd.DataFrame:
-        pieces, own = partial(encodings.pieces, source, name), Log()
-        with closing(pieces()) as first:
-            dialect = detect(first, sep, decimal, header, own)
-        frame = _table(source, lambda: Feed(pieces(), dialect), dialect, wanted, own)
+        with closing(encodings.pieces(source, name)) as first:
+            dialect = detect(first, sep, decimal, header, own := Log())
+        frame = _table(source, name, dialect, wanted, own)
         log.add(*own.findings)
         return frame
 
@@ -54,7 +54,7 @@ def read(
 
 
 def _table(
-    source: Source, feeds: Callable[[], Feed], dialect: Dialect, wanted: Wanted, log: Log
+    source: Source, encoding: str, dialect: Dialect, wanted: Wanted, log: Log
 ) -> pd.DataFrame:
     """A column that the sample shows to be plain numbers is parsed as such. The others, and any
     that a later row contradicts, are parsed as text, and typed from their distinct values."""
@@ -63,42 +63,82 @@ def _table(
     require_memory(size * share / 4, f"Reading {source.path.name}", "Save it as Parquet.")
     marks, sample = dialect.marks, dialect.sample
     plain = [j for j in names if not dialect.whole and marks.are_plain(sample[j])]
-    columns, feed = _parsed(feeds(), dialect, list(names), plain, size < _EXACT_BYTES)
-    feed.body.report(dialect.line, len(columns[min(names)]), log)
+    options = _options(dialect, list(names), plain, size < _EXACT_BYTES)
+    feed = Feed(encodings.pieces(source, encoding), dialect)
+    columns, line_of = None, feed.line_of
+    if plain and share == 1 and encoding == "utf-8" and not source.is_packed:
+        columns = _if_regular(source.path, dialect, plain, options)
+    if columns is None:
+        columns = _parsed(feed, options)
+        feed.body.report(dialect.line, bool(columns), log)
+    else:
+        line_of = partial(operator.add, dialect.line + 1)
     if again := [j for j in plain if not marks.hold(sample[j], columns[j].to_numpy())]:
-        columns |= _parsed(feeds(), dialect, again, [], False)[0]
+        second = Feed(encodings.pieces(source, encoding), dialect)
+        columns |= _parsed(second, _options(dialect, again, [], False))
     found = {}
     for j, name in names.items():
         column = columns.pop(j)
         if j in plain and j not in again:
-            found[name] = values.narrowest(column.to_numpy())
+            found[name] = (
+                column if (whole := values.narrowest(own := column.to_numpy())) is own else whole
+            )
         else:
-            codes, distinct = pd.factorize(column)
-            cells = values.Cells(name, distinct.tolist(), codes, feed.line_of)
-            found[name] = cells.typed(marks, log)
+            found[name] = values.Cells(name, column, line_of).typed(marks, log)
         if not dialect.names[j] and pd.isna(found[name]).all():
             del found[name]
     return labels.framed(found, dialect.names)
 
 
-def _parsed(
-    feed: Feed, dialect: Dialect, used: list[int], plain: list[int], exact: bool
-) -> tuple[dict[int, pd.Series], Feed]:
-    numbers = set(plain)
-    options: dict[str, Any] = {
-        "sep": feed.sep,
+def _options(dialect: Dialect, used: list[int], plain: list[int], exact: bool) -> dict[str, Any]:
+    return {
         "header": None,
-        "names": range(len(dialect.names)),
+        "names": list(range(len(dialect.names))),
         "usecols": used,
-        "dtype": {j: object for j in used if j not in numbers},
+        "dtype": dict.fromkeys(set(used) - set(plain), str),
         "na_values": dict.fromkeys(plain, values.USUAL_MISSING),
         "keep_default_na": False,
         "decimal": dialect.marks.usual,
         "skipinitialspace": True,
         "float_precision": "round_trip" if exact else None,
     }
+
+
+def _parsed(feed: Feed, options: dict[str, Any]) -> dict[int, pd.Series]:
+    with suppress(pd.errors.EmptyDataError):
+        if len(frame := pd.read_csv(feed, sep=feed.sep, **options)):
+            return dict(frame.items())
+    return {}
+
+
+def _if_regular(
+    path: Path, dialect: Dialect, plain: list[int], options: dict[str, Any]
+) -> dict[int, pd.Series] | None:
+    """Given the path, the parser uses several cores and refuses a long row. Its answer stands if
+    counts of the file's bytes show that each line was one full row, and no row is a note."""
+    if dialect.sep == " " or not dialect.sep.isascii():
+        return None
     try:
-        frame = pd.read_csv(feed, **options)
-    except pd.errors.EmptyDataError:
-        frame = pd.DataFrame(columns=used)
-    return dict(frame.items()), feed
+        frame = pd.read_csv(
+            path,
+            sep=dialect.sep,
+            skiprows=dialect.line,
+            compression=None,
+            **options | {"usecols": None},
+        )
+    except ValueError:
+        return None
+    first, last = frame.iloc[:, 0], frame.iloc[:, -1]
+    foot = [(0, ["" if pd.isna(cell) else cell for cell in frame.iloc[-1].tolist()])]
+    if (
+        not isinstance(frame.index, pd.RangeIndex)
+        or any(frame[j].dtype.kind not in "if" for j in plain)
+        or (0 not in plain and first.str.startswith("#").any())
+        or not grid.Body(dialect.names).without_footer(foot)
+    ):
+        return None
+    gaps = (last.isna() if last.dtype.kind in "if" else last == "").to_numpy(dtype=bool)
+    if gaps.any() and (frame[gaps].isna() | (frame[gaps] == "")).all(axis=1).any():
+        return None
+    regular = has_full_lines(path, dialect, len(frame), bool(gaps.any()))
+    return dict(frame.items()) if regular else None

@@ -8,12 +8,14 @@ import csv
 import io
 import itertools
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 import numpy as np
 
-from ivqte.files import grid
+from ivqte.files import encoding, grid
 from ivqte.files.dialect import Dialect, records, trimmed
 
+_FOOTER = 1024  # bytes, at least
 _NEWLINE, _RETURN, _QUOTE, _HASH = b'\n\r"#'
 
 
@@ -35,7 +37,7 @@ class Feed:
 
     def _checked(self, pieces: Iterator[bytes]) -> Iterator[bytes]:
         dialect, done, waiting = self._dialect, 0, b""
-        for piece, last in _with_a_long_last(pieces):
+        for piece, last in _with_short_ends(pieces):
             piece, waiting = waiting + piece, b""
             inside = done >= dialect.line and not last and self.sep == dialect.sep
             if inside and (count := regular_rows(piece, self.sep.encode(), dialect.names)):
@@ -56,13 +58,20 @@ class Feed:
             yield out.getvalue().encode()
 
 
-def _with_a_long_last(pieces: Iterator[bytes]) -> Iterator[tuple[bytes, bool]]:
-    """Each piece and whether it is the last, which must hold all the notes under the table."""
-    held = list(itertools.islice(pieces, 3))
+def _with_short_ends(pieces: Iterator[bytes]) -> Iterator[tuple[bytes, bool]]:
+    """Each piece and whether it is the last. The first and the last are always read row by row, so
+    they are short, though the last must hold all the notes under the table."""
+    edge, first = encoding.PIECE // 16, next(pieces, b"")
+    cut = first.find(b"\n", edge) + 1
+    held = [first[:cut], first[cut:]]
     for piece in pieces:
         yield held.pop(0), False
         held.append(piece)
-    yield b"".join(held), True
+    if len(held[1]) > max(edge, _FOOTER):
+        yield held.pop(0), False
+    rest = b"".join(held)
+    cut = rest.rfind(b"\n", 0, max(0, len(rest) - max(edge, _FOOTER))) + 1
+    yield from ((rest[:cut], False), (rest[cut:], True))
 
 
 def regular_rows(piece: bytes, sep: bytes, names: list[str]) -> int:
@@ -100,3 +109,20 @@ def _has_header(piece: bytes, word: bytes, names: list[str]) -> bool:
     if not all(each in piece for each in words):
         return False
     return any(word in line and all(each in line for each in words) for line in piece.splitlines())
+
+
+def has_full_lines(path: Path, dialect: Dialect, rows: int, count_cells: bool) -> bool:
+    """Whether the body has as many lines as `rows`. With `count_cells`, and given that none is too
+    long, also whether none is short."""
+    lines = cuts = 0
+    with path.open("rb") as stream:
+        if any(b"\r" in stream.readline().rstrip(b"\r\n") for _ in range(dialect.line)):
+            return False
+        ended = True
+        while piece := stream.read(encoding.PIECE):
+            if b"\0" in piece or (count_cells and b'"' in piece):
+                return False
+            codes, ended = np.frombuffer(piece, np.uint8), piece.endswith(b"\n")
+            lines += int(np.count_nonzero(codes == _NEWLINE))
+            cuts += int(np.count_nonzero(codes == ord(dialect.sep))) if count_cells else 0
+    return lines + (not ended) == rows and cuts == count_cells * rows * (len(dialect.names) - 1)

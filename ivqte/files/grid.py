@@ -167,8 +167,8 @@ class Body:
             found.append((line, row if len(row) == width else (row + [""] * width)[:width]))
         return found
 
-    def report(self, header: int, rows: int, log: Log) -> None:
-        if not rows:
+    def report(self, header: int, any_rows: bool, log: Log) -> None:
+        if not any_rows:
             raise IvqteError(
                 f"There are no rows under the header on line {header}. Check the file."
             )

@@ -3,7 +3,6 @@
 import io
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ivqte.base.findings import Log
@@ -25,17 +24,13 @@ def read(
     line, names, rows = grid.split([row for row in rows if grid.filled(row[1])], header)
     body = grid.Body(names)
     rows = body.kept(body.without_footer(rows))
-    body.report(line, len(rows), log)
-    every = [
-        pd.factorize(np.array([row[j] for _, row in rows], dtype=object)) for j in range(len(names))
-    ]
-    marks = values.Marks.of([distinct.tolist() for _, distinct in every], decimal, None)
+    body.report(line, bool(rows), log)
+    every = [pd.Series([row[j] for _, row in rows], dtype=object) for j in range(len(names))]
+    marks = values.Marks.of([column.unique().tolist() for column in every], decimal, None)
     columns = {
-        name: values.Cells(name, every[j][1].tolist(), every[j][0], lambda row: rows[row][0]).typed(
-            marks, log
-        )
+        name: values.Cells(name, every[j], lambda row: rows[row][0]).typed(marks, log)
         for j, name in grid.column_names(names, line, wanted).items()
-        if names[j] or every[j][1].tolist() != [""]
+        if names[j] or (every[j] != "").any()
     }
     return labels.framed(columns, names)
 

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -105,9 +106,9 @@ class Marks:
         """Whether its reading of the whole column is sure to be that of `Cells`."""
         if parsed.dtype.kind not in "if":
             return False
-        cells, low, high = _present(sample), np.fmin.reduce(parsed), np.fmax.reduce(parsed)
+        cells = _present(sample)
         if all(map(str.isdigit, cells)):  # they may yet prove to be identifiers
-            widths = set(map(len, cells))
+            widths, low, high = set(map(len, cells)), np.fmin.reduce(parsed), np.fmax.reduce(parsed)
             if high >= 1e15 or (
                 len(widths) == 1 and min(widths) > 1 and low < 10 ** (min(widths) - 1)
             ):
@@ -146,12 +147,19 @@ def narrowest(numbers: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Cells:
-    """A column as its distinct cells, and each row's place among them."""
+    """A column as it stands in the file, which is typed from its distinct cells."""
 
     name: str
-    distinct: list[Any]
-    places: Ints
+    column: pd.Series
     line_of: Callable[[int], int]
+
+    @cached_property
+    def distinct(self) -> list[Any]:
+        return list(self.column.unique().tolist())
+
+    @cached_property
+    def places(self) -> Ints:
+        return np.asarray(pd.factorize(self.column, use_na_sentinel=False)[0])
 
     def typed(self, marks: Marks, log: Log) -> Any:
         cells = list(map(clean, self.distinct))
@@ -160,7 +168,10 @@ class Cells:
         present = _present(cells if is_number(first) else cells[:_MANY])
         if all(map(is_number, present)) and not _is_code(present):
             return narrowest(self._numbers(cells, present, marks, log)[self.places])
-        return _text(self.name, cells, present, log).take(self.places).reset_index(drop=True)
+        texts = _text(self.name, cells, present, log)
+        if texts.dtype == self.column.dtype and texts.tolist() == self.distinct:
+            return self.column
+        return texts.take(self.places).reset_index(drop=True)
 
     def _numbers(self, cells: list[Any], present: list[Any], marks: Marks, log: Log) -> Floats:
         marked = [c for c in present if isinstance(c, str) and ("." in c or "," in c)]

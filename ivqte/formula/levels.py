@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -42,11 +43,11 @@ def check_spelling(name: str, levels: Sequence[Any], log: Log) -> None:
     spellings = defaultdict(list)
     for level in levels:
         if isinstance(level, str):
-            spellings[" ".join(level.casefold().split())].append(repr(level))
+            spellings[_bare(level)].append(repr(level))
     if alike := [" and ".join(own) for own in spellings.values() if len(own) > 1]:
         log.doubt(
             "coding",
-            f"Some values of {name} differ only in case or spaces, and count as different: "
+            f"Some values of {name} differ only in case, spaces or a full stop, and count as different: "
             f"{'; '.join(alike[:4])}.",
             "If they are one, clean the column with .str.strip().str.lower().",
         )
@@ -56,6 +57,11 @@ def check_spelling(name: str, levels: Sequence[Any], log: Log) -> None:
             f"In {name}, {listing(marks)} counts as a value like any other, and not as missing.",
             "If it is missing, replace it with None.",
         )
+
+
+def _bare(level: str) -> str:
+    words = " ".join(unicodedata.normalize("NFKC", level).casefold().split())
+    return words.removesuffix(".") or words
 
 
 def _check_dates(factor: Factor, levels: Sequence[Any], log: Log) -> None:
