@@ -116,28 +116,22 @@ def _if_regular(
 ) -> dict[int, pd.Series] | None:
     """Given the path, the parser uses several cores and refuses a long row. Its answer stands if
     counts of the file's bytes show that each line was one full row, and no row is a note."""
-    if dialect.sep == " " or not dialect.sep.isascii():
+    if dialect.sep == " " or not (dialect.sep.isascii() and dialect.even):
         return None
     try:
-        frame = pd.read_csv(
-            path,
-            sep=dialect.sep,
-            skiprows=dialect.line,
-            compression=None,
-            **options | {"usecols": None},
-        )
+        own = {"sep": dialect.sep, "skiprows": dialect.line, "usecols": None, "compression": None}
+        frame = pd.read_csv(path, **options | own)
     except ValueError:
         return None
     first, last = frame.iloc[:, 0], frame.iloc[:, -1]
     foot = [(0, ["" if pd.isna(cell) else cell for cell in frame.iloc[-1].tolist()])]
     if (
-        not isinstance(frame.index, pd.RangeIndex)
-        or any(frame[j].dtype.kind not in "if" for j in plain)
+        any(frame[j].dtype.kind not in "if" for j in plain)
         or (0 not in plain and first.str.startswith("#").any())
         or not grid.Body(dialect.names).without_footer(foot)
     ):
         return None
-    gaps = (last.isna() if last.dtype.kind in "if" else last == "").to_numpy(dtype=bool)
+    gaps = (last.isna() | (last == "")).to_numpy(dtype=bool)
     if gaps.any() and (frame[gaps].isna() | (frame[gaps] == "")).all(axis=1).any():
         return None
     regular = has_full_lines(path, dialect, len(frame), bool(gaps.any()))

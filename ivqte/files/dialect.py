@@ -26,6 +26,7 @@ class Dialect:
     names: list[str]
     sample: list[list[str]]  # each column's distinct cells in the first rows
     whole: bool  # those rows are all that there are
+    even: bool  # each of them is as wide as the header
     marks: values.Marks
 
 
@@ -58,7 +59,8 @@ def detect(
     sample = [
         list(dict.fromkeys(row[j] for _, row in body if j < len(row))) for j in range(len(names))
     ]
-    return Dialect(sep, line, names, sample, whole, values.Marks.of(sample, decimal, sep))
+    even = all(len(row) == len(names) for number, row in rows if number > line)
+    return Dialect(sep, line, names, sample, whole, even, values.Marks.of(sample, decimal, sep))
 
 
 def _with_unnamed(names: list[str], body: Rows, line: str, sep: str, log: Log) -> list[str]:

@@ -130,11 +130,13 @@ def test_a_late_fault_is_refused_even_in_a_column_that_is_not_used(content, mess
     ("content", "message", "rows"),
     [
         (long_file("id,x,g"), "repeated header.*line 252", 398),
+        (long_file("251,7", cell='"7"'), "first: line 252", 399),
+        (long_file("# 251,7,a"), "line 252: '# 251'", 398),
         (long_file("251,7"), "first: line 252", 399),
         (long_file("251,7,a", last="Total,2793,\n"), "line 401: 'Total'", 399),
         (long_file("251,7,é").encode("cp1252"), "cp1252.*line 252", 399),
     ],
-    ids=range(4),
+    ids=range(6),
 )
 def test_a_late_oddity_is_announced(content, message, rows, tmp_path):
     with pytest.warns(IvqteWarning, match=message):
