@@ -29,9 +29,10 @@ def recorded(
         own, units = own.within(strata.ids, design.size), units.within(strata.ids, len(influence))
         _note_strata(strata, vcov, log)
     few = counts.too_few(design, arms)
+    lone = any(min((arm.rows, *arm.clusters)) == 1 for arm in arms)
     by_term = [influence[: design.size, j :: len(found.terms)] for j in range(len(found.terms))]
     correction = small_sample.assess(
-        model, by_term, found.terms, own, found.fitted_terms, vcov, bool(strata or few)
+        model, by_term, found.terms, own, found.fitted_terms, vcov, bool(strata or few), lone
     )
     del model
     units = replace(units, scales=correction.units.scales)

@@ -184,9 +184,10 @@ def first_step_terms(
 
 def _numbers(factor: Factor, columns: Columns, state: State, role: str, log: Log) -> Floats:
     values = factors.as_series(factor, factors.evaluate(factor, columns, state), role)
-    coded = factors.as_numbers(factor, values := binary.from_words(values), state)
-    if coded is not values:
-        log.note("coding", f"The {role} {factor.text} has value labels, and its codes are used.")
+    coded = factors.as_numbers(factor, answers := binary.from_words(values), state)
+    if factor.text in state.in_words:
+        how = "its codes are used" if answers is values else "is 1 for yes and 0 for no"
+        log.note("coding", f"The {role} {factor.text} has value labels, and {how}.")
     numbers = np.array(frames.numeric(coded, factor.text, role))
     factors.refuse_non_finite(numbers, f"The {role} {factor}")
     return numbers

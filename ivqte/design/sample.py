@@ -12,7 +12,7 @@ from ivqte.design import subset
 from ivqte.design.sampling import Sampling, cluster_ids, copies, nonnegative
 from ivqte.design.units import Units
 from ivqte.errors import IvqteError, counted, listing
-from ivqte.files import frames
+from ivqte.files import frames, labels
 from ivqte.formula.factors import Columns
 from ivqte.formula.levels import check_spelling
 from ivqte.numerics.arrays import Floats, Ints
@@ -45,6 +45,8 @@ def select(
         keep = subset.kept(frame, sampling.subset, scope, log)
     needed = {name: columns[name] for name in required}
     extra = sampling.columns(frame, what)
+    for key in ("weights", "frequency"):
+        extra[key] = [labels.in_codes(frame, column) for column in extra[key]]
     needed |= {str(values.name): values for group in extra.values() for values in group}
     asked = int(keep.sum())
     gaps = {name: frames.is_missing(values) & keep for name, values in needed.items()}

@@ -21,12 +21,9 @@ _AS_PYTHON = {"^": "**", "&": " and ", "|": " or ", "@": _OWN}
 
 
 def kept(frame: pd.DataFrame, subset: Any, scope: Mapping[str, Any], log: Log) -> Bools:
-    codes = labels.value_labels(frame, [subset] if isinstance(subset, str) else [])
     if isinstance(subset, str) and subset not in frame.columns:
         subset = _evaluate(frame, subset, scope)
-    values = frames.plain(frames.aligned(frame, subset, "subset="))
-    numbers = labels.as_codes(values, next(iter(codes.values()), None))
-    values = values if numbers is None else numbers
+    values = frames.plain(labels.in_codes(frame, frames.aligned(frame, subset, "subset=")))
     missing = frames.is_missing(values)
     if values.dtype.kind not in "fiub" or not is_binary(values.to_numpy(dtype=float)[~missing]):
         raise IvqteError(

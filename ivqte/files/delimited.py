@@ -2,6 +2,7 @@
 
 import operator
 from contextlib import closing, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from ivqte.base.limits import require_memory
 from ivqte.files import encoding as encodings
 from ivqte.files import grid, labels, values
 from ivqte.files.dialect import Dialect, detect
-from ivqte.files.feed import Feed, has_full_lines
+from ivqte.files.feed import Feed, scanned
 from ivqte.files.labels import Wanted
 from ivqte.files.source import Source
 
@@ -67,15 +68,20 @@ def _table(
     feed = Feed(encodings.pieces(source, encoding), dialect)
     columns, line_of = None, feed.line_of
     if plain and share == 1 and encoding == "utf-8" and not source.is_packed:
-        columns = _if_regular(source.path, dialect, plain, options)
+        columns, zero_led = _if_regular(source.path, dialect, plain, options)
     if columns is None:
-        columns = _parsed(feed, options)
+        columns, zero_led = _parsed(feed, options), feed.zero_led
         feed.body.report(dialect.line, bool(columns), log)
     else:
         line_of = partial(operator.add, dialect.line + 1)
-    if again := [j for j in plain if not marks.hold(sample[j], columns[j].to_numpy())]:
+    again = [j for j in plain if j in zero_led or not marks.hold(sample[j], columns[j].to_numpy())]
+    if again:
         second = Feed(encodings.pieces(source, encoding), dialect)
         columns |= _parsed(second, _options(dialect, again, [], False))
+        later = marks.with_later([columns[j].unique().tolist() for j in again])
+        if later.seen != marks.seen and later.seen != {"."}:
+            return _table(source, encoding, replace(dialect, marks=later), wanted, log)
+        marks = later
     found = {}
     for j, name in names.items():
         column = columns.pop(j)
@@ -113,16 +119,16 @@ def _parsed(feed: Feed, options: dict[str, Any]) -> dict[int, pd.Series]:
 
 def _if_regular(
     path: Path, dialect: Dialect, plain: list[int], options: dict[str, Any]
-) -> dict[int, pd.Series] | None:
+) -> tuple[dict[int, pd.Series] | None, set[int]]:
     """Given the path, the parser uses several cores and refuses a long row. Its answer stands if
     counts of the file's bytes show that each line was one full row, and no row is a note."""
     if dialect.sep == " " or not (dialect.sep.isascii() and dialect.even):
-        return None
+        return None, set()
     try:
         own = {"sep": dialect.sep, "skiprows": dialect.line, "usecols": None, "compression": None}
         frame = pd.read_csv(path, **options | own)
     except ValueError:
-        return None
+        return None, set()
     first, last = frame.iloc[:, 0], frame.iloc[:, -1]
     foot = [(0, ["" if pd.isna(cell) else cell for cell in frame.iloc[-1].tolist()])]
     if (
@@ -130,9 +136,9 @@ def _if_regular(
         or (0 not in plain and first.str.startswith("#").any())
         or not grid.Body(dialect.names).without_footer(foot)
     ):
-        return None
+        return None, set()
     gaps = (last.isna() | (last == "")).to_numpy(dtype=bool)
     if gaps.any() and (frame[gaps].isna() | (frame[gaps] == "")).all(axis=1).any():
-        return None
-    regular = has_full_lines(path, dialect, len(frame), bool(gaps.any()))
-    return dict(frame.items()) if regular else None
+        return None, set()
+    zero_led = scanned(path, dialect, len(frame), bool(gaps.any()))
+    return (None, set()) if zero_led is None else (dict(frame.items()), zero_led)

@@ -7,6 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from ivqte.base.findings import Log
@@ -28,6 +29,15 @@ class Dialect:
     whole: bool  # those rows are all that there are
     even: bool  # each of them is as wide as the header
     marks: values.Marks
+
+    @cached_property
+    def counting(self) -> set[int]:
+        """The columns in which the sample has only digits."""
+        return {
+            j
+            for j, cells in enumerate(self.sample)
+            if all(cell.isdigit() or values.is_missing(cell) for cell in cells)
+        }
 
 
 def detect(
@@ -74,7 +84,6 @@ def _with_unnamed(names: list[str], body: Rows, line: str, sep: str, log: Log) -
         return ["", *names]
     if sep == "," or not any(row[-1] for _, row in body):
         return names  # a decimal comma, which is refused, or a separator at each line's end
-    named &= not counting or firsts == sorted(firsts, key=int)
     which = "first, as R's row names" if named else "last"
     log.doubt(
         "file",

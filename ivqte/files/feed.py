@@ -16,7 +16,7 @@ from ivqte.files import encoding, grid
 from ivqte.files.dialect import Dialect, records, trimmed
 
 _FOOTER = 1024  # bytes, at least
-_NEWLINE, _RETURN, _QUOTE, _HASH = b'\n\r"#'
+_NEWLINE, _RETURN, _QUOTE, _HASH, _ZERO = b'\n\r"#0'
 
 
 class Feed:
@@ -24,10 +24,12 @@ class Feed:
         self.body, self._dialect = grid.Body(dialect.names), dialect
         self.sep = dialect.sep if dialect.sep.isascii() and dialect.sep != " " else "\t"
         self._lines: list[Sequence[int]] = []
-        self._parts = self._checked(pieces)
+        self._parts, self.zero_led = self._checked(pieces), set[int]()
 
     def read(self, _size: int = -1) -> bytes:
-        return next(filter(None, self._parts), b"")
+        piece = next(filter(None, self._parts), b"")
+        self.zero_led |= led_by_zero(piece, self.sep, self._dialect)
+        return piece
 
     def __iter__(self) -> Iterator[bytes]:  # which pandas asks of a file
         return self._parts
@@ -99,7 +101,10 @@ def regular_rows(piece: bytes, sep: bytes, names: list[str]) -> int:
     if (cuts[::gaps] < starts).any() or (cuts[gaps - 1 :: gaps] > ends).any():
         return 0
     word = max(names, key=len).split(" ")[0].encode()
-    if (ends - starts <= gaps + 1).any() or (codes[starts] == _HASH).any():
+    blank = [sep[0], _QUOTE, ord(" "), _RETURN]
+    may_be_empty = np.isin(codes[starts], blank) & np.isin(codes[ends - 1], blank)
+    may_be_empty &= np.isin(codes[starts + 1], [*blank, _NEWLINE])
+    if may_be_empty.any() or (codes[starts] == _HASH).any():
         return 0
     return 0 if word in piece and _has_header(piece, word, names) else len(ends)
 
@@ -111,18 +116,36 @@ def _has_header(piece: bytes, word: bytes, names: list[str]) -> bool:
     return any(word in line and all(each in line for each in words) for line in piece.splitlines())
 
 
-def has_full_lines(path: Path, dialect: Dialect, rows: int, count_cells: bool) -> bool:
-    """Whether the body has as many lines as `rows`. With `count_cells`, and given that none is too
-    long, also whether none is short."""
-    lines = cuts = 0
+def led_by_zero(piece: bytes, sep: str, dialect: Dialect) -> set[int]:
+    """The columns of whole numbers in which some cell starts as 007 does, which the parser hides."""
+    if not dialect.counting:
+        return set()
+    codes = np.frombuffer(b"\n" + piece, np.uint8)
+    before, found = codes[:-2], (codes[1:-1] == _ZERO) & (codes[2:] - _ZERO < 10)
+    found &= (before == ord(sep)) | (before <= _QUOTE)  # or a line's start, a space or a quote
+    if not found.any():
+        return set()
+    cuts, ends = np.flatnonzero(codes == ord(sep)), np.flatnonzero(codes == _NEWLINE)
+    if len(cuts) != (len(dialect.names) - 1) * (len(ends) - piece.endswith(b"\n")):
+        return dialect.counting  # quotes hide the columns' places
+    places = np.searchsorted(cuts, np.flatnonzero(found) + 1)
+    places -= np.searchsorted(cuts, ends[np.searchsorted(ends, np.flatnonzero(found) + 1) - 1])
+    return dialect.counting.intersection(np.unique(places).tolist())
+
+
+def scanned(path: Path, dialect: Dialect, rows: int, count_cells: bool) -> set[int] | None:
+    """The columns that are `led_by_zero`, if the body has as many lines as `rows`. With
+    `count_cells`, and given that no line is too long, none may be short."""
+    lines, cuts, zero_led = 0, 0, set[int]()
     with path.open("rb") as stream:
         if any(b"\r" in stream.readline().rstrip(b"\r\n") for _ in range(dialect.line)):
-            return False
-        ended = True
-        while piece := stream.read(encoding.PIECE):
+            return None
+        while piece := stream.read(encoding.PIECE) + stream.readline():
             if b"\0" in piece or (count_cells and b'"' in piece):
-                return False
-            codes, ended = np.frombuffer(piece, np.uint8), piece.endswith(b"\n")
-            lines += int(np.count_nonzero(codes == _NEWLINE))
+                return None
+            codes = np.frombuffer(piece, np.uint8)
+            lines += int(np.count_nonzero(codes == _NEWLINE)) + (not piece.endswith(b"\n"))
             cuts += int(np.count_nonzero(codes == ord(dialect.sep))) if count_cells else 0
-    return lines + (not ended) == rows and cuts == count_cells * rows * (len(dialect.names) - 1)
+            zero_led |= led_by_zero(piece, dialect.sep, dialect)
+    full = lines == rows and cuts == count_cells * rows * (len(dialect.names) - 1)
+    return zero_led if full else None

@@ -14,6 +14,7 @@ Codes: TypeAlias = dict[float, str]  # each code's label
 Wanted: TypeAlias = Callable[[Sequence[str]], Sequence[str]]
 
 VALUES, VARIABLES, UNREAD = "value_labels", "variable_labels", "unread_columns"
+_IN_WORDS = "read_as_labels"
 
 
 class _Shared(dict[str, Any]):
@@ -40,18 +41,28 @@ def framed(
         },
         UNREAD: dict.fromkeys(name for name in every if name and name not in columns),
     }
+    found[_IN_WORDS] = {name: True for name in found[VALUES] if columns[name].dtype.kind == "O"}
     frame.attrs = {key: _Shared(own) for key, own in found.items() if own}
     return frame
 
 
-def value_labels(frame: pd.DataFrame, names: Any) -> dict[str, Codes]:
-    """Those of the columns in `names`."""
-    known = frame.attrs.get(VALUES)
+def value_labels(frame: pd.DataFrame, columns: Mapping[str, pd.Series]) -> dict[str, Codes]:
+    """Those of some of the frame's columns. Labels that the user has since turned into numbers may
+    have other numbers than the file's, and so have none."""
+    known, in_words = frame.attrs.get(VALUES), frame.attrs.get(_IN_WORDS, ())
     return {
         name: {float(code): str(label) for code, label in known[name].items()}
-        for name in names
+        for name, values in columns.items()
         if isinstance(known, Mapping) and name in known
+        if values.dtype.kind == "O" or name not in in_words
     }
+
+
+def in_codes(frame: pd.DataFrame, values: pd.Series) -> pd.Series:
+    """A labelled column of `frame` as its codes, and any other as it is."""
+    name = str(values.name)
+    numbers = as_codes(values, value_labels(frame, {name: values}).get(name))
+    return values if numbers is None else numbers.rename(name)
 
 
 def variable_labels(frame: pd.DataFrame, names: Any) -> dict[str, str]:

@@ -30,7 +30,7 @@ _MINUS = "\N{MINUS SIGN}"
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
     whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{other}{_GAPS}][0-9]{{3}})+)"
     return re.compile(
-        rf"[-+{_MINUS}]?(?:(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?|[Ii]nf)"
+        rf"[-+{_MINUS}]?(?:(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?|[Ii]nf(?:inity)?)"
     )
 
 
@@ -74,6 +74,12 @@ def _is_telling(cells: list[Any]) -> bool:
     return len(cells) > 40 or not all(_COULD_BE_A_LIST.fullmatch(str(cell)) for cell in cells)
 
 
+def _may_be_thousands(cells: list[Any]) -> bool:
+    """A program that writes 876 without decimals would not give many others exactly three."""
+    marked = sum("." in str(cell) for cell in cells)
+    return 20 <= marked < len(cells) and len(_possible(cells)) == 2
+
+
 @dataclass(frozen=True)
 class Marks:
     """The file's decimal mark. It settles a column only where the column's own cells do not."""
@@ -92,6 +98,11 @@ class Marks:
                 sure |= own if _is_telling(cells) else set()
         return Marks(decimal, min(sure) if len(sure) == 1 else None, frozenset(seen), sep)
 
+    def with_later(self, columns: list[list[Any]]) -> "Marks":
+        """With the evidence of cells beyond the sample, if that had none."""
+        later = Marks.of([list(map(clean, cells)) for cells in columns], self.given, self.sep)
+        return self if self.seen or not later.seen else later
+
     @property
     def usual(self) -> str:
         return self.given or self.shown or ("," if self.seen == {","} and self.sep == ";" else ".")
@@ -100,19 +111,17 @@ class Marks:
         """Whether a compiled parser can take a column that starts with these cells."""
         plain = re.compile(rf"[-+]?[0-9]*[{self.usual}]?[0-9]*(?:[eE][-+]?[0-9]+)?")
         cells = [cell for cell in sample if cell not in USUAL_MISSING]
-        return all(plain.fullmatch(c) and is_number(c) for c in cells) and not _is_code(cells)
+        return all(plain.fullmatch(c) and is_number(c) for c in cells) and not (
+            _is_code(cells) or _may_be_thousands(cells)
+        )
 
     def hold(self, sample: list[str], parsed: Floats) -> bool:
         """Whether its reading of the whole column is sure to be that of `Cells`."""
         if parsed.dtype.kind not in "if":
             return False
         cells = _present(sample)
-        if all(map(str.isdigit, cells)):  # they may yet prove to be identifiers
-            widths, low, high = set(map(len, cells)), np.fmin.reduce(parsed), np.fmax.reduce(parsed)
-            if high >= 1e15 or (
-                len(widths) == 1 and min(widths) > 1 and low < 10 ** (min(widths) - 1)
-            ):
-                return False
+        if all(map(str.isdigit, cells)) and np.fmax.reduce(parsed) >= 1e15:
+            return False  # identifiers
         if parsed.dtype.kind == "i" or self.given:
             return True
         if self.usual == "." and self.sep != ";":
@@ -127,6 +136,14 @@ class Marks:
                 self.given or _is_telling(cells)
             )
         own, everywhere = "," if "," in "".join(marked) else ".", len(marked) == len(cells)
+        if self.shown is None and own == "." and _may_be_thousands(cells):
+            return (
+                ({","}, False)
+                if self.seen == {","}
+                else (possible, False)
+                if self.sep == ";"
+                else ({"."}, True)
+            )
         if own == "." and self.sep != ";" and (self.shown != "," or everywhere):
             return {"."}, self.shown == ","
         if self.shown:

@@ -114,8 +114,15 @@ def _not_binary(levels: list[Any], factor: Factor, role: str, other_remedy: str)
     odd = [
         level for level in levels if isinstance(level, float) and _is_missing_code(level, levels)
     ]
+    words = {str(level).strip().lower() for level in levels}
+    for pair in (pair for pair in _PAIRS if words > set(pair)):
+        odd = [level for level in levels if str(level).strip().lower() not in pair]
     if odd and len(rest := [level for level in levels if level not in odd]) == 2:
-        then = "" if rest == [0, 1] else f", and write I({factor} == {_exactly(rest[1])})"
+        then = (
+            ""
+            if rest == [0, 1] or isinstance(rest[0], str)
+            else f", and write I({factor} == {_exactly(rest[1])})"
+        )
         kept = f"{factor} in [{', '.join(map(_exactly, rest))}]" if factor.is_name else "..."
         return IvqteError(
             f"The {role} {factor} must be 0 or 1, but takes the values {shown}, and {listing(odd)} "
@@ -133,7 +140,7 @@ def _not_binary(levels: list[Any], factor: Factor, role: str, other_remedy: str)
     )
 
 
-def _exactly(number: float) -> str:
+def _exactly(number: float | str) -> str:
     return repr(number).removesuffix(".0")
 
 

@@ -14,11 +14,13 @@ import pandas as pd
 from ivqte.errors import IvqteError, listing
 from ivqte.files import frames, labels
 from ivqte.files.labels import Codes
+from ivqte.formula import uses
 from ivqte.formula.syntax import Code
 
 _EQUALITIES = (ast.Eq, ast.NotEq, ast.In, ast.NotIn, "isin", "eq", "ne")
 _ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE, "lt", "le", "gt", "ge", "between")
 _UNKNOWN = object()
+_LONGEST_LIST = 100
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,8 @@ def _constant(node: ast.expr, scope: Mapping[str, Any]) -> Any:
         )
     except (ValueError, TypeError):
         return _UNKNOWN
+    if isinstance(value, np.ndarray | pd.Series | pd.Index | range) and np.ndim(value) == 1:
+        value = np.asarray(value).tolist() if len(value) <= _LONGEST_LIST else _UNKNOWN
     parts = value if isinstance(value, list | tuple | set) else [value]
     return value if all(isinstance(i, str | numbers.Real | None) for i in parts) else _UNKNOWN
 
@@ -84,10 +88,12 @@ def refuse_impossible(
     whole: bool = True,
 ) -> None:
     """Only in the `whole` of the data is a level that never occurs taken for a slip."""
-    for each in _comparisons(ast.parse(code.source), code, columns, scope):
+    found = list(_comparisons(ast.parse(code.source), code, columns, scope))
+    for each in found:
         column, book = columns[each.name], codes.get(each.name, {})
         values = frames.plain(column)
-        if odd := _impossible(each, column, values, book, whole):
+        asked = [one for other in found if other.name == each.name for one in other.constants]
+        if odd := _impossible(each, column, values, book, asked if whole else None):
             held = sorted(values.dropna().unique().tolist()[:1000], key=_order)
             shown = [f"{code:g} = {label!r}" for code, label in book.items()] or list(
                 map(repr, held)
@@ -106,9 +112,11 @@ def _order(value: Any) -> tuple[float, str]:
 
 
 def _impossible(
-    each: _Comparison, column: pd.Series, values: pd.Series, book: Codes, whole: bool
+    each: _Comparison, column: pd.Series, values: pd.Series, book: Codes, every: list[Any] | None
 ) -> list[Any]:
-    asked, kind = each.constants, values.dtype.kind
+    """A level that does not occur is a slip if it is nearly one that does, or if none of `every`
+    one asked for does."""
+    asked, kind, whole = each.constants, values.dtype.kind, every is not None
     if not isinstance(each.value, list | tuple | set) and pd.isna(each.value):
         return asked
     asked = [one for one in asked if not pd.isna(one)]
@@ -116,7 +124,7 @@ def _impossible(
         [one for one in asked if isinstance(one, str) == text] for text in (True, False)
     )
     if kind in "mM":
-        return figures
+        return [one for one in figures if one < 1e7]  # pandas reads 20200131 as a date
     if kind != "O":
         unknown = [word for word in words if list(book.values()).count(word) != 1]
         if kind == "b" and each.is_equality:
@@ -126,13 +134,16 @@ def _impossible(
         ]
     if labels.as_codes(values, book) is not None:
         unknown = [word for word in words if word not in book.values()]
-        return unknown + [one for one in figures if each.is_equality and one not in book]
+        if any(one in book or one in book.values() for one in every or asked):
+            return unknown
+        return unknown + figures * each.is_equality
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
     held = set(column.cat.categories if categorical else values.dropna().unique())
     texts = [one for one in held if isinstance(one, str)]
     wrong_type = figures * (len(texts) == len(held) > 0) + words * (
         each.is_equality and not texts and bool(held)
     )
+    held |= {""}  # which asks for the missing
     absent = [one for one in asked if one not in held and each.is_equality and whole]
     lower = [text.strip().lower() for text in texts[:10_000]]
     slips = [
@@ -140,7 +151,7 @@ def _impossible(
         for w in absent
         if isinstance(w, str) and difflib.get_close_matches(w.strip().lower(), lower, 1, 0.9)
     ]
-    return wrong_type or (absent if len(absent) == len(asked) else slips)
+    return wrong_type or (slips if held.intersection(every or ()) else absent)
 
 
 def on_codes(
@@ -149,21 +160,37 @@ def on_codes(
     codes: Mapping[str, Codes],
     scope: Mapping[str, Any],
 ) -> tuple[str, dict[str, pd.Series]]:
-    """The source with labelled columns compared by their codes, and the columns that it then needs.
-    A constant also takes the rounding of a column that was stored in single precision."""
+    """The source in which each use of a labelled column takes its codes unless it asks for text,
+    and the further columns that it then needs. A constant takes the rounding of a column that was
+    stored in single precision, and "" stands for missing text."""
     tree, needed, changed = ast.parse(code.source), dict[str, pd.Series](), dict[int, Any]()
+    numbers = {name: labels.as_codes(values, codes.get(name)) for name, values in columns.items()}
+
+    def rename(node: ast.Name, name: str, prefix: str, values: pd.Series) -> None:
+        node.id = f"_{prefix}_{sorted(columns).index(name)}"
+        needed[node.id] = values
+
+    settled = set()
     for each in list(_comparisons(tree, code, columns, scope)):
-        values, book = columns[each.name], codes.get(each.name, {})
-        numbers = labels.as_codes(values, book)
-        if numbers is not None:
-            each.column.id = f"_codes_{sorted(columns).index(each.name)}"
-            needed[each.column.id] = values = numbers
+        values, book, own = columns[each.name], codes.get(each.name, {}), numbers[each.name]
+        if own is not None and not each.is_equality and _is_reordered(values, book, each.value):
+            settled.add(id(each.column))
+        elif own is not None:
+            rename(each.column, each.name, "codes", values := own)
+        elif values.dtype.kind == "O" and "" in each.constants:
+            rename(each.column, each.name, "text", values.astype(object).fillna(""))
         if values.dtype.kind in "fi":
-            own = [_as_stored(one, values, book) for one in each.constants]
-            if own != each.constants:
+            stored = [_as_stored(one, values, book) for one in each.constants]
+            if stored != each.constants:
                 changed[id(each.other)] = (
-                    own if isinstance(each.value, list | tuple | set) else own[0]
+                    stored if isinstance(each.value, list | tuple | set) else stored[0]
                 )
+    labelled = {name: codes[name] for name, own in numbers.items() if own is not None}
+    texts = {n for n, c in columns.items() if c.dtype.kind == "O" and n not in labelled}
+    for node, name in uses.in_codes(tree, code, labelled, texts, scope):
+        if id(node) not in settled and (own := numbers[name]) is not None:
+            rename(node, name, "codes", own)
+    changed |= uses.base_labels(tree, code, labelled)
     if not (needed or changed):
         return code.source, {}
 
@@ -174,6 +201,14 @@ def on_codes(
             return self.generic_visit(node)
 
     return ast.unparse(Constants().visit(tree)), needed
+
+
+def _is_reordered(values: pd.Series, book: Codes, label: Any) -> bool:
+    """Whether the user has put the labels in an order of their own, which a label then refers to."""
+    if not (isinstance(label, str) and isinstance(values.dtype, pd.CategoricalDtype)):
+        return False
+    own = values.cat.categories.tolist()
+    return label in own and own != [book[code] for code in sorted(book) if book[code] in own]
 
 
 def _as_stored(constant: Any, values: pd.Series, book: Codes) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivqte.errors import IvqteError, listing
+from ivqte.errors import IvqteError, listing, suggest
 from ivqte.files import frames, labels
 from ivqte.formula import binary, factors, terms
 from ivqte.formula.factors import Columns, State
@@ -54,7 +54,9 @@ class Encoder:
                 and all(len(own) - 1 <= _named(text, own, shown) for text, own in levels.items())
             ):
                 return replace(
-                    self, state=State(names, learnt, levels, codes), instrument_labels={}
+                    self,
+                    state=State(names, learnt, levels, codes, state.in_words),
+                    instrument_labels={},
                 )
         return None
 
@@ -78,16 +80,14 @@ class Encoder:
 
     def _as_fitted(self, name: str, values: pd.Series) -> pd.Series:
         """New rows may give a labelled column by its codes or by its labels."""
-        codes, treatment = self.state.codes[name], self.roles.treatment.text
-        fitted = [text for text in (name, f"C({name})") if text in self.state.levels]
-        levels = [
-            *(self.treatment_labels if name == treatment else ()),
-            *(level for text in fitted for level in self.state.levels[text]),
-        ]
-        if any(isinstance(level, str) for level in levels):
+        codes = self.state.codes[name]
+        held = values.dropna().unique() if values.dtype.kind == "O" else ()
+        odd = [each for each in held if isinstance(each, str) and each not in codes.values()]
+        if odd and name in self.state.in_words:
+            raise IvqteError(f"{name!r} has no label {odd[0]!r}. {suggest(odd[0], codes.values())}")
+        if name in self.state.in_words:
             return labels.as_labels(values, codes)
-        numbers = labels.as_codes(values, codes) if name == treatment else None
-        return values if numbers is None else numbers
+        return values if (numbers := labels.as_codes(values, codes)) is None else numbers
 
     def matrix(
         self, wanted: Sequence[Term], columns: Columns, like: Sequence[str], rows: int
@@ -102,6 +102,7 @@ class Encoder:
         values = factors.as_series(
             factor, factors.evaluate(factor, columns, self.state), "treatment"
         )
+        values = values if self.treatment_labels else factors.as_numbers(factor, values, self.state)
         return binary.recode(values, factor, self.treatment_labels, self.binary_treatment)
 
     def interactions(self, columns: Columns, treatment: Floats, like: Sequence[str]) -> Matrix:

@@ -39,6 +39,7 @@ class State:
     transforms: dict[str, Any] = field(default_factory=dict)
     levels: dict[str, list[Any]] = field(default_factory=dict)
     codes: dict[str, Codes] = field(default_factory=dict)  # of the columns that have value labels
+    in_words: tuple[str, ...] = ()  # those among them that were given as their labels
 
 
 def handles_missing(factor: Factor) -> bool:
@@ -70,7 +71,9 @@ def resolve(
             elif not _is_built_in(name):
                 hint = "Write C(...)." if name == "factor" else suggest(name, BUILT_IN)
                 raise IvqteError(f"There is no function {name!r} for {factor}. {hint}")
-    state = State(names, codes=labels.value_labels(frame, columns))
+    codes = labels.value_labels(frame, columns)
+    in_words = (name for name in codes if labels.as_codes(columns[name], codes[name]) is not None)
+    state = State(names, codes=codes, in_words=tuple(in_words))
     refuse_impossible(factors, columns, state, True)
     return columns, state
 
@@ -105,9 +108,9 @@ def evaluate(factor: Factor, columns: Columns, state: State) -> Any:
     source, needed = comparisons.on_codes(code, used, state.codes, space)
     numbers = {name: labels.as_codes(used[name], state.codes.get(name)) for name in used}
     in_codes = used | {name: own for name, own in numbers.items() if own is not None}
-    # Whatever labels cannot do is done with the codes, and I(x) asks for them.
+    # A function that cannot take the labels is given the codes.
     versions = [used, in_codes] if any(own is not None for own in numbers.values()) else [used]
-    for version in versions[-1:] if re.fullmatch(r"I\(\w+\)", source) else versions:
+    for version in versions:
         aliases = dict(code.aliases)
         space |= {aliases.get(n, n): _for_arithmetic(c, factor.text) for n, c in version.items()}
         own_state = copy.deepcopy(state.transforms.get(factor.text, {}))

@@ -65,7 +65,9 @@ def readings(outcome: str, sides: list[list[str]]) -> Iterator[tuple[str, str]]:
 
 
 def _terms(part: str) -> list[str]:
-    return [term for piece in syntax.split(part, "+") if (term := piece.strip()) not in ("", "1")]
+    return [
+        term for piece in syntax.split(part, "+") if (term := piece.strip()) not in ("", "0", "1")
+    ]
 
 
 def _effects(parts: list[str]) -> list[str]:

@@ -9,8 +9,9 @@ from typing import Any
 
 from ivqte.base.findings import Log
 from ivqte.errors import listing
+from ivqte.formula import uses
 from ivqte.formula.factors import State
-from ivqte.formula.syntax import Factor
+from ivqte.formula.syntax import Factor, python_code
 
 _FOR_MISSING = {"", ".", "null", "n/a", "nan", "#n/a", "<na>"}
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?")
@@ -27,16 +28,34 @@ def check(used: Iterable[Factor], state: State, log: Log) -> None:
         check_spelling(factor.text, levels, log)
         if factor.is_name and len(levels) > _FEW_DATES:
             _check_dates(factor, levels, log)
-        if factor.is_name and levels and factor.text in state.codes:
+        if not factor.is_name:
+            _say_which(factor, state, log)
+        elif levels and factor.text in state.in_words:
             text = (
                 f"{factor.text} has value labels, and enters as their categories, not as its codes."
             )
             if len(levels) > 2:
                 log.doubt(
-                    "coding", text, f"Write I({factor}) for the codes, or C({factor}) for this."
+                    "coding", text, f"Write I(+{factor}) for the codes, or C({factor}) for this."
                 )
             else:
                 log.note("coding", text)
+
+
+def _say_which(factor: Factor, state: State, log: Log) -> None:
+    for name in factor.names.intersection(state.in_words):
+        if factor.text == f"I({name})":
+            taken = "labels" if factor.text in state.levels else "codes"
+            log.note("coding", f"{factor.text} takes the {taken} of {name}.")
+        for function in python_code(factor.text).functions:
+            if uses.is_own(function, state.names) and re.search(
+                rf"[(,] ?{re.escape(name)}[,)]", factor.text
+            ):
+                log.doubt(
+                    "coding",
+                    f"{function} is given the labels of {name}, and its codes only if it fails on them.",
+                    f"For the codes, write +{name} in its place.",
+                )
 
 
 def check_spelling(name: str, levels: Sequence[Any], log: Log) -> None:

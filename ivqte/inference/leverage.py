@@ -16,6 +16,7 @@ from ivqte.inference.working import Fit, Working
 from ivqte.numerics.arrays import Floats, Ints, effective_rows
 
 _EXACT = 0.02  # a unit that keeps less than this of its variance is as good as fitted exactly
+NEARLY_ALL = 0.95
 _PLENTY = 100  # effective units
 _SLIGHT = 0.08  # of the variance
 _BUDGET = 4e8  # multiplications for exact answers; the terms that are left get a cautious one
@@ -144,7 +145,7 @@ def _restoring(truth: Floats, shown: Floats, stays: Floats) -> Shrinkage:
     """The units that are not fitted exactly stand in for those that are."""
     used = shown >= _EXACT * truth
     lost = float(truth[~used].sum() / truth.sum())
-    rest = 1 / np.sqrt(max(1 - lost, 0.5))
+    rest = 1 / np.sqrt(max(1 - lost, 1 - NEARLY_ALL))
     scales = np.maximum(_root(truth * used, shown * used), 1.0) * rest
     left_out = np.maximum(1 / np.clip(stays, _EXACT, 1.0) * used, scales)
     return Shrinkage(scales, left_out, float(shown.sum() / truth.sum()), lost, np.inf)

@@ -12,7 +12,7 @@ from ivqte.core.potential import WeightedSum
 from ivqte.design.data import Design
 from ivqte.design.units import Units
 from ivqte.inference import counts, working
-from ivqte.inference.leverage import Leverage, Shrinkage
+from ivqte.inference.leverage import NEARLY_ALL, Leverage, Shrinkage
 from ivqte.numerics.arrays import Bools, Floats
 
 # An interval that is too short by this factor covers 93%. Short of it the usual formula stands.
@@ -47,9 +47,11 @@ def assess(
     fitted_terms: int,
     vcov: str,
     always: bool,
+    lone: bool = False,
 ) -> Correction:
     """`influence` has each term's columns. Terms beyond the model's are treated as the first.
-    With `always`, every term is corrected however little it needs."""
+    With `always`, every term is corrected however little it needs. `lone` says that one arm is
+    a single unit; otherwise the rest of each arm can speak for a giant that is fitted exactly."""
     size, known = model.loadings.shape
     jackknife, corrects = vcov == "jackknife", vcov in ("auto", "jackknife")
     levels = Counter(factor := [term.split("[")[0] for term in terms])
@@ -83,7 +85,7 @@ def assess(
         replace(units, scales=tuple(scales)),
         np.where(corrected, degrees, np.inf),
         corrected,
-        corrected & (lost > _MOSTLY),
+        corrected & (lost > [_MOSTLY if lone else NEARLY_ALL, *[_MOSTLY] * (len(terms) - 1)]),
         float(shortfalls[0]),
     )
 

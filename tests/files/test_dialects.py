@@ -100,8 +100,10 @@ def long_file(late, sep=",", cell="7", last=""):
         (long_file("251,00501,a", cell="90210"), "00501"),
         (long_file("251,12345678901234567891,a"), "12345678901234567891"),
         (long_file("251,seven,a"), "seven"),
+        (long_file("251,07,a"), "07"),
+        (long_file('251,"07","a,b"'), "07"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_a_late_cell_that_the_sample_did_not_foresee_is_read_right(content, expected, tmp_path):
     np.testing.assert_equal(read(tmp_path, content).x[250], expected)
@@ -160,12 +162,23 @@ def test_one_column_does_not_rescale_another(rows, other, tmp_path):
             read(tmp_path, frame.to_csv(index=False, sep=";", float_format="%.3f"))
 
 
+def test_a_late_decimal_comma_shows_that_dots_were_thousands(tmp_path):
+    wages = np.arange(800, 6800, 20)
+    rows = (
+        f"{wage:,}\t{40 if wage < 6000 else '37.5'}\n".translate({44: 46, 46: 44}) for wage in wages
+    )
+    text = "wage\thours\n" + "".join(rows)
+    assert read(tmp_path, text).wage.tolist() == wages.tolist()
+    with pytest.warns(IvqteWarning, match="column 'wage'.*two ways"):
+        ivate("wage ~ half", tmp_path / "data.csv", context={"half": wages > 3000})
+
+
 def test_an_unnamed_column_is_the_first_only_if_that_holds_row_names(tmp_path):
     with pytest.warns(IvqteWarning, match="taken to be the last"):
         frame = read(tmp_path, "wage\tg\n16.8\ta\t50\n20.7\tb\t57\n")
     assert frame.to_dict("list") == {"wage": [16.8, 20.7], "g": ["a", "b"], "column_3": [50, 57]}
     with pytest.warns(IvqteWarning, match="R's row names"):
-        assert read(tmp_path, "wage\tg\n1\t16.8\ta\n2\t20.7\tb\n").wage.tolist() == [16.8, 20.7]
+        assert read(tmp_path, "wage\tg\n7\t16.8\ta\n2\t20.7\tb\n").wage.tolist() == [16.8, 20.7]
     assert read(tmp_path, '"wage","g"\n"1",16.8,"a"\n"2",20.7,"b"\n').wage.tolist() == [16.8, 20.7]
 
 

@@ -107,6 +107,9 @@ def survey(tmp_path_factory):
         ("educ in [10, 12] | educ >= 14", None),
         ("11 < educ <= '14 years' and female == 1", "11 < educ <= 14 and female == 1"),
         ("educ % 2 == 0", None),
+        ("female != z and educ != 6 * 2", None),
+        ("region != ''", "region.notna()"),
+        ("educ not in [10, 99]", None),
         ("educ.isin(['10 years', 11])", "educ < 12"),
         ("kids != 'refused'", "kids != 9"),
         ("share == 0.1", "share < 0.15"),
@@ -126,6 +129,10 @@ def test_a_subset_takes_codes_and_labels(survey, written, in_codes):
         ("y ~ d + I(female == 'female')", "y ~ d + female"),
         ("y ~ d + I(educ) + I(educ**2) + female", None),
         ("y ~ d + poly(educ, 2) + I(female * log(educ))", None),
+        ("y ~ d + I(educ.isin(range(12, 14))) + np.where(female, x1, 0) + I(female != z)", None),
+        ("y ~ d + np.where(female == 1, educ, 0) + I(educ.replace(15, 12))", None),
+        ("y ~ d + C(educ, contr.treatment(12))", None),
+        ("y ~ d + I(female.map({'male': 0, 'female': 1}).astype(int))", "y ~ d + female"),
         ("y ~ d + educ", "y ~ d + C(educ)"),
         ("y ~ d + I(educ.str.startswith('10'))", "y ~ d + I(educ == 10)"),
         ("job ~ d + C(region)", None),
@@ -137,13 +144,13 @@ def test_a_formula_takes_codes_and_labels(survey, written, in_codes):
     fit, expected = ivate(written, path, "kappa"), ivate(in_codes or written, codes, "kappa")
     np.testing.assert_allclose(fit.params, expected.params)
     again = pickle.loads(pickle.dumps(fit))
-    for new in (read_data(path), codes)[: 1 if in_codes and "I(" in written else 2]:
+    for new in (read_data(path), codes):
         np.testing.assert_allclose(again.predict(new), expected.predict(codes))
 
 
 def test_a_use_that_could_mean_either_says_which_was_taken(survey):
     path, codes = survey
-    with pytest.warns(IvqteWarning, match=r"educ has value labels.*I\(educ\) for the codes"):
+    with pytest.warns(IvqteWarning, match=r"educ has value labels.*I\(\+educ\) for the codes"):
         ivate("y ~ d + educ", path)
     fit = ivate("job ~ d + C(educ)", path)
     assert not fit.warnings
@@ -163,3 +170,24 @@ def test_variable_labels_reach_tables_and_plots(survey):
     assert "Took the drug" not in str(fit.summary(labels={"d": "Drug"}))
     assert fit.plot().get_ylabel() == "Effect of Took the drug on Hourly wage"
     assert fit.params.index[0] == "d"
+
+
+def test_what_the_user_has_done_to_a_labelled_column_comes_first(survey):
+    data, codes = read_data(survey[0]), survey[1]
+    with pytest.raises(IvqteError, match="cannot hold"):
+        ivate("y ~ d", data.assign(female=1 * (data.female == "male")), subset="female == 'female'")
+    turned = data.assign(educ=data.educ.cat.reorder_categories(data.educ.cat.categories[::-1]))
+    assert ivate("y ~ d", turned, subset="educ > '12 years'").nobs == (codes.educ < 12).sum()
+    own = ivate("y ~ d + is_one(female)", data, context={"is_one": lambda values: values == 1})
+    assert "is given the labels of female" in own.warnings[0]
+    with pytest.raises(IvqteError, match="no label '12 Years'. Did you mean '12 years'"):
+        ivate(
+            "y ~ d + I(educ > 12)", data, counterfactual=lambda rows: rows.assign(educ="12 Years")
+        )
+
+
+def test_yes_coded_before_no_keeps_its_sign(tmp_path):
+    data = draw()[["y", "d"]]
+    data.assign(d=2 - data.d).to_stata(tmp_path / "t.dta", value_labels={"d": {1: "Yes", 2: "No"}})
+    for formula in ("y ~ d", "y ~ I(d)"):
+        assert_same(ivate(formula, tmp_path / "t.dta"), ivate("y ~ d", data))

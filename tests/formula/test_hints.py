@@ -141,6 +141,10 @@ def test_a_comparison_that_only_happens_not_to_hold_passes():
         ivate("y ~ d", data, subset="sex != 9 and region not in ['East', 'Abroad']").nobs
         == (data.region != "East").sum()
     )
+    assert (
+        ivate("y ~ d", data, subset="region == 'East' | region == 'Abroad'").nobs
+        == (data.region == "East").sum()
+    )
     fit = ivate("y ~ d + I(region == 'West')", data, "kappa")
     assert fit.predict({"d": 0, "region": "East"})[0] == pytest.approx(fit.params["Intercept"])
     with pytest.raises(IvqteError, match="cannot hold"):

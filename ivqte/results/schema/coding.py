@@ -69,6 +69,7 @@ def write(encoder: Encoder, predicts: bool) -> Stored:
         "columns": sorted(encoder.column_names),
         "levels": {text: list(map(_write_label, own)) for text, own in state.levels.items()},
         "codes": {name: list(own.items()) for name, own in state.codes.items()},
+        "in_words": state.in_words,
         "constants": constants.listed(state),
         **_pack(state.names),
     }
@@ -78,7 +79,9 @@ def read(stored: Stored, roles: Roles) -> Encoder:
     names = _Packed(stored["objects"], stored["python"])
     levels = {text: list(map(_read_label, own)) for text, own in stored["levels"].items()}
     codes = {name: dict(own) for name, own in stored["codes"].items()}
-    state = State(names, constants.nested(stored["constants"], names), levels, codes)
+    state = State(
+        names, constants.nested(stored["constants"], names), levels, codes, stored["in_words"]
+    )
     labels: Stored = {key: {_read_label(k): v for k, v in stored[key]} for key in _LABELS}
     return Encoder(roles, state, frozenset(stored["columns"]), **(get(stored, _FLAGS) | labels))
 

@@ -90,6 +90,7 @@ def _coding(encoder: Stored) -> Stored:
             for entry in _leaves(own, call.split("(")[0] in _TRANSFORMS - objects.keys())
         ],
         "codes": {},
+        "in_words": (),
         "objects": objects,
         "python": state["names"]["python"],
     }
