@@ -12,6 +12,7 @@ import pandas as pd
 from ivqte.base.quiet import silenced
 from ivqte.datasets.catalogue import CATALOGUE, JOBCORPS_COLUMNS, Entry
 from ivqte.errors import IvqteError, listing, suggest
+from ivqte.files.labels import VARIABLES
 from ivqte.files.reading import read_data
 
 FOLDER_VARIABLE = "IVQTE_DATA"
@@ -63,7 +64,9 @@ def load(name: str) -> pd.DataFrame:
     path = _locate(name, entry)
     if name == "jobcorps":
         return _job_corps(path)
-    return read_data(path).drop(columns=["recid", "bdate", "radate"], errors="ignore")
+    frame = read_data(path).drop(columns=["recid", "bdate", "radate"], errors="ignore")
+    frame.attrs.pop(VARIABLES, None)  # the file's are cut off in mid-word
+    return frame
 
 
 def _entry(name: str) -> Entry:

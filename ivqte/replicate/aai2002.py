@@ -66,11 +66,11 @@ def _fits(number: str, sex: str, rows: pd.DataFrame) -> dict[str, Result]:
     covariates = " + ".join(COVARIATES[sex])
     if number == "II":
         formula = f"earnings ~ training + {covariates}"
-        quantile = ivqte(formula, rows, "kappa", QUANTILES, bandwidth="paper")
+        quantile = ivqte(formula, rows, "kappa", QUANTILES, bandwidth="paper", vcov="analytic")
         return {"OLS": ivate(formula, rows, "kappa"), "Quantile": quantile}
     formula = f"earnings ~ training | assignmt + {covariates}"
     steps: dict[str, Any] = {"propensity": Logit("1"), "projection": Series(CONDITIONAL[sex])}
-    quantile = ivqte(formula, rows, "kappa", QUANTILES, bandwidth="paper", **steps)
+    quantile = ivqte(formula, rows, "kappa", QUANTILES, bandwidth="paper", vcov="analytic", **steps)
     return {"2SLS": ivate(formula, rows, "2sls"), "Quantile": quantile}
 
 

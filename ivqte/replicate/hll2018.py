@@ -95,6 +95,7 @@ def _study(
             quantiles=design.QUANTILES,
             counterfactual=other,
             target=target,
+            vcov="analytic",
             smoother=SIMULATION_KERNEL,
             draws=1000,
             progress=False,
@@ -195,6 +196,7 @@ def _fit(data: pd.DataFrame, other: Any = None) -> Any:
         "counterfactual",
         QUANTILES,
         counterfactual=other,
+        vcov="analytic",
         smoother=APPLICATION_KERNEL,
         level=_LEVEL,
     )
