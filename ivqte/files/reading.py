@@ -99,7 +99,9 @@ def _arrow(source: Source, wanted: Wanted, log: Log) -> pd.DataFrame:
         stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
         every = table.schema.names
         chosen = {*wanted(every), *(name for name in stored if isinstance(name, str))}
-        frame = table.to_table([name for name in every if name in chosen]).to_pandas()
+        own = table.to_table([name for name in every if name in chosen])
+        own.validate(full=True)  # converting a damaged table can crash
+        frame = own.to_pandas()
     frame = frame.reset_index(drop=not any(frame.index.names))
     frame.attrs |= labels.framed({}, [name for name in every if name not in chosen]).attrs
     return frame
