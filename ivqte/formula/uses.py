@@ -43,17 +43,8 @@ def in_codes(
             if user.attr in _OF_TEXT:
                 continue
             user = parents[user]
-        if getattr(getattr(user, "func", None), "attr", "") in ("map", "replace"):
-            tables = [each.keys if isinstance(each, ast.Dict) else [each] for each in user.args[:1]]  # type: ignore[attr-defined]
-            keys = [
-                scope.get(names[k]) if k in names else getattr(k, "value", None)
-                for t in tables
-                for k in t
-            ]
-            if all(
-                isinstance(k, int | float) or (isinstance(k, Mapping) and not _holds_text(list(k)))
-                for k in keys
-            ):
+        if isinstance(user, ast.Call) and getattr(user.func, "attr", "") in ("map", "replace"):
+            if user.args and _looks_up_numbers(user.args[0], scope):
                 yield node, name
             continue
         called = getattr(getattr(user, "func", None), "id", None)
@@ -61,6 +52,16 @@ def in_codes(
             continue
         if not any(map(is_text, ast.walk(user))):
             yield node, name
+
+
+def _looks_up_numbers(table: ast.expr, scope: Mapping[str, Any]) -> bool:
+    """Whether what map() or replace() looks for is codes, whatever it puts in their place."""
+    try:
+        own = scope.get(table.id) if isinstance(table, ast.Name) else ast.literal_eval(table)
+    except ValueError:
+        return False
+    keys = own if isinstance(own, Mapping | list) else [own]
+    return all(isinstance(key, int | float) for key in keys)
 
 
 def is_own(function: str | None, scope: Mapping[str, Any]) -> bool:
