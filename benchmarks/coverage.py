@@ -1,6 +1,6 @@
 """Check every standard error, band and test against simulation, and print Markdown tables.
 
-python -m benchmarks.coverage                 # everything: about two hours on two cores
+python -m benchmarks.coverage                 # everything: about three hours on two cores
 python -m benchmarks.coverage tests --scale 0.1   # one part, with a tenth of the replications
 """
 

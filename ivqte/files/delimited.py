@@ -124,6 +124,10 @@ def _if_regular(
     counts of the file's bytes show that each line was one full row, and no row is a note."""
     if dialect.sep == " " or not (dialect.sep.isascii() and dialect.even):
         return None, set()
+    # Naming a type and skipping spaces each slow the parser, so they are checked afterwards.
+    words = [j for j in options["dtype"] if any(map(_is_word, dialect.sample[j]))]
+    options = options | {"skipinitialspace": False}
+    options["dtype"] = {j: str for j in options["dtype"] if j not in words} or None
     try:
         own = {"sep": dialect.sep, "skiprows": dialect.line, "usecols": None, "compression": None}
         frame = pd.read_csv(path, **options | own)
@@ -133,6 +137,7 @@ def _if_regular(
     foot = [(0, ["" if pd.isna(cell) else cell for cell in frame.iloc[-1].tolist()])]
     if (
         any(frame[j].dtype.kind not in "if" for j in plain)
+        or any(pd.api.types.infer_dtype(frame[j]) != "string" for j in words)
         or (0 not in plain and first.str.startswith("#").any())
         or not grid.Body(dialect.names).without_footer(foot)
     ):
@@ -142,3 +147,9 @@ def _if_regular(
         return None, set()
     zero_led = scanned(path, dialect, len(frame), bool(gaps.any()))
     return (None, set()) if zero_led is None else (dict(frame.items()), zero_led)
+
+
+def _is_word(cell: str) -> bool:
+    return not (
+        values.is_number(cell) or values.is_missing(cell) or cell.lower() in ("true", "false")
+    )

@@ -141,7 +141,7 @@ def scanned(path: Path, dialect: Dialect, rows: int, count_cells: bool) -> set[i
         if any(b"\r" in stream.readline().rstrip(b"\r\n") for _ in range(dialect.line)):
             return None
         while piece := stream.read(encoding.PIECE) + stream.readline():
-            if b"\0" in piece or (count_cells and b'"' in piece):
+            if b"\0" in piece or (b'"' in piece and (count_cells or b' "' in piece)):
                 return None
             codes = np.frombuffer(piece, np.uint8)
             lines += int(np.count_nonzero(codes == _NEWLINE)) + (not piece.endswith(b"\n"))

@@ -101,9 +101,11 @@ def long_file(late, sep=",", cell="7", last=""):
         (long_file("251,12345678901234567891,a"), "12345678901234567891"),
         (long_file("251,seven,a"), "seven"),
         (long_file("251,07,a"), "07"),
+        (long_file('251, "far",a', cell="near"), "far"),
+        (long_file("251,07,a", cell="near"), "07"),
         (long_file('251,"07","a,b"'), "07"),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_a_late_cell_that_the_sample_did_not_foresee_is_read_right(content, expected, tmp_path):
     np.testing.assert_equal(read(tmp_path, content).x[250], expected)
