@@ -10,6 +10,7 @@ from ivqte.design.data import CONSTANT, Design
 from ivqte.errors import IvqteError
 from ivqte.estimators.estimates import Estimates, Estimator, Request
 from ivqte.first_step.checks.likelihood import SeparationError
+from ivqte.formula.terms import factor_of
 from ivqte.numerics.arrays import Floats, is_binary
 from ivqte.numerics.linalg import tied_columns
 
@@ -44,8 +45,8 @@ class Refit:
             assert own is not None
             # A level that went later, to trimming, may have been replaced as its factor's base.
             if regression and (gone := set(terms) - set(own.terms) - absent):
-                factors = {name.split("[")[0] for name in gone}
-                lost |= {CONSTANT, *(name for name in terms if name.split("[")[0] in factors)}
+                factors = {factor_of(name) for name in gone}
+                lost |= {CONSTANT, *(name for name in terms if factor_of(name) in factors)}
             if terms[0] in lost and own is found:
                 raise IvqteError("The treatment was constant or collinear in the rows drawn.")
             columns = {name: j for j, name in enumerate(own.terms) if name not in lost}

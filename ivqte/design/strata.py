@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ivqte.design.data import Design
-from ivqte.formula.terms import Matrix
+from ivqte.formula.terms import Matrix, factor_of
 from ivqte.numerics.arrays import Bools, Floats, Ints, distinct_rows, effective_rows, is_binary
 
 _SMALL = 4.0  # units in a stratum's smaller arm; its dummy then takes an eighth of their variance
@@ -43,7 +43,7 @@ def _partitions(matrix: Matrix, design: Design) -> Iterator[tuple[str, Ints]]:
         return
     widths = np.bincount(terms)
     groups = {
-        matrix.names[np.argmax(terms == term)].split("[")[0]: terms == term
+        factor_of(matrix.names[np.argmax(terms == term)]): terms == term
         for term in np.flatnonzero(widths >= _ENOUGH - 1)
     }
     rare = widths[terms] == 1

@@ -57,10 +57,8 @@ def _evaluate(frame: pd.DataFrame, expression: str, scope: Mapping[str, Any]) ->
     comparisons.refuse_impossible(code, columns, codes, own, said)
     columns = {name: frames.plain(values) for name, values in columns.items()}
     source, needed = comparisons.on_codes(code, columns, codes, own)
-    numbers = {name: labels.as_codes(columns[name], book) for name, book in codes.items()}
-    in_codes = {name: values for name, values in numbers.items() if values is not None}
     aliases, failure = dict(code.aliases), None
-    for version in (columns, columns | in_codes)[: 1 + bool(in_codes)]:
+    for version in labels.readings(columns, codes):
         arrays = {aliases.get(name, name): c.array for name, c in (version | needed).items()}
         try:
             with silenced():

@@ -1,6 +1,7 @@
 """Read a text file with pandas' compiled parser, and check what it made of each column."""
 
 import operator
+from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
@@ -18,9 +19,8 @@ from ivqte.files.feed import Feed, scanned
 from ivqte.files.labels import Wanted
 from ivqte.files.source import Source
 
-_EXACT_BYTES = (
-    2**22
-)  # past this the parser's quick reading of a decimal, good to 15 digits, is used
+# Past this size the parser's quick reading of a decimal, good to 15 digits, is used.
+_EXACT_BYTES = 2**22
 
 
 def read(
@@ -65,15 +65,14 @@ def _table(
     marks, sample = dialect.marks, dialect.sample
     plain = [j for j in names if not dialect.whole and marks.are_plain(sample[j])]
     options = _options(dialect, list(names), plain, size < _EXACT_BYTES)
-    feed = Feed(encodings.pieces(source, encoding), dialect)
-    columns, line_of = None, feed.line_of
-    if plain and share == 1 and encoding == "utf-8" and not source.is_packed:
-        columns, zero_led = _if_regular(source.path, dialect, plain, options)
-    if columns is None:
-        columns, zero_led = _parsed(feed, options), feed.zero_led
-        feed.body.report(dialect.line, bool(columns), log)
+    direct = plain and share == 1 and encoding == "utf-8" and not source.is_packed
+    line_of: Callable[[int], int]
+    if direct and (regular := _if_regular(source.path, dialect, plain, options)):
+        (columns, zero_led), line_of = regular, partial(operator.add, dialect.line + 1)
     else:
-        line_of = partial(operator.add, dialect.line + 1)
+        feed = Feed(encodings.pieces(source, encoding), dialect)
+        columns, zero_led, line_of = _parsed(feed, options), feed.zero_led, feed.line_of
+        feed.body.report(dialect.line, bool(columns), log)
     again = [j for j in plain if j in zero_led or not marks.hold(sample[j], columns[j].to_numpy())]
     if again:
         second = Feed(encodings.pieces(source, encoding), dialect)
@@ -119,11 +118,11 @@ def _parsed(feed: Feed, options: dict[str, Any]) -> dict[int, pd.Series]:
 
 def _if_regular(
     path: Path, dialect: Dialect, plain: list[int], options: dict[str, Any]
-) -> tuple[dict[int, pd.Series] | None, set[int]]:
+) -> tuple[dict[int, pd.Series], set[int]] | None:
     """Given the path, the parser uses several cores and refuses a long row. Its answer stands if
     counts of the file's bytes show that each line was one full row, and no row is a note."""
     if dialect.sep == " " or not (dialect.sep.isascii() and dialect.even):
-        return None, set()
+        return None
     # Naming a type and skipping spaces each slow the parser, so they are checked afterwards.
     words = [j for j in options["dtype"] if any(map(_is_word, dialect.sample[j]))]
     options = options | {"skipinitialspace": False}
@@ -132,7 +131,7 @@ def _if_regular(
         own = {"sep": dialect.sep, "skiprows": dialect.line, "usecols": None, "compression": None}
         frame = pd.read_csv(path, **options | own)
     except ValueError:
-        return None, set()
+        return None
     first, last = frame.iloc[:, 0], frame.iloc[:, -1]
     foot = [(0, ["" if pd.isna(cell) else cell for cell in frame.iloc[-1].tolist()])]
     if (
@@ -141,12 +140,12 @@ def _if_regular(
         or (0 not in plain and first.str.startswith("#").any())
         or not grid.Body(dialect.names).without_footer(foot)
     ):
-        return None, set()
+        return None
     gaps = (last.isna() | (last == "")).to_numpy(dtype=bool)
     if gaps.any() and (frame[gaps].isna() | (frame[gaps] == "")).all(axis=1).any():
-        return None, set()
+        return None
     zero_led = scanned(path, dialect, len(frame), bool(gaps.any()))
-    return (None, set()) if zero_led is None else (dict(frame.items()), zero_led)
+    return None if zero_led is None else (dict(frame.items()), zero_led)
 
 
 def _is_word(cell: str) -> bool:

@@ -103,6 +103,15 @@ def as_codes(values: pd.Series, codes: Codes | None) -> pd.Series | None:
     )
 
 
+def readings(
+    columns: Mapping[str, pd.Series], codes: Mapping[str, Codes]
+) -> list[dict[str, pd.Series]]:
+    """The columns as they are and then, for what cannot take labels, with any of those as codes."""
+    numbers = {name: as_codes(values, codes.get(name)) for name, values in columns.items()}
+    changed = {name: own for name, own in numbers.items() if own is not None}
+    return [dict(columns), {**columns, **changed}] if changed else [dict(columns)]
+
+
 def as_labels(values: pd.Series, codes: Codes) -> pd.Series:
     """A column of codes as their labels, if each has one."""
     if values.dtype.kind not in "fiub" or not values.dropna().astype(float).isin(list(codes)).all():

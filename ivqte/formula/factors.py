@@ -106,10 +106,7 @@ def evaluate(factor: Factor, columns: Columns, state: State) -> Any:
     space = {**BUILT_IN, **{name: state.names[name] for name in own}}
     used = {name: columns[name] for name in code.variables & columns.keys()}
     source, needed = comparisons.on_codes(code, used, state.codes, space)
-    numbers = {name: labels.as_codes(used[name], state.codes.get(name)) for name in used}
-    in_codes = used | {name: own for name, own in numbers.items() if own is not None}
-    # A function that cannot take the labels is given the codes.
-    versions = [used, in_codes] if any(own is not None for own in numbers.values()) else [used]
+    versions = labels.readings(used, state.codes)
     for version in versions:
         aliases = dict(code.aliases)
         space |= {aliases.get(n, n): _for_arithmetic(c, factor.text) for n, c in version.items()}

@@ -46,6 +46,11 @@ class Matrix:
         return Matrix(self.values[:, list(which)], names, term_of)
 
 
+def factor_of(column: str) -> str:
+    """The factor's name in that of one of its columns, such as C(g)[T.b]."""
+    return column.split("[")[0]
+
+
 def matrix(
     terms: Sequence[Term],
     columns: Columns,

@@ -9,6 +9,7 @@ from ivqte.base.findings import Log
 from ivqte.design.data import Design
 from ivqte.design.units import Units
 from ivqte.errors import listing
+from ivqte.formula.terms import factor_of
 from ivqte.numerics.arrays import Floats, effective_rows, is_binary
 
 FEW_CLUSTERS = 30
@@ -137,7 +138,7 @@ def check_dummies(design: Design, quantiles: Floats | None, log: Log) -> None:
         elif clusters < min(_RARE, min(units.counts, default=0) / 3):
             thin[name] = f"{name} ({clusters:.0f} cluster{'s' * (round(clusters) > 1)})"
     factors = {
-        name: name.split("[")[0] if "[" in name else "the other dummies"
+        name: factor_of(name) if "[" in name else "the other dummies"
         for matrix in matrices
         for name in matrix.names
     }

@@ -11,6 +11,7 @@ from ivqte.core.covariance import usual_factor
 from ivqte.core.potential import WeightedSum
 from ivqte.design.data import Design
 from ivqte.design.units import Units
+from ivqte.formula.terms import factor_of
 from ivqte.inference import counts, working
 from ivqte.inference.leverage import NEARLY_ALL, Leverage, Shrinkage
 from ivqte.numerics.arrays import Bools, Floats
@@ -54,7 +55,7 @@ def assess(
     a single unit; otherwise the rest of each arm can speak for a giant that is fitted exactly."""
     size, known = model.loadings.shape
     jackknife, corrects = vcov == "jackknife", vcov in ("auto", "jackknife")
-    levels = Counter(factor := [term.split("[")[0] for term in terms])
+    levels = Counter(factor := [factor_of(term) for term in terms])
     order = sorted(range(known), key=lambda j: levels[factor[j]]) if corrects else [0]
     ways = units.ways or (None,)
     factors = [usual_factor(units, ids, size, fitted_terms) for ids in ways]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ivqte.design.data import Design
-from ivqte.formula.terms import Matrix
+from ivqte.formula.terms import Matrix, factor_of
 from ivqte.numerics.arrays import Floats, blocks, mid_ranks, weighted_sd
 
 INDEX = "the fitted index"
@@ -32,8 +32,8 @@ def is_many_valued(column: Floats) -> bool:
 
 def is_product(name: str, names: Collection[str]) -> bool:
     """Whether the column is the product of others, as the formula's x:z is of x and z."""
-    parts = {part.split("[")[0] for part in name.split(":")}
-    return len(parts) > 1 and parts <= {other.split("[")[0] for other in names if other != name}
+    parts = {factor_of(part) for part in name.split(":")}
+    return len(parts) > 1 and parts <= {factor_of(other) for other in names if other != name}
 
 
 def underlying(values: Floats) -> list[int]:

@@ -8,7 +8,7 @@ from ivqte.base.findings import Log
 from ivqte.errors import IvqteError, listing
 from ivqte.first_step.models import Kernel
 from ivqte.first_step.terms.expansion import is_product, underlying
-from ivqte.formula.terms import Matrix
+from ivqte.formula.terms import Matrix, factor_of
 from ivqte.numerics.arrays import Floats, Ints, distinct_rows, is_binary, weighted_sd
 from ivqte.numerics.kernel import smoother
 from ivqte.numerics.kernel.bandwidth import cross_validate
@@ -56,7 +56,7 @@ def variables(matrix: Matrix, further_rows: Floats | None = None) -> Variables:
         is_factor = "[" in name and all(len(np.unique(matrix.values[:, j])) <= 3 for j in own)
         if is_factor or is_binary(matrix.values[:, own]):
             cells.append(distinct_rows(*values[:, own].T)[0])
-            discrete.append(name.split("[")[0])
+            discrete.append(factor_of(name))
         else:
             continuous += [j for j in own if np.ptp(matrix.values[:, j]) > 0]
     codes = np.array(cells, dtype=np.int64).reshape(len(cells), len(values)).T
