@@ -19,6 +19,7 @@ from ivqte.report import figures
 from ivqte.report.table import FORMATS, format_of
 
 _PASSED_ON = (
+    "absorb",
     "weights",
     "cluster",
     "frequency",
@@ -91,6 +92,7 @@ def _fit_parser() -> _Parser:
         help="such as 0.25 0.5 0.75; the default is the deciles",
     )
     add("--mean", action="store_true", help="the average effect instead")
+    add("--absorb", metavar="COLUMNS", help='fixed effects, such as "firm + year"')
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--cluster", metavar="COLUMN", help='cluster ids, or "a + b" for two ways')
     add("--frequency", metavar="COLUMN", help="how many identical rows each stands for")

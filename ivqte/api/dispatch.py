@@ -26,7 +26,9 @@ METHODS: dict[str, dict[str, type[Estimator]]] = {
     "biprobit": {"ivate": Biprobit},
 }
 OF_QUANTILES = ["quantiles", "ties"]
-_COMMON = "method weights cluster subset frequency vcov draws level seed n_jobs progress context"
+_COMMON = (
+    "method absorb weights cluster subset frequency vcov draws level seed n_jobs progress context"
+)
 
 
 def at(door: str) -> dict[str, type[Estimator]]:

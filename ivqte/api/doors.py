@@ -32,6 +32,7 @@ def ivqte(
     solver: str | None = None,
     bandwidth: str | None = None,
     ties: str = "keep",
+    absorb: str | Sequence[str] | None = None,
     weights: Any = None,
     cluster: Any = None,
     subset: Any = None,
@@ -53,7 +54,8 @@ def ivqte(
     ----------
     formula
         "y ~ d | z + x1 + x2": the first term after the bar is the instrument, and the rest are
-        covariates. "y ~ d + x1 + x2" has no instrument. R's "y ~ d + x | z + x" works too. It is
+        covariates. "y ~ d + x1 + x2" has no instrument. R's "y ~ d + x | z + x", fixest's
+        "y ~ x | fe | d ~ z" and linearmodels' "y ~ 1 + x + [d ~ z]" work too. It is
         run as Python code, so never pass one from an untrusted source.
     data
         A pandas or polars frame, an Arrow table, a dict of arrays, or the path of a file.
@@ -95,6 +97,9 @@ def ivqte(
         "keep" takes the sample's quantiles, and where outcomes are tied gives an interval that
         holds there. "interpolate" is for rounded outcomes: it takes those of the interpolated cdf,
         which have standard errors, bands and tests.
+    absorb
+        Fixed effects, such as "firm + year", or "state^year" for their cells. They are controlled
+        for in every step, as C(firm) would be, and not reported.
     weights, cluster, subset, frequency
         Sampling weights, cluster ids, the rows to use, and how many identical rows each stands
         for: a column's name or an array. `subset` can be a condition, and `cluster` a list of two
@@ -136,6 +141,7 @@ def ivate(
     counterfactual: Any = None,
     link: str | None = None,
     loss: str | None = None,
+    absorb: str | Sequence[str] | None = None,
     weights: Any = None,
     cluster: Any = None,
     subset: Any = None,

@@ -3,7 +3,7 @@
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from ivqte.errors import IvqteError, choice
 from ivqte.estimators.estimates import Request
 from ivqte.files import frames
 from ivqte.files.intake import as_frame
+from ivqte.formula import absorbing
 from ivqte.formula.roles import Roles, parse
 from ivqte.formula.syntax import normalise
 from ivqte.results.record import Inference
@@ -48,12 +49,13 @@ def read(
     if isinstance(data, str) and "~" in data and not isinstance(formula, str):
         raise IvqteError("Pass the formula first and the data second.")
     reserved = sampling.column_names() | {n for n in needs.arrays.values() if isinstance(n, str)}
+    absorb = absorbing.texts(sampling.absorb)
     # A counterfactual is made from, or recognised by, any of the columns.
-    mentions = [normalise(formula), *reserved, *needs.terms] if needs.population is None else None
-    frame = as_frame(data, log, mentions=mentions)
-    roles = parse(formula, frames.names(frame), reserved)
+    mentions = [normalise(formula), *reserved, *needs.terms, *absorb]
+    frame = as_frame(data, log, mentions=mentions if needs.population is None else None)
+    roles = parse(formula, frames.names(frame), reserved, absorb)
     if (unnamed := frames.row_names(frame)) and roles != (
-        roles := parse(formula, frames.names(frame), reserved | unnamed)
+        roles := parse(formula, frames.names(frame), reserved | unnamed, absorb)
     ):
         log.note(
             "dropped_terms", f"The column {min(unnamed)!r} holds row names, and is no covariate."
@@ -84,7 +86,7 @@ def fit(door: str, call: Mapping[str, Any], scope: Mapping[str, Any]) -> Result:
     request = Request(quantiles, inference.seed, inference.vcov in ("auto", "jackknife"))
     needs = estimator.needs()
     with logged() as log, reporting(arguments.flag("progress", call["progress"])):
-        sampling = Sampling(call["weights"], call["cluster"], call["subset"], call["frequency"])
+        sampling = Sampling(*(call[field.name] for field in fields(Sampling)))
         sampling, second = population.split(sampling, needs.population)
         roles, frame = read(call["formula"], call["data"], sampling, needs, log)
         dispatch.admit(door, name, estimator, given, roles)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivqte.base.findings import Log
-from ivqte.design.build import drop_collinear
+from ivqte.design.collinear import drop_collinear
 from ivqte.design.data import CONSTANT, Design
 from ivqte.errors import IvqteError
 from ivqte.estimators.estimates import Estimates, Estimator, Request
@@ -23,7 +23,7 @@ class Refit:
 
     @staticmethod
     def of(found: Estimates, estimator: Estimator, request: Request) -> "Refit":
-        terms = tuple(each.terms for each in (found, found.first_stage) if each)
+        terms = tuple(each.reported()[0] for each in (found, found.first_stage) if each)
         return Refit(
             found.settled or estimator, Request(request.quantiles, request.seed, False), terms
         )
@@ -31,7 +31,7 @@ class Refit:
     def __call__(self, design: Design) -> Floats:
         """The estimates, followed by those of the first stage."""
         whole, lost = design, set[str]()
-        if regression := len(self.terms[0]) > 1:
+        if regression := self.estimator.needs().regression:
             design = drop_collinear(design, True, Log())
             lost = _entangled(whole) if design is not whole else lost
         try:
@@ -41,23 +41,33 @@ class Refit:
         if not np.isfinite(found.values).all():
             raise IvqteError("The estimates overflowed.")
         values, absent = [], set(whole.regressor_names) - set(design.regressor_names)
+        absent |= _empty_levels(design)
         for terms, own in zip(self.terms, (found, found.first_stage), strict=False):
             assert own is not None
+            names, estimates = own.reported()
             # A level that went later, to trimming, may have been replaced as its factor's base.
-            if regression and (gone := set(terms) - set(own.terms) - absent):
+            if regression and (gone := set(terms) - set(names) - absent):
                 factors = {factor_of(name) for name in gone}
                 lost |= {CONSTANT, *(name for name in terms if factor_of(name) in factors)}
             if terms[0] in lost and own is found:
                 raise IvqteError("The treatment was constant or collinear in the rows drawn.")
-            columns = {name: j for j, name in enumerate(own.terms) if name not in lost}
-            padded = np.pad(own.values, ((0, 0), (0, 1)), constant_values=np.nan)
+            columns = {name: j for j, name in enumerate(names) if name not in lost}
+            padded = np.pad(estimates, ((0, 0), (0, 1)), constant_values=np.nan)
             values.append(padded[:, [columns.get(name, -1) for name in terms]].ravel())
         return np.concatenate(values)
 
 
+def _empty_levels(design: Design) -> set[str]:
+    """Those of a held factor that still has its base, and so the meaning of the others."""
+    if (held := design.effects) is None or design.roles.absorbed:
+        return set()
+    pairs = ((held.dummy_names(j), held.sizes[span]) for j, span in enumerate(held.spans))
+    return {names[j] for names, sizes in pairs if sizes[0] for j in np.flatnonzero(sizes == 0)}
+
+
 def _entangled(design: Design) -> set[str]:
     """The terms whose meaning changes when the collinear ones are dropped."""
-    tied = tied_columns(design.regressors(), design.weights)
+    tied = tied_columns(design.inner.regressors(), design.weights)
     return {name for name, own in zip(design.regressor_names, tied, strict=True) if own}
 
 

@@ -1,6 +1,6 @@
 """Tests of the assumptions behind the estimators."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -48,6 +48,7 @@ def unconfoundedness_test(
     *,
     propensity: Model | str = "auto",
     trim: float | None = DEFAULT_TRIM,
+    absorb: str | Sequence[str] | None = None,
     weights: Any = None,
     cluster: Any = None,
     subset: Any = None,
@@ -67,7 +68,10 @@ def unconfoundedness_test(
     >>> found.null
     'p401k is as good as random given the covariates, so that LATT = ATT'
     """
-    sampling, scope = Sampling(weights, cluster, subset, frequency), fitting.caller_scope(context)
+    sampling, scope = (
+        Sampling(weights, cluster, subset, frequency, absorb),
+        fitting.caller_scope(context),
+    )
     with logged() as log:
         design, model, trim = _prepare(formula, data, propensity, trim, sampling, scope, log)
         _check_one_sided(design, log)
@@ -126,6 +130,7 @@ def instrument_validity_test(
     *,
     propensity: Model | str = "auto",
     trim: float | None = DEFAULT_TRIM,
+    absorb: str | Sequence[str] | None = None,
     weights: Any = None,
     cluster: Any = None,
     subset: Any = None,
@@ -144,7 +149,10 @@ def instrument_validity_test(
     >>> found.p_value > 0.05
     True
     """
-    sampling, scope = Sampling(weights, cluster, subset, frequency), fitting.caller_scope(context)
+    sampling, scope = (
+        Sampling(weights, cluster, subset, frequency, absorb),
+        fitting.caller_scope(context),
+    )
     simulation = Simulation(arguments.draws(draws, None), arguments.whole_number("seed", seed, 0))
     with logged() as log:
         design, model, trim = _prepare(formula, data, propensity, trim, sampling, scope, log)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ivqte.api.listing import with_dummies
 from ivqte.api.refitting import Refit
 from ivqte.base.findings import Log
 from ivqte.core.covariance import covariance, standard_errors
@@ -14,16 +15,19 @@ from ivqte.errors import listing
 from ivqte.estimators.estimates import Estimates
 from ivqte.inference import counts, resampling, small_sample, ties
 from ivqte.inference.small_sample import Correction
-from ivqte.numerics.arrays import Floats
+from ivqte.inference.working import Working
+from ivqte.numerics.arrays import Floats, Ints
 from ivqte.results.record import Inference, Record, Rows, Sample
 
 
 def recorded(
     found: Estimates, name: str, quantiles: Floats | None, inference: Inference, log: Log
 ) -> Record:
-    design, influence, vcov = found.design, found.influence(), inference.vcov
+    whole, every = found, found.influence()
+    found, influence, model = _without_absorbed(whole, every)
+    design, vcov = found.design, inference.vcov
     units = (found.outcomes or design).units  # a second sample's follow the design's
-    own, model = design.units, found.working()
+    own = design.units
     arms = counts.arms(design, model.loadings[:, 0])
     if strata := small_strata(design) if vcov in ("auto", "bootstrap") else None:
         own, units = own.within(strata.ids, design.size), units.within(strata.ids, len(influence))
@@ -55,14 +59,25 @@ def recorded(
         tied = found.tied()
         which = missing | tied.material() if vcov in ("auto", "jackknife") else missing
         reaches = tied.reaches(followed, np.flatnonzero(which))
+        bare = [tau for j, tau in enumerate(quantiles) if missing[j] and j not in reaches]
+        if bare and found.response:
+            log.doubt(
+                "undefined",
+                f"With so many terms, quantile {listing(bare)} has no interval either.",
+                'Use method="weighting", or for a rounded outcome ties="interpolate".',
+            )
         if said := [quantiles[j] for j in reaches if not missing[j]]:
             log.note(
                 "errors", f"The interval at quantile {listing(said)} allows for tied outcomes."
             )
     response, first = found.response, found.first_stage
     if response and (response.link != "identity" or design.roles.interactions):
-        response = replace(response, influence=influence)
-    return Record(
+        response = replace(response, influence=every)
+    if response and found is not whole:
+        levels = whole.levels.values if whole.levels else None
+        values = whole.values if levels is None else np.pad(whole.values[:, :-1], ((0, 0), (0, 1)))
+        response = replace(response, coefficients=values, levels=levels)
+    record = Record(
         method=name,
         title=found.title,
         subject=found.subject,
@@ -83,6 +98,24 @@ def recorded(
             replace(design, units=correction.first), found.score, outcomes, response, found.carrier
         ),
     )
+    return with_dummies(record, found, influence, replace(units, scales=()), log)
+
+
+def _without_absorbed(found: Estimates, influence: Floats) -> tuple[Estimates, Floats, Working]:
+    shown, model = found.shown, found.working()
+    if len(shown) == len(found.terms):
+        return found, influence, model
+    columns = (np.arange(len(found.values))[:, None] * len(found.terms) + shown).ravel()
+    return (
+        replace(found, terms=tuple(found.terms[j] for j in shown), values=found.values[:, shown]),
+        _columns(influence, columns),
+        replace(model, loadings=_columns(model.loadings, shown[shown < model.loadings.shape[1]])),
+    )
+
+
+def _columns(values: Floats, which: Ints) -> Floats:
+    """Without a copy, if they are the first."""
+    return values[:, : len(which)] if which[-1] < len(which) else values.T[which].T
 
 
 def _with_own_notes(first: Estimates, name: str, inference: Inference) -> Record:
@@ -150,7 +183,8 @@ def _report(
     material = correction.shortfall > small_sample.MATERIAL
     counts.check_units(design, arms, material, vcov, log)
     if quantiles is not None:
-        counts.check_tails(quantiles, design, arms, len(terms), log)
+        fitted = len(design.regressor_names) + design.levels if found.response else 1
+        counts.check_tails(quantiles, design, arms, fitted, log)
     if found.response:
         counts.check_dummies(design, quantiles, log)
 

@@ -19,6 +19,10 @@ class Response:
     link: str
     compliers: WeightedSum | None  # kappa weights, where the estimator has them
     influence: Floats | None = None  # of the coefficients, kept where margins need it
+    # By quantile, where fixed effects keep some out of the table: those of the design's columns, and
+    # those of its held factors' levels.
+    coefficients: Floats | None = None
+    levels: Floats | None = None
 
     def index(self, columns: Floats, values: Floats) -> tuple[Floats, Floats]:
         """The index in each row, and its gradient in `values`."""

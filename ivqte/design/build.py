@@ -1,6 +1,7 @@
 """Formula and data in, one clean Design out."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ivqte.base.findings import Log
-from ivqte.design import sample
+from ivqte.design import groups, sample
+from ivqte.design.collinear import drop_collinear
 from ivqte.design.data import RAW, Design, Interactions
 from ivqte.design.sampling import Sampling
 from ivqte.errors import IvqteError, counted, listing
@@ -21,7 +23,6 @@ from ivqte.formula.roles import Roles
 from ivqte.formula.syntax import Factor, Term
 from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Floats, Ints, is_binary
-from ivqte.numerics.linalg import SideBySide, orthonormal_basis
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,10 @@ class Needs:
     population: Any = None  # that second sample, or the function that makes it
     terms: Sequence[str] = ()  # right-hand sides of first steps
     outcome_terms: Sequence[str] = ()  # those among them that may read the outcome
+    models: Sequence[str] = ()  # and those that take in the absorbed factors
+    holds: groups.Holds = (
+        "none"  # from how many levels it takes factors as `effects`, not as dummies
+    )
     arrays: Mapping[str, Any] = field(default_factory=dict)  # further columns, by a key of choice
 
 
@@ -49,7 +54,7 @@ def build(
     """The design, and the positions in `frame` of its rows."""
     extra_terms = {text: first_step_terms(text, roles, frame, needs) for text in needs.terms}
     right = [
-        *roles.covariates,
+        *roles.controls,
         *roles.interactions,
         *(t for ts in extra_terms.values() for t in ts),
     ]
@@ -68,12 +73,18 @@ def build(
     _refuse_disguised_treatment(roles, columns)
     outcome = _numbers(roles.outcome, columns, state, "outcome", log)
     treatment, labels = _treatment(roles, columns, state, needs, log)
-    extras = {text: terms.matrix(ts, columns, state, True) for text, ts in extra_terms.items()}
+    extras = {}
+    for text, own in extra_terms.items():
+        absorbed = roles.absorbed if text in needs.models else ()
+        matrix = groups.coded(
+            [t for t in own if t not in absorbed], roles, absorbed, columns, state
+        )
+        extras[text] = matrix.dense(groups.worth_holding(matrix, needs.holds))
     for key in needs.arrays:
         values = frames.numeric(columns[key], key, "column")
         extras[key] = Matrix(np.array(values)[:, None], (key,), (0,))
     instruments, instrument_labels = _instruments(roles, columns, state, needs, log)
-    covariates = terms.matrix(roles.covariates, columns, state, True)
+    covariates = groups.coded(roles.covariates, roles, roles.absorbed, columns, state)
     interactions = _interactions(roles, columns, state, treatment)
     levels.check(dict.fromkeys(used[2:]), state, log)
     if raw := _behind_bases(roles, columns, state):
@@ -96,20 +107,42 @@ def build(
         extras,
         titles=variable_labels(frame, column_names),
     )
-    if design.size <= len(design.regressor_names):
+    rows = chosen.rows
+    if needs.regression and len(kept := groups.without_singletons(design, log)) < design.size:
+        design, rows = design.take(kept), rows[kept]
+    if design.size <= (count := len(design.regressor_names) + design.levels):
+        design.dense()  # for a row's own id, that refusal names the term
         raise IvqteError(
             f"There are fewer rows than the terms need: {counted(design.size)} for "
-            f"{counted(len(design.regressor_names), 'term')}. Drop terms, or use more rows."
+            f"{counted(count, 'term')}. Drop terms, or use more rows."
         )
-    if outcome.min() == outcome.max():
+    if np.ptp(design.outcome) == 0:
         raise IvqteError(
-            f"The outcome {roles.outcome} is {outcome[0]:g} in every row used, so there is no "
+            f"The outcome {roles.outcome} is {design.outcome[0]:g} in every row used, so there is no "
             "effect to estimate. Check subset= and the outcome's coding."
         )
     sample.require_clusters(design.units)
-    return design if needs.every_column else drop_collinear(
-        design, needs.regression, log
-    ), chosen.rows
+    design = _settled(replace(design, nested=groups.nested(design)), needs)
+    return design if needs.every_column else drop_collinear(design, needs.regression, log), rows
+
+
+def _settled(design: Design, needs: Needs) -> Design:
+    """With dummies for each factor that is not worth holding, or that the estimator cannot take."""
+    if design.effects is None:
+        return design
+    absorbed, matrix = [term[0].text for term in design.roles.absorbed], design.covariates
+    held = groups.worth_holding(matrix, needs.holds)
+    if needs.regression and absorbed:  # a factor that is reported beside them needs its dummies
+        held = [name for name in held if name in absorbed]
+    design = replace(design, covariates=matrix.dense(held))
+    if not (needs.regression and design.effects) or absorbed:
+        return design
+    # These dummies are reported. If some are redundant, the formula's order says which are dropped.
+    with suppress(IvqteError):
+        whole = design.effects.rank == design.effects.width - len(design.effects.ids) + 1
+        if whole and drop_collinear(design, True, Log()) is design:
+            return design
+    return replace(design, covariates=design.covariates.dense())
 
 
 def _behind_bases(roles: Roles, columns: Columns, state: State) -> Matrix | None:
@@ -126,7 +159,7 @@ def _behind_bases(roles: Roles, columns: Columns, state: State) -> Matrix | None
 def _refuse_disguised_treatment(roles: Roles, columns: Columns) -> None:
     """With C(d) or I(1 - d) as the treatment, a covariate that reads d would pass for exogenous."""
     own = roles.treatment.names & columns.keys()
-    read = {name for term in roles.covariates for factor in term for name in factor.names}
+    read = {name for term in roles.controls for factor in term for name in factor.names}
     if len(own) == 1 and own <= read and columns[min(own)].nunique() <= 2:
         raise IvqteError(
             f"{min(own)!r} is both the treatment and part of a covariate. Write the treatment the "
@@ -228,7 +261,7 @@ def _instruments(
     no_instrument = replace(roles, covariates=(*roles.instruments, *roles.covariates))
     remedy = (
         " The first term after the bar is the instrument; if it is a covariate and there is no "
-        f'instrument, write "{no_instrument.spelled(None)}".'
+        f'instrument, write "{no_instrument.spelled(None)}". Fixed effects go in absorb=.'
     )
     term = roles.instruments[0]
     parts = [factors.as_series(f, factors.evaluate(f, columns, state), "instrument") for f in term]
@@ -241,30 +274,3 @@ def _instruments(
         values, factor, "instrument", log, remedy, state.codes.get(factor.text)
     )
     return Matrix(np.array(coded)[:, None], (factor.text,), (0,)), labels
-
-
-def drop_collinear(design: Design, regression: bool, log: Log) -> Design:
-    """Drop and name each covariate or interaction that the columns before it span.
-
-    Where the score predicts the treatment itself, a covariate that copies the treatment stays, so
-    that the first step reports it as the failure of overlap that it is.
-    """
-    covariates, interactions = design.covariates, design.interactions
-    lead = int(regression or design.instruments is not None)
-    parts = [design.treatment[:, None][:, :lead], covariates.values, interactions.observed.values]
-    kept = orthonormal_basis(SideBySide(*parts), design.weights).kept - lead
-    names = (*covariates.names, *interactions.observed.names)
-    if not (dropped := [name for j, name in enumerate(names) if j not in kept]):
-        return design
-    log.note("dropped_terms", f"Dropped as constant or collinear: {listing(dropped, 20)}.")
-    width = len(covariates.names)
-    later = [j - width for j in kept if j >= width]
-    return replace(
-        design,
-        covariates=covariates.columns([j for j in kept if 0 <= j < width]),
-        interactions=Interactions(
-            interactions.observed.columns(later),
-            interactions.untreated[:, later],
-            interactions.treated[:, later],
-        ),
-    )

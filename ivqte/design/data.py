@@ -1,14 +1,18 @@
 """The Design: everything an estimator reads, as aligned arrays with no missing values."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from ivqte.design.units import Units
+from ivqte.errors import listing
 from ivqte.formula.encoder import Encoder
+from ivqte.formula.held import Held
 from ivqte.formula.roles import Roles
 from ivqte.formula.terms import BASIS, Matrix
 from ivqte.numerics.arrays import Floats, Ints
+from ivqte.numerics.effects import Within
 
 CONSTANT = "Intercept"
 RAW = "(raw)"  # among the extras: the variables behind polynomials and splines
@@ -83,6 +87,7 @@ class Design:
     counterfactual: Population | None = None
     rounding: Floats | None = None  # the two values between which each outcome is interpolated
     titles: dict[str, str] = field(default_factory=dict)  # the variables' labels in their file
+    nested: int = 0  # absorbed effects that lie within clusters, and cost no degree of freedom
 
     @property
     def size(self) -> int:
@@ -115,6 +120,62 @@ class Design:
         others = (*self.interactions.observed.names, *self.covariates.names)
         return (self.roles.treatment.text, *others, CONSTANT)
 
+    @property
+    def effects(self) -> Held | None:
+        """The factors that are held as levels. `covariates.values` has no dummies for them."""
+        return self.covariates.effects
+
+    @property
+    def effect_names(self) -> str:
+        held = self.effects.names if self.effects else ()
+        return self.roles.absorbed_names or listing(held)
+
+    @property
+    def levels(self) -> int:
+        """How many coefficients the held factors add to `regressor_names`."""
+        return self.effects.rank - 1 if self.effects else 0
+
+    def titled(self, factor: str) -> str:
+        """An absorbed factor under the name that the user gave it."""
+        own = [term for term in self.roles.absorbed if term[0].text == factor]
+        return replace(self.roles, absorbed=tuple(own)).absorbed_names or factor
+
+    def is_absorbed(self, column: str) -> bool:
+        return any(
+            column == own.text or column.startswith(f"{own.text}[")
+            for (own,) in self.roles.absorbed
+        )
+
+    @cached_property
+    def within(self) -> Within | None:
+        return Within(self.effects, self.weights) if self.effects else None
+
+    @cached_property
+    def _partialled(self) -> "Design":
+        within = self.within
+        assert within is not None
+
+        def own(matrix: Matrix) -> Matrix:
+            return replace(matrix, values=within.partialled(matrix.values), effects=None)
+
+        return replace(
+            self,
+            outcome=within.partialled(self.outcome[:, None])[:, 0],
+            treatment=within.partialled(self.treatment[:, None])[:, 0],
+            instruments=self.instruments and own(self.instruments),
+            covariates=own(self.covariates),
+            interactions=replace(self.interactions, observed=own(self.interactions.observed)),
+        )
+
+    @property
+    def inner(self) -> "Design":
+        """What the held factors leave of each variable, on which least squares gives the same."""
+        return self if self.effects is None else self._partialled
+
+    def dense(self) -> "Design":
+        extras = {text: matrix.dense() for text, matrix in self.extras.items()}
+        return replace(self, covariates=self.covariates.dense(), extras=extras)
+
     def regressors(self) -> Floats:
         """The response function's columns, without the constant."""
         parts = (self.treatment[:, None], self.interactions.observed.values, self.covariates.values)
@@ -135,7 +196,9 @@ class Design:
         ]
         names = (*raw.names, *(own.names[j] for j in kept))
         values = np.hstack([raw.values, own.values[:, kept]])
-        return replace(self, covariates=Matrix(values, names, tuple(range(len(names)))))
+        return replace(
+            self, covariates=Matrix(values, names, tuple(range(len(names))), own.effects)
+        )
 
     def explaining_treatment(self) -> "Design":
         """The same rows with the treatment as the outcome, for reporting a first stage."""

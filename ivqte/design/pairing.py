@@ -22,7 +22,7 @@ def originals(frame: pd.DataFrame, other: pd.DataFrame, roles: Roles) -> Ints | 
     outcome = [
         n for n in shared if n in roles.outcome.names and frames.column(other, n).nunique() > 1
     ]
-    read = [roles.treatment, *(factor for term in roles.covariates for factor in term)]
+    read = [roles.treatment, *(factor for term in roles.controls for factor in term)]
     inputs = [name for name in shared if any(name in factor.names for factor in read)]
     # Any two frames may share an index, so the rows must also agree in the outcome or, if `other`
     # has none or a blank one, in the treatment or some covariate.

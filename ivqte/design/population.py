@@ -9,7 +9,8 @@ import pandas as pd
 
 from ivqte.base.findings import Log
 from ivqte.design import pairing, sample
-from ivqte.design.build import Needs, drop_collinear, first_step_terms
+from ivqte.design.build import Needs, first_step_terms
+from ivqte.design.collinear import drop_collinear
 from ivqte.design.data import Design, Population
 from ivqte.design.sampling import Sampling, ways_of
 from ivqte.errors import IvqteError, counted, listing
@@ -65,8 +66,11 @@ def attach(
         if "cluster" not in own_sampling:
             places = pairing.originals(frame, other, design.roles)
         own = _sampling(frame, other, places, sampling, own_sampling, log)
-    written = {text: first_step_terms(text, design.roles, frame, needs) for text in needs.terms}
-    terms = [*design.roles.covariates, *(term for group in written.values() for term in group)]
+    written = {
+        text: first_step_terms(text, design.roles, frame, needs) + design.roles.absorbed
+        for text in needs.terms
+    }
+    terms = [*design.roles.controls, *(term for group in written.values() for term in group)]
     encoder = design.encoder
     columns, required = encoder.columns(other, (f for term in terms for f in term), WHAT)
     chosen = sample.select(other, columns, required, own, {}, log, WHAT)
@@ -79,7 +83,7 @@ def attach(
         )
         originals = _copies(rows).get_indexer(_copies(places[chosen.rows]))
     population = Population(
-        encoder.matrix(design.roles.covariates, chosen.columns, design.covariates.names, count),
+        encoder.matrix(design.roles.controls, chosen.columns, design.covariates.names, count),
         {
             text: encoder.matrix(group, chosen.columns, design.extras[text].names, count)
             for text, group in written.items()

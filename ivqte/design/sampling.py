@@ -10,7 +10,7 @@ import pandas as pd
 from ivqte.errors import IvqteError, counted, listing
 from ivqte.files import frames
 from ivqte.formula.factors import refuse_non_finite
-from ivqte.numerics.arrays import Floats, Ints
+from ivqte.numerics.arrays import Floats, Ints, nests
 
 _LAID_OUT = 2_000_000  # rows
 _FEWEST_COPIES = 5  # which is enough for a repeated outcome to count as a mass point
@@ -18,12 +18,13 @@ _FEWEST_COPIES = 5  # which is enough for a repeated outcome to count as a mass 
 
 @dataclass(frozen=True)
 class Sampling:
-    """The `weights=`, `cluster=`, `subset=` and `frequency=` arguments as the user gave them."""
+    """These arguments as the user gave them."""
 
     weights: Any = None
     cluster: Any = None
     subset: Any = None
     frequency: Any = None
+    absorb: Any = None
 
     def column_names(self) -> set[str]:
         ways = _listed(self.cluster)
@@ -116,12 +117,7 @@ def copies(frequencies: Floats) -> Ints:
 def cluster_ids(columns: Sequence[pd.Series]) -> tuple[Ints, ...]:
     """Each way's clusters, with the coarser first. A way that lies within the other adds nothing."""
     ways = sorted(map(_numbered, sorted(columns, key=lambda c: str(c.name))), key=np.max)
-    if len(ways) == 2:
-        outer = np.zeros(ways[1].max() + 1, dtype=np.int64)
-        outer[ways[1]] = ways[0]
-        if np.array_equal(outer[ways[1]], ways[0]):
-            return (ways[0],)
-    return tuple(ways)
+    return (ways[0],) if len(ways) == 2 and nests(ways[1], ways[0]) else tuple(ways)
 
 
 def _numbered(values: pd.Series) -> Ints:

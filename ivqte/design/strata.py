@@ -7,8 +7,17 @@ import numpy as np
 import pandas as pd
 
 from ivqte.design.data import Design
+from ivqte.design.units import numbered
 from ivqte.formula.terms import Matrix, factor_of
-from ivqte.numerics.arrays import Bools, Floats, Ints, distinct_rows, effective_rows, is_binary
+from ivqte.numerics.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    distinct_rows,
+    effective_rows,
+    is_binary,
+    nests,
+)
 
 _SMALL = 4.0  # units in a stratum's smaller arm; its dummy then takes an eighth of their variance
 _ENOUGH = 4.0  # times as many strata as that
@@ -25,7 +34,7 @@ def small_strata(design: Design) -> Strata | None:
     if len(design.units.ways) > 1 or design.units.repeats is not None:
         return None
     found = [
-        Strata(name, ids)
+        Strata(design.titled(name), ids)
         for matrix in (design.covariates, *design.extras.values())
         for name, ids in _partitions(matrix, design)
         if _are_small(ids, design)
@@ -35,6 +44,8 @@ def small_strata(design: Design) -> Strata | None:
 
 def _partitions(matrix: Matrix, design: Design) -> Iterator[tuple[str, Ints]]:
     """The levels of each factor, and those of any rare dummies that were made by hand."""
+    if held := matrix.effects:
+        yield from zip(held.names, map(numbered, held.ids), strict=True)
     terms, least = np.array(matrix.term_of, dtype=int), _ENOUGH - 1
     # With fewer columns than this, the average level would hold too many of the smaller arm.
     if design.clusters is None and is_binary(design.assignment):
@@ -74,14 +85,14 @@ def _levels(values: Floats, used: Bools) -> Ints | None:
 
 
 def _are_small(ids: Ints, design: Design) -> bool:
-    units = np.arange(design.size) if design.clusters is None else design.clusters
-    count = ids.max() + 1
-    if not count < len(distinct_rows(units, ids)[1]) == units.max() + 1:
+    units, count = design.clusters, ids.max() + 1
+    if units is not None and not (count <= units.max() and nests(units, ids)):
         return False  # the strata must hold whole units, and some of them several
     assignment = design.assignment
-    upper = assignment > np.average(assignment, weights=design.weights)
-    first = distinct_rows(units, upper)[1]
-    fewer = np.bincount(2 * ids[first] + upper[first], minlength=2 * count).reshape(-1, 2).min(1)
+    cells = 2 * ids + (assignment > design.weights @ assignment)
+    if units is not None:
+        cells = cells[distinct_rows(units, cells % 2)[1]]
+    fewer = np.bincount(cells, minlength=2 * count).reshape(-1, 2).min(1)
     if not fewer.any():
         return False
     size = fewer @ fewer / fewer.sum()

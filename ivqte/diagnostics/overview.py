@@ -1,6 +1,6 @@
 """How strong the instrument is, who the compliers are, and how well the weights balance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -8,19 +8,21 @@ import pandas as pd
 from ivqte.base.findings import Log
 from ivqte.core.covariance import standard_errors
 from ivqte.core.potential import PotentialOutcomes
-from ivqte.design.data import Design
+from ivqte.design.data import CONSTANT, Design
 from ivqte.errors import IvqteError
 from ivqte.first_step.checks import balance
 from ivqte.first_step.checks.scores import scored
 from ivqte.first_step.models import Auto
 from ivqte.first_step.scores import compliers
 from ivqte.first_step.scores.propensity import DEFAULT_TRIM
-from ivqte.first_step.scores.score import IndexScore, Score
+from ivqte.first_step.scores.score import IndexScore, Score, on_columns
+from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Floats, is_binary
 from ivqte.numerics.distribution import weighted_distribution
 from ivqte.report.frames import frame_table
 from ivqte.report.table import Table
 
+_MOST_NUMBERS = 2 * 10**8
 _RANKS = {"min": 1e-300, "5%": 0.05, "median": 0.5, "95%": 0.95}
 
 
@@ -110,7 +112,7 @@ def diagnose(fitted: Design, own: Score | None, outcomes: PotentialOutcomes | No
     weighted, weights = (
         (design, inverse.weights) if outcomes is None else (fitted, outcomes.total.weights)
     )
-    design, weighted = design.readable(), weighted.readable()
+    design, weighted = _described(design), _described(weighted)
     before, after, effective = balance.differences(weighted, weights)
     first_stage = shares = means = None
     if design.instruments is not None:
@@ -148,6 +150,20 @@ def diagnose(fitted: Design, own: Score | None, outcomes: PotentialOutcomes | No
     )
 
 
+def _with_dummies(design: Design, matrix: Matrix) -> Matrix:
+    """For the held factors that are not absorbed, unless that would take gigabytes."""
+    if (held := matrix.effects) is None or design.size * held.width > _MOST_NUMBERS:
+        return matrix
+    whole = matrix.dense([term[0].text for term in design.roles.absorbed])
+    return whole.columns(np.flatnonzero(whole.values.any(axis=0)).tolist())
+
+
+def _described(design: Design) -> Design:
+    own = _with_dummies(design, design.covariates)
+    own = own.columns([j for j, name in enumerate(own.names) if not design.is_absorbed(name)])
+    return replace(design, covariates=own).readable()
+
+
 def _spread(score: Floats, design: Design, arm: int) -> dict[str, float]:
     rows = design.assignment == arm
     values = weighted_distribution(score[rows], design.weights[rows]).quantile(
@@ -167,9 +183,11 @@ def _complier_means(design: Design, score: Score) -> pd.DataFrame:
     )
 
 
-def _coefficients(design: Design, score: Score) -> tuple[pd.DataFrame | None, float | None]:
+def _coefficients(design: Design, score: Score | None) -> tuple[pd.DataFrame | None, float | None]:
     if not isinstance(score, IndexScore) or score.equation is None:
         return None, None
+    if (held := score.equation.held) and (terms := _with_dummies(design, held[1])) is not held[1]:
+        return _coefficients(design, on_columns(design, terms, held[0], ""))
     back = score.equation.to_columns
     errors = np.sqrt(np.diag(back @ score.bread @ back.T) / design.observations)
     if design.weighted or design.clusters is not None:
@@ -177,4 +195,8 @@ def _coefficients(design: Design, score: Score) -> tuple[pd.DataFrame | None, fl
             score.basis * score.residual[:, None] @ score.bread @ back.T, design.units
         )
     columns = {"estimate": back @ score.equation.point, "std_error": errors}
-    return pd.DataFrame(columns, list(score.equation.names)), score.equation.log_likelihood
+    table = pd.DataFrame(columns, list(names := score.equation.names))
+    hidden = [
+        n for n in names if design.is_absorbed(n) or (design.roles.absorbed and n == CONSTANT)
+    ]
+    return table.drop(hidden), score.equation.log_likelihood

@@ -13,6 +13,7 @@ from ivqte.estimators.estimates import Estimates, Estimator, Request
 from ivqte.estimators.two_stage import TwoStage
 from ivqte.first_step.checks import likelihood
 from ivqte.first_step.scores.score import maximum_likelihood
+from ivqte.inference.working import of_regression
 from ivqte.numerics import bivariate, newton
 from ivqte.numerics.arrays import Bools, Floats
 from ivqte.numerics.linalg import orthonormal_basis
@@ -134,7 +135,7 @@ class Biprobit(Estimator):
             tuple((*names, CONSTANT)[j] for j in kept),
             (treatment_rows @ found.point)[None],
             lambda: influence(treatment_rows),
-            columns=lambda: selection[:, kept[:-1]],
+            model=lambda: of_regression(selection[:, kept[:-1]], design.weights),
         )
         return Estimates(
             "Bivariate Probit",

@@ -40,7 +40,9 @@ class Counterfactual(Estimator):
 
     def needs(self) -> Needs:
         own = needs_of(self.smoother)
-        return replace(own, instrument=False, every_column=True, population=self.counterfactual)
+        return replace(
+            own, instrument=False, every_column=True, holds="none", population=self.counterfactual
+        )
 
     def refuse(self, given: Collection[str]) -> None:
         refuse_log_odds(self.smoother)

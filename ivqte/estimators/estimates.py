@@ -4,16 +4,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ivqte.base.findings import Log
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.core.response import Response
 from ivqte.design.build import Needs
-from ivqte.design.data import Design
+from ivqte.design.data import CONSTANT, Design
 from ivqte.first_step.regressions.carrier import Carrier
 from ivqte.first_step.scores.score import Score
 from ivqte.inference import ties, working
+from ivqte.inference.dummies import Dummies, Levels
 from ivqte.inference.ties import Tied
-from ivqte.numerics.arrays import Floats
+from ivqte.numerics.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -60,18 +63,35 @@ class Estimates:
     degrees: Callable[[], Floats] | None = None  # of freedom of each quantile's standard errors
     student: bool = False  # whether single intervals use those too, and not only bands
     settled: Estimator | None = None  # with what each "auto" came to, for the bootstrap's draws
-    # Columns whose least-squares coefficients depend on the rows much as the estimates do.
-    columns: Callable[[], Floats] | None = None
+    # A linear fit that depends on the rows much as the estimates do, if not the usual one.
+    model: Callable[[], working.Working] | None = None
     tied: Callable[[], Tied] | None = None
+    levels: Levels | None = None  # of a regression's held factors; its constant is then a filler
 
     def working(self) -> working.Working:
         design = self.design
         if self.outcomes is not None:
             return working.of_sum(self.outcomes.total, design)
-        if self.columns is not None:
-            return working.of_regression(self.columns(), design.weights)
-        whole = working.of_regression(working.by_assignment(design), design.weights)
+        if self.model is not None:
+            return self.model()
+        whole = working.of_regression(working.by_assignment(design), design.weights, design.within)
         return replace(whole, loadings=whole.loadings[:, : len(self.terms)])
+
+    @property
+    def shown(self) -> Ints:
+        """The places of the terms that fixed effects do not absorb."""
+        design = self.design
+        constant = CONSTANT if design.roles.absorbed or self.levels else None
+        hidden = [design.is_absorbed(term) or term == constant for term in self.terms]
+        return np.flatnonzero(~np.array([False, *hidden[1:]]))
+
+    def reported(self) -> tuple[tuple[str, ...], Floats]:
+        """The terms and the values of the table."""
+        terms, values = tuple(self.terms[j] for j in self.shown), self.values[:, self.shown]
+        listed = self.levels and Dummies.of(self.design, terms)
+        return (
+            listed.joined(values, self.levels.values) if listed and self.levels else (terms, values)
+        )
 
 
 def population(design: Design, target: str = "all") -> str:

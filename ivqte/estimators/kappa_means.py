@@ -21,8 +21,10 @@ from ivqte.estimators.options import needs_of
 from ivqte.first_step.checks import cells, likelihood
 from ivqte.first_step.models import Series
 from ivqte.first_step.scores import projection
+from ivqte.inference.dummies import linear_levels
 from ivqte.numerics import links, newton
 from ivqte.numerics.arrays import Floats
+from ivqte.numerics.effects import Within
 from ivqte.numerics.linalg import gram, orthonormal_basis
 
 GAMMA = "(gamma)"
@@ -44,7 +46,8 @@ class KappaMeans(Kappa):
     loss: Literal["ls", "ml"] | None = None
 
     def needs(self) -> Needs:
-        return replace(needs_of(self.propensity), regression=True)
+        own = replace(needs_of(self.propensity), regression=True)
+        return own if self.link == "identity" else replace(own, holds="none")
 
     def estimate(self, design: Design, request: Request, log: Log) -> Estimates:
         """Minimise the kappa-weighted loss, his equation (11). The variance is Theorem 4.2 or 4.5."""
@@ -82,7 +85,9 @@ class KappaMeans(Kappa):
             score=total.score if total else None,
             settled=settled,
             response=Response(link, total),
-            fitted_terms=len(values) if link == "identity" and total is None else 0,
+            fitted_terms=(len(values) + design.levels - design.nested)
+            * (link == "identity" and not total),
+            levels=linear_levels(design, design.regressors, values, weights, total),
         )
 
 
@@ -100,9 +105,20 @@ def _check(design: Design, link: str, loss: str) -> None:
 
 def _linear(design: Design, weights: Floats, score: Floats | None, log: Log) -> _Solution:
     """A noisy cell leaves the loss without a minimum, but its equations still have one solution."""
-    columns = design.regressors()
+    columns, outcome = design.inner.regressors(), design.inner.outcome
     mapping = orthonormal_basis(columns, design.weights)
     basis, back = mapping(columns), mapping.to_columns()
+    if design.effects:
+        basis, back = basis[:, 1:], back[:, 1:]
+    if design.effects and score is not None:
+        within = Within(design.effects, weights)
+        basis, outcome = within.residual(basis), within.residual(outcome)
+        log.later(cells.warn_if_noisy, design, weights, log)
+        # Where a level's weights cancel, its equation goes unmet, as below.
+        if (cancelled := design.effects.spread(1.0 * ~within.weighty) > 0).any():
+            moments = basis.copy()
+            moments[cancelled, 0] = (design.treatment - score)[cancelled] * back[0, 0]
+            return _by_equations(moments, basis, back, outcome, weights)
     hessian = gram(basis, weights)
     shares, axes = np.linalg.eigh(hessian)
     if shares[0] < cells.NO_SHARE:
@@ -119,13 +135,24 @@ def _linear(design: Design, weights: Floats, score: Floats | None, log: Log) -> 
         own = (design.weights * (design.treatment - score)) @ basis
         lost = axes[:, empty] @ (own @ axes[:, empty])
         inverse += np.outer(inverse @ own, lost) / (own @ (own - lost))
-    origin = design.weights @ design.outcome
-    outcome = design.outcome - origin
+    origin = 0.0 if design.effects else design.weights @ outcome
+    outcome = outcome - origin
     point = inverse @ ((weights * outcome) @ basis)
     values = back @ point
     values[-1] += origin
     error = basis @ point - outcome
     return values, lambda: (back @ inverse @ basis.T * error).T
+
+
+def _by_equations(
+    moments: Floats, basis: Floats, back: Floats, outcome: Floats, weights: Floats
+) -> _Solution:
+    jacobian = (moments.T * weights) @ basis
+    if np.linalg.svd(jacobian, compute_uv=False)[-1] < cells.NO_SHARE:
+        raise likelihood.indefinite()
+    point = np.linalg.solve(jacobian, (weights * outcome) @ moments)
+    error = basis @ point - outcome
+    return back @ point, lambda: (back @ np.linalg.solve(jacobian, moments.T) * error).T
 
 
 def _projected(

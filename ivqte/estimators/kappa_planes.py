@@ -1,6 +1,8 @@
 """The weighted quantile regression inside kappa: its loss, its last step, and its ties."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +35,7 @@ class Spread:
 
 @dataclass(frozen=True)
 class Regression:
-    basis: Floats
+    basis: Any  # an array, or what multiplies like one
     back: Floats  # from the basis's coefficients to the terms'
     origin: float
     outcome: Floats
@@ -43,20 +45,34 @@ class Regression:
     zero: float  # a smaller residual is rounding
     spread: Spread | None
 
-    @staticmethod
-    def of(design: Design, signed: Floats, convex: Floats) -> "Regression":
-        columns = design.regressors()
-        mapping = orthonormal_basis(columns, convex)
+    @classmethod
+    def of(cls, design: Design, signed: Floats, convex: Floats) -> "Regression":
+        basis, back = cls._basis(design, convex)
         origin = float(np.median(design.outcome[:: max(1, design.size // 1000)]))
-        basis, outcome, spread = mapping(columns), design.outcome - origin, None
+        outcome, spread = design.outcome - origin, None
         zero = 1e-10 * float(np.abs(outcome).mean())
         if design.rounding is not None:
             spread = _spread(design, design.rounding, basis)
             outcome += spread.offset
-        back = mapping.to_columns()
-        return Regression(
-            basis, back, origin, outcome, design.weights, signed, convex, zero, spread
-        )
+        return cls(basis, back, origin, outcome, design.weights, signed, convex, zero, spread)
+
+    @staticmethod
+    def _basis(design: Design, weights: Floats) -> tuple[Any, Floats]:
+        columns = design.regressors()
+        mapping = orthonormal_basis(columns, weights)
+        return mapping(columns), mapping.to_columns()
+
+    @property
+    def terms(self) -> int:
+        return int(self.basis.shape[1])
+
+    def invert(self, rows: Ints, weights: Floats) -> Any:
+        near = self.basis.T.take(rows, axis=1)
+        return np.linalg.inv((near * weights) @ near.T)
+
+    def pulls(self, inverse: Any, out: Floats) -> None:
+        """Each row's pull on each term's coefficient, for a slope of one."""
+        np.matmul(self.back @ inverse, self.basis.T, out=out)
 
     def solve(self, quantiles: Floats, use_cvxpy: bool) -> Floats:
         basis, outcome, weights = self.basis, self.outcome, self.convex
@@ -89,13 +105,12 @@ class Regression:
         under = rounding.shortfall(own.offset - residual, own.below, own.above)
         return float(self.signed @ (tau * residual + under))
 
-    def local_inverse(self, tau: float, solved: Floats, inverse: Floats, width: float) -> Floats:
+    def local_inverse(self, tau: float, solved: Floats, inverse: Any, width: float) -> Any:
         """The inverse Hessian from the interpolated density itself, within sampling error of the
         plane. A kernel of `width`, which gave `inverse`, blurs coarse steps with their neighbours."""
-        if (own := self.spread) is None:
+        if (own := self.spread) is None or inverse is None:
             return inverse
-        spread = inverse @ gram(self.basis, self.signed**2) @ inverse
-        reach = 2 * np.sqrt(tau * (1 - tau) * np.trace(spread))
+        reach = 2 * np.sqrt(tau * (1 - tau) * self._wobble(inverse))
         gap = own.offset - self.residual(solved)
         steps = (own.below + own.above)[np.abs(gap - own.offset) <= width] / 2
         if not 0 < reach < min(width, np.median(steps)):
@@ -103,8 +118,15 @@ class Regression:
         low, high = (
             rounding.share_below(gap + move, own.below, own.above) for move in (-reach, reach)
         )
-        hessian = gram(self.basis, self.convex * (high - low) / (2 * reach))
-        return np.linalg.inv(hessian) if np.linalg.cond(hessian) < 1e6 else inverse
+        return self._if_firm(self.convex * (high - low) / (2 * reach), inverse)
+
+    def _wobble(self, inverse: Any) -> float:
+        """The mean variance of the fitted values, over τ(1 - τ)."""
+        return float(np.trace(inverse @ gram(self.basis, self.signed**2) @ inverse))
+
+    def _if_firm(self, weights: Floats, otherwise: Any) -> Any:
+        hessian = gram(self.basis, weights)
+        return np.linalg.inv(hessian) if np.linalg.cond(hessian) < 1e6 else otherwise
 
     def crowded_moments(self, tau: float, solved: Floats, units: Units) -> Floats | None:
         """Each row's pull on the treatment's coefficient, for a plane that passes through many rows.
@@ -123,16 +145,18 @@ class Regression:
             return None
         return np.asarray(self.basis @ direction * slopes * response / (2 * tilts[0] @ direction))
 
-    def stepped(self, tau: float, solved: Floats, bread: Floats) -> tuple[Floats, bool]:
+    def stepped(self, tau: float, solved: Floats, bread: Any) -> tuple[Floats, bool]:
         """The coefficients after the step, and whether it had to be bounded. An interpolated
         outcome makes the equations smooth, and a second step all but solves them."""
+        if bread is None:
+            return solved, False
         step, bounded = self._step(tau, solved, bread, self.convex)
         if self.spread is not None and not bounded:
             step += self._step(tau, solved + step, bread, 0.0)[0]
         return solved + step, bounded
 
     def _step(
-        self, tau: float, start: Floats, bread: Floats, met: Floats | float
+        self, tau: float, start: Floats, bread: Any, met: Floats | float
     ) -> tuple[Floats, bool]:
         """One step on the raw-kappa moment, and whether it had to be bounded. It removes the bias of
         an inexact projection, and the noise of seeing a rounded outcome at one point. `start` has
@@ -162,17 +186,19 @@ class Regression:
         )
         if farthest <= reach:
             return step, False
-        hessian, metric = np.linalg.inv(bread), gram(basis, self.sampling)
-        damping = 1e-3 * hessian[0, 0] / metric[0, 0]
-        while (
-            np.abs(basis @ (step := np.linalg.solve(hessian + damping * metric, pull))).max()
-            > reach
-        ):
+        damped, damping = self._damped(bread), 1e-3
+        while np.abs(basis @ (step := damped(damping, pull))).max() > reach:
             damping *= 2
         return shortened(step)[0], True
 
+    def _damped(self, inverse: Any) -> Callable[[float, Floats], Floats]:
+        """The step for a pull, once the Hessian has gained a share of its mean in every row."""
+        hessian, metric = np.linalg.inv(inverse), gram(self.basis, self.sampling)
+        metric *= hessian[0, 0] / metric[0, 0]
+        return lambda share, pull: np.linalg.solve(hessian + share * metric, pull)
 
-def _spread(design: Design, bounds: Floats, basis: Floats) -> Spread:
+
+def _spread(design: Design, bounds: Floats, basis: Any) -> Spread:
     """The points follow the golden ratio through the rows in order of their values, so that like
     rows fill their range evenly, whatever the order of the table."""
     outcome, mix = design.outcome, (basis @ np.cos(np.arange(basis.shape[1]) * np.e)).round(9)
@@ -198,7 +224,7 @@ class TiedPlanes:
     def material(self) -> Bools:
         """The planes that lie on ties, or within sampling error of a floor or a ceiling."""
         own, taus = self.regression, self.quantiles
-        found = tied_plane.are_tied(self.through, own.basis.shape, taus)
+        found = tied_plane.are_tied(self.through, (len(own.outcome), own.terms), taus)
         for side, end in ((1, own.outcome.min()), (-1, own.outcome.max())):
             if np.count_nonzero(piled := own.outcome == end) < TIED_ROWS:
                 continue

@@ -18,6 +18,7 @@ from ivqte.design.data import Design
 from ivqte.errors import listing
 from ivqte.estimators.estimates import Estimates, Request
 from ivqte.estimators.kappa import Kappa
+from ivqte.estimators.kappa_absorbed import Absorbed
 from ivqte.estimators.kappa_planes import Regression, TiedPlanes
 from ivqte.estimators.options import WithInstrument, needs_of
 from ivqte.first_step.checks.cells import identified, warn_if_noisy
@@ -26,6 +27,7 @@ from ivqte.first_step.models import Kernel, Series
 from ivqte.first_step.scores.compliers import by_contrast
 from ivqte.first_step.scores.projection import nonnegative
 from ivqte.inference import quantile_sandwich as sandwich
+from ivqte.inference.dummies import Equations, Levels
 from ivqte.numerics import quantile_lp
 from ivqte.numerics.arrays import Floats
 
@@ -41,7 +43,10 @@ class KappaQuantiles(Kappa):
     bandwidth: Literal["robust", "paper"] = "robust"
 
     def needs(self) -> Needs:
-        return replace(needs_of(self.propensity, projection=self.projection), regression=True)
+        own = replace(needs_of(self.propensity, projection=self.projection), regression=True)
+        dense = self.noncrossing or self.solver == "cvxpy" or own.holds == "none"
+        # A few dozen dummies are slower, but keep their intervals on ties.
+        return replace(own, holds="none" if dense else "many")
 
     def estimate(self, design: Design, request: Request, log: Log) -> Estimates:
         """Their equation (3), with the variance of Theorems 3.1 and 3.2."""
@@ -57,7 +62,7 @@ class KappaQuantiles(Kappa):
             convex = design.weights * kappa.weights
             log.later(lambda: check_for_projection(design, by_contrast(design, total.score), log))
             design = identified(design, convex, log)
-        regression = Regression.of(design, signed, convex)
+        regression = (Absorbed if design.effects else Regression).of(design, signed, convex)
         solved = regression.solve(quantiles, self.solver == "cvxpy")
 
         @cache
@@ -65,7 +70,9 @@ class KappaQuantiles(Kappa):
             residual = regression.residual(solved[:, j])
             scale = sandwich.residual_scale(residual, design.weights, self.bandwidth)
             width = scale * design.observations**-0.2
-            found = sandwich.bread(regression.basis, convex, residual, width, quantiles[j])
+            found = sandwich.bread(
+                regression.invert, regression.terms, convex, residual, width, quantiles[j]
+            )
             inverse = regression.local_inverse(quantiles[j], solved[:, j], found.inverse, width)
             return replace(found, inverse=inverse)
 
@@ -89,7 +96,15 @@ class KappaQuantiles(Kappa):
             coefficients = _uncross(regression, quantiles, coefficients, stepped, log)
         back, estimates = regression.back, regression.in_terms(coefficients)
 
-        crowded = request.corrected and len(back) > _CROWDED * design.observations
+        crowded = request.corrected and regression.terms > _CROWDED * design.observations
+
+        def slopes(j: int) -> Floats:
+            residual, tau = regression.residual(coefficients[:, j]), quantiles[j]
+            return regression.smoothed(residual, tau, tau - (residual < 0))
+
+        def equations(j: int) -> Equations | None:
+            own = bread(j)
+            return None if own.rests_on_mass else Equations(own.inverse.within, slopes(j))
 
         def influence() -> Floats:
             found = [bread(j) for j in range(len(quantiles))]
@@ -97,10 +112,8 @@ class KappaQuantiles(Kappa):
             out = np.full((len(quantiles), len(back), design.size), np.nan)
             for j, tau in enumerate(track(quantiles, "Standard errors", len(quantiles))):
                 if not found[j].rests_on_mass:
-                    residual = regression.residual(coefficients[:, j])
-                    slopes = regression.smoothed(residual, tau, tau - (residual < 0))
-                    np.matmul(back @ found[j].inverse, regression.basis.T, out=out[j])
-                    out[j] *= slopes
+                    regression.pulls(found[j].inverse, out[j])
+                    out[j] *= slopes(j)
                     if crowded:
                         own = regression.crowded_moments(tau, solved[:, j], design.units)
                         out[j, 0] = out[j, 0] if own is None else own
@@ -114,6 +127,13 @@ class KappaQuantiles(Kappa):
             through = np.array([bread(j).through for j in range(len(quantiles))])
             found = (quantiles, solved, estimates, through, projected, request.seed)
             return TiedPlanes(regression, total, design.treatment > 0, *found)
+
+        levels = None
+        if design.within:
+            fitted = (regression.basis @ own + regression.origin for own in coefficients.T)
+            pairs = zip(fitted, estimates, strict=True)
+            found = [design.within.levels(fit - design.regressors() @ b[:-1]) for fit, b in pairs]
+            levels = Levels(np.array(found), design.regressors, equations, total)
 
         title, subject = "Quantile Regression", "Linear quantile regression"
         if total is not None:
@@ -131,6 +151,7 @@ class KappaQuantiles(Kappa):
             response=Response("identity", total),
             degrees=lambda: np.array([bread(j).degrees for j in range(len(quantiles))]),
             tied=tied,
+            levels=levels,
         )
 
 

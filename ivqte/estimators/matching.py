@@ -30,6 +30,7 @@ from ivqte.first_step.scores.score import Score
 from ivqte.first_step.terms import smoothing
 from ivqte.first_step.terms.smoothing import Variables
 from ivqte.numerics.arrays import Floats, Ints
+from ivqte.numerics.effects import Within
 from ivqte.numerics.linalg import gram, orthonormal_basis
 
 _IDENTIFIED = 1e-3  # the share of an adjustment term's variance that the smoother must leave
@@ -58,7 +59,8 @@ class Matching(Estimator):
     support: Support = "range"
 
     def needs(self) -> Needs:
-        return needs_of(self.propensity, self.adjust)
+        own = needs_of(self.propensity, self.adjust)
+        return own if self.match_on == "propensity" else replace(own, holds="none")
 
     def refuse(self, given: Collection[str]) -> None:
         if self.match_on == "covariates":
@@ -157,14 +159,16 @@ def _adjustment(
     design: Design, found: Variables, adjust: str, propensity: Model, request: Request, log: Log
 ) -> Floats:
     """An orthonormal basis of what the terms T add to the variables that are smoothed over."""
-    terms, smoothed = design.terms(adjust), found.points.values
+    terms, smoothed = design.terms(adjust).dense(), found.points.values
     columns = np.hstack([smoothed, terms.values])
     mapping = orthonormal_basis(columns, design.weights)
     log.note("smoother", f"Outcomes adjusted linearly for {listing(terms.names) or 'nothing'}.")
     if request.quantiles is not None:
-        balanced = design.terms(getattr(propensity, "terms", None)).values
-        both = orthonormal_basis(np.hstack([balanced, terms.values]), design.weights)
-        if (both.kept >= balanced.shape[1]).any():
+        balanced = design.terms(getattr(propensity, "terms", None))
+        both = np.hstack([balanced.values, terms.values])
+        if balanced.effects:
+            both = Within(balanced.effects, design.weights).partialled(both)
+        if (orthonormal_basis(both, design.weights).kept >= len(balanced.names)).any():
             log.doubt(
                 "imbalance",
                 "The adjustment has terms that are not matched on. An outcome that is linear in "

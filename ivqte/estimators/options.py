@@ -21,6 +21,7 @@ from typing import (
 
 from ivqte.base.arguments import flag, is_number
 from ivqte.design.build import Needs
+from ivqte.design.groups import Holds
 from ivqte.errors import IvqteError, choice
 from ivqte.first_step import models
 from ivqte.first_step.models import Auto, Kernel, Known, Learner, Logit, Model, Probit, Series
@@ -99,4 +100,15 @@ def needs_of(*steps: Model | str | None, projection: Series | Kernel | None = No
     own = [t for t in [projection and projection.terms] if isinstance(t, str) and t not in terms]
     known = [step for step in steps if isinstance(step, Known) and not step.is_number]
     arrays = {score.key: score.column_or_number for score in known}
-    return Needs(terms=[*terms, *own], outcome_terms=own, arrays=arrays)
+    modelled = [text for step in steps if (text := getattr(step, "terms", None)) is not None]
+    holds: Holds = "several"
+    if any(isinstance(step, Series) and step.terms is None for step in steps):
+        holds = "many"  # it would multiply a few dozen dummies with the other covariates
+    dense = any(isinstance(step, Kernel | Learner) for step in (*steps, projection))
+    return Needs(
+        terms=[*terms, *own],
+        outcome_terms=own,
+        models=modelled,
+        holds="none" if dense else holds,
+        arrays=arrays,
+    )

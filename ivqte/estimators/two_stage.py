@@ -8,13 +8,16 @@ from ivqte.base.findings import Log
 from ivqte.core.covariance import covariance
 from ivqte.core.response import Response
 from ivqte.design.build import Needs
+from ivqte.design.collinear import absorbed_error
 from ivqte.design.data import CONSTANT, Design
 from ivqte.errors import IvqteError, listing
 from ivqte.estimators.estimates import Estimates, Estimator, Request
 from ivqte.first_step.checks import strength
 from ivqte.first_step.checks.strength import WEAK_F
 from ivqte.formula.syntax import spell
+from ivqte.inference.dummies import linear_levels
 from ivqte.inference.small_sample import assess
+from ivqte.inference.working import Working, on_basis
 from ivqte.numerics.arrays import Floats
 from ivqte.numerics.linalg import gram, orthonormal_basis, project
 
@@ -22,19 +25,19 @@ from ivqte.numerics.linalg import gram, orthonormal_basis, project
 @dataclass(frozen=True)
 class TwoStage(Estimator):
     def needs(self) -> Needs:
-        return Needs(instrument=True, binary=False, regression=True)
+        return Needs(instrument=True, binary=False, regression=True, holds="several")
 
     def estimate(self, design: Design, request: Request, log: Log) -> Estimates:
         exogenous, first = first_stage(design, log)
-        weights, columns = design.weights, design.regressors()
+        weights, columns = design.weights, design.inner.regressors()
         mapping = orthonormal_basis(columns, weights)
         basis, back = mapping(columns), mapping.to_columns()
         fitted = project(exogenous, weights, basis)
         hessian = gram(fitted, weights)
         if np.linalg.eigvalsh(hessian)[0] < 1e-14:
             raise _unidentified(design)
-        origin = weights @ design.outcome
-        outcome = design.outcome - origin
+        origin = weights @ design.inner.outcome
+        outcome = design.inner.outcome - origin
         point = np.linalg.solve(hessian, (weights * outcome) @ fitted)
         values = back @ point
         values[-1] += origin
@@ -47,6 +50,10 @@ class TwoStage(Estimator):
             residual = weights * (outcome - basis @ point)
             return np.asarray(back @ np.linalg.solve(hessian, fitted.T) * residual).T
 
+        def model() -> Working:
+            own = fitted @ np.linalg.inv(np.linalg.cholesky(hessian)).T
+            return on_basis(back @ np.linalg.solve(hessian, fitted.T), own, weights, design.within)
+
         return Estimates(
             "Two-Stage Least Squares",
             "Two-stage least squares",
@@ -55,9 +62,10 @@ class TwoStage(Estimator):
             values[None],
             influence,
             response=Response("identity", None),
-            fitted_terms=len(values),
+            fitted_terms=len(values) + design.levels - design.nested,
             first_stage=first,
-            columns=lambda: project(exogenous, weights, columns),
+            model=model,
+            levels=linear_levels(design, design.regressors, values, weights),
         )
 
 
@@ -65,10 +73,12 @@ def first_stage(design: Design, log: Log) -> tuple[Floats, Estimates]:
     """A basis of the covariates and instruments, and the regression of the treatment on them."""
     assert design.instruments is not None
     weights, width = design.weights, len(design.covariates.names)
-    columns = np.hstack([design.covariates.values, design.instruments.values])
+    columns = _exogenous(design.inner)
     names = (*design.covariates.names, *design.instruments.names, CONSTANT)
     mapping = orthonormal_basis(columns, weights)
     useful = [j for j in mapping.kept.tolist() if j >= width]
+    if not useful and (design.roles.absorbed or design.effects):
+        raise absorbed_error(design, f"The instrument {listing(design.instruments.names)}")
     if not useful:
         raise IvqteError(
             f"The instrument {listing(design.instruments.names)} takes one value, or the "
@@ -78,18 +88,25 @@ def first_stage(design: Design, log: Log) -> tuple[Floats, Estimates]:
         log.note("dropped_terms", f"Instruments dropped as collinear: {listing(lost)}.")
     order = [*useful, *range(width), -1]
     basis, back = mapping(columns), mapping.to_columns()[order]
-    point = (weights * design.treatment) @ basis
-    residual = weights * (design.treatment - basis @ point)
+    point = (weights * design.inner.treatment) @ basis
+    residual = weights * (design.inner.treatment - basis @ point)
+    own, values = design.explaining_treatment(), back @ point
     return basis, Estimates(
         "First Stage",
         "Least squares of the treatment on the instruments and covariates",
-        design.explaining_treatment(),
+        own,
         tuple(names[j] for j in order),
-        (back @ point)[None],
+        values[None],
         lambda: (back @ basis.T * residual).T,
-        fitted_terms=len(order),
-        columns=lambda: columns[:, order[:-1]],
+        fitted_terms=len(order) + design.levels - design.nested,
+        model=lambda: on_basis(back @ basis.T, basis, weights, design.within),
+        levels=linear_levels(own, lambda: _exogenous(design)[:, order[:-1]], values, weights),
     )
+
+
+def _exogenous(design: Design) -> Floats:
+    assert design.instruments is not None
+    return np.vstack([design.covariates.values.T, design.instruments.values.T]).T
 
 
 def report_strength(first: Estimates, corrected: bool, log: Log) -> None:

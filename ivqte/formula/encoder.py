@@ -13,10 +13,11 @@ from ivqte.errors import IvqteError, listing, suggest
 from ivqte.files import frames, labels
 from ivqte.formula import binary, factors, terms
 from ivqte.formula.factors import Columns, State
+from ivqte.formula.held import Held
 from ivqte.formula.roles import Roles
 from ivqte.formula.syntax import Factor, Term
 from ivqte.formula.terms import Matrix
-from ivqte.numerics.arrays import Floats
+from ivqte.numerics.arrays import Floats, Ints
 
 _MOMENTS = re.compile(r"(center|scale|standardize)\([^,]*\)|poly\(.*\)")
 
@@ -33,7 +34,7 @@ class Encoder:
 
     @property
     def regressors(self) -> list[Factor]:
-        others = self.roles.covariates + self.roles.interactions
+        others = self.roles.controls + self.roles.interactions
         return [self.roles.treatment, *(factor for term in others for factor in term)]
 
     def anonymous(self, shown: Sequence[str]) -> "Encoder | None":
@@ -95,7 +96,19 @@ class Encoder:
         """The `wanted` terms on new rows, cut to the columns named in `like`."""
         if not wanted:
             return Matrix(np.empty((rows, 0)), (), ())
-        return _cut(terms.matrix(wanted, columns, self.state, fitting=False), like)
+        # As in the fit, an absorbed factor is coded apart, and does not decide the others' bases.
+        own = [term for term in wanted if term not in self.roles.absorbed]
+        found = terms.matrix(own, columns, self.state, fitting=False)
+        if absorbed := [term[0] for term in wanted if term in self.roles.absorbed]:
+            coded = [(f.text, factors.categories(f, columns, self.state, False)) for f in absorbed]
+            held = Held.of([(*each, len(own) + j) for j, each in enumerate(coded)])
+            found = replace(found, effects=held).dense()
+        return _cut(found, like)
+
+    def ids(self, name: str, columns: Columns) -> Ints:
+        """Each row's level in a factor of the formula."""
+        factor = next(each for each in self.regressors if each.text == name)
+        return factors.categories(factor, columns, self.state, False).cat.codes.to_numpy(np.intp)  # type: ignore[no-any-return]
 
     def treatment(self, columns: Columns) -> Floats:
         factor = self.roles.treatment

@@ -19,6 +19,7 @@ from ivqte.errors import IvqteError, counted, listing, suggest
 from ivqte.files import frames, labels
 from ivqte.files.labels import Codes
 from ivqte.formula import comparisons
+from ivqte.formula.absorbing import CELLS, cells
 from ivqte.formula.syntax import Factor, python_code
 
 Columns: TypeAlias = Mapping[str, pd.Series]
@@ -26,7 +27,7 @@ Columns: TypeAlias = Mapping[str, pd.Series]
 # New rows beyond the outer knots extend the spline, as they extend every other term.
 _spline: Any = functools.partial(TRANSFORMS["bs"], extrapolation="extend")
 _spline.__is_stateful_transform__ = True
-BUILT_IN: dict[str, Any] = {**TRANSFORMS, "bs": _spline, "sqrt": np.sqrt}
+BUILT_IN: dict[str, Any] = {**TRANSFORMS, "bs": _spline, "sqrt": np.sqrt, CELLS: cells}
 
 _HANDLES_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\b")
 
@@ -197,6 +198,12 @@ def checked(factor: Factor, value: Any, state: State, fitting: bool) -> tuple[An
     return categories, width
 
 
+def categories(factor: Factor, columns: Columns, state: State, fitting: bool) -> pd.Series:
+    """The values of a factor that is not a number."""
+    value = checked(factor, evaluate(factor, columns, state), state, fitting)[0]
+    return getattr(value, "__wrapped__", value)
+
+
 def _categories(factor: Factor, values: pd.Series, state: State, fitting: bool) -> pd.Series:
     if values.hasnans:
         raise IvqteError(
@@ -208,8 +215,11 @@ def _categories(factor: Factor, values: pd.Series, state: State, fitting: bool) 
     if fitting:
         if values.dtype == object and pd.api.types.infer_dtype(values).startswith("mixed"):
             values = values.astype(str)
-        levels = values.astype("category").cat.remove_unused_categories().cat.categories
-        state.levels[factor.text] = levels.tolist()
+        own = values.astype("category").array
+        present = np.bincount(own.codes, minlength=len(own.categories)) > 0
+        state.levels[factor.text] = known = own.categories[present].tolist()
+        codes = own.codes if present.all() else (np.cumsum(present) - 1)[own.codes]
+        return pd.Series(pd.Categorical.from_codes(codes, pd.Index(known, dtype=object)))
     levels = pd.Index(state.levels[factor.text], dtype=object)
     groups, distinct = pd.factorize(values)
     distinct = pd.Index(list(distinct), dtype=object)

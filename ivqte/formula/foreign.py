@@ -1,12 +1,14 @@
-"""Formulas in other programs' notation: R's dotted names are read, and the rest is translated."""
+"""Formulas in other programs' notation: R's, fixest's and linearmodels' are read, and Stata's is
+translated in an error."""
 
 import re
 from collections.abc import Collection, Iterator
 
-from ivqte.errors import IvqteError
+from ivqte.errors import IvqteError, listing
 from ivqte.formula import syntax
-from ivqte.formula.syntax import QUOTED
+from ivqte.formula.syntax import QUOTED, Term
 
+DOT = "\N{MIDDLE DOT}"  # stands in for "." while the other roles are found
 _DOTTED = r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+"
 _STATA = r"(?<![\w.])(?P<prefix>i|c|ib\d+)\.(?P<name>\w+)(?![\w.(])"
 
@@ -43,40 +45,81 @@ def refuse_stata(text: str, columns: Collection[str]) -> None:
         raise IvqteError(f'This is Stata\'s notation for factors. Here, write "{own.strip()}".')
 
 
-def readings(outcome: str, sides: list[list[str]]) -> Iterator[tuple[str, str]]:
-    """What a formula in three parts may mean, and how each is written here."""
-    pieces = [piece.strip() for side in sides for piece in side]
-    if len(sides) == 1:
-        left, right = pieces[:2]
-        effects = _effects(pieces[2:])
-        repeats = len(_terms(left)) > 1 and set(_terms(left)) & set(_terms(right))
-        formula = f"{outcome} ~ {' + '.join([left, *effects * bool(repeats)])} | {' + '.join([right, *effects])}"
-        yield "If the last part holds fixed effects", formula
-    covariates = [*(_terms(pieces[0]) if pieces[2:] else []), *_effects(pieces[1:-2])]
-    treatments, instruments = _terms(pieces[-2]), _terms(pieces[-1])
-    if len(sides) > 1 or len(pieces) == 3:
-        ours = len(instruments) == 1
-        left = " + ".join(
-            treatments if ours else [*treatments, *covariates] if covariates else ["1", *treatments]
+def in_two_parts(text: str) -> tuple[str, list[str], tuple[Term, ...]]:
+    """A formula with a second ~ as R's ivreg would have it, its fixed effects and its instruments.
+
+    fixest writes `y ~ x | fe | d ~ z`, and linearmodels `y ~ 1 + x + [d ~ z]`.
+    """
+    outcome, *sides = syntax.split(text, "~")
+    if len(sides) < 2:
+        return text, [], ()
+    masked = re.sub(QUOTED, lambda match: "_" * len(match[0]), right := "~".join(sides))
+    if len(sides) > 2:
+        raise _two_stages("has more than two ~")
+    if block := re.search(r"(?:^|\+)\s*\[(.*~.*?)\]\s*(?=[+|]|$)", masked, re.DOTALL):
+        treatments, instruments = syntax.split(right[slice(*block.span(1))], "~")
+        covariates, *effects = syntax.split(right[: block.start()] + right[block.end() :], "|")
+    else:
+        (*before, treatments), (instruments, *after) = (syntax.split(s, "|") for s in sides)
+        if not before:
+            raise _two_stages("has two ~ and nothing to set the first stage apart")
+        covariates, effects = before[0], before[1:] + after
+    covariates = covariates.strip().removeprefix("+").strip() or "1"
+    own, inner, outer = (
+        syntax.parse_side(syntax.expand_dot(p.strip() or "1", [DOT]))
+        for p in (covariates, treatments, instruments)
+    )
+    if not (inner.terms and outer.terms):
+        raise _two_stages("names no treatment or no instrument around its second ~")
+    for role, side in (("treatment", inner), ("instrument", outer)):
+        if both := syntax.spell([term for term in side.terms if term in own.terms]):
+            raise IvqteError(f"{both[0]!r} is both the {role} and a covariate. Remove it from one.")
+    if own.drops_constant:
+        raise syntax.needs_constant(covariates)
+    first = min(inner.terms, key=len)
+    if stray := [
+        t for t in inner.terms if not set(first[0].names) & {n for f in t for n in f.names}
+    ]:
+        raise IvqteError(
+            f"{listing(syntax.spell([first, *stray]))} are each instrumented, and a fit has one "
+            "treatment. Keep one, with any interactions of it."
         )
-        right = " + ".join([*["1"] * (not ours and not covariates), *instruments, *covariates])
-        order = "covariates, treatment and instruments" if len(sides) == 1 else "fixest's"
-        yield f"If the parts are {order}", f"{outcome} ~ {left} | {right}"
+    # A 1 on each side says that every term after the bar is an instrument.
+    formula = f"{outcome}~ 1 + {treatments} + ({covariates}) | 1 + {instruments} + ({covariates})"
+    return formula, [each for each in effects if each.strip() not in ("0", "1")], outer.terms
+
+
+def _two_stages(fault: str) -> IvqteError:
+    return IvqteError(
+        f'The formula {fault}. Write "y ~ d | z + x", or fixest\'s "y ~ x | fe | d ~ z", or '
+        'linearmodels\' "y ~ 1 + x + [d ~ z]".'
+    )
+
+
+def readings(outcome: str, parts: list[str]) -> Iterator[tuple[str, str]]:
+    """What a formula with two bars may mean, and how each is written without doubt."""
+    left, right = (_terms(part) for part in parts[:2])
+    effects = " + ".join(part.strip().replace("**", "^") for part in parts[2:])
+    covariates = [term for term in left if term in right] or [*left[1:], *right[1:]]
+    treatments, instruments = ([t for t in side if t not in covariates] for side in (left, right))
+    stages = f"{' + '.join(treatments)} ~ {' + '.join(instruments)}"
+    yield (
+        "If the last part holds fixed effects",
+        f"{outcome} ~ {' + '.join(dict.fromkeys(covariates)) or 1} | {effects} | {stages}",
+    )
+    if len(parts) == 3:
+        covariates, treatments, instruments = map(_terms, parts)
+        ours = len(instruments) == 1
+        if not ours:
+            treatments = [*treatments, *covariates] if covariates else ["1", *treatments]
+        instruments = [*["1"] * (not ours and not covariates), *instruments, *covariates]
+        yield (
+            "If the parts are covariates, treatment and instruments",
+            f"{outcome} ~ {' + '.join(treatments)} | {' + '.join(instruments)}",
+        )
 
 
 def _terms(part: str) -> list[str]:
     return [
         term for piece in syntax.split(part, "+") if (term := piece.strip()) not in ("", "0", "1")
-    ]
-
-
-def _effects(parts: list[str]) -> list[str]:
-    """In fixest, a^b is the cells of two factors."""
-    return [
-        ":".join(
-            name if name.startswith("C(") else f"C({name})"
-            for name in map(str.strip, term.split("**"))
-        )
-        for part in parts
-        for term in _terms(part)
     ]

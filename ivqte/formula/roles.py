@@ -1,14 +1,13 @@
 """Which part of a formula is the outcome, the treatment, the instrument and the covariates."""
 
+import re
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from ivqte.errors import IvqteError, listing
-from ivqte.formula import foreign, syntax
+from ivqte.formula import absorbing, foreign, syntax
 from ivqte.formula.syntax import Factor, Term, spell
-
-_DOT = "\N{MIDDLE DOT}"  # stands in for "." while the other roles are found
 
 
 @dataclass(frozen=True)
@@ -21,11 +20,20 @@ class Roles:
     instruments: tuple[Term, ...]
     covariates: tuple[Term, ...]
     interactions: tuple[Term, ...]
+    absorbed: tuple[Term, ...] = ()  # each one factor, which is controlled for and not reported
+
+    @property
+    def controls(self) -> tuple[Term, ...]:
+        return self.covariates + self.absorbed
+
+    @property
+    def absorbed_names(self) -> str:
+        return listing(" × ".join(absorbing.title(term)) for term in self.absorbed)
 
     def spelled(self, instrument: str | None) -> str:
         """The short formula with these roles and the given instrument, for use in messages."""
         left = [str(self.treatment), *spell(self.interactions)]
-        right = spell(self.covariates)
+        right = spell(self.controls)
         parts = [left, [instrument, *right]] if instrument else [left + right]
         return f"{self.outcome} ~ {' | '.join(map(' + '.join, parts))}"
 
@@ -37,21 +45,31 @@ class Roles:
         return replace(self, covariates=(*extra, *self.covariates)).spelled(spell([first])[0])
 
 
-def parse(formula: str, columns: Sequence[str], reserved: Collection[str] = ()) -> Roles:
+def parse(
+    formula: str, columns: Sequence[str], reserved: Collection[str] = (), absorb: Sequence[str] = ()
+) -> Roles:
     """Assign the roles. `.` stands for the `columns` that have no role and are not `reserved`."""
     text = foreign.with_dotted_names(syntax.normalise(formula), columns)
     foreign.refuse_stata(text, columns)
-    if (marked := syntax.expand_dot(text, [_DOT])) != text:
+    text, effects, excluded = foreign.in_two_parts(text)
+    for each in absorb:
+        own = syntax.quote(each) if each in columns else syntax.normalise(each)
+        effects.append(re.sub(r"(?<![\w.`])i\.", "", foreign.with_dotted_names(own, columns)))
+    absorbed = tuple(dict.fromkeys(term for each in effects for term in absorbing.parse(each)))
+    reserved = {*reserved, *(n for term in (*absorbed, *excluded) for f in term for n in f.names)}
+    if (marked := syntax.expand_dot(text, [foreign.DOT])) != text:
         first = _assign(formula, marked)
         leading = [first.outcome, first.treatment, *(f for t in first.instruments[:1] for f in t)]
         taken = {name for factor in leading for name in factor.names}
-        if _DOT in taken:
+        if foreign.DOT in taken:
             raise IvqteError(
                 "A . can stand for covariates only. Name the outcome, the treatment and the "
                 'instrument, as in "y ~ d | z + .".'
             )
         text = syntax.expand_dot(text, [c for c in columns if c not in taken.union(reserved)])
     roles = _assign(formula, text)
+    covariates = tuple(term for term in roles.covariates if term not in absorbed)
+    roles = replace(roles, covariates=covariates, absorbed=absorbed)
     _refuse_double_roles(roles, columns)
     return roles
 
@@ -63,8 +81,8 @@ def _assign(formula: str, text: str) -> Roles:
             f'The formula {formula!r} has no "~". Write "outcome ~ treatment | instrument + '
             'covariates", or "outcome ~ treatment + covariates" when there is no instrument.'
         )
-    parts = [syntax.split(side, "|") for side in sides[1:]]
-    if len(sides) > 2 or len(parts[0]) > 2:
+    parts = syntax.split(sides[1], "|")
+    if len(parts) > 2:
         raise _three_parts(sides[0], parts)
     outcome = _terms(formula, sides[0], 'before the "~"')
     if len(outcome) > 1 or len(outcome[0]) > 1:
@@ -72,8 +90,8 @@ def _assign(formula: str, text: str) -> Roles:
             f"A fit has one outcome, and {sides[0].strip()!r} is not one variable. Fit each "
             "outcome by itself, or put arithmetic inside I(...)."
         )
-    left = _terms(formula, parts[0][0], 'after the "~"')
-    right = _terms(formula, parts[0][1], 'after the "|"') if len(parts[0]) == 2 else None
+    left = _terms(formula, parts[0], 'after the "~"')
+    right = _terms(formula, parts[1], 'after the "|"') if len(parts) == 2 else None
     only_left = [term for term in left if right is None or not _among(term, right)]
     first = min(only_left, key=len) if right is not None and only_left else left[0]
     if len(first) > 1:
@@ -87,19 +105,18 @@ def _assign(formula: str, text: str) -> Roles:
     covariates = [term for term in others if term not in interactions]
     instruments: list[Term] = []
     if right is not None:
-        both_write_one = all(syntax.parse_side(part).writes_constant for part in parts[0])
+        both_write_one = all(syntax.parse_side(part).writes_constant for part in parts)
         if covariates or both_write_one:
             instruments = [t for t in right if not _among(t, left) and t != first]
-            own = map(tuple, (instruments, covariates, interactions))
+            own = tuple(instruments), tuple(covariates), tuple(interactions)
             _refuse_stray_terms(Roles(formula, outcome[0][0], treatment, *own), right)
         else:
             instruments = [] if right[0] == first else [right[0]]
             extra = [term for term in right[1:] if _contains(term, treatment) and term != first]
             interactions += [term for term in extra if not _among(term, interactions)]
             covariates = [term for term in right[1:] if term not in extra]
-    return Roles(
-        formula, outcome[0][0], treatment, *map(tuple, (instruments, covariates, interactions))
-    )
+    own = tuple(instruments), tuple(covariates), tuple(interactions)
+    return Roles(formula, outcome[0][0], treatment, *own)
 
 
 def _terms(formula: str, part: str, where: str) -> tuple[Term, ...]:
@@ -108,9 +125,7 @@ def _terms(formula: str, part: str, where: str) -> tuple[Term, ...]:
         remedy = ", or remove the bar if there is no instrument" if "|" in where else ""
         raise IvqteError(f"The formula {formula!r} is empty {where}. Name a variable{remedy}.")
     if side.drops_constant:
-        raise IvqteError(
-            f'Every estimator here has a constant. Remove the "0" or "- 1" from {part.strip()!r}.'
-        )
+        raise syntax.needs_constant(part)
     return side.terms
 
 
@@ -140,14 +155,16 @@ def _refuse_stray_terms(roles: Roles, right: Sequence[Term]) -> None:
         )
 
 
-def _three_parts(outcome: str, parts: list[list[str]]) -> IvqteError:
+def _three_parts(outcome: str, parts: list[str]) -> IvqteError:
     hints = []
     for condition, formula in foreign.readings(outcome.strip(), parts):
         with suppress(IvqteError):
-            _refuse_double_roles(_assign(formula, formula), ())
+            parse(formula, ())
             hints.append(f'{condition}, write "{formula}".')
-    general = "Write outcome ~ treatment | instrument + covariates."
-    return IvqteError(f"A formula here has one ~ and at most one |. {' '.join(hints) or general}")
+    general = "Write outcome ~ treatment | instrument + covariates, with fixed effects in absorb=."
+    return IvqteError(
+        f"A formula with one ~ and two bars has more than one reading. {' '.join(hints) or general}"
+    )
 
 
 def _refuse_double_roles(roles: Roles, columns: Collection[str]) -> None:
@@ -155,7 +172,7 @@ def _refuse_double_roles(roles: Roles, columns: Collection[str]) -> None:
         return {n for f in factors for n in f.names if f.is_name or n in columns}
 
     instruments = [factor for term in roles.instruments for factor in term]
-    covariates = [factor for term in roles.covariates for factor in term]
+    covariates = [factor for term in roles.controls for factor in term]
     modifiers = [factor for term in roles.interactions for factor in term]
     sole = roles.instruments[0] if len(roles.instruments) == 1 else ()
     pairs = [

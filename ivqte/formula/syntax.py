@@ -184,6 +184,12 @@ def parse_side(text: str) -> Side:
     return Side(tuple(terms), has_constant and writes_one, not has_constant)
 
 
+def needs_constant(part: str) -> IvqteError:
+    return IvqteError(
+        f'Every estimator here has a constant. Remove the "0" or "- 1" from {part.strip()!r}.'
+    )
+
+
 def _shield(match: re.Match[str]) -> str:
     """Formulaic cannot parse `class` or `lambda` inside an expression, unless disguised."""
     name = match[0][1:-1]

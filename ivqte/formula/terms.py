@@ -4,7 +4,7 @@ import ast
 import copy
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +20,7 @@ from ivqte.base.quiet import silenced
 from ivqte.errors import IvqteError
 from ivqte.formula import factors
 from ivqte.formula.factors import Columns, State
+from ivqte.formula.held import Held
 from ivqte.formula.syntax import Factor, Term, python_code
 from ivqte.numerics.arrays import Floats, Ints
 
@@ -30,20 +31,51 @@ BASIS = re.compile(r"(?<![\w.`])(poly|bs|cr|cc|cs)\((?!\w+=)")
 
 @dataclass(frozen=True)
 class Matrix:
-    """Named columns, without a constant."""
+    """Named columns, without a constant, and beside them any factors that are held as levels."""
 
     values: Floats
     names: tuple[str, ...]
     term_of: tuple[int, ...]  # columns of one term, such as a factor's dummies, share a number
+    effects: Held | None = None
 
     def rows(self, which: Ints) -> "Matrix":
-        return Matrix(self.values.T.take(which, axis=1).T, self.names, self.term_of)
+        held = self.effects and self.effects.take(which)
+        return replace(self, values=self.values.T.take(which, axis=1).T, effects=held)
 
     def columns(self, which: Sequence[int]) -> "Matrix":
         if len(which) == len(self.names):
             return self
         names, term_of = tuple(self.names[j] for j in which), tuple(self.term_of[j] for j in which)
-        return Matrix(self.values[:, list(which)], names, term_of)
+        return Matrix(self.values[:, list(which)], names, term_of, self.effects)
+
+    def dense(self, but: Collection[str] = ()) -> "Matrix":
+        """With dummies, each factor's in its own place, for all that are held `but` these."""
+        held = self.effects and self.effects.only(set(self.effects.names) - set(but))
+        if held is None or self.effects is None:
+            return self
+        count, width = len(self.values), len(self.names) + held.width - len(held.ids)
+        _require_room(count, width, held.names[0])
+        names, term_of = list(self.names), list(self.term_of)
+        for j, levels in enumerate(held.counts):
+            names += held.dummy_names(j)[1:]
+            term_of += [held.term_of[j]] * (levels - 1)
+        order = np.argsort(term_of, kind="stable")
+        values, in_order = np.zeros((count, width), order="F"), np.array(term_of)[order]
+        values[:, np.argsort(order)[: len(self.names)]] = self.values
+        for ids, term in zip(held.ids, held.term_of, strict=True):
+            rows = np.flatnonzero(ids)
+            values[rows, np.searchsorted(in_order, term) + ids[rows] - 1] = 1.0
+        ordered = tuple(names[j] for j in order), tuple(in_order.tolist())
+        return Matrix(values, *ordered, self.effects.only(but))
+
+
+def _require_room(rows: int, columns: int, widest: str) -> None:
+    require_memory(
+        _WORKING_COPIES * columns * (rows + columns),
+        f"A dense design of {rows:,} rows and {columns:,} columns",
+        f"The widest term is {widest}: drop it or merge its levels, or use fewer rows. With default "
+        "first steps, 2SLS, kappa, weighting and matching take absorb= with no dummies.",
+    )
 
 
 def factor_of(column: str) -> str:
@@ -68,11 +100,7 @@ def matrix(
     sizes = [math.prod(widths[factor] for factor in term) for term in terms]
     if terms:
         widest = ":".join(map(str, terms[int(np.argmax(sizes))]))
-        require_memory(
-            _WORKING_COPIES * sum(sizes) * (count + sum(sizes)),
-            f"A dense design of {count:,} rows and {sum(sizes):,} columns",
-            f"The widest term is {widest}: drop it or merge its levels, or use fewer rows.",
-        )
+        _require_room(count, sum(sizes), widest)
     if all(isinstance(v, np.ndarray) and v.ndim == 1 for v in values.values()):
         return _products(terms, values, count)
     return _by_formulaic(terms, values, count)

@@ -128,7 +128,7 @@ def check_dummies(design: Design, quantiles: Floats | None, log: Log) -> None:
     for name, column in (
         (n, c) for m in matrices for n, c in zip(m.names, m.values.T, strict=True)
     ):
-        if not is_binary(column):
+        if design.is_absorbed(name) or not is_binary(column):
             continue
         weights = design.weights * (column if design.weights @ column < 0.5 else 1 - column)
         rows = units.effective(weights)

@@ -7,13 +7,14 @@ the rows of a cluster are correlated in it, by as much as the estimate's own inf
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.special import ndtri, stdtrit
 
 from ivqte.inference.working import Fit, Working
-from ivqte.numerics.arrays import Floats, Ints, effective_rows
+from ivqte.numerics.arrays import Floats, Ints, effective_rows, nests
 
 _EXACT = 0.02  # a unit that keeps less than this of its variance is as good as fitted exactly
 NEARLY_ALL = 0.95
@@ -43,6 +44,11 @@ class Leverage:
         self._working, self._ids = working, ids
         self._noise = 1.0 if repeats is None else repeats[:, None] ** -0.5
         self._loadings = working.loadings if repeats is None else working.loadings * self._noise
+        self._levels = np.empty(0, dtype=np.int64)
+        if effects := working.effects:  # one that lies within a unit takes nothing from its sum
+            pairs = zip(effects.ids, effects.spans, strict=True)
+            crossing = [span for own, span in pairs if ids is None or not nests(own, ids)]
+            self._levels = np.r_[(self._levels, *crossing)]
 
     def of_terms(
         self, influence: Sequence[Floats], order: Iterable[int], every: bool
@@ -64,7 +70,7 @@ class Leverage:
         """The units' leverages sum to the number of coefficients, which bounds their average."""
         sizes = np.abs(self._loadings[:, term])
         shares = (sizes if self._ids is None else np.bincount(self._ids, sizes)) ** 2
-        count, width = effective_rows(shares), self._working.width
+        count, width = effective_rows(shares), self._working.width + len(self._levels)
         most = min(width * shares.max() / shares.sum(), np.sqrt(width / count))
         return bool(count > _PLENTY and most < _SLIGHT)
 
@@ -77,14 +83,41 @@ class Leverage:
     def _spread(self) -> Floats:
         return np.asarray(self._fit.solver.T @ self._fit.solver)
 
+    @cached_property
+    def _grouped(self) -> tuple[Any, Any] | None:
+        """The shifts and the solver of the fixed effects, as sparse matrices. Several factors are
+        taken one at a time, which is exact when they are balanced."""
+        if (own := self._fit.grouped) is None or not len(self._levels):
+            return None
+        effects, noise = own.within.effects, np.ravel(self._noise)
+        solver = effects.dummies(own.solver * noise) @ sparse.diags_array(own.within.inverses)
+        return effects.dummies(own.shifts / noise)[:, self._levels], solver[:, self._levels]
+
+    def _adder(self, weights: Floats) -> Any:
+        size = len(weights)
+        ids = np.arange(size) if self._ids is None else self._ids
+        return sparse.csc_array((weights, ids, np.arange(size + 1)))
+
+    def _by_levels(self, shown: Floats, signs: Floats, alike: float) -> tuple[Any, ...]:
+        """The fixed effects' own `moves`, `pulls` and `cross`, and what they add to the others'."""
+        assert self._grouped is not None
+        (shifts, solver), dense = self._grouped, self._fit.solver
+        moves, pulls = self._adder(shown) @ shifts, self._adder(shown) @ solver
+        spread, mixed = (solver * solver).sum(axis=0), solver.T @ dense
+        if alike:
+            shared = self._adder(signs) @ solver
+            pulls += alike * (sparse.diags_array(self._sums(np.abs(shown))) @ shared - pulls)
+            spread += alike * ((shared * shared).sum(axis=0) - spread)
+            mixed += alike * (shared.T @ self._sums(signs, dense) - mixed)
+        return moves, pulls, moves @ sparse.diags_array(spread / 2) - pulls, moves @ mixed
+
     def _sums(self, weights: Floats, values: Floats | None = None) -> Floats:
         """Σ weights × values within each unit."""
         if self._ids is None:
             return weights if values is None else values * weights[:, None]
         if values is None:
             return np.bincount(self._ids, weights)
-        size = len(weights)
-        return np.asarray(sparse.csc_array((weights, self._ids, np.arange(size + 1))) @ values)
+        return np.asarray(self._adder(weights) @ values)
 
     def _variances(self, loadings: Floats, alike: float) -> Floats:
         own = self._sums(loadings**2)
@@ -114,20 +147,33 @@ class Leverage:
         # A row that borrowed its residual from the others has lost nothing.
         moves[self._sums(1.0 * np.isnan(fit.restored + loadings)) > 0.0] *= self._ids is not None
         cross = moves @ spread / 2 - pulls
+        leverage, whole = np.einsum("gk,gk->g", moves, pulls), own
+        if self._grouped:
+            steps, drags, ties, mixed = self._by_levels(shown, np.sign(loadings), alike)
+            own, cross = own + 2 * (steps * ties).sum(axis=1), cross + mixed
+            leverage = leverage + (steps * drags).sum(axis=1)
         taken = np.einsum("gk,gk->g", moves, cross)
-        leverage = np.einsum("gk,gk->g", moves, pulls) / np.where(own > 0, own, 1.0)
-        found = _restoring(truth, own + 2 * taken, (1 - leverage) * _root(own, truth))
+        stays = (1 - leverage / np.where(whole > 0, whole, 1.0)) * _root(whole, truth)
+        found = _restoring(truth, own + 2 * taken, stays)
         squares = found.scales**2
         moves, cross = moves * found.scales[:, None], cross * found.scales[:, None]
         inner = cross.T @ moves
         total = squares**2 @ (own * (own + 4 * taken)) + 2 * np.sum(inner * inner.T)
         total += 2 * np.sum((moves.T @ moves) * (cross.T @ cross))
+        if self._grouped:  # the pairs of units that share a level, one level at a time
+            both = steps * ties
+            total += 2 * (squares @ both) @ (squares @ both) - 4 * np.sum(
+                squares**2 @ (both * both)
+            )
+            total += 2 * (squares @ (steps * steps)) @ (squares @ (ties * ties))
         return replace(found, degrees=max(1.0, (squares @ (own + 2 * taken)) ** 2 / total))
 
     @cached_property
     def _unit_leverage(self) -> Floats:
         fit = self._fit
-        return np.minimum(self._sums(np.einsum("nk,nk->n", fit.shifts, fit.solver)), 1.0)
+        own = np.einsum("nk,nk->n", fit.shifts, fit.solver)
+        own += (self._grouped[0] * self._grouped[1]).sum(axis=1) if self._grouped else 0.0
+        return np.minimum(self._sums(own), 1.0)
 
     def _bound(self, loadings: Floats, alike: float) -> Shrinkage:
         """A unit has at most the leverage of its rows together."""

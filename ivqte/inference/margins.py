@@ -37,18 +37,24 @@ class _Points:
 
 
 def margins(
-    design: Design, response: Response, values: Floats, cov: Floats, at: str
+    design: Design, response: Response, values: Floats, cov: Floats, at: str, terms: tuple[str, ...]
 ) -> tuple[tuple[str, ...], Floats, Floats]:
     """The terms, and their effects and standard errors as quantiles × terms."""
     if design.interactions.observed.names and not is_binary(design.treatment):
         raise IvqteError("margins() needs a binary treatment when it interacts. Use predict().")
+    if response.coefficients is not None:
+        values, cov = (
+            response.coefficients,
+            _with_absorbed(design, response.coefficients, terms, cov),
+        )
     points, weights = _points(design, response, at)
-    names = (design.regressor_names[0], *design.covariates.names)
+    shown = [-1, *(j for j, name in enumerate(design.covariates.names) if name in terms)]
+    names = (design.regressor_names[0], *(design.covariates.names[j] for j in shown[1:]))
     estimates, errors = np.empty((2, len(values), len(names)))
     for q, coefficients in enumerate(values):
         own = slice(q * len(coefficients), (q + 1) * len(coefficients))
         for j in range(len(names)):
-            effects, gradient = _effects(design, response, points, coefficients, j - 1)
+            effects, gradient = _effects(design, response, points, coefficients, shown[j])
             estimates[q, j], slope = weights @ effects, weights @ gradient
             variance = _variance(design, response, slope, cov[own, own], own)
             if at == "compliers" and response.influence is not None:
@@ -59,6 +65,18 @@ def margins(
             place = own.start + design.regressor_names.index(names[j])
             errors[q, j] = np.nan if np.isnan(cov[place, place]) else np.sqrt(variance)
     return names, estimates, errors
+
+
+def _with_absorbed(design: Design, values: Floats, terms: tuple[str, ...], cov: Floats) -> Floats:
+    """The covariance of all the `values`, with NaN for those that are not among the `terms`."""
+    names = (
+        *design.regressor_names,
+        *terms[len(terms) - values.shape[1] + len(design.regressor_names) :],
+    )
+    place = {name: j for j, name in enumerate(terms)}
+    own = np.array([place.get(name, -1) for name in names])
+    own = np.where(own < 0, -1, own + len(terms) * np.arange(len(values))[:, None]).ravel()
+    return np.where((own < 0) | (own < 0)[:, None], np.nan, cov[np.ix_(own, own)])
 
 
 def _variance(design: Design, response: Response, slope: Floats, cov: Floats, own: slice) -> float:

@@ -1,13 +1,15 @@
 """The density-weighted Hessian of a quantile regression, and the check that a density exists."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ivqte.base.findings import Log
 from ivqte.core.potential import report_mass_point
 from ivqte.errors import listing
-from ivqte.numerics.arrays import Floats, weighted_sd
+from ivqte.numerics.arrays import Floats, Ints, weighted_sd
 from ivqte.numerics.distribution import weighted_distribution
 
 _NORMAL_IQR = 1.349
@@ -16,7 +18,7 @@ _QUARTILES = np.array([0.25, 0.75])
 
 @dataclass(frozen=True)
 class Bread:
-    inverse: Floats
+    inverse: Any  # a matrix or what multiplies like one, and None if every row is on the plane
     degrees: float  # of freedom, from the rows under the kernel (Satterthwaite)
     through: int  # the rows on the plane
     touches_mass: bool  # the plane passes through more tied rows than sampling error explains
@@ -37,20 +39,27 @@ def residual_scale(residual: Floats, weights: Floats, rule: str) -> float:
     return float(scale)
 
 
-def bread(basis: Floats, weights: Floats, residual: Floats, width: float, tau: float) -> Bread:
-    """The inverse of J in Abadie, Angrist and Imbens' Theorem 3.2, with a biweight kernel."""
-    count, terms = basis.shape
+def bread(
+    invert: Callable[[Ints, Floats], Any],
+    terms: int,
+    weights: Floats,
+    residual: Floats,
+    width: float,
+    tau: float,
+) -> Bread:
+    """The inverse of J in Abadie, Angrist and Imbens' Theorem 3.2, with a biweight kernel.
+    `invert` takes some rows and their weights in it."""
+    count = len(residual)
     if not width > 0:
-        return Bread(np.zeros((terms, terms)), np.inf, count, True, True)
+        return Bread(None, np.inf, count, True, True)
     near = np.flatnonzero(np.abs(residual) < width)
     close = residual[near]
     shape = (1 - (close / width) ** 2) ** 2
-    rows = basis.T.take(near, axis=1)
     kernel = weights[near] * shape
-    hessian = (rows * kernel) @ rows.T * (15 / 16 / width)
-    tied = np.count_nonzero(close == 0) - terms
+    tied = int(np.count_nonzero(close == 0)) - terms
     touches = tied > max(2 * np.sqrt(count * tau * (1 - tau)), terms)
-    inverse = np.linalg.inv(hessian)  # the rows that the plane passes through give it full rank
+    # The rows that the plane passes through give it full rank.
+    inverse = invert(near, kernel * (15 / 16 / width))
     degrees = max(1.0, float(kernel.sum() ** 2 / (kernel @ kernel)) / 2)
     return Bread(
         inverse, degrees, tied + terms, bool(touches), bool(touches and tied > shape.sum() / 2)

@@ -40,6 +40,7 @@ def mean_set(outcomes: PotentialOutcomes, level: float) -> Pieces:
 
 def linear_set(design: Design, level: float) -> Pieces:
     """The same for two-stage least squares with one instrument."""
+    design, unseen = design.inner, design.levels - design.nested
     weights, columns = design.weights, design.covariates.values
     three = np.column_stack([design.assignment, design.outcome, design.treatment])
     three -= weights @ three
@@ -48,7 +49,7 @@ def linear_set(design: Design, level: float) -> Pieces:
     moments = (weights * instrument) @ pair
     residual = pair - np.outer(instrument, moments / (weights @ instrument**2))
     influence = residual * (weights * instrument)[:, None]
-    cov = covariance(influence, design.units, columns.shape[1] + 2)
+    cov = covariance(influence, design.units, columns.shape[1] + 2 + unseen)
     return ratio_set(moments, cov, level, design.units.degrees)
 
 

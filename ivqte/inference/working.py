@@ -16,7 +16,22 @@ from ivqte.first_step.regressions.imputation import Augmented, Imputed, Regressi
 from ivqte.first_step.scores.compliers import Reweighted
 from ivqte.first_step.scores.score import IndexScore
 from ivqte.numerics.arrays import Floats
+from ivqte.numerics.effects import Effects, Within
 from ivqte.numerics.linalg import MOST_LEVERAGE, orthonormal_basis
+
+
+@dataclass(frozen=True)
+class Grouped:
+    """Fixed effects as further coefficients: a row's level is its one column of shifts and solver."""
+
+    within: Within
+    shifts: Floats
+    solver: Floats
+
+    def taken(self, values: Floats) -> Floats:
+        effects = self.within.effects
+        levels = self.within.solve(effects.sums(values * self.solver[:, None]))
+        return np.asarray(effects.spread(levels) * self.shifts[:, None])
 
 
 @dataclass(frozen=True)
@@ -24,12 +39,14 @@ class Fit:
     shifts: Floats  # rows × coefficients
     solver: Floats
     restored: Floats | float = 1.0  # what the influence function already does for each row
+    grouped: Grouped | None = None
 
     def then(self, other: "Fit") -> "Fit":
         """`other` fitted to what this leaves."""
         left = self.shifts - other.shifts @ (other.solver.T @ self.shifts)
+        left -= other.grouped.taken(self.shifts) if other.grouped else 0.0
         both = np.hstack([other.shifts, left]), np.hstack([other.solver, self.solver])
-        return Fit(*both, self.restored * other.restored)
+        return Fit(*both, self.restored * other.restored, other.grouped)
 
 
 @dataclass(frozen=True)
@@ -37,15 +54,27 @@ class Working:
     loadings: Floats  # rows × terms
     width: int  # how many coefficients `fit` has, at most
     fit: Callable[[], Fit]
+    effects: Effects | None = None  # that it has besides
 
 
-def of_regression(columns: Floats, weights: Floats) -> Working:
-    """Least squares on `columns`, with the constant last."""
+def of_regression(columns: Floats, weights: Floats, within: Within | None = None) -> Working:
+    """Least squares on `columns`, with the constant last, and on any fixed effects."""
+    columns = within.partialled(columns) if within else columns
     mapping = orthonormal_basis(columns, weights)
     basis = mapping(columns)
-    loadings = mapping.to_columns() @ basis.T
-    loadings *= weights
-    return Working(loadings.T, mapping.size, lambda: Fit(basis, basis * weights[:, None]))
+    return on_basis(mapping.to_columns() @ basis.T, basis, weights, within)
+
+
+def on_basis(pulls: Floats, basis: Floats, weights: Floats, within: Within | None) -> Working:
+    """`pulls` is terms × rows, and is overwritten. `basis` is orthonormal, with a constant first."""
+    pulls *= weights
+
+    def fit() -> Fit:
+        own = basis[:, bool(within) :]
+        grouped = Grouped(within, np.ones(len(weights)), weights) if within else None
+        return Fit(own, own * weights[:, None], 1.0, grouped)
+
+    return Working(pulls.T, basis.shape[1], fit, within.effects if within else None)
 
 
 def by_assignment(design: Design) -> Floats:
@@ -79,9 +108,13 @@ def of_sum(total: WeightedSum, design: Design) -> Working:
         pull = np.divide(-score.residual, loadings, out=np.zeros(design.size), where=loadings != 0)
         shifts = score.basis @ score.bread * pull[:, None]
         restored = 1.0 if score.unshrink is None else score.unshrink
-        return found.then(Fit(shifts, score.basis * (slopes * score.slope)[:, None], restored))
+        solver = slopes * score.slope
+        grouped = Grouped(score.within, pull, solver) if score.within else None
+        return found.then(Fit(shifts, score.basis * solver[:, None], restored, grouped))
 
-    return Working(loadings[:, None], width, fit)
+    return Working(
+        loadings[:, None], width, fit, score.effects if isinstance(score, IndexScore) else None
+    )
 
 
 def _width(regression: Regression) -> int:

@@ -45,6 +45,13 @@ def distinct_rows(*columns: Floats) -> tuple[Ints, Ints]:
     return groups, first
 
 
+def nests(inner: Ints, outer: Ints) -> bool:
+    """Whether the rows of each `inner` group all lie in one `outer` group."""
+    owner = np.zeros(inner.max() + 1, dtype=outer.dtype)
+    owner[inner] = outer
+    return all(np.array_equal(owner[inner[r]], outer[r]) for r in (slice(64), slice(None)))
+
+
 def is_binary(values: Floats) -> bool:
     """Whether every value is 0 or 1."""
     return all(bool(np.all((part == 0) | (part == 1))) for part in (values[:64], values))

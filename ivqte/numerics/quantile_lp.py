@@ -17,13 +17,13 @@ _CUTS_PER_ROUND = 500
 
 
 def solve_one(
-    columns: Floats, outcome: Floats, weights: Floats, tau: float
+    columns: Any, outcome: Floats, weights: Floats, tau: float, tilt: Floats | float = 0.0
 ) -> tuple[Floats, Floats]:
-    """The coefficients on `columns` (k × n), and each row's slope in [tau - 1, tau]."""
+    """The coefficients on `columns` (k × n, dense or sparse), and each row's slope in [tau - 1, tau]."""
     import cvxpy
 
     slopes = cvxpy.Variable(len(outcome), bounds=[tau - 1, tau])
-    balance = (columns * weights) @ slopes == 0
+    balance = (columns * weights) @ slopes == -tilt
     _run(cvxpy.Problem(cvxpy.Maximize((weights * outcome) @ slopes), [balance]))
     return np.asarray(balance.dual_value), np.asarray(slopes.value)
 

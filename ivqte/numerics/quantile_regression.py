@@ -191,8 +191,12 @@ def _by_cvxpy(problem: _Problem, tau: float) -> Floats:
         problem.columns, problem.outcome, problem.weights, tau
     )
     if not _certify(problem, tau, coefficients, slopes)[1]:
-        raise IvqteError(
-            f"No solver could prove its answer optimal at quantile {tau:g}. The columns or the "
-            "weights are extremely ill-conditioned: drop near-duplicate terms, or raise trim=."
-        )
+        raise unproven(tau)
     return coefficients
+
+
+def unproven(tau: float) -> IvqteError:
+    return IvqteError(
+        f"No solver could prove its answer optimal at quantile {tau:g}. The columns or the "
+        "weights are extremely ill-conditioned: drop near-duplicate terms, or raise trim=."
+    )

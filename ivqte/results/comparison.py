@@ -194,7 +194,9 @@ def _sentences(entry: _Entry, style: Style) -> tuple[list[str], list[Finding]]:
     if instruments := record.sample.instruments:
         subject += f" (instrument: {listing(map(style.label, instruments))})"
     doubts = [finding for finding in record.findings if finding.warns]
-    return [f"{subject}.", summary.errors_sentence(record, in_full=False)], doubts
+    effects = summary.effects_sentence(record, style).strip()
+    sentences = [f"{subject}.", effects, summary.errors_sentence(record, in_full=False)]
+    return list(filter(None, sentences)), doubts
 
 
 def _with_notes(

@@ -94,6 +94,7 @@ class Record:
 
     def without_rows(self) -> "Record":
         encoder = self.encoder.anonymous(self.terms) if self.encoder and self.link else None
+        encoder = None if self.sample.roles.absorbed else encoder
         first = self.first_stage and self.first_stage.without_rows()
         ties = self.ties and self.ties.pared(self.inference.level)
         return replace(self, encoder=encoder, first_stage=first, ties=ties, rows=None)

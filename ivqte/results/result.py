@@ -9,6 +9,7 @@ import pandas as pd
 
 from ivqte.base.findings import Finding, logged
 from ivqte.core.response import Response
+from ivqte.design.data import CONSTANT
 from ivqte.diagnostics.overview import Diagnostics, diagnose
 from ivqte.errors import IvqteError, choice
 from ivqte.inference import margins
@@ -247,12 +248,17 @@ class Result:
         link, rows = self._link("margins"), r.rows_for("margins()")
         response = rows.response or Response(link, None)
         with logged():
-            terms, *found = margins.margins(rows.design, response, r.values, r.cov, at)
+            terms, *found = margins.margins(rows.design, response, r.values, r.cov, at, r.terms)
+        own = self.tidy()
+        own = own[own.term.isin(terms) | (own.term != CONSTANT) & bool(rows.design.effects)]
         if r.ties and not r.sample.interactions:  # each margin is then a coefficient
-            return (own := self.tidy())[own.term.isin(terms)].reset_index(drop=True)
+            return own.reset_index(drop=True)
         degrees = r.degrees[:, [r.terms.index(term) for term in terms]]
         columns = frames.interval(found[0], found[1], r.inference.level, degrees)
-        return frames.tidy(terms, r.quantiles, columns)
+        table = frames.tidy(terms, r.quantiles, columns)
+        # So is that of a level that was held.
+        levels = own[~own.term.isin([*terms, *r.sample.interactions])]
+        return pd.concat([table, levels], ignore_index=True) if len(levels) else table
 
     @property
     def first_stage(self) -> "Result":

@@ -11,6 +11,7 @@ from ivqte.base import arguments
 from ivqte.base.findings import Finding
 from ivqte.design.data import CONSTANT
 from ivqte.errors import IvqteError, counted, listing, suggest
+from ivqte.formula.absorbing import title
 from ivqte.formula.syntax import spell
 from ivqte.report import numbers
 from ivqte.report.layout import Column, Layout, Row
@@ -179,8 +180,13 @@ def roles_sentence(record: Record, style: Style) -> str:
     plural = "s" if len(roles.instruments) > 1 else ""
     return (
         f"Treatment: {style.label(roles.treatment.text)}. Instrument{plural}: {instruments}. "
-        f"Covariates: {covariates}."
+        f"Covariates: {covariates}.{effects_sentence(record, style)}"
     )
+
+
+def effects_sentence(record: Record, style: Style) -> str:
+    names = (" × ".join(map(style.label, title(term))) for term in record.sample.roles.absorbed)
+    return f" Fixed effects: {text}." if (text := listing(names, 20)) else ""
 
 
 def errors_sentence(record: Record, in_full: bool = True) -> str:

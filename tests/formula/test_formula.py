@@ -47,8 +47,7 @@ def test_each_form_assigns_the_roles(formula, instruments, covariates, interacti
     ("formula", "message"),
     [
         ("y ~ x1 + x2 | d | z", r'"y ~ d \| z \+ x1 \+ x2"'),
-        ("y ~ x1 | d ~ z", r'"y ~ d \| z \+ x1"'),
-        ("y ~ 1 | x2 | d ~ z", r'"y ~ d \| z \+ C\(x2\)"'),
+        ("y ~ d | z + x1 | x2", r'"y ~ x1 \| x2 \| d ~ z"'),
         ("y ~ d + x1 | z", r'"y ~ d \| z \+ x1"'),
         ("y ~ d + x1 | x1", "no instrument"),
         ("y + w ~ d", "one outcome"),

@@ -34,7 +34,7 @@ def roles_of(fit):
         return {frozenset(map(str, term)) for term in terms}
 
     return str(roles.treatment), *map(
-        spelled, (roles.instruments, roles.covariates, roles.interactions)
+        spelled, (roles.instruments, roles.controls, roles.interactions)
     )
 
 
@@ -77,7 +77,7 @@ def test_each_hint_gives_the_roles_that_were_meant(seed):
 
 def test_three_parts_get_both_readings():
     hints = [followed("y ~ d | z | sex", rows(), "2sls", which) for which in (0, 1)]
-    assert hints == ["y ~ d | z + C(sex)", "y ~ z | sex + d"]
+    assert hints == ["y ~ 1 | sex | d ~ z", "y ~ z | sex + d"]
 
 
 @pytest.mark.parametrize(("values", "code"), [((0, 1), 999), ((0, 1), -9), ((1, 2), 9)])

@@ -46,7 +46,12 @@ def test_margins_are_changes_in_predictions_and_their_gradient_is_right(formula,
 
     def at_treated(values):
         return margins(
-            record.rows.design, record.rows.response, values[None], record.cov, "treated"
+            record.rows.design,
+            record.rows.response,
+            values[None],
+            record.cov,
+            "treated",
+            record.terms,
         )[1][0]
 
     slope = approx_fprime(record.values[0], at_treated, centered=True)

@@ -60,6 +60,7 @@ def coded_fits():
 def newer_fits():
     data = draw(150, instrument=False)
     whole = data.assign(y=data.y.round(), x2=data.index % 6)
+    sites = draw(2000, compliers=0.9).assign(site=lambda rows: rows.index % 128)
     curved = untidy.life_cycle(np.random.default_rng(0), 300)
     cells = untidy.rare_cells(np.random.default_rng(0), 150)
     return [
@@ -68,6 +69,8 @@ def newer_fits():
         ivqte(NO_IV, whole, quantiles=[0.4, 0.6], ties="interpolate"),
         ivate("y ~ d + .", cells, counterfactual=untidy.switched_on),
         ivate(NO_IV, data, counterfactual=draw(8, seed=2), smoother=Series(), target="treated"),
+        ivate("y ~ d | z + x1 + x2 + C(site)", sites, "kappa"),
+        ivate("y ~ d | z + x1", sites, "2sls", absorb="x2"),
     ]
 
 
@@ -82,7 +85,7 @@ def answers(fit):
     found = [fit.params, fit.cov, fit.band(), fit.diagnostics().balance]
     if fit.method in ("kappa", "2sls"):
         found += [
-            fit.predict({"d": [0, 1], "x1": [0.5, 1.0], "x2": [1, 0]}),
+            fit.predict({"d": [0, 1], "x1": [0.5, 1.0], "x2": [1, 0], "site": [3, 0]}),
             fit.margins().std_error,
         ]
     elif fit.method != "biprobit":

@@ -6,11 +6,16 @@ import numpy as np
 
 from ivqte.base.findings import Log
 from ivqte.design.data import Design
-from ivqte.errors import IvqteError, listing
-from ivqte.numerics.arrays import Floats
+from ivqte.errors import IvqteError, counted, listing
+from ivqte.numerics.arrays import Bools, Floats
+from ivqte.numerics.effects import Within
 from ivqte.numerics.linalg import SideBySide, gram, orthonormal_basis
 
 NO_SHARE = 1e-10  # a complier share below this is zero or negative
+_NEGATIVE = "The estimated share of compliers is zero or negative"
+_USE_WEIGHTING = (
+    'Merge rare levels, or use method="weighting", which needs no compliers in any one cell.'
+)
 
 
 def identified(design: Design, weights: Floats, log: Log) -> Design:
@@ -19,6 +24,10 @@ def identified(design: Design, weights: Floats, log: Log) -> Design:
         return design
     covariates, interactions = design.covariates, design.interactions.observed
     columns = SideBySide(covariates.values, design.treatment[:, None], interactions.values)
+    if design.effects:
+        within = Within(design.effects, weights)
+        _warn_of_levels(design, ~within.weighty, "The data show no compliers", log)
+        columns = SideBySide(within.partialled(columns[:]))
     names = (*covariates.names, design.roles.treatment.text, *interactions.names)
     kept = orthonormal_basis(columns, weights).kept
     if not (lost := [j for j in range(len(names)) if j not in kept]):
@@ -41,9 +50,23 @@ def identified(design: Design, weights: Floats, log: Log) -> Design:
     )
 
 
+def _warn_of_levels(design: Design, levels: Bools, what: str, log: Log) -> None:
+    assert design.effects is not None
+    if count := int(np.sum(levels & (design.effects.sizes > 0))):
+        log.doubt(
+            "few_compliers",
+            f"{what} in {counted(count, 'level')} of {design.effect_names}, so coefficients and "
+            "predictions for those rows are unreliable.",
+            _USE_WEIGHTING,
+        )
+
+
 def warn_if_noisy(design: Design, signed: Floats, log: Log) -> None:
     """Name the terms along which the negative kappa weights cancel the positive ones."""
-    columns = design.regressors()
+    if design.effects:
+        shares = design.effects.sums(signed) / design.effects.sums(design.weights)
+        _warn_of_levels(design, shares < NO_SHARE, _NEGATIVE, log)
+    columns = design.inner.regressors()
     mapping = orthonormal_basis(columns, design.weights)
     basis = mapping(columns)
     shares, axes = np.linalg.eigh(gram(basis, signed))
@@ -55,7 +78,7 @@ def warn_if_noisy(design: Design, signed: Floats, log: Log) -> None:
     names = [design.regressor_names[j] for j in sorted(set(np.argmax(ties, axis=0)))]
     log.doubt(
         "few_compliers",
-        "The estimated share of compliers is zero or negative among the rows that fix "
-        f"{listing(names)}, so coefficients and predictions for those rows are unreliable.",
-        'Merge rare levels, or use method="weighting", which needs no compliers in any one cell.',
+        f"{_NEGATIVE} among the rows that fix {listing(names)}, so coefficients and predictions "
+        "for those rows are unreliable.",
+        _USE_WEIGHTING,
     )

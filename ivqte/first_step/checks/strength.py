@@ -70,6 +70,8 @@ def check_for_projection(design: Design, weighted: WeightedSum, log: Log) -> Non
 def conditional_f(design: Design, instruments: Floats) -> Floats:
     """Sanderson and Windmeijer's (2016) F for the treatment and each of its interactions, robust
     to heteroskedasticity and clusters."""
+    instruments = design.within.partialled(instruments) if design.within else instruments
+    design, unseen = design.inner, design.levels - design.nested
     weights, covariates = design.weights, design.covariates.values
     columns = np.hstack([covariates, instruments])
     mapping = orthonormal_basis(columns, weights)
@@ -90,7 +92,7 @@ def conditional_f(design: Design, instruments: Floats) -> Floats:
             statistics[j] = np.inf
         elif spare.shape[1]:
             influence = excluded * (weights * residual)[:, None]
-            cov = covariance(influence, design.units, basis.shape[1])
+            cov = covariance(influence, design.units, basis.shape[1] + unseen)
             # The efficient (GMM) form: what is left once the other columns have had the best fit.
             left = spare.T @ slopes[:, j]
             statistics[j] = left @ np.linalg.pinv(spare.T @ cov @ spare) @ left / spare.shape[1]

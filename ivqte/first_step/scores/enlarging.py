@@ -29,6 +29,7 @@ from ivqte.first_step.terms.jumps import jumps, raggedness
 from ivqte.first_step.terms.omitted import Evidence, Fitted
 from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Floats, distinct_rows
+from ivqte.numerics.bordered import Bordered, Inverse
 from ivqte.numerics.linalg import MOST_LEVERAGE, gram, leverage
 
 LEVEL = 0.08  # Bonferroni's bound for the whole test, whose true size is about half of it
@@ -167,12 +168,18 @@ def _outcome_residual(design: Design, model: Fitted) -> Floats:
     residuals."""
     ranks = outcome_ranks(design)
     arms = np.array([1 - design.assignment, design.assignment])
-    slopes = [
-        np.linalg.pinv(gram(model.basis, weights), 1e-10, hermitian=True)
-        @ ((weights * ranks) @ model.basis)
-        for weights in arms * model.curvature
-    ]
-    ranks -= np.einsum("an,an->n", arms, np.array(slopes) @ model.basis.T)
+    if model.effects:
+        columns = Bordered(model.basis, model.effects)
+        for rows in arms:
+            weights = rows * model.curvature
+            ranks -= rows * (columns @ (Inverse(columns, weights) @ ((weights * ranks) @ columns)))
+    else:
+        slopes = [
+            np.linalg.pinv(gram(model.basis, weights), 1e-10, hermitian=True)
+            @ ((weights * ranks) @ model.basis)
+            for weights in arms * model.curvature
+        ]
+        ranks -= np.einsum("an,an->n", arms, np.array(slopes) @ model.basis.T)
     residual = model.curvature * ranks
     return np.asarray(residual * np.sqrt(model.variance.sum() / max(residual @ residual, 1e-300)))
 
@@ -180,18 +187,27 @@ def _outcome_residual(design: Design, model: Fitted) -> Floats:
 def fitted(design: Design, score: IndexScore, linear: bool = False) -> Fitted:
     spread = np.clip(score.values * (1 - score.values), 0.01 if linear else 1e-12, None)
     gain = design.weights if linear else design.weights * (score.slope / spread)
-    return Fitted.of(design, score.basis, score.residual, gain**2 * spread, gain * score.slope)
+    variance = gain**2 * spread
+    return Fitted.of(
+        design, score.basis, score.residual, variance, gain * score.slope, score.effects
+    )
 
 
 def expanded(design: Design, terms: Matrix, score: IndexScore) -> Expansion:
-    index = score.values if score.equation is None else score.basis @ score.equation.point
+    index = score.values
+    if score.equation is not None:
+        index = (
+            np.clip(score.log_odds(), -40, 40)
+            if score.within
+            else score.basis @ score.equation.point
+        )
     return Expansion(terms, design.weights, index)
 
 
 def without_copies(design: Design, terms: Matrix) -> Design:
     """Rows that were repeated in place of weights are no new evidence, so they count as weights.
     They are known by this: all rows that agree in `terms` agree in everything else too."""
-    groups, first = distinct_rows(*terms.values.T)
+    groups, first = distinct_rows(*terms.values.T, *(terms.effects.ids if terms.effects else ()))
     if design.clusters is not None or len(first) == design.size:
         return design
     columns = (design.outcome, design.treatment, design.assignment)
@@ -266,7 +282,7 @@ def _terms(design: Design, expansion: Expansion, additions: Sequence[Addition]) 
         3 * design.size * len(names), "The enlarged score", 'Use propensity="logit", or fewer rows.'
     )
     values: Floats = np.vstack([design.covariates.values.T, expansion.values(additions)]).T
-    return Matrix(values, names, tuple(range(len(names))))
+    return Matrix(values, names, tuple(range(len(names))), design.effects)
 
 
 def _labels(addition: Addition) -> list[str]:
@@ -286,9 +302,13 @@ def _unshrink(design: Design, score: IndexScore) -> Floats:
     """Each term that a logit fits takes some of every row's influence away. The added terms are
     allowed for as the jackknife would (HC3), and the covariates as HC2 would."""
     curvature = design.weights * score.slope
+    levels = score.within.own_part(curvature, None) if score.within else 0.0
     plain, enlarged = (
-        np.minimum(leverage(basis, curvature), MOST_LEVERAGE)
-        for basis in (score.basis[:, : len(design.covariates.names) + 1], score.basis)
+        np.minimum(leverage(basis, curvature) + levels, MOST_LEVERAGE)
+        for basis in (
+            score.basis[:, : len(design.covariates.names) + (not score.within)],
+            score.basis,
+        )
     )
     return np.asarray(np.sqrt(1 - plain) / (1 - enlarged))
 

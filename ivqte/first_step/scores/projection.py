@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -13,8 +12,9 @@ from ivqte.design.data import Design
 from ivqte.errors import IvqteError, counted
 from ivqte.first_step.models import Kernel, Series
 from ivqte.first_step.terms import series, smoothing
+from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Floats, Ints, mid_ranks
-from ivqte.numerics.linalg import orthonormal_basis, project
+from ivqte.numerics.bordered import Span
 
 _LOWEST_ORDER = 3  # cross-validation sees little of the bias that a lower order leaves
 
@@ -68,8 +68,7 @@ def nonnegative(
                     design.take(rows), signed[rows], model, own, log
                 )
             else:
-                basis = _series_basis(design, rows, signed[rows], model, score)
-                transpose = partial(project, basis, design.weights[rows])
+                transpose = _series(design, rows, signed[rows], model, score).fitted
                 fitted[rows] = transpose(signed[rows])
             transposes.append((rows, transpose))
         if not (fitted[rows] > 0).any():
@@ -95,7 +94,7 @@ def _by_kernel(
     elif score is None:
         found = smoothing.continuous({"rank": mid_ranks(arm.outcome, arm.weights)})
     else:
-        _, residual = standardised_residual(arm.covariates.values, arm.outcome, arm.weights)
+        _, residual = standardised_residual(arm.covariates, arm.outcome, arm.weights)
         found = smoothing.continuous({"rank": mid_ranks(residual, arm.weights), "score": score})
     found = smoothing.smoothable(found, model, "Use projection=Series().", log)
     plan = smoothing.plan(
@@ -107,34 +106,37 @@ def _by_kernel(
     ], lambda values: smoother.spread((arm.weights * values)[:, None])[:, 0] / arm.weights
 
 
-def _series_basis(
+def _series(
     design: Design, rows: Ints, signed: Floats, model: Series, score: Floats | None
-) -> Floats:
+) -> Span:
     weights = design.weights[rows]
     if model.terms is not None:
-        columns = design.terms(model.terms).rows(rows).values
-        return orthonormal_basis(columns, weights)(columns)
-    outcome = design.outcome[rows]
-    covariates = np.empty((len(rows), 0))
+        terms = design.terms(model.terms).rows(rows)
+        return Span.beside(terms.values, weights, terms.effects)
+    outcome, covariates, effects = design.outcome[rows], np.empty((len(rows), 0)), None
     if score is not None:
-        covariates = design.covariates.rows(rows).values
-        covariates, outcome = standardised_residual(covariates, outcome, weights)
+        terms = design.covariates.rows(rows)
+        (covariates, outcome), effects = (
+            standardised_residual(terms, outcome, weights),
+            terms.effects,
+        )
     powers = series.legendre(mid_ranks(outcome, weights), series.HIGHEST_ORDER)
     blocks = [
         powers[:, :_LOWEST_ORDER],
         *(powers[:, [j]] for j in range(_LOWEST_ORDER, powers.shape[1])),
     ]
-    if score is not None and covariates.shape[1]:
+    if score is not None and (covariates.shape[1] or effects):
         blocks[0] = np.column_stack([blocks[0], covariates, score[rows]])
         blocks.insert(1, covariates * powers[:, :1])
-    return series.cross_validated(blocks, signed, weights, design.units.take(rows).clusters)[0]
+    clusters = design.units.take(rows).clusters
+    return series.cross_validated(blocks, signed, weights, clusters, effects, powers[:, 0])[0]
 
 
 def standardised_residual(
-    covariates: Floats, outcome: Floats, weights: Floats
+    covariates: Matrix, outcome: Floats, weights: Floats
 ) -> tuple[Floats, Floats]:
     """The covariates made orthonormal, and the outcome's residual on them, with ties kept."""
-    basis = orthonormal_basis(covariates, weights)(covariates)
+    span = Span.beside(covariates.values, weights, covariates.effects)
     centred = outcome - np.median(outcome)
-    residual = centred - project(basis, weights, centred)
-    return basis[:, 1:], np.round(residual / (np.abs(centred).mean() or 1.0), 6)
+    residual = (centred - span.fitted(centred)) / (np.abs(centred).mean() or 1.0)
+    return span.basis[:, span.within is None :], np.round(residual, 6)

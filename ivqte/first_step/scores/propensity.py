@@ -7,7 +7,7 @@ import numpy as np
 
 from ivqte.base.findings import Log
 from ivqte.design import sample
-from ivqte.design.build import drop_collinear
+from ivqte.design.collinear import drop_collinear
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError, counted, listing
 from ivqte.first_step.models import Auto, Kernel, Known, Learner, Logit, Model, Probit, Series
@@ -18,6 +18,7 @@ from ivqte.first_step.scores.kernel_score import kernel_score
 from ivqte.first_step.scores.learner import learnt_score
 from ivqte.first_step.scores.score import Score
 from ivqte.numerics.arrays import Bools, Ints
+from ivqte.numerics.bordered import separated
 
 DEFAULT_TRIM = 0.001
 MANY_DROPPED = 0.05
@@ -85,7 +86,13 @@ def trimmed(
             break
         require_both_arms(design, ~drop, f"trim={trim:g}", "Lower trim=, or simplify the score.")
         design, kept = design.take(np.flatnonzero(~drop)), kept[~drop]
-    log.note("score", f"Propensity score for {design.assignment_name}: {score.description}.")
+    described = score.description
+    if design.roles.absorbed:
+        known = isinstance(model, Known)
+        described += (
+            ", so the fixed effects do not enter it" if known else "; with the fixed effects"
+        )
+    log.note("score", f"Propensity score for {design.assignment_name}: {described}.")
     if lost := whole.size - design.size:
         text = (
             f"{counted(lost)} with a score outside [{trim:g}, {1 - (trim or 0):g}] trimmed, and "
@@ -132,7 +139,12 @@ def _report_separation(
     else:
         terms = design.terms(getattr(model, "terms", None))
         found = scores.separating_columns(terms.values, terms.names, design.assignment)
-        culprit = listing(found) or f"A combination of {listing(terms.names)}"
+        held = terms.effects.names if terms.effects else ()
+        if terms.effects and separated(terms.effects, design.assignment, design.weights).any():
+            found += held
+        absorbed = [design.roles.absorbed_names] * any(map(design.is_absorbed, found))
+        found = [name for name in found if not design.is_absorbed(name)] + absorbed
+        culprit = listing(found) or f"A combination of {listing([*terms.names, *held])}"
     rest = design.assignment[~certain]
     if not len(rest) or rest.min() == rest.max():
         raise IvqteError(

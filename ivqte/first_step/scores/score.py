@@ -10,9 +10,11 @@ from ivqte.errors import IvqteError
 from ivqte.first_step.models import Known, Logit, Probit, Series
 from ivqte.first_step.terms import series
 from ivqte.formula.terms import Matrix
-from ivqte.numerics import links, newton
+from ivqte.numerics import bordered, links, newton
 from ivqte.numerics.arrays import Bools, Floats, blocks, rowwise
-from ivqte.numerics.linalg import gram, orthonormal_basis, project
+from ivqte.numerics.bordered import Span
+from ivqte.numerics.effects import Effects, Within
+from ivqte.numerics.linalg import gram, orthonormal_basis
 
 _CERTAIN = 1e-9  # a least-squares score this near 0 or 1 is exactly that
 _WARM_START_ROWS = 50_000
@@ -42,6 +44,8 @@ class Equation:
     to_columns: Floats
     point: Floats
     log_likelihood: float
+    # With factors held as levels, whose dummies `names` lacks: the link, and all the terms.
+    held: tuple[str, Matrix] | None = None
 
 
 @dataclass(frozen=True)
@@ -58,11 +62,21 @@ class IndexScore(Score):
     bread: Floats  # the inverse Hessian
     equation: Equation | None = None
     unshrink: Floats | None = None  # a factor on each row's influence, for its leverage
+    within: Within | None = None  # fixed effects under the Hessian's weights, taken out of `basis`
+
+    @property
+    def effects(self) -> Effects | None:
+        return self.within.effects if self.within else None
 
     def correct(self, influence: Floats, slopes: Floats, values: Floats) -> None:
         parts = list(blocks(len(values), min(32, self.basis.shape[1] + values.shape[1])))
         pull = sum((values[r].T * (slopes[r] * self.slope[r])) @ self.basis[r] for r in parts)
         direction = pull @ self.bread
+        if within := self.within:
+            gains = slopes * self.slope
+            for own, column in zip(influence.T, values.T, strict=True):
+                levels = within.solve(within.effects.sums(column * gains))
+                own += within.effects.spread(levels) * self.residual
         for rows in parts:
             influence[rows] += (direction @ self.basis[rows].T * self.residual[rows]).T
         if self.unshrink is not None:
@@ -72,7 +86,11 @@ class IndexScore(Score):
         """The robust standard errors of the scores in `rows`, ignoring any clusters."""
         spread = self.bread @ gram(self.basis, self.residual**2) @ self.bread
         gradient = self.basis[rows] * self.slope[rows, None]
-        return np.asarray(np.sqrt(np.abs(np.einsum("nk,nk->n", gradient @ spread, gradient))))
+        variances = np.einsum("nk,nk->n", gradient @ spread, gradient)
+        if within := self.within:
+            levels = within.effects.sums(self.residual**2) * within.inverses**2
+            variances += (within.effects.spread(levels) * self.slope**2)[rows]
+        return np.asarray(np.sqrt(np.abs(variances)))
 
 
 def known(design: Design, model: Known) -> Score:
@@ -89,20 +107,23 @@ def known(design: Design, model: Known) -> Score:
 
 
 def least_squares(design: Design, model: Series) -> IndexScore:
-    weights, assignment = design.weights, design.assignment
+    weights, assignment, terms = design.weights, design.assignment, design.terms(model.terms)
     if model.terms is None:
-        names, blocks = zip(*series.covariate_blocks(design.covariates), strict=True)
-        basis, last = series.cross_validated(blocks, assignment, weights, design.clusters)
+        names, blocks = zip(*series.covariate_blocks(terms), strict=True)
+        span, last = series.cross_validated(
+            blocks, assignment, weights, design.clusters, terms.effects
+        )
         description = f"series of the covariates, {names[last]} by cross-validation"
     else:
-        columns = design.terms(model.terms).values
-        basis = orthonormal_basis(columns, weights)(columns)
+        span = Span.beside(terms.values, weights, terms.effects)
         description = f"least squares on {model.terms}"
-    values = project(basis, weights, assignment)
+    basis, values = span.basis, span.fitted(assignment)
     certain = (np.abs(values) < _CERTAIN) | (np.abs(values - 1) < _CERTAIN)
     residual = weights * (assignment - values)
-    identity = np.eye(basis.shape[1])
-    return IndexScore(values, description, certain, basis, np.ones(design.size), residual, identity)
+    slope, bread = np.ones(design.size), np.eye(basis.shape[1])
+    return IndexScore(
+        values, description, certain, basis, slope, residual, bread, within=span.within
+    )
 
 
 def binary_choice(design: Design, model: Logit | Probit) -> IndexScore:
@@ -128,6 +149,8 @@ def unconverged(design: Design, link: str) -> IvqteError:
 
 def on_columns(design: Design, terms: Matrix, link: str, written: str) -> IndexScore | None:
     """A logit or a probit, or None if its search ended neither at a maximum nor in separation."""
+    if terms.effects:
+        return _with_effects(design, terms, terms.effects, link, written)
     columns = terms.values
     mapping = orthonormal_basis(columns, design.weights)
     basis = mapping(columns)
@@ -157,6 +180,36 @@ def on_columns(design: Design, terms: Matrix, link: str, written: str) -> IndexS
         -found.value * design.observations,
     )
     return IndexScore(values, description, certain, basis, slope, residual, bread, equation)
+
+
+def _with_effects(
+    design: Design, terms: Matrix, effects: Effects, link: str, written: str
+) -> IndexScore | None:
+    """A level with one value of the assignment has an infinite effect, and is left out of the fit."""
+    assignment = design.assignment
+    signs = bordered.separated(effects, assignment, design.weights)
+    weights = design.weights * (signs == 0)
+    span = Span.beside(terms.values, weights if weights.any() else design.weights, effects)
+    columns = bordered.Bordered(span.basis, effects)
+    index, converged = bordered.binary_choice(columns, assignment, weights, link)
+    values, slope, _ = links.response(link, index)
+    values, slope = np.where(signs == 0, values, signs > 0), slope * (signs == 0)
+    certain = (values == 0) | (values == 1)
+    if not converged:
+        if not (more := (np.abs(assignment - values) < 1e-8) & (signs == 0)).any():
+            return None
+        certain |= more
+    loss, gradient, curve = links.loss(link, "ml", assignment, index)
+    inverse, kept = bordered.Inverse(columns, weights * curve), span.mapping.kept
+    equation = Equation(
+        tuple(terms.names[j] for j in kept),
+        span.mapping.rotation[kept],
+        (span.weights * index) @ span.basis / span.weights.sum(),
+        -(weights @ loss) * design.observations,
+        (link, terms),
+    )
+    fit = (inverse.columns, slope, -weights * gradient, inverse.core, equation)
+    return IndexScore(values, f"{link} on {written}", certain, *fit, within=inverse.within)
 
 
 def maximum_likelihood(

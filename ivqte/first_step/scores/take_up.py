@@ -45,5 +45,5 @@ def _take_up(design: Design, z: int, log: Log) -> Score:
         return Score(np.full(design.size, own[0]), "known", np.zeros(design.size, dtype=bool))
     arm = replace(design, instruments=None, weights=weights / weights.sum())
     if rarer < ROWS_PER_TERM:
-        arm = replace(arm, covariates=arm.covariates.columns([]))
+        arm = replace(arm, covariates=replace(arm.covariates.columns([]), effects=None))
     return replace(enlarging.checked_logit(arm, log)[1], unshrink=None)

@@ -133,11 +133,12 @@ class Expansion:
     """Some covariates and perhaps a model's index in them, ready to be curved and multiplied."""
 
     def __init__(self, matrix: Matrix, weights: Floats, index: Floats | None = None) -> None:
-        self.weights = weights
+        self.weights, self.effects = weights, matrix.effects
         self.columns = dict(zip(matrix.names, matrix.values.T, strict=True))
         terms = zip(matrix.names, matrix.term_of, strict=True)
         self._term = {name: term for name, term in terms if not is_product(name, matrix.names)}
-        if index is not None and len(matrix.names) > 1 and np.ptp(index) > 1e-6:
+        count = len(matrix.names) + len(matrix.effects.ids if matrix.effects else ())
+        if index is not None and count > 1 and np.ptp(index) > 1e-6:
             self.columns[INDEX] = np.round(index, 9)  # so that equal rows tie
         self._matrix = matrix
         self._centred: dict[tuple[str, bool], Floats] = {}

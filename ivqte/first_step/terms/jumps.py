@@ -96,7 +96,10 @@ def jumps(
 
     def left(response: Floats, *columns: Floats) -> omitted.Fitted:
         return omitted.regression(
-            design, SideBySide(smooth, *columns, expansion.values(found).T)[:], response
+            design,
+            SideBySide(smooth, *columns, expansion.values(found).T)[:],
+            response,
+            expansion.effects,
         )
 
     for _ in range(_ROUNDS if searched and room > 0 else 0):

@@ -10,7 +10,8 @@ from scipy.special import chdtrc, fdtrc
 from ivqte.design.data import Design
 from ivqte.design.units import Units
 from ivqte.numerics.arrays import Floats, blocks, effective_rows
-from ivqte.numerics.linalg import orthonormal_basis, project
+from ivqte.numerics.bordered import Span
+from ivqte.numerics.effects import Effects, Within
 
 _NEW = 1e-6  # the share of a term's variance that the model must leave, for the term to be new
 
@@ -24,22 +25,30 @@ class Fitted:
     variance: Floats  # of each residual, if the model is right
     curvature: Floats  # minus each residual's derivative in its index
     units: Units
+    effects: Effects | None = None  # that the model has besides its basis
 
     @staticmethod
     def of(
-        design: Design, basis: Floats, residual: Floats, variance: Floats, curvature: Floats
+        design: Design,
+        basis: Floats,
+        residual: Floats,
+        variance: Floats,
+        curvature: Floats,
+        effects: Effects | None = None,
     ) -> "Fitted":
         repeats = design.units.repeats
         variance = variance if repeats is None else variance / repeats
-        return Fitted(basis, residual, variance, curvature, design.units)
+        return Fitted(basis, residual, variance, curvature, design.units, effects)
 
 
-def regression(design: Design, columns: Floats, response: Floats) -> Fitted:
+def regression(
+    design: Design, columns: Floats, response: Floats, effects: Effects | None = None
+) -> Fitted:
     weights = design.weights
-    basis = orthonormal_basis(columns, weights)(columns)
-    residual = response - project(basis, weights, response)
+    span = Span.beside(columns, weights, effects)
+    residual = response - span.fitted(response)
     variance = weights**2 * max(np.average(residual**2, weights=weights), 1e-12)
-    return Fitted.of(design, basis, weights * residual, variance, weights)
+    return Fitted.of(design, span.basis, weights * residual, variance, weights, effects)
 
 
 @dataclass(frozen=True)
@@ -111,8 +120,12 @@ def evidence(
         scale = scale / np.sqrt(model.units.repeats)
     ratio = model.curvature.sum() / model.variance.sum()  # constant in an unweighted logit
     alike = not robust and np.allclose(model.curvature, ratio * model.variance, 1e-9, 0.0)
+    levels, squares = _levels(model, terms), np.zeros(total)
     for rows in blocks(size, min(total, 128)):
         part = np.vstack([model.basis[rows].T, terms(rows)])
+        if model.effects:
+            squares += np.einsum("kn,kn,n->k", part, part, scale[rows] ** 2)
+            part -= model.effects.spread(levels, rows).T
         sums += residuals[:, rows] @ part.T
         if not alike:
             hessian += (part[:width] * model.curvature[rows]) @ part.T
@@ -131,10 +144,21 @@ def evidence(
         spread = by_cluster.T @ by_cluster
     slopes = np.linalg.pinv(hessian[:, :width], 1e-12, hermitian=True) @ hessian[:, width:]
     net = np.vstack([-slopes, np.eye(total - width)])
-    length = np.sqrt(np.diag(spread)[width:])
+    length = np.sqrt((squares if model.effects else np.diag(spread))[width:])
     net /= np.where(length > 0, length, 1.0)
     covariance = net.T @ spread @ net
     return [Evidence(each @ net, covariance, count, length) for each in sums]
+
+
+def _levels(model: Fitted, terms: Callable[[slice], Floats]) -> Floats:
+    """The coefficients of the model's columns and of the terms on its fixed effects."""
+    if (effects := model.effects) is None:
+        return np.empty(0)
+    sums: Floats | float = 0.0
+    for rows in blocks(len(model.basis), 1, max(2**13, effects.width)):
+        part = np.vstack([model.basis[rows].T, terms(rows)]) * model.curvature[rows]
+        sums += effects.take(rows).sums(part.T)
+    return Within(effects, model.curvature).solve(np.asarray(sums))
 
 
 def places(widths: Sequence[int]) -> list[list[int]]:

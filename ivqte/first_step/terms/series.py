@@ -1,6 +1,7 @@
 """Series regression: nested blocks of terms, cut where cross-validation says."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -9,11 +10,12 @@ from numpy.polynomial.legendre import legvander
 from ivqte.base.limits import require_memory
 from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Floats, Ints, distinct_rows, group_sums
-from ivqte.numerics.linalg import orthonormal_basis
+from ivqte.numerics.bordered import Span
+from ivqte.numerics.effects import Effects, Sloped, Within
 
 HIGHEST_ORDER = 8
 ROWS_PER_TERM = 20  # a block that would leave fewer is not tried
-_MOST_PRODUCTS = 120
+_MOST_PRODUCTS = 120  # which a factor that is held as levels would exceed
 
 
 def legendre(unit: Floats, order: int) -> Floats:
@@ -37,7 +39,7 @@ def covariate_blocks(covariates: Matrix) -> list[tuple[str, Floats]]:
     pairs = [
         (a, b)
         for a, b in combinations(range(width), 2)
-        if covariates.term_of[a] != covariates.term_of[b]
+        if covariates.term_of[a] != covariates.term_of[b] and not covariates.effects
     ]
     blocks = [("order 1", unit)]
     for order in range(2, HIGHEST_ORDER + 1):
@@ -46,7 +48,7 @@ def covariate_blocks(covariates: Matrix) -> list[tuple[str, Floats]]:
         if order == 2 and 0 < len(pairs) <= min(_MOST_PRODUCTS, count // (4 * ROWS_PER_TERM)):
             products = np.column_stack([unit[:, a] * unit[:, b] for a, b in pairs])
             blocks.append(("order 2 with products", products))
-    if width and not powers:
+    if width and not (powers or covariates.effects):
         cells, first = distinct_rows(*unit.T)
         if len(first) <= _MOST_PRODUCTS:
             blocks.append(("every cell", np.eye(len(first))[cells]))
@@ -54,21 +56,51 @@ def covariate_blocks(covariates: Matrix) -> list[tuple[str, Floats]]:
 
 
 def cross_validated(
-    blocks: Sequence[Floats], response: Floats, weights: Floats, clusters: Ints | None
-) -> tuple[Floats, int]:
-    """The orthonormal basis of the best leading blocks, and the number of the last one used.
+    blocks: Sequence[Floats],
+    response: Floats,
+    weights: Floats,
+    clusters: Ints | None,
+    effects: Effects | None = None,
+    sloped: Floats | None = None,
+) -> tuple[Span, int]:
+    """The span of the best leading blocks, and the number of the last one used.
 
-    The first block is always used. The error of each row is that of a fit without it, or without
-    its cluster, where a first-order formula stands in that is exact for repeated rows.
+    The first block is always used, and so are any `effects`. With the second block, each level of
+    a single factor gets its own slope in `sloped`.
     """
-    ends = np.cumsum([block.shape[1] for block in blocks])
+    share, ends = weights / weights.sum(), np.cumsum([block.shape[1] for block in blocks])
+    first = later = Within(effects, share) if effects else None
+    if effects is not None:
+        ends += effects.rank - 1
+        if sloped is not None and len(effects.ids) == 1:
+            ends[1:] += effects.rank - 1
+            later = Sloped(effects, share, sloped)
     tried = max(1, int(np.sum(ends * ROWS_PER_TERM <= len(response))))
-    columns = np.concatenate([block.T for block in blocks[:tried]]).T
-    mapping = orthonormal_basis(columns, weights)
-    basis, share = mapping(columns), weights / weights.sum()
-    sizes = 1 + np.searchsorted(mapping.kept, ends[:tried])
-    residual, leverage = response.copy(), np.zeros(len(response))
-    errors = []
+    fits = _fits(blocks[: tried if later is first else 1], response, share, clusters, first)
+    if len(fits) < tried:
+        fits += _fits(blocks[:tried], response, share, clusters, later)[1:]
+    errors = np.array([error for error, _ in fits])
+    # A block must gain more than rounding, so that the choice does not hang on the rows' order.
+    best = int(np.argmax(errors <= errors.min() * (1 + 1e-9) + 1e-20))
+    return fits[best][1], best
+
+
+def _fits(
+    blocks: Sequence[Floats],
+    response: Floats,
+    share: Floats,
+    clusters: Ints | None,
+    within: Within | None,
+) -> list[tuple[float, Span]]:
+    """The error of the fit that ends at each block. Each row's is that of a fit without it, or
+    without its cluster, where a first-order formula stands in that is exact for repeated rows."""
+    columns = np.concatenate([block.T for block in blocks]).T
+    whole = Span.of(columns, share, within)
+    ends = np.cumsum([block.shape[1] for block in blocks])
+    sizes = np.searchsorted(whole.mapping.kept, ends) + (within is None)
+    residual = within.residual(response) if within else response.copy()
+    leverage = within.own_part(share, clusters) if within else np.zeros(len(response))
+    basis, fits = whole.basis, []
     for start, end in zip([0, *sizes], sizes, strict=False):
         new = basis[:, start:end]
         residual -= new @ (new.T @ (share * response))
@@ -76,10 +108,10 @@ def cross_validated(
         own = leverage * residual
         if clusters is not None:
             own = _own_part(basis[:, :end], share * residual, clusters)
-        errors.append(share @ (residual + own / np.maximum(1 - leverage, 0.01)) ** 2)
-    # A block must gain more than rounding, so that the choice does not hang on the rows' order.
-    best = int(np.argmax(errors <= np.min(errors) * (1 + 1e-9) + 1e-20))
-    return basis[:, : sizes[best]], best
+            own += within.own_part(share * residual, clusters) if within else 0.0
+        error = share @ (residual + own / np.maximum(1 - leverage, 0.01)) ** 2
+        fits.append((float(error), replace(whole, basis=basis[:, :end])))
+    return fits
 
 
 def _own_part(basis: Floats, values: Floats, clusters: Ints | None) -> Floats:

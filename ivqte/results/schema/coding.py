@@ -16,7 +16,7 @@ from ivqte.formula.roles import Roles
 from ivqte.formula.syntax import Factor
 from ivqte.results.schema.keys import Stored, get, put
 
-_SIDES = ("instruments", "covariates", "interactions")
+_SIDES = ("instruments", "covariates", "interactions", "absorbed")
 _LABELS = ("treatment_labels", "instrument_labels")
 _FLAGS = "binary_treatment sample_dependent"
 
@@ -36,7 +36,7 @@ def write_roles(roles: Roles) -> Stored:
 
 
 def read_roles(stored: Stored) -> Roles:
-    sides = (tuple(tuple(map(_factor, term)) for term in stored[key]) for key in _SIDES)
+    sides = (tuple(tuple(map(_factor, term)) for term in stored.get(key, ())) for key in _SIDES)
     return Roles(stored["text"], _factor(stored["outcome"]), _factor(stored["treatment"]), *sides)
 
 

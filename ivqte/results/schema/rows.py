@@ -22,13 +22,16 @@ from ivqte.first_step.scores.compliers import Reweighted
 from ivqte.first_step.scores.kernel_score import KernelScore
 from ivqte.first_step.scores.score import Equation, IndexScore, Score
 from ivqte.formula.encoder import Encoder
+from ivqte.formula.held import Held
 from ivqte.formula.terms import Matrix
+from ivqte.numerics.effects import Effects, Within
 from ivqte.numerics.kernel.shapes import Points, Shape
 from ivqte.numerics.kernel.smoother import Merged, Smoother
 from ivqte.results.record import Rows, Sample
 from ivqte.results.schema.keys import Stored, get, maybe, put
 
 _MATRIX = "values names term_of"
+_HELD = "ids counts names levels term_of"
 _SCORE = "values description certain"
 _INDEX = "basis slope residual bread unshrink"
 _EQUATION = "names to_columns point log_likelihood"
@@ -49,7 +52,7 @@ _SMOOTHERS = {
 def write(rows: Rows) -> Stored:
     design, outcomes, response = rows.design, rows.outcomes, rows.response
     return {
-        **put(design, "outcome treatment rounding"),
+        **put(design, "outcome treatment rounding nested"),
         **_write_columns(design),
         "instruments": maybe(put, design.instruments, _MATRIX),
         "interactions": put(design.interactions.observed, _MATRIX)
@@ -60,6 +63,8 @@ def write(rows: Rows) -> Stored:
         "distributions": outcomes
         and put(outcomes, "weights running_max") | {"units": put(outcomes.units, _UNITS)},
         "influence": response and response.influence,
+        "coefficients": response and response.coefficients,
+        "levels": response and response.levels,
         "status_quo": maybe(_write_carrier, rows.carrier),
     }
 
@@ -74,6 +79,7 @@ def read(stored: Stored, sample: Sample, encoder: Encoder, link: str | None) -> 
         instruments=maybe(_matrix, stored["instruments"]),
         interactions=Interactions(_matrix(own), own["untreated"], own["treated"]),
         weighted=sample.weighted,
+        nested=stored.get("nested", 0),
         counterfactual=maybe(
             lambda p: Population(**_read_columns(p), rows=p["originals"]), stored["target"]
         ),
@@ -83,20 +89,27 @@ def read(stored: Stored, sample: Sample, encoder: Encoder, link: str | None) -> 
     if own := stored["distributions"]:
         own = own | {"units": Units(**own["units"]), "rounding": design.rounding}
         outcomes = PotentialOutcomes(design.outcome, design.treatment, total=total, **own)
-    response = maybe(Response, link, total, stored["influence"])
+    response = maybe(
+        Response, link, total, *map(stored.get, ("influence", "coefficients", "levels"))
+    )
     return Rows(design, score, outcomes, response, maybe(_read_carrier, stored["status_quo"]))
 
 
 def _matrix(stored: Stored) -> Matrix:
-    return Matrix(**get(stored, _MATRIX))
+    held = stored.get("effects")
+    return Matrix(**get(stored, _MATRIX), effects=held and Held(**held))
+
+
+def _write_matrix(matrix: Matrix) -> Stored:
+    return put(matrix, _MATRIX) | {"effects": maybe(put, matrix.effects, _HELD)}
 
 
 def _write_columns(owner: Design | Population) -> Stored:
-    extras = {text: put(matrix, _MATRIX) for text, matrix in owner.extras.items()}
+    extras = {text: _write_matrix(matrix) for text, matrix in owner.extras.items()}
     return {
         "weights": owner.weights,
         "units": put(owner.units, _UNITS),
-        "covariates": put(owner.covariates, _MATRIX),
+        "covariates": _write_matrix(owner.covariates),
         "extras": extras,
     }
 
@@ -115,6 +128,10 @@ def _write_score(score: Score) -> Stored:
     stored = put(score, _SCORE)
     if isinstance(score, IndexScore):
         stored |= put(score, _INDEX) | {"equation": maybe(put, score.equation, _EQUATION)}
+        if within := score.within:
+            stored |= {"effects": put(within.effects, "ids counts"), "weights": within.weights}
+        if held := score.equation and score.equation.held:
+            stored |= {"link": held[0], "terms": _write_matrix(held[1])}
     elif isinstance(score, KernelScore):
         stored |= {"kernel": _write_kernel(score.derivative), "residual": score.residual}
     return stored
@@ -123,8 +140,12 @@ def _write_score(score: Score) -> Stored:
 def _read_score(stored: Stored) -> Score:
     own = get(stored, _SCORE)
     if "basis" in stored:
-        equation = stored["equation"] and Equation(**stored["equation"])
-        return IndexScore(**own, **get(stored, _INDEX), equation=equation)
+        held = (stored["link"], _matrix(stored["terms"])) if "link" in stored else None
+        equation = stored["equation"] and Equation(**stored["equation"], held=held)
+        within = (
+            Within(Effects(**stored["effects"]), stored["weights"]) if "effects" in stored else None
+        )
+        return IndexScore(**own, **get(stored, _INDEX), equation=equation, within=within)
     if "kernel" in stored:
         return KernelScore(
             **own, derivative=_read_kernel(stored["kernel"]), residual=stored["residual"]
