@@ -46,7 +46,9 @@ def measure(count, size, selection, estimator, replications):
         fit = door(formula, data, method, absorb="stratum", progress=False, **keywords)
         rows = effect_rows(fit)
         covers = (rows.conf_low <= truth) & (truth <= rows.conf_high)
-        warned = any(each.warns and each.kind == "small_groups" for each in fit.findings)
+        warned = any(
+            each.warns and each.kind in ("small_groups", "few_compliers") for each in fit.findings
+        )
         return np.broadcast_arrays(covers, warned, rows.estimate - truth, rows.std_error)
 
     return replicate(one, replications, count * size)
@@ -66,7 +68,10 @@ def run(scale):
         rows = [
             [
                 f"{count:,} of {size}",
-                *(cell(*measure(count, size, selection, e, replications)) for e in ESTIMATORS.values()),
+                *(
+                    cell(*measure(count, size, selection, e, replications))
+                    for e in ESTIMATORS.values()
+                ),
             ]
             for count, size in SIZES
         ]

@@ -13,6 +13,7 @@ from ivqte.design.strata import Strata, small_strata
 from ivqte.design.units import Units
 from ivqte.errors import listing
 from ivqte.estimators.estimates import Estimates
+from ivqte.first_step.checks import small_groups
 from ivqte.inference import counts, resampling, small_sample, ties
 from ivqte.inference.small_sample import Correction
 from ivqte.inference.working import Working
@@ -45,7 +46,7 @@ def recorded(
         cov = _at_least_one_way(cov, influence, units, log)
     unknown = np.tile(correction.unknown, len(found.values))
     cov[unknown] = cov[:, unknown] = np.nan
-    _report(found, quantiles, correction, arms, vcov, log)
+    _report(found, quantiles, correction, arms, np.sqrt(cov[0, 0]), vcov, log)
 
     followed = replace(units, scales=correction.first.scales, degrees=correction.first.degrees)
     outcomes = found.outcomes and found.outcomes.with_units(followed)
@@ -148,6 +149,7 @@ def _report(
     quantiles: Floats | None,
     correction: Correction,
     arms: list[counts.Arm],
+    error: float,
     vcov: str,
     log: Log,
 ) -> None:
@@ -184,7 +186,10 @@ def _report(
     counts.check_units(design, arms, material, vcov, log)
     if quantiles is not None:
         fitted = len(design.regressor_names) + design.levels if found.response else 1
-        counts.check_tails(quantiles, design, arms, fitted, log)
+        said = small_groups.check_quantiles(design, quantiles, log) if found.response else False
+        counts.check_tails(quantiles, design, arms, np.where(said, 0, fitted), log)
+    elif found.response and found.response.link != "identity":
+        small_groups.check_likelihood(design, found.values[0, 0] / error, log)
     if found.response:
         counts.check_dummies(design, quantiles, log)
 

@@ -10,7 +10,7 @@ from ivqte.design.data import Design
 from ivqte.design.units import Units
 from ivqte.errors import listing
 from ivqte.formula.terms import factor_of
-from ivqte.numerics.arrays import Floats, effective_rows, is_binary
+from ivqte.numerics.arrays import Floats, Ints, effective_rows, is_binary
 
 FEW_CLUSTERS = 30
 _FEW_IN_AN_ARM = 10  # rows or clusters
@@ -98,7 +98,8 @@ def check_units(design: Design, found: list[Arm], material: bool, vcov: str, log
         log.doubt("few_units", f"{text}, so the intervals may be too short.", _USE_AUTO)
 
 
-def check_tails(quantiles: Floats, design: Design, found: list[Arm], terms: int, log: Log) -> None:
+def check_tails(quantiles: Floats, design: Design, found: list[Arm], terms: Ints, log: Log) -> None:
+    """`terms` is zero at a quantile whose crowding has been reported."""
     tails = np.minimum(quantiles, 1 - quantiles) + 1e-12
     treated = design.treatment > 0
     rows = [design.units.effective(design.weights * arm) for arm in (treated, ~treated)]
@@ -114,7 +115,7 @@ def check_tails(quantiles: Floats, design: Design, found: list[Arm], terms: int,
     if (crowded := crowded & ~extreme).any():
         log.doubt(
             "extreme_quantile",
-            f"Too few rows lie beyond quantile {listing(quantiles[crowded].tolist())} for {terms} "
+            f"Too few rows lie beyond quantile {listing(quantiles[crowded].tolist())} for {terms.max()} "
             f"terms (under {_FEW_FOR_A_TERM} for each), so the intervals there are unreliable.",
             'Use fewer terms, or method="weighting".',
         )

@@ -44,11 +44,12 @@ class Leverage:
         self._working, self._ids = working, ids
         self._noise = 1.0 if repeats is None else repeats[:, None] ** -0.5
         self._loadings = working.loadings if repeats is None else working.loadings * self._noise
-        self._levels = np.empty(0, dtype=np.int64)
-        if effects := working.effects:  # one that lies within a unit takes nothing from its sum
-            pairs = zip(effects.ids, effects.spans, strict=True)
-            crossing = [span for own, span in pairs if ids is None or not nests(own, ids)]
-            self._levels = np.r_[(self._levels, *crossing)]
+        self._crossing: list[
+            int
+        ] = []  # a factor that lies within the units takes nothing from them
+        if working.grouped:
+            factors = enumerate(working.grouped.within.effects.ids)
+            self._crossing = [j for j, own in factors if ids is None or not nests(own, ids)]
 
     def of_terms(
         self, influence: Sequence[Floats], order: Iterable[int], every: bool
@@ -70,9 +71,18 @@ class Leverage:
         """The units' leverages sum to the number of coefficients, which bounds their average."""
         sizes = np.abs(self._loadings[:, term])
         shares = (sizes if self._ids is None else np.bincount(self._ids, sizes)) ** 2
-        count, width = effective_rows(shares), self._working.width + len(self._levels)
+        count, width = effective_rows(shares), self._working.width
         most = min(width * shares.max() / shares.sum(), np.sqrt(width / count))
+        if self._crossing and count > _PLENTY:
+            most += sizes**2 @ self._level_leverage / (sizes @ sizes)
         return bool(count > _PLENTY and most < _SLIGHT)
+
+    @cached_property
+    def _level_leverage(self) -> Floats:
+        """The share that each row's unit has in the row's levels."""
+        own = self._working.grouped
+        assert own is not None
+        return own.within.own_part(np.abs(own.shifts * own.solver), self._ids, self._crossing)
 
     @cached_property
     def _fit(self) -> Fit:
@@ -87,11 +97,12 @@ class Leverage:
     def _grouped(self) -> tuple[Any, Any] | None:
         """The shifts and the solver of the fixed effects, as sparse matrices. Several factors are
         taken one at a time, which is exact when they are balanced."""
-        if (own := self._fit.grouped) is None or not len(self._levels):
+        if (own := self._working.grouped) is None or not self._crossing:
             return None
         effects, noise = own.within.effects, np.ravel(self._noise)
         solver = effects.dummies(own.solver * noise) @ sparse.diags_array(own.within.inverses)
-        return effects.dummies(own.shifts / noise)[:, self._levels], solver[:, self._levels]
+        levels = np.r_[tuple(effects.spans[j] for j in self._crossing)]
+        return effects.dummies(own.shifts / noise)[:, levels], solver[:, levels]
 
     def _adder(self, weights: Floats) -> Any:
         size = len(weights)

@@ -16,7 +16,7 @@ from ivqte.first_step.regressions.imputation import Augmented, Imputed, Regressi
 from ivqte.first_step.scores.compliers import Reweighted
 from ivqte.first_step.scores.score import IndexScore
 from ivqte.numerics.arrays import Floats
-from ivqte.numerics.effects import Effects, Within
+from ivqte.numerics.effects import Within
 from ivqte.numerics.linalg import MOST_LEVERAGE, orthonormal_basis
 
 
@@ -54,7 +54,7 @@ class Working:
     loadings: Floats  # rows × terms
     width: int  # how many coefficients `fit` has, at most
     fit: Callable[[], Fit]
-    effects: Effects | None = None  # that it has besides
+    grouped: Grouped | None = None  # the fixed effects that it has besides
 
 
 def of_regression(columns: Floats, weights: Floats, within: Within | None = None) -> Working:
@@ -69,12 +69,11 @@ def on_basis(pulls: Floats, basis: Floats, weights: Floats, within: Within | Non
     """`pulls` is terms × rows, and is overwritten. `basis` is orthonormal, with a constant first."""
     pulls *= weights
 
-    def fit() -> Fit:
-        own = basis[:, bool(within) :]
-        grouped = Grouped(within, np.ones(len(weights)), weights) if within else None
-        return Fit(own, own * weights[:, None], 1.0, grouped)
-
-    return Working(pulls.T, basis.shape[1], fit, within.effects if within else None)
+    grouped = Grouped(within, np.ones(len(weights)), weights) if within else None
+    own = basis[:, bool(within) :]
+    return Working(
+        pulls.T, basis.shape[1], lambda: Fit(own, own * weights[:, None], 1.0, grouped), grouped
+    )
 
 
 def by_assignment(design: Design) -> Floats:
@@ -96,25 +95,28 @@ def of_sum(total: WeightedSum, design: Design) -> Working:
     if isinstance(total, Imputed):
         width += sum(map(_width, total.regressions))
 
-    def fit() -> Fit:
-        found = _by_arm(total, design, loadings)
-        if not isinstance(score, IndexScore):
-            return found
+    if not isinstance(score, IndexScore):
+        return Working(loadings[:, None], width, lambda: _by_arm(total, design, loadings))
+
+    def through_score() -> tuple[Floats, Floats]:
         if isinstance(total, Reweighted):
             slopes = total.sensitivity * (2 * design.treatment - 1)
         else:
             assert isinstance(total, Imputed)
             slopes = loadings * total.weight_slope
         pull = np.divide(-score.residual, loadings, out=np.zeros(design.size), where=loadings != 0)
+        return pull, slopes * score.slope
+
+    grouped = Grouped(score.within, *through_score()) if score.within else None
+
+    def fit() -> Fit:
+        pull, solver = through_score()
         shifts = score.basis @ score.bread * pull[:, None]
         restored = 1.0 if score.unshrink is None else score.unshrink
-        solver = slopes * score.slope
-        grouped = Grouped(score.within, pull, solver) if score.within else None
-        return found.then(Fit(shifts, score.basis * solver[:, None], restored, grouped))
+        own = Fit(shifts, score.basis * solver[:, None], restored, grouped)
+        return _by_arm(total, design, loadings).then(own)
 
-    return Working(
-        loadings[:, None], width, fit, score.effects if isinstance(score, IndexScore) else None
-    )
+    return Working(loadings[:, None], width, fit, grouped)
 
 
 def _width(regression: Regression) -> int:

@@ -1,6 +1,6 @@
 """Fixed effects as each row's level in each factor, and least squares on them without dummies."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -178,12 +178,16 @@ class Within:
         out[:, after <= _ABSORBED**2 * before] = 0.0
         return out
 
-    def own_part(self, values: Floats, clusters: Ints | None) -> Floats:
+    def own_part(
+        self, values: Floats, clusters: Ints | None, factors: Iterable[int] | None = None
+    ) -> Floats:
         """Each row's fitted value from the weighted `values` of its own row or cluster alone.
         Several factors are taken one at a time, which is exact when they are balanced."""
-        pairs = zip(self.effects.ids, self.effects.spans, strict=True)
-        parts = (_in_cell(values, ids, clusters) * self.inverses[span][ids] for ids, span in pairs)
-        return np.asarray(sum(parts))
+        out = np.zeros(len(values))
+        for j in range(len(self.effects.ids)) if factors is None else factors:
+            ids = self.effects.ids[j]
+            out += _in_cell(values, ids, clusters) * self.inverses[self.effects.spans[j]][ids]
+        return out
 
 
 class Sloped(Within):
@@ -201,16 +205,19 @@ class Sloped(Within):
         slopes = self.effects.sums(_scaled(self.weights * self._unit, left))
         return np.asarray(left - _scaled(self._unit, self.effects.spread(slopes)))
 
-    def own_part(self, values: Floats, clusters: Ints | None) -> Floats:
+    def own_part(
+        self, values: Floats, clusters: Ints | None, factors: Iterable[int] | None = None
+    ) -> Floats:
         sloped = self._unit * _in_cell(self._unit * values, self.effects.ids[0], clusters)
-        return np.asarray(super().own_part(values, clusters) + sloped)
+        return np.asarray(super().own_part(values, clusters, factors) + sloped)
 
 
 def _in_cell(values: Floats, ids: Ints, clusters: Ints | None) -> Floats:
     """Each row's sum over the rows that share its level and its cluster."""
     if clusters is None:
         return values
-    cells = pd.factorize(clusters * (ids.max() + 1) + ids)[0]
+    cells = clusters * (ids.max() + 1) + ids
+    cells = cells if cells.max() < _DENSE_TABLE else pd.factorize(cells)[0]
     return np.asarray(np.bincount(cells, values)[cells])
 
 

@@ -2,7 +2,7 @@
 
 from ivqte.base.findings import Log
 from ivqte.design.data import Design
-from ivqte.first_step.checks import overlap, strength
+from ivqte.first_step.checks import overlap, small_groups, strength
 from ivqte.first_step.models import Logit, Model, Probit, Series
 from ivqte.first_step.scores import enlarging
 from ivqte.first_step.scores import score as scores
@@ -23,6 +23,9 @@ def scored(
     design, score = first.design, first.score
     if isinstance(model, Logit | Probit | Series) and isinstance(score, scores.IndexScore):
         log.later(warn_if_rejected, design, model, score, log)
+    if isinstance(score, scores.IndexScore) and score.equation:
+        terms = design.terms(getattr(model, "terms", None))
+        log.later(small_groups.check_score, design, terms, score.values, log)
     log.later(overlap.check, design, score.values, target, log)
     if isinstance(model, Series) and isinstance(score, scores.IndexScore):
         log.later(overlap.check_divisors, design, score, target, regression, log)
