@@ -93,6 +93,7 @@ def fit(door: str, call: Mapping[str, Any], scope: Mapping[str, Any]) -> Result:
         design, rows = build(roles, frame, needs, sampling, scope, log)
         if needs.every_column:
             design = population.attach(design, frame, rows, needs, sampling, second, log)
+        del rows
         design = with_rounding(design, log) if ties == "interpolate" else design
         found = estimator.estimate(design, request, log)
         if not np.isfinite(found.values).all():

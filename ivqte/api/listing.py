@@ -10,15 +10,15 @@ from ivqte.design.units import Units
 from ivqte.errors import listing
 from ivqte.estimators.estimates import Estimates
 from ivqte.inference.dummies import Dummies
+from ivqte.inference.influence import Influence
 from ivqte.inference.small_sample import MATERIAL
-from ivqte.numerics.arrays import Floats
 from ivqte.results.record import Record
 
 _THIN = 10  # rows or clusters in a level
 
 
 def with_dummies(
-    record: Record, found: Estimates, influence: Floats, units: Units, log: Log
+    record: Record, found: Estimates, influence: Influence, units: Units, log: Log
 ) -> Record:
     """A level of few rows or clusters is corrected as the mean of so many would be."""
     design, levels = found.design, found.levels
@@ -32,7 +32,7 @@ def with_dummies(
         )
         return record
     terms, values = dummies.joined(record.values, levels.values)
-    cov = dummies.covariance(design, levels, influence, units, found.fitted_terms)
+    cov = dummies.covariance(design, levels, influence.shown, units, found.fitted_terms)
     behind = dummies.units_behind(design.effects, units, design.size)
     ratios, degrees = np.ones(values.shape), np.full(values.shape, np.inf)
     if record.inference.vcov in ("auto", "jackknife"):

@@ -7,7 +7,8 @@ import numpy as np
 from ivqte.api.listing import with_dummies
 from ivqte.api.refitting import Refit
 from ivqte.base.findings import Log
-from ivqte.core.covariance import covariance, standard_errors
+from ivqte.core.covariance import standard_errors
+from ivqte.core.response import Response
 from ivqte.design.data import Design
 from ivqte.design.strata import Strata, small_strata
 from ivqte.design.units import Units
@@ -15,69 +16,40 @@ from ivqte.errors import listing
 from ivqte.estimators.estimates import Estimates
 from ivqte.first_step.checks import small_groups
 from ivqte.inference import counts, resampling, small_sample, ties
+from ivqte.inference.influence import Influence, columns_of
 from ivqte.inference.small_sample import Correction
-from ivqte.inference.working import Working
-from ivqte.numerics.arrays import Floats, Ints
+from ivqte.numerics.arrays import Bools, Floats
 from ivqte.results.record import Inference, Record, Rows, Sample
 
 
 def recorded(
-    found: Estimates, name: str, quantiles: Floats | None, inference: Inference, log: Log
+    whole: Estimates, name: str, quantiles: Floats | None, inference: Inference, log: Log
 ) -> Record:
-    whole, every = found, found.influence()
-    found, influence, model = _without_absorbed(whole, every)
-    design, vcov = found.design, inference.vcov
-    units = (found.outcomes or design).units  # a second sample's follow the design's
-    own = design.units
-    arms = counts.arms(design, model.loadings[:, 0])
-    if strata := small_strata(design) if vcov in ("auto", "bootstrap") else None:
-        own, units = own.within(strata.ids, design.size), units.within(strata.ids, len(influence))
-        _note_strata(strata, vcov, log)
-    few = counts.too_few(design, arms)
-    lone = any(min((arm.rows, *arm.clusters)) == 1 for arm in arms)
-    by_term = [influence[: design.size, j :: len(found.terms)] for j in range(len(found.terms))]
-    correction = small_sample.assess(
-        model, by_term, found.terms, own, found.fitted_terms, vcov, bool(strata or few), lone
+    design, vcov, shown = whole.design, inference.vcov, whole.shown
+    places = np.arange(whole.values.size).reshape(whole.values.shape)[:, shown]
+    influence = Influence(whole.influence, whole.product, design.size, places)
+    found = replace(
+        whole, terms=tuple(whole.terms[j] for j in shown), values=whole.values[:, shown]
     )
-    del model
-    units = replace(units, scales=correction.units.scales)
-    cov = covariance(influence, units, found.fitted_terms)
+    units, correction, arms = _corrected(whole, found.terms, influence, vcov, log)
+    cov = influence.covariance(units, found.fitted_terms)
+    missing = np.isnan(np.diag(cov)[:: len(shown)])
     if len(units.ways) == 2 and vcov == "auto":
-        cov = _at_least_one_way(cov, influence, units, log)
+        cov = _at_least_one_way(cov, influence.shown, units, log)
     unknown = np.tile(correction.unknown, len(found.values))
     cov[unknown] = cov[:, unknown] = np.nan
     _report(found, quantiles, correction, arms, np.sqrt(cov[0, 0]), vcov, log)
 
     followed = replace(units, scales=correction.first.scales, degrees=correction.first.degrees)
-    outcomes = found.outcomes and found.outcomes.with_units(followed)
     bands = found.degrees() if found.degrees else np.full(len(found.values), np.inf)
     # The estimator's own degrees of freedom join in wherever Student's t is used at all.
     student = found.student | (correction.corrected & (vcov == "auto"))
-    degrees = 1 / (1 / correction.degrees + student / bands[:, None])
-    missing = np.isnan(influence[0, :: len(found.terms)])
+    degrees = np.maximum(1 / (1 / correction.degrees + student / bands[:, None]), 1.0)
     reaches = {}
-    if quantiles is not None and found.tied and not correction.unknown[0]:
-        tied = found.tied()
-        which = missing | tied.material() if vcov in ("auto", "jackknife") else missing
-        reaches = tied.reaches(followed, np.flatnonzero(which))
-        bare = [tau for j, tau in enumerate(quantiles) if missing[j] and j not in reaches]
-        if bare and found.response:
-            log.doubt(
-                "undefined",
-                f"With so many terms, quantile {listing(bare)} has no interval either.",
-                'Use method="weighting", or for a rounded outcome ties="interpolate".',
-            )
-        if said := [quantiles[j] for j in reaches if not missing[j]]:
-            log.note(
-                "errors", f"The interval at quantile {listing(said)} allows for tied outcomes."
-            )
-    response, first = found.response, found.first_stage
-    if response and (response.link != "identity" or design.roles.interactions):
-        response = replace(response, influence=every)
-    if response and found is not whole:
-        levels = whole.levels.values if whole.levels else None
-        values = whole.values if levels is None else np.pad(whole.values[:, :-1], ((0, 0), (0, 1)))
-        response = replace(response, coefficients=values, levels=levels)
+    if quantiles is not None and not correction.unknown[0]:
+        reaches = _on_ties(found, quantiles, missing, followed, vcov, log)
+    response, first = _response(whole, influence), found.first_stage
+    outcomes = found.outcomes and found.outcomes.with_units(followed)
     record = Record(
         method=name,
         title=found.title,
@@ -86,9 +58,9 @@ def recorded(
         quantiles=quantiles,
         values=found.values,
         cov=cov,
-        degrees=np.maximum(degrees, 1.0),
+        degrees=degrees,
         band_degrees=bands,
-        ties=ties.ladder(reaches, np.maximum(degrees[:, 0], 1.0), inference.level),
+        ties=ties.ladder(reaches, degrees[:, 0], inference.level),
         link=response.link if response else None,
         inference=inference,
         findings=(),
@@ -102,21 +74,58 @@ def recorded(
     return with_dummies(record, found, influence, replace(units, scales=()), log)
 
 
-def _without_absorbed(found: Estimates, influence: Floats) -> tuple[Estimates, Floats, Working]:
-    shown, model = found.shown, found.working()
-    if len(shown) == len(found.terms):
-        return found, influence, model
-    columns = (np.arange(len(found.values))[:, None] * len(found.terms) + shown).ravel()
-    return (
-        replace(found, terms=tuple(found.terms[j] for j in shown), values=found.values[:, shown]),
-        _columns(influence, columns),
-        replace(model, loadings=_columns(model.loadings, shown[shown < model.loadings.shape[1]])),
+def _corrected(
+    found: Estimates, terms: tuple[str, ...], influence: Influence, vcov: str, log: Log
+) -> tuple[Units, Correction, list[counts.Arm]]:
+    """The units of the influence's rows, with any correction for small samples."""
+    design, model = found.design, found.working()
+    modelled = found.shown[found.shown < model.loadings.shape[1]]
+    model = replace(model, loadings=columns_of(model.loadings, modelled))
+    units, own = (found.outcomes or design).units, design.units  # a second sample's follow its own
+    arms = counts.arms(design, model.loadings[:, 0])
+    if strata := small_strata(design) if vcov in ("auto", "bootstrap") else None:
+        own = own.within(strata.ids, design.size)
+        units = units.within(strata.ids, len(influence.whole))
+        _note_strata(strata, vcov, log)
+    always = bool(strata or counts.too_few(design, arms))
+    lone = any(min((arm.rows, *arm.clusters)) == 1 for arm in arms)
+    correction = small_sample.assess(
+        model, influence.__getitem__, terms, own, found.fitted_terms, vcov, always, lone
     )
+    return replace(units, scales=correction.units.scales), correction, arms
 
 
-def _columns(values: Floats, which: Ints) -> Floats:
-    """Without a copy, if they are the first."""
-    return values[:, : len(which)] if which[-1] < len(which) else values.T[which].T
+def _on_ties(
+    found: Estimates, quantiles: Floats, missing: Bools, units: Units, vcov: str, log: Log
+) -> dict[int, ties.Reach]:
+    """Intervals for the quantiles whose standard error is `missing`, or that lie near a tie."""
+    if found.tied is None:
+        return {}
+    tied = found.tied()
+    which = missing | tied.material() if vcov in ("auto", "jackknife") else missing
+    reaches = tied.reaches(units, np.flatnonzero(which))
+    bare = [tau for j, tau in enumerate(quantiles) if missing[j] and j not in reaches]
+    if bare and found.response:
+        log.doubt(
+            "undefined",
+            f"With so many terms, quantile {listing(bare)} has no interval either.",
+            'Use method="weighting", or for a rounded outcome ties="interpolate".',
+        )
+    if said := [quantiles[j] for j in reaches if not missing[j]]:
+        log.note("errors", f"The interval at quantile {listing(said)} allows for tied outcomes.")
+    return reaches
+
+
+def _response(found: Estimates, influence: Influence) -> Response | None:
+    """With what margins and predictions need beyond the table."""
+    if (response := found.response) is None:
+        return None
+    if response.link != "identity" or found.design.roles.interactions:
+        response = replace(response, influence=influence.whole)
+    if found.levels:
+        values = np.pad(found.values[:, :-1], ((0, 0), (0, 1)))
+        return replace(response, coefficients=values, levels=found.levels.values)
+    return replace(response, coefficients=found.values) if found.design.roles.absorbed else response
 
 
 def _with_own_notes(first: Estimates, name: str, inference: Inference) -> Record:

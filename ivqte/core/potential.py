@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from ivqte.base.progress import track
 from ivqte.design.data import Design
 from ivqte.design.units import Units
 from ivqte.errors import IvqteError, listing
-from ivqte.numerics.arrays import Bools, Floats, Ints, blocks, rowwise
+from ivqte.numerics.arrays import Bools, Floats, Ints, blocks
 from ivqte.numerics.distribution import Distribution, weighted_distribution
 from ivqte.numerics.rounding import interpolated, share_below
 
@@ -36,6 +36,18 @@ class WeightedSum(Protocol):
 
         Rows of a second, independent sample follow those of the first.
         """
+
+
+@runtime_checkable
+class Streaming(Protocol):
+    """A weighted sum whose influence in a row may need no other row, but for a few totals."""
+
+    @property
+    def streams(self) -> bool: ...
+
+    def product(self, values: Callable[[slice], Floats], count: int) -> Floats:
+        """The cross-product of the influence for `count` functions, which `values` gives as
+        functions × some rows."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +96,7 @@ class PotentialOutcomes:
         return self.arms if same else self._distributions(self.total.weights)
 
     def _distributions(self, weights: Floats) -> tuple[Distribution, ...]:
-        used = (np.flatnonzero(rows & (weights != 0)) for rows in self.in_arm)
+        used = (rows & (weights != 0) for rows in self.in_arm)
         return tuple(
             weighted_distribution(self.outcome[rows], weights[rows], self.running_max)
             if self.rounding is None
@@ -112,10 +124,10 @@ class PotentialOutcomes:
         centre = self.total.weights @ shifted / self.masses[arm]
         return np.asarray(shifted - centre * self.in_arm[arm])
 
-    def _require_memory(self, count: int) -> None:
+    def _require_memory(self, count: int, whole: bool = True) -> None:
         size = len(self.outcome)
         require_memory(
-            size * (count + 8) + 3 * count**2,
+            size * (count + 8) * whole + 3 * count**2,
             f"The joint covariance of {count:,} estimates on {size:,} rows",
             "Ask for fewer quantiles at a time, or use fewer rows.",
         )
@@ -161,28 +173,24 @@ class PotentialOutcomes:
         return share_below(value - outcome, outcome - low, high - outcome)
 
     def steps(self, values: Sequence[float], scales: Sequence[float]) -> Floats:
-        """The h for Σ scale_d × F_d(value_d) over both arms. Without rounding it takes four
-        values, so it is looked up and not computed."""
-        table = [
-            scale
-            / self.masses[arm]
-            * (below - float(self._unprojected[arm].at(np.array(value), raw=True)))
-            for arm, (value, scale) in enumerate(zip(values, scales, strict=True))
-            for below in (0, 1)
-        ]
+        """The h for Σ scale_d × F_d(value_d) over both arms."""
+        look_up = self._steps(np.array(values)[:, None], np.array(scales)[:, None])
+        return np.concatenate([look_up(rows)[0] for rows in blocks(len(self.outcome), 4)])
 
-        if self.rounding is not None:
-            arm = self.in_arm[1].view(np.uint8)
-            above, under = np.take(table, 2 * arm), np.take(table, 2 * arm + 1)
-            return np.asarray(
-                above + (under - above) * self._below(slice(None), np.take(values, arm))
-            )
+    def _steps(self, values: Floats, scales: Floats) -> Callable[[slice], Floats]:
+        """That h for each column of `values` and `scales` (arms × sums), as sums × some rows."""
+        heights = scales / np.array(self.masses)[:, None]
+        pairs = zip(self._unprojected, values, strict=True)
+        floors = -heights * np.array([arm.at(own, raw=True) for arm, own in pairs])
 
-        def look_up(outcome: Floats, treated: Bools) -> Floats:
-            below = ((outcome <= values[1]) & treated) | ((outcome <= values[0]) & ~treated)
-            return np.take(table, 2 * treated.view(np.uint8) + below)
+        def look_up(rows: slice) -> Floats:
+            arm = self.in_arm[1][rows].astype(np.intp)
+            out = heights.T.take(arm, axis=1)
+            out *= self._below(rows, values.T.take(arm, axis=1))
+            out += floors.T.take(arm, axis=1)
+            return np.asarray(out)
 
-        return rowwise(look_up, self.outcome, self.in_arm[1])
+        return look_up
 
     def cdf_errors(self, arm: int, quantiles: Floats) -> Floats:
         """Roughly, the sampling error of the arm's cdf at each of its quantiles."""
@@ -227,23 +235,32 @@ class PotentialOutcomes:
         below = self.cdf_deviation(arm, float(self.arms[arm].quantile(np.array(tau))))
         return below * (0.0 if np.isnan(sparsity) else -sparsity)
 
-    def _quantile_influence(self, quantiles: Floats, log: Log) -> Floats:
-        """Of the differences in quantiles. A column is NaN where the influence does not exist."""
-        self._require_memory(len(quantiles))
+    def _quantile_steps(self, quantiles: Floats, log: Log) -> tuple[Floats, Floats, Bools]:
+        """For the differences in quantiles: each arm's values and scales, and where the influence
+        does not exist."""
         slopes = np.array([self.sparsities(arm, quantiles) for arm in (0, 1)])
-
         values = np.array([arm.quantile(quantiles) for arm in self.arms])
-        scales = np.nan_to_num(slopes) * [
-            [1],
-            [-1],
-        ]  # a cdf that is too high gives too low a quantile
+        self._report(quantiles, slopes, log)
+        signs = np.array([[1], [-1]])  # a cdf that is too high gives too low a quantile
+        return values, np.nan_to_num(slopes) * signs, np.isnan(slopes).any(axis=0)
 
+    def _quantile_influence(self, quantiles: Floats, log: Log) -> Floats:
+        self._require_memory(len(quantiles))
+        values, scales, undefined = self._quantile_steps(quantiles, log)
         out = self.influence(
             lambda j: self.steps(values[:, j].tolist(), scales[:, j].tolist()), len(quantiles)
         )
-        undefined = np.isnan(slopes).any(axis=0)
         out[:, undefined] = np.nan
-        self._report(quantiles, slopes, log)
+        return out
+
+    def effect_product(self, quantiles: Floats, log: Log) -> Floats | None:
+        """The cross-product of `effect_influence`, if it can be had a block of rows at a time."""
+        if not (isinstance(self.total, Streaming) and self.total.streams):
+            return None
+        self._require_memory(len(quantiles), False)
+        values, scales, undefined = self._quantile_steps(quantiles, log)
+        out = self.total.product(self._steps(values, scales), len(quantiles))
+        out[undefined] = out[:, undefined] = np.nan
         return out
 
     def _report(self, quantiles: Floats, slopes: Floats, log: Log) -> None:

@@ -192,7 +192,7 @@ def _coefficients(design: Design, score: Score | None) -> tuple[pd.DataFrame | N
     errors = np.sqrt(np.diag(back @ score.bread @ back.T) / design.observations)
     if design.weighted or design.clusters is not None:
         errors = standard_errors(
-            score.basis * score.residual[:, None] @ score.bread @ back.T, design.units
+            score.basis[:] * score.residual[:, None] @ score.bread @ back.T, design.units
         )
     columns = {"estimate": back @ score.equation.point, "std_error": errors}
     table = pd.DataFrame(columns, list(names := score.equation.names))

@@ -138,4 +138,6 @@ def _for_target(found: Estimates, count: float, request: Request, log: Log) -> E
     in_target = np.arange(len(influence))[:, None] >= found.design.size
     ratios = standard_errors(influence, units) / standard_errors(influence * in_target, units)
     degrees = np.where(np.isnan(ratios), np.inf, (count - 1) * ratios**4)
-    return replace(found, influence=lambda: influence, degrees=lambda: degrees, student=True)
+    return replace(
+        found, influence=lambda: influence, product=None, degrees=lambda: degrees, student=True
+    )

@@ -66,6 +66,8 @@ class Estimates:
     # A linear fit that depends on the rows much as the estimates do, if not the usual one.
     model: Callable[[], working.Working] | None = None
     tied: Callable[[], Tied] | None = None
+    # The influence's cross-product, where there is a quick way to it. Whoever replaces one, replaces both.
+    product: Callable[[], Floats | None] | None = None
     levels: Levels | None = None  # of a regression's held factors; its constant is then a filler
 
     def working(self) -> working.Working:
@@ -116,5 +118,6 @@ def unconditional(
         outcomes.effect(quantiles)[:, None],
         lambda: outcomes.effect_influence(quantiles, log),
         outcomes=outcomes,
+        product=None if quantiles is None else lambda: outcomes.effect_product(quantiles, log),
         tied=None if quantiles is None else lambda: ties.TiedEffects(outcomes, quantiles),
     )

@@ -28,6 +28,8 @@ from ivqte.first_step.scores.compliers import by_contrast
 from ivqte.first_step.scores.projection import nonnegative
 from ivqte.inference import quantile_sandwich as sandwich
 from ivqte.inference.dummies import Equations, Levels
+from ivqte.inference.quantile_meat import Planes
+from ivqte.inference.working import Working, on_basis
 from ivqte.numerics import quantile_lp
 from ivqte.numerics.arrays import Floats
 
@@ -123,6 +125,25 @@ class KappaQuantiles(Kappa):
                         out[j] = total.influence(out[j].T).T
             return out.reshape(-1, design.size).T
 
+        def product() -> Floats | None:
+            if (
+                design.effects
+                or design.rounding is not None
+                or crowded
+                or (total and not total.streams)
+            ):
+                return None
+            found = [bread(j) for j in range(len(quantiles))]
+            sandwich.report_mass_points(quantiles, found, False, log)
+            inverses = [None if each.rests_on_mass else back @ each.inverse for each in found]
+            planes = Planes(
+                regression.basis, regression.outcome + regression.zero, coefficients, quantiles
+            )
+            return planes.sandwich(total or signed, inverses)
+
+        def model() -> Working:
+            return on_basis(back @ regression.basis.T, lambda: regression.basis, signed, None)
+
         def tied() -> TiedPlanes:
             through = np.array([bread(j).through for j in range(len(quantiles))])
             found = (quantiles, solved, estimates, through, projected, request.seed)
@@ -151,6 +172,8 @@ class KappaQuantiles(Kappa):
             response=Response("identity", total),
             degrees=lambda: np.array([bread(j).degrees for j in range(len(quantiles))]),
             tied=tied,
+            model=None if total or design.effects else model,
+            product=product,
             levels=levels,
         )
 

@@ -1,6 +1,7 @@
 """Two-stage least squares, the papers' linear benchmark."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -18,8 +19,8 @@ from ivqte.formula.syntax import spell
 from ivqte.inference.dummies import linear_levels
 from ivqte.inference.small_sample import assess
 from ivqte.inference.working import Working, on_basis
-from ivqte.numerics.arrays import Floats
-from ivqte.numerics.linalg import gram, orthonormal_basis, project
+from ivqte.numerics.arrays import Floats, blocks
+from ivqte.numerics.linalg import orthonormal_basis
 
 
 @dataclass(frozen=True)
@@ -29,30 +30,32 @@ class TwoStage(Estimator):
 
     def estimate(self, design: Design, request: Request, log: Log) -> Estimates:
         exogenous, first = first_stage(design, log)
-        weights, columns = design.weights, design.inner.regressors()
+        weights, own = design.weights, design.inner
+        columns = own.regressors()
         mapping = orthonormal_basis(columns, weights)
-        basis, back = mapping(columns), mapping.to_columns()
-        fitted = project(exogenous, weights, basis)
-        hessian = gram(fitted, weights)
-        if np.linalg.eigvalsh(hessian)[0] < 1e-14:
+        back, origin = mapping.to_columns(), weights @ own.outcome
+        # The fitted regressors, on an orthonormal basis of their own, are exogenous @ slopes.
+        slopes = sum(
+            (exogenous[r].T * weights[r]) @ mapping(columns[r]) for r in blocks(design.size, 16)
+        )
+        axes, sizes, turn = np.linalg.svd(slopes, full_matrices=False)
+        if len(sizes) < mapping.size or sizes[-1] < 1e-7:
             raise _unidentified(design)
-        origin = weights @ design.inner.outcome
-        outcome = design.inner.outcome - origin
-        point = np.linalg.solve(hessian, (weights * outcome) @ fitted)
-        values = back @ point
+        solver = back @ (turn.T / sizes) @ axes.T
+        values = solver @ ((weights * (own.outcome - origin)) @ exogenous)
+        columns -= mapping.centre
+        residual = own.outcome - origin - columns @ values[:-1]
         values[-1] += origin
-
         assert design.instruments is not None
         log.later(report_strength, first, request.corrected, log)
         log.later(strength.check_each_column, design, design.instruments.values, log)
 
-        def influence() -> Floats:
-            residual = weights * (outcome - basis @ point)
-            return np.asarray(back @ np.linalg.solve(hessian, fitted.T) * residual).T
-
+        @cache
         def model() -> Working:
-            own = fitted @ np.linalg.inv(np.linalg.cholesky(hessian)).T
-            return on_basis(back @ np.linalg.solve(hessian, fitted.T), own, weights, design.within)
+            def basis() -> Floats:
+                return np.asarray(exogenous @ np.linalg.qr(slopes)[0])
+
+            return on_basis(solver @ exogenous.T, basis, weights, design.within)
 
         return Estimates(
             "Two-Stage Least Squares",
@@ -60,7 +63,7 @@ class TwoStage(Estimator):
             design,
             design.regressor_names,
             values[None],
-            influence,
+            lambda: (model().loadings.T * residual).T,
             response=Response("identity", None),
             fitted_terms=len(values) + design.levels - design.nested,
             first_stage=first,
@@ -89,7 +92,8 @@ def first_stage(design: Design, log: Log) -> tuple[Floats, Estimates]:
     order = [*useful, *range(width), -1]
     basis, back = mapping(columns), mapping.to_columns()[order]
     point = (weights * design.inner.treatment) @ basis
-    residual = weights * (design.inner.treatment - basis @ point)
+    residual = design.inner.treatment - basis @ point
+    model = cache(lambda: on_basis(back @ basis.T, lambda: basis, weights, design.within))
     own, values = design.explaining_treatment(), back @ point
     return basis, Estimates(
         "First Stage",
@@ -97,9 +101,9 @@ def first_stage(design: Design, log: Log) -> tuple[Floats, Estimates]:
         own,
         tuple(names[j] for j in order),
         values[None],
-        lambda: (back @ basis.T * residual).T,
+        cache(lambda: (model().loadings.T * residual).T),
         fitted_terms=len(order) + design.levels - design.nested,
-        model=lambda: on_basis(back @ basis.T, basis, weights, design.within),
+        model=model,
         levels=linear_levels(own, lambda: _exogenous(design)[:, order[:-1]], values, weights),
     )
 
@@ -117,7 +121,9 @@ def report_strength(first: Estimates, corrected: bool, log: Log) -> None:
         model = first.working()
         model = replace(model, loadings=model.loadings[:, own])
         terms, columns = first.terms[own], influence.T[:, :, None]
-        units = assess(model, list(columns), terms, units, first.fitted_terms, "auto", False).units
+        units = assess(
+            model, columns.__getitem__, terms, units, first.fitted_terms, "auto", False
+        ).units
     cov = covariance(influence, units, first.fitted_terms)
     scale, slopes = np.sqrt(np.diag(cov)), first.values[0, own]
     if np.all(scale <= 1e-12 * np.abs(slopes).max()):

@@ -38,13 +38,14 @@ class Arm:
 
 def arms(design: Design, loadings: Floats) -> list[Arm]:
     """Kish's counts under the estimate's own weights. A continuous treatment has one arm."""
-    sizes, assignment, units = np.abs(loadings), design.assignment, design.units
+    assignment, units = design.assignment, design.units
     groups = {"": np.ones(design.size, dtype=bool)}
     if is_binary(assignment) and (not design.instruments or len(design.instruments.names) == 1):
         groups = {f" with {design.assignment_name} = {z}": assignment == z for z in (0, 1)}
-    found = []
+    found, own = [], np.empty(design.size)
     for name, rows in groups.items():
-        own = sizes * rows
+        np.abs(loadings, out=own)
+        own *= rows
         clusters = tuple(effective_rows(np.bincount(way, own)) for way in units.ways)
         count = rows.sum() if units.repeats is None else units.repeats @ rows
         found.append(Arm(name, round(float(count)), units.effective(own), clusters))

@@ -157,7 +157,7 @@ class _Parts:
             factor = self._score.unshrink
         parts = {"terms": influence, "mean": (design.weights * factor)[:, None]}
         if score := self._score:
-            parts["score"] = score.basis * (score.residual * factor)[:, None]
+            parts["score"] = score.basis[:] * (score.residual * factor)[:, None]
             if score.within:
                 parts["score levels"] = score.within.effects.dummies(score.residual * factor)
         for j, each in enumerate(self.equations):
@@ -185,7 +185,7 @@ class _Parts:
                     own -= effects.sums(total.weights * each.moments)[:, None] * part["mean"]
                 if total and score:
                     gains = effects.dummies(each.moments * total.sensitivity * score.slope).T
-                    own += gains @ score.basis @ score.bread @ part["score"]
+                    own += gains @ score.basis[:] @ score.bread @ part["score"]
                     if score.within:
                         ones = score.within.effects.dummies(np.ones(len(score.slope)))
                         own += gains @ ones @ part["score levels"]

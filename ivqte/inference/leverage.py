@@ -4,7 +4,7 @@ Both come from a working model, as in Bell and McCaffrey (2002). As in Imbens an
 the rows of a cluster are correlated in it, by as much as the estimate's own influence shows.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -52,9 +52,9 @@ class Leverage:
             self._crossing = [j for j, own in factors if ids is None or not nests(own, ids)]
 
     def of_terms(
-        self, influence: Sequence[Floats], order: Iterable[int], every: bool
+        self, influence: Callable[[int], Floats], order: Iterable[int], every: bool
     ) -> dict[int, Shrinkage]:
-        """For each term in which it might matter, or for `every` one. `influence` has each
+        """For each term in which it might matter, or for `every` one. `influence` gives each
         term's columns, and `order` lists the terms that matter most first."""
         size, width = len(self._loadings), self._working.width
         units = size if self._ids is None else self._ids.max() + 1
@@ -63,14 +63,14 @@ class Leverage:
         for term in order:
             if every or not self._is_plainly_regular(term):
                 own = self._loadings[:, term]
-                alike = 0.0 if self._ids is None else self._alike(own, influence[term])
+                alike = 0.0 if self._ids is None else self._alike(own, influence(term))
                 found[term] = (self._exact if len(found) < affordable else self._bound)(own, alike)
         return found
 
     def _is_plainly_regular(self, term: int) -> bool:
         """The units' leverages sum to the number of coefficients, which bounds their average."""
-        sizes = np.abs(self._loadings[:, term])
-        shares = (sizes if self._ids is None else np.bincount(self._ids, sizes)) ** 2
+        sizes = self._loadings[:, term]
+        shares = (sizes if self._ids is None else np.bincount(self._ids, np.abs(sizes))) ** 2
         count, width = effective_rows(shares), self._working.width
         most = min(width * shares.max() / shares.sum(), np.sqrt(width / count))
         if self._crossing and count > _PLENTY:

@@ -9,7 +9,7 @@ import numpy as np
 from ivqte.base.findings import Log
 from ivqte.core.potential import report_mass_point
 from ivqte.errors import listing
-from ivqte.numerics.arrays import Floats, Ints, weighted_sd
+from ivqte.numerics.arrays import Floats, Ints, order_statistic, weighted_sd
 from ivqte.numerics.distribution import weighted_distribution
 
 _NORMAL_IQR = 1.349
@@ -32,7 +32,7 @@ def residual_scale(residual: Floats, weights: Floats, rule: str) -> float:
     if rule == "robust":
         if weights.min() == weights.max():
             ranks = np.ceil(_QUARTILES * len(residual)).astype(int) - 1
-            low, high = (np.partition(residual, rank)[rank] for rank in ranks)
+            low, high = (order_statistic(residual, rank) for rank in ranks)
         else:
             low, high = weighted_distribution(residual, weights).quantile(_QUARTILES)
         scale = min(scale, (high - low) / _NORMAL_IQR) or scale

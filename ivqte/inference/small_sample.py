@@ -1,7 +1,7 @@
 """Decide for which terms the usual standard errors fall short, and by what they are corrected."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -42,7 +42,7 @@ class Correction:
 
 def assess(
     model: working.Working,
-    influence: Sequence[Floats],
+    influence: Callable[[int], Floats],
     terms: tuple[str, ...],
     units: Units,
     fitted_terms: int,
@@ -50,7 +50,7 @@ def assess(
     always: bool,
     lone: bool = False,
 ) -> Correction:
-    """`influence` has each term's columns. Terms beyond the model's are treated as the first.
+    """`influence` gives each term's columns. Terms beyond the model's are treated as the first.
     With `always`, every term is corrected however little it needs. `lone` says that one arm is
     a single unit; otherwise the rest of each arm can speak for a giant that is fitted exactly."""
     size, known = model.loadings.shape
@@ -96,7 +96,7 @@ def for_a_test(total: WeightedSum, design: Design, vcov: str, log: Log) -> tuple
     model, units, factor, degrees = working.of_sum(total, design), design.units, 1.0, np.inf
     counts.check_clusters(units, log)
     centred = (design.outcome - design.weights @ design.outcome) * (2 * design.treatment - 1)
-    influence = [total.influence(centred[:, None])]
+    influence = [total.influence(centred[:, None])].__getitem__
     for ids in (units.ways or (None,)) if vcov == "auto" else ():
         usual = usual_factor(units, ids, design.size, 0)
         for each in Leverage(model, ids, units.repeats).of_terms(influence, [0], False).values():

@@ -15,7 +15,7 @@ from ivqte.design.data import Design
 from ivqte.first_step.regressions.imputation import Augmented, Imputed, Regression, Smoothed
 from ivqte.first_step.scores.compliers import Reweighted
 from ivqte.first_step.scores.score import IndexScore
-from ivqte.numerics.arrays import Floats
+from ivqte.numerics.arrays import Floats, blocks
 from ivqte.numerics.effects import Within
 from ivqte.numerics.linalg import MOST_LEVERAGE, orthonormal_basis
 
@@ -61,19 +61,24 @@ def of_regression(columns: Floats, weights: Floats, within: Within | None = None
     """Least squares on `columns`, with the constant last, and on any fixed effects."""
     columns = within.partialled(columns) if within else columns
     mapping = orthonormal_basis(columns, weights)
-    basis = mapping(columns)
-    return on_basis(mapping.to_columns() @ basis.T, basis, weights, within)
+    turn, pulls = mapping.to_columns(), np.empty((columns.shape[1] + 1, len(columns)))
+    for rows in blocks(len(columns), min(len(pulls), 64)):
+        pulls[:, rows] = turn @ mapping(columns[rows]).T
+    return on_basis(pulls, lambda: mapping(columns), weights, within)
 
 
-def on_basis(pulls: Floats, basis: Floats, weights: Floats, within: Within | None) -> Working:
+def on_basis(
+    pulls: Floats, basis: Callable[[], Floats], weights: Floats, within: Within | None
+) -> Working:
     """`pulls` is terms × rows, and is overwritten. `basis` is orthonormal, with a constant first."""
     pulls *= weights
-
     grouped = Grouped(within, np.ones(len(weights)), weights) if within else None
-    own = basis[:, bool(within) :]
-    return Working(
-        pulls.T, basis.shape[1], lambda: Fit(own, own * weights[:, None], 1.0, grouped), grouped
-    )
+
+    def fit() -> Fit:
+        own = basis()[:, bool(within) :]
+        return Fit(own, own * weights[:, None], 1.0, grouped)
+
+    return Working(pulls.T, len(pulls), fit, grouped)
 
 
 def by_assignment(design: Design) -> Floats:
@@ -113,7 +118,7 @@ def of_sum(total: WeightedSum, design: Design) -> Working:
         pull, solver = through_score()
         shifts = score.basis @ score.bread * pull[:, None]
         restored = 1.0 if score.unshrink is None else score.unshrink
-        own = Fit(shifts, score.basis * solver[:, None], restored, grouped)
+        own = Fit(shifts, score.basis[:] * solver[:, None], restored, grouped)
         return _by_arm(total, design, loadings).then(own)
 
     return Working(loadings[:, None], width, fit, grouped)

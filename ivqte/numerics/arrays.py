@@ -12,6 +12,7 @@ Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
 Bools: TypeAlias = NDArray[Any]
 
+_BRACKETING = 4000
 _BLOCK_NUMBERS = 2**17  # a block of this many doubles stays in the processor's cache
 
 
@@ -60,7 +61,20 @@ def is_binary(values: Floats) -> bool:
 def weighted_sd(values: Floats, weights: Floats) -> float:
     """The standard deviation, with no degrees-of-freedom correction."""
     total = weights.sum()
-    return float(np.sqrt(weights @ (values - weights @ values / total) ** 2 / total))
+    squares = values - weights @ values / total
+    squares *= squares
+    return float(np.sqrt(weights @ squares / total))
+
+
+def order_statistic(values: Floats, rank: int) -> float:
+    """In a long array, a sample brackets it, and only the values in between are sorted."""
+    if (step := len(values) // _BRACKETING) > 8:
+        sample, reach = np.sort(values[::step]), 2 * int(_BRACKETING**0.5)
+        low, high = sample[np.clip(rank // step + np.array([-reach, reach]), 0, len(sample) - 1)]
+        between = values[np.flatnonzero((inside := values >= low) & (values <= high))]
+        if 0 <= (own := rank - len(values) + np.count_nonzero(inside)) < len(between):
+            values, rank = between, int(own)
+    return float(np.partition(values, rank)[rank])
 
 
 def effective_rows(weights: Floats) -> float:

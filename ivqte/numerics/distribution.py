@@ -82,10 +82,13 @@ def weighted_distribution(
     outcome: Floats, weights: Floats, running_max: bool = False
 ) -> Distribution:
     order = np.argsort(outcome)
-    ordered = outcome[order]
-    ends = np.append(np.flatnonzero(ordered[1:] != ordered[:-1]), len(ordered) - 1)
-    raw = np.cumsum(weights[order])[ends]
-    return Distribution(ordered[ends], np.diff(ends, prepend=-1), *proper(raw, running_max))
+    outcome, weights = outcome[order], weights[order]
+    del order
+    raw, counts = np.cumsum(weights, out=weights), np.broadcast_to(1, len(outcome))
+    if not (new := outcome[1:] != outcome[:-1]).all():
+        ends = np.append(np.flatnonzero(new), len(outcome) - 1)
+        outcome, raw, counts = outcome[ends], raw[ends], np.diff(ends, prepend=-1)
+    return Distribution(outcome, counts, *proper(raw, running_max))
 
 
 def proper(sums: Floats, running_max: bool) -> tuple[Floats, Floats]:
@@ -96,4 +99,4 @@ def proper(sums: Floats, running_max: bool) -> tuple[Floats, Floats]:
     """
     raw = sums / sums[-1]
     monotone = np.maximum.accumulate(raw) / raw.max() if running_max else np.sort(raw)
-    return raw, np.clip(monotone, 0.0, 1.0)
+    return raw, np.clip(monotone, 0.0, 1.0, out=monotone)

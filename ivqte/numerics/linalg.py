@@ -1,12 +1,14 @@
 """Orthonormal bases, which make every fit blind to the scale and origin of its columns."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ivqte.numerics.arrays import Bools, Floats, Ints, blocks
 
 MOST_LEVERAGE = 0.9  # a row with more is all but fitted exactly, so its residual says nothing
+MOST_KEPT = 2**24  # numbers in a basis
 _COLLINEAR = 1e-7  # the share of a column's length that must be new; R's lm uses the same
 _ROUNDING = 1e-14  # below this share of its uncentred length, a column's variation is rounding
 _CHOLESKY_IS_SAFE = 1e-3  # a cross-product squares the condition number, so stay well clear
@@ -16,7 +18,8 @@ def gram(matrix: Floats, weights: Floats) -> Floats:
     """matrix' diag(weights) matrix, without a copy of the whole matrix."""
     total = np.zeros((matrix.shape[1],) * 2)
     for rows in blocks(len(matrix), min(matrix.shape[1], 64)):
-        total += (matrix[rows].T * weights[rows]) @ matrix[rows]
+        part = matrix[rows]
+        total += (part.T * weights[rows]) @ part
     return total
 
 
@@ -58,6 +61,30 @@ class Basis:
         back[-1, 0] = 1.0
         back[-1, 1:] = -self.centre @ self.rotation
         return back
+
+
+class Mapped:
+    """A basis that is too long to keep. Its rows are made as they are asked for."""
+
+    def __init__(self, mapping: Basis, columns: Floats) -> None:
+        self._mapping, self._columns = mapping, columns
+        self.shape = (len(columns), mapping.size)
+
+    @staticmethod
+    def if_long(mapping: Basis, columns: Floats) -> Any:
+        return (Mapped if columns.size >= MOST_KEPT else Basis.__call__)(mapping, columns)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: slice | Bools) -> Floats:
+        return self._mapping(self._columns[rows])
+
+    def __matmul__(self, other: Floats) -> Floats:
+        out = np.empty((len(self), *other.shape[1:]))
+        for rows in blocks(*self.shape):
+            out[rows] = self[rows] @ other
+        return out
 
 
 class SideBySide:

@@ -13,7 +13,7 @@ import numpy as np
 from ivqte.base.progress import track
 from ivqte.errors import IvqteError
 from ivqte.numerics import quantile_lp
-from ivqte.numerics.arrays import Floats, Ints, blocks, distinct_rows
+from ivqte.numerics.arrays import Bools, Floats, Ints, blocks, distinct_rows
 from ivqte.numerics.linalg import orthonormal_basis
 from ivqte.numerics.quantile_start import approach, check_loss
 from ivqte.numerics.simplex import descend
@@ -127,38 +127,75 @@ def _round(
 ) -> tuple[Floats, Floats]:
     """Solve on the `size` rows nearest each start: certified answers (or NaN), and new starts."""
     columns, weights = problem.columns, problem.weights
-    near = np.empty((len(quantiles), size), dtype=np.int64)
-    rows = np.empty((len(quantiles), len(columns), size))
-    residuals, pull = np.empty(near.shape), np.empty((len(quantiles), len(columns)))
-    below, losses = [], []
-    for j, tau in enumerate(quantiles):
-        residual = problem.outcome - starts[:, j] @ columns
-        losses.append(check_loss(residual, weights, tau))
-        residual += problem.jitter
-        near[j] = chosen = np.argpartition(np.abs(residual) / problem.reach, size - 1)[:size]
-        below.append(residual < 0)
-        dual = (tau - below[j]) * weights
-        dual[chosen] = 0.0
-        pull[j] = columns @ dual
-        rows[j] = columns[:, chosen] * weights[chosen]
-        residuals[j] = residual[chosen] * weights[chosen]
+    near, below, pull = _working_sets(problem, quantiles, starts, size)
+    rows = np.ascontiguousarray(columns.take(near, axis=1).transpose(1, 0, 2))
+    residuals = problem.outcome[near] - (starts.T[:, None] @ rows)[:, 0] + problem.jitter[near]
+    rows *= weights[near][:, None]
+    own = quantiles[:, None] - np.take_along_axis(below, near, axis=1)
+    pull -= (rows @ own[:, :, None])[:, :, 0]
     tolerance = 1e-3 * abs(problem.tilt[0])
-    vertices = descend(rows, residuals, quantiles, pull + problem.tilt, tolerance)
-    answer, starts = np.full(starts.shape, np.nan), starts.copy()
+    vertices = descend(rows, residuals * weights[near], quantiles, pull + problem.tilt, tolerance)
+
+    found, slopes = np.full(starts.shape, np.nan), vertices.slopes.copy()
     for j in np.flatnonzero(vertices.solved).tolist():
-        tau, basic = quantiles[j], near[j, vertices.basic[j]]
-        slopes = tau - below[j]
-        slopes[near[j]] = vertices.slopes[j]
-        vertex = _vertex(problem, basic, pull[j] + rows[j] @ vertices.slopes[j])
-        if vertex is None:
-            continue
-        coefficients, slopes[basic] = vertex
-        loss, certified = _certify(problem, tau, coefficients, slopes)
-        if certified:
-            answer[:, j] = coefficients
-        elif loss < losses[j]:
-            starts[:, j] = coefficients
-    return answer, starts
+        basic = vertices.basic[j]
+        if vertex := _vertex(problem, near[j, basic], pull[j] + rows[j] @ slopes[j]):
+            found[:, j], slopes[j, basic] = vertex
+    # The dual solution has these slopes in the working set, and the starts' signs elsewhere.
+    slopes = np.clip(slopes, quantiles[:, None] - 1, quantiles[:, None])
+    losses, gaps = _losses(problem, quantiles, found, below)
+    left = problem.outcome[near] * weights[near] - (found.T[:, None] @ rows)[:, 0]
+    gaps += np.einsum("pm,pm->p", own - slopes, left)
+    gaps += np.linalg.norm(pull + (rows @ slopes[:, :, None])[:, :, 0], axis=1)
+    if (certified := gaps <= GAP * losses + problem.floor).all():
+        return found, starts
+    better = losses < _losses(problem, quantiles, starts, below)[0]
+    return np.where(certified, found, np.nan), np.where(better, found, starts)
+
+
+def _working_sets(
+    problem: _Problem, quantiles: Floats, starts: Floats, size: int
+) -> tuple[Ints, Bools, Floats]:
+    """For each start: the nearest rows, which of all rows lie below it, and their pull on it."""
+    columns, count = problem.columns, len(problem.outcome)
+    below, under = np.empty((len(quantiles), count), bool), np.zeros(starts.T.shape)
+    distances = np.empty(below.shape, dtype=np.float32)
+    for rows in blocks(count, len(quantiles) + len(columns)):
+        residual = starts.T @ columns[:, rows]
+        np.subtract(problem.outcome[rows] + problem.jitter[rows], residual, out=residual)
+        np.less(residual, 0.0, out=below[:, rows])
+        np.divide(np.abs(residual, out=residual), problem.reach[rows], out=distances[:, rows])
+        under += (
+            np.multiply(below[:, rows], problem.weights[rows], out=residual) @ columns[:, rows].T
+        )
+    near = np.array([_least(each, size) for each in distances])
+    return near, below, np.outer(quantiles, columns @ problem.weights) - under
+
+
+def _least(values: Floats, size: int) -> Ints:
+    """The places of the `size` least values. A sample rules out most of the rest first."""
+    step = max(1, size // 50)
+    sample = values[::step]
+    if len(sample) > 200:
+        few = np.flatnonzero(values <= np.partition(sample, 100)[100])
+        if len(few) >= size:
+            return np.asarray(few[np.argpartition(values[few], size - 1)[:size]])
+    return np.argpartition(values, size - 1)[:size]
+
+
+def _losses(
+    problem: _Problem, quantiles: Floats, points: Floats, below: Bools
+) -> tuple[Floats, Floats]:
+    """The objective at each point, and its excess over Σ weight × (τ - below) × residual."""
+    level, negative, excess = np.zeros((3, len(quantiles)))
+    for rows in blocks(len(problem.outcome), len(quantiles) + len(points)):
+        residual, weights = points.T @ problem.columns[:, rows], problem.weights[rows]
+        np.subtract(problem.outcome[rows], residual, out=residual)
+        level += residual @ weights
+        which, row = np.divmod(np.flatnonzero((residual < 0) != below[:, rows]), len(weights))
+        excess += np.bincount(which, np.abs(residual[which, row]) * weights[row], len(quantiles))
+        negative += np.minimum(residual, 0.0, out=residual) @ weights
+    return quantiles * level - negative, excess
 
 
 def _vertex(problem: _Problem, basic: Ints, pull: Floats) -> tuple[Floats, Floats] | None:

@@ -4,11 +4,14 @@ Only speed depends on this module. The simplex reaches the optimum from any star
 """
 
 import numpy as np
+from scipy.special import ndtri
 
 from ivqte.base.progress import track
 from ivqte.numerics.arrays import Floats
 
 _MOST_STEPS = 12
+_NEAR = 4.0
+_TREND = 3  # solved quantiles, whose trend gives the next one's start
 _SAMPLE = 4000  # rows that are enough to place a band or shift a plane
 
 
@@ -29,22 +32,28 @@ def approach(
     """Near-optimal coefficients by quantile, smoothing over about `band` rows.
 
     `columns` is k × n and orthonormal, with the constant first. The work moves outwards from
-    the median, and each quantile starts from its neighbour.
+    the median, and each quantile starts from its neighbours.
     """
     width, count = columns.shape
     found = np.empty((width, len(quantiles)))
     sample = slice(None, None, max(1, count // _SAMPLE))
     sample_columns = np.ascontiguousarray(columns[:, sample])
-    order = np.argsort(np.abs(quantiles - 0.5), kind="stable")
+    order, deviates = np.argsort(np.abs(quantiles - 0.5), kind="stable"), ndtri(quantiles)
+    total = columns @ weights
     for place, j in enumerate(track(order, "Quantiles", len(order))):
-        tau = quantiles[j]
-        solved = order[:place]
-        neighbour = solved[np.abs(quantiles[solved] - tau).argmin()] if place else None
-        guess = start.copy() if neighbour is None else found[:, neighbour].copy()
+        tau, solved = quantiles[j], order[:place]
+        nearest = solved[np.argsort(np.abs(quantiles[solved] - tau), kind="stable")[:_TREND]]
+        guess = found[:, nearest[0]].copy() if place else start.copy()
+        if place > 1 and abs(gap := deviates[j] - deviates[nearest[0]]) < 2 * np.ptp(
+            deviates[nearest]
+        ):
+            last = nearest[-1]
+            guess += gap * (guess - found[:, last]) / (deviates[nearest[0]] - deviates[last])
         residual = outcome[sample] - guess @ sample_columns
-        rank = int(tau * len(residual))
-        guess[0] += np.partition(residual, rank)[rank]
-        found[:, j] = _newton(columns, outcome, weights, reach, tau, guess, band, sample)
+        below = np.mean(residual < 0)
+        if not place or abs(below - tau) > 3 * np.sqrt(tau * (1 - tau) / len(residual)):
+            guess[0] += np.partition(residual, rank := int(tau * len(residual)))[rank]
+        found[:, j] = _newton(columns, outcome, weights, reach, tau, guess, band, sample, total)
     return found
 
 
@@ -57,34 +66,38 @@ def _newton(
     coefficients: Floats,
     band: int,
     sample: slice,
+    total: Floats,
 ) -> Floats:
     width, count = columns.shape
     if 2 * band > count:
         return coefficients
     residual = outcome - coefficients @ columns
-    loss = check_loss(residual, weights, tau)
     for _ in range(_MOST_STEPS):
-        distance = np.abs(residual) / reach
-        rank = len(distance[sample]) * band // count
-        half_width = np.partition(distance[sample], rank)[rank]
+        distance = np.abs(residual[sample]) / reach[sample]
+        rank = len(distance) * band // count
+        half_width = np.partition(distance, rank)[rank]
         if half_width < 1e-9:  # the plane lies on a mass point
             break
-        inside = np.flatnonzero(distance < half_width)
-        window = 2 * half_width * reach[inside]
-        slopes = tau - (residual < 0)
-        slopes[inside] = tau - 0.5 + residual[inside] / window
-        gradient = columns @ (slopes * weights)
-        near = columns[:, inside]
+        inside = np.flatnonzero(np.abs(residual) < half_width * reach)
+        window, near, own = (
+            2 * half_width * reach[inside],
+            columns.take(inside, axis=1),
+            residual[inside],
+        )
+        smoothing = ((own < 0) - 0.5 + own / window) * weights[inside]
+        gradient = tau * total - columns @ (weights * (residual < 0)) + near @ smoothing
         hessian = (near * (weights[inside] / window)) @ near.T
         hessian.flat[:: width + 1] += 0.02 * hessian[0, 0] + 1e-12
         step = np.linalg.solve(hessian, gradient)
-        if gradient @ gradient < width * band / 4:  # within the smoothing's own error after this
+        if (
+            gradient @ gradient < _NEAR * width * band
+        ):  # within the smoothing's own error after this
             return np.asarray(coefficients + step)
-        move = step @ columns
+        move, loss = step @ columns, check_loss(residual, weights, tau)
         for length in (1.0, 0.4, 0.1, 0.02):
             trial = residual - length * move
-            if (trial_loss := check_loss(trial, weights, tau)) < loss:
-                coefficients, residual, loss = coefficients + length * step, trial, trial_loss
+            if check_loss(trial, weights, tau) < loss:
+                coefficients, residual = coefficients + length * step, trial
                 break
         else:
             break

@@ -36,8 +36,8 @@ def gauge(design: Design, covariates: Floats, population: Floats, target: str, l
 def _report(
     design: Design, score: Floats, population: Floats, target: str, remedy: str, log: Log
 ) -> None:
-    chance = 1 - score if target == "treated" else np.minimum(score, 1 - score)
-    if (thin := population @ (chance < _THIN) / population.sum()) > _THIN:
+    rare = (1 - score < _THIN) | ((score < _THIN) & (target != "treated"))
+    if (thin := population[rare].sum() / population.sum()) > _THIN:
         log.doubt(
             "overlap",
             f"Overlap is poor: {thin:.0%} of the population has less than a {_THIN:.0%} chance of "

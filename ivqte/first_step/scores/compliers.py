@@ -7,7 +7,7 @@ import numpy as np
 
 from ivqte.core.potential import WeightedSum
 from ivqte.design.data import Design
-from ivqte.first_step.scores.score import Score
+from ivqte.first_step.scores.score import IndexScore, Score
 from ivqte.numerics.arrays import Floats, blocks, rowwise
 
 
@@ -54,6 +54,32 @@ class Reweighted:
             ).T
         self.score.correct(out, self.sensitivity, values)
         return out
+
+    @property
+    def streams(self) -> bool:
+        score = self.score
+        return type(score) is Score or (isinstance(score, IndexScore) and score.within is None)
+
+    def product(self, values: Callable[[slice], Floats], count: int) -> Floats:
+        """The influence mixes the weighted values, the sampling weights and the score's moments."""
+        score = self.score if isinstance(self.score, IndexScore) else None
+        width = count + 1 + (score.basis.shape[1] if score else 0)
+        cross, sums = np.zeros((width, width)), np.zeros(count)
+        pull = np.zeros((count, width - count - 1))
+        for rows in blocks(len(self.weights), min(width, 64)):
+            own, part = values(rows), np.empty((width, rows.stop - rows.start))
+            np.multiply(own, self.weights[rows], out=part[:count])
+            part[count] = self.sampling[rows]
+            sums += own @ self.weights[rows]
+            if score:
+                basis = score.basis[rows].T
+                pull += own @ (basis * (self.sensitivity[rows] * score.slope[rows])).T
+                np.multiply(basis, score.residual[rows], out=part[count + 1 :])
+                if score.unshrink is not None:
+                    part *= score.unshrink[rows]
+            cross += part @ part.T
+        mix = np.hstack([np.eye(count), -sums[:, None], pull @ score.bread if score else pull])
+        return np.asarray(mix @ cross @ mix.T)
 
 
 def by_contrast(design: Design, score: Score, target: str = "all") -> Reweighted:

@@ -28,7 +28,7 @@ from ivqte.first_step.terms.expansion import (
 from ivqte.first_step.terms.jumps import jumps, raggedness
 from ivqte.first_step.terms.omitted import Evidence, Fitted
 from ivqte.formula.terms import Matrix
-from ivqte.numerics.arrays import Floats, distinct_rows
+from ivqte.numerics.arrays import Floats, blocks, distinct_rows
 from ivqte.numerics.bordered import Bordered, Inverse
 from ivqte.numerics.linalg import MOST_LEVERAGE, gram, leverage
 
@@ -134,7 +134,9 @@ class Check:
     def jumps(self, room: int) -> list[Addition]:
         """The outcome's steps, beyond its curves and the products that predict it."""
         products = [self.additions[j] for j in self._shaping if self.additions[j].is_product]
-        smooth = np.vstack([self.model.basis.T, self.expansion.values([*self.curves, *products])])
+        smooth = np.vstack(
+            [self.model.basis[:].T, self.expansion.values([*self.curves, *products])]
+        )
         return jumps(self.design, self.expansion, smooth.T, products, room)
 
     def worth_adding(self, room: int, lenient: bool) -> list[Addition]:
@@ -167,21 +169,21 @@ def _outcome_residual(design: Design, model: Fitted) -> Floats:
     """What the model's terms leave of the outcome within each arm, on the scale of the model's own
     residuals."""
     ranks = outcome_ranks(design)
-    arms = np.array([1 - design.assignment, design.assignment])
+    for arm in (0, 1):
+        rows = design.assignment == arm
+        ranks -= _fit_to(ranks, model, model.curvature * rows) * rows
+    ranks *= model.curvature
+    ranks *= np.sqrt(model.variance.sum() / max(ranks @ ranks, 1e-300))
+    return ranks
+
+
+def _fit_to(values: Floats, model: Fitted, weights: Floats) -> Floats:
     if model.effects:
         columns = Bordered(model.basis, model.effects)
-        for rows in arms:
-            weights = rows * model.curvature
-            ranks -= rows * (columns @ (Inverse(columns, weights) @ ((weights * ranks) @ columns)))
-    else:
-        slopes = [
-            np.linalg.pinv(gram(model.basis, weights), 1e-10, hermitian=True)
-            @ ((weights * ranks) @ model.basis)
-            for weights in arms * model.curvature
-        ]
-        ranks -= np.einsum("an,an->n", arms, np.array(slopes) @ model.basis.T)
-    residual = model.curvature * ranks
-    return np.asarray(residual * np.sqrt(model.variance.sum() / max(residual @ residual, 1e-300)))
+        return np.asarray(columns @ (Inverse(columns, weights) @ ((weights * values) @ columns)))
+    sums = sum((weights[r] * values[r]) @ model.basis[r] for r in blocks(*model.basis.shape))
+    inverse = np.linalg.pinv(gram(model.basis, weights), 1e-10, hermitian=True)
+    return np.asarray(model.basis @ (inverse @ sums))
 
 
 def fitted(design: Design, score: IndexScore, linear: bool = False) -> Fitted:
@@ -306,7 +308,7 @@ def _unshrink(design: Design, score: IndexScore) -> Floats:
     plain, enlarged = (
         np.minimum(leverage(basis, curvature) + levels, MOST_LEVERAGE)
         for basis in (
-            score.basis[:, : len(design.covariates.names) + (not score.within)],
+            score.basis[:][:, : len(design.covariates.names) + (not score.within)],
             score.basis,
         )
     )

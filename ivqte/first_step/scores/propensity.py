@@ -67,7 +67,7 @@ def trimmed(
     A refit moves the scores a little. Only one that lands ten times beyond the limit starts
     another round.
     """
-    whole, kept, limit = design, np.arange(design.size), trim
+    whole, kept, limit = design, np.arange(design.size, dtype=np.min_scalar_type(design.size)), trim
     score: Score
     while True:
         if isinstance(model, Auto):

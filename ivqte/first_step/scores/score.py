@@ -14,7 +14,7 @@ from ivqte.numerics import bordered, links, newton
 from ivqte.numerics.arrays import Bools, Floats, blocks, rowwise
 from ivqte.numerics.bordered import Span
 from ivqte.numerics.effects import Effects, Within
-from ivqte.numerics.linalg import gram, orthonormal_basis
+from ivqte.numerics.linalg import Mapped, gram, orthonormal_basis
 
 _CERTAIN = 1e-9  # a least-squares score this near 0 or 1 is exactly that
 _WARM_START_ROWS = 50_000
@@ -56,7 +56,7 @@ class IndexScore(Score):
     projects the sensitivity on the series' terms.
     """
 
-    basis: Floats
+    basis: Floats  # or `Mapped`, so take its rows before anything else
     slope: Floats  # of the score in its index
     residual: Floats  # the weighted derivative of the log likelihood in the index
     bread: Floats  # the inverse Hessian
@@ -153,7 +153,7 @@ def on_columns(design: Design, terms: Matrix, link: str, written: str) -> IndexS
         return _with_effects(design, terms, terms.effects, link, written)
     columns = terms.values
     mapping = orthonormal_basis(columns, design.weights)
-    basis = mapping(columns)
+    basis = Mapped.if_long(mapping, columns)
     found = maximum_likelihood(basis, design.assignment, design.weights, link)
     index = basis @ found.point
     values = rowwise(lambda part: links.response(link, part)[0], index)

@@ -1,9 +1,9 @@
 """What a model that is linear in the covariates leaves out: their curves and their products."""
 
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
@@ -64,19 +64,23 @@ def _follow(base: Floats, others: Floats) -> Floats:
 
 def centred_ranks(column: Floats, weights: Floats) -> Floats:
     """Ranks between -1 and 1. In a long column, values that share one of many narrow bins tie."""
+    return _ranks(column, weights)(slice(None))
+
+
+def _ranks(column: Floats, weights: Floats) -> Callable[[slice], Floats]:
     if len(column) > _EXACT_RANKS:
-        gap = column - weights @ column / weights.sum()
-        size = np.abs(gap)
-        size += weights @ size / weights.sum()
-        gap += size
-        gap /= size
-        gap *= _BINS / 2
-        bins = gap.astype(np.intp)
-        mass = np.bincount(bins, weights)
+        mean, parts = weights @ column / weights.sum(), list(blocks(len(column), 4))
+        spread = sum(weights[rows] @ np.abs(column[rows] - mean) for rows in parts) / weights.sum()
+        bins, mass = np.empty(len(column), dtype=np.uint16), np.zeros(_BINS + 1)
+        for rows in parts:
+            size = np.abs(gap := column[rows] - mean) + spread
+            bins[rows] = (gap + size) / size * (_BINS / 2)
+            mass += np.bincount(bins[rows], weights[rows], len(mass))
         fullest = column[bins == np.argmax(mass)] if mass.max() > 0.05 * mass.sum() else column[:1]
         if fullest.min() == fullest.max():  # else an outlier has squeezed the rest together
-            return np.asarray(((2 * np.cumsum(mass) - mass) / mass.sum() - 1).take(bins))
-    return np.asarray(2 * mid_ranks(column, weights) - 1)
+            table = (2 * np.cumsum(mass) - mass) / mass.sum() - 1
+            return lambda rows: table.take(bins[rows])
+    return np.asarray(2 * mid_ranks(column, weights) - 1).__getitem__
 
 
 def outcome_ranks(design: Design) -> Floats:
@@ -141,7 +145,7 @@ class Expansion:
         if index is not None and count > 1 and np.ptp(index) > 1e-6:
             self.columns[INDEX] = np.round(index, 9)  # so that equal rows tie
         self._matrix = matrix
-        self._centred: dict[tuple[str, bool], Floats] = {}
+        self._centred: dict[tuple[str, bool], Callable[[slice], Floats]] = {}
 
     @cached_property
     def _many_valued(self) -> list[str]:
@@ -173,29 +177,29 @@ class Expansion:
     def has(self, addition: Addition) -> bool:
         return all(name in self.columns for name in addition.names)
 
-    def centred(self, name: str, raw: bool = False) -> Floats:
+    def centred(self, name: str, raw: bool = False, rows: slice = slice(None)) -> Floats:
         if (name, raw) not in self._centred:
-            column = self.columns[name]
-            if name not in self._many_valued:
-                column = (column - self.weights @ column) / (np.ptp(column) or 1.0)
-            elif raw:
-                scale = _OUTLYING * weighted_sd(column, self.weights) or 1.0
-                column = np.clip((column - self.weights @ column) / scale, -1.0, 1.0)
-            else:
-                column = centred_ranks(column, self.weights)
-            self._centred[name, raw] = column
-        return self._centred[name, raw]
+            self._centred[name, raw] = self._centring(name, raw)
+        return self._centred[name, raw](rows)
+
+    def _centring(self, name: str, raw: bool) -> Callable[[slice], Floats]:
+        column, is_binary = self.columns[name], name not in self._many_valued
+        if not (raw or is_binary):
+            return _ranks(column, self.weights)
+        scale = np.ptp(column) if is_binary else _OUTLYING * weighted_sd(column, self.weights)
+        mean = self.weights @ column
+        return lambda rows: np.clip((column[rows] - mean) / (scale or 1.0), -1.0, 1.0)
 
     def values(self, additions: Sequence[Addition], rows: slice = slice(None)) -> Floats:
         """Terms × rows."""
         out = np.empty((sum(len(a.powers) for a in additions), len(self.weights[rows])))
-        lines = iter(out)
+        lines, centred = iter(out), cache(lambda name, raw: self.centred(name, raw, rows))
         for addition in additions:
             if addition.cuts:
                 sides = zip(addition.names, addition.cuts, strict=True)
                 parts = [1.0 * (self.columns[name][rows] >= cut) for name, cut in sides]
             else:
-                parts = [self.centred(name, addition.raw)[rows] for name in addition.names]
+                parts = [centred(name, addition.raw) for name in addition.names]
             power, reached = parts[0], 1
             for wanted in addition.powers:
                 for _ in range(wanted - reached - 1):
@@ -215,7 +219,7 @@ class Expansion:
         if len(first) > most:
             sums, spread = np.zeros((2, len(names), len(names)))
             for rows in blocks(len(residual), min(len(names), 64)):
-                part = np.array([self.centred(name)[rows] for name in names])
+                part = np.array([self.centred(name, False, rows) for name in names])
                 sums += (part * residual[rows]) @ part.T
                 part *= part * np.sqrt(variance[rows])
                 spread += part @ part.T

@@ -110,7 +110,7 @@ def evidence(
     the same variance, and each gets its own evidence after the model's."""
     size, width = model.basis.shape
     total = width + len(terms(slice(1)))
-    residuals = np.array([model.residual, *others])
+    residuals = (model.residual, *others)
     sums = np.zeros((len(residuals), total))
     spread, hessian = np.zeros((total, total)), np.zeros((width, total))
     clusters = model.units.clusters if robust else None
@@ -119,14 +119,17 @@ def evidence(
     if robust and clusters is None and model.units.repeats is not None:
         scale = scale / np.sqrt(model.units.repeats)
     ratio = model.curvature.sum() / model.variance.sum()  # constant in an unweighted logit
-    alike = not robust and np.allclose(model.curvature, ratio * model.variance, 1e-9, 0.0)
+    alike = not robust and all(
+        np.allclose(model.curvature[r], ratio * model.variance[r], 1e-9, 0.0)
+        for r in blocks(size, 4)
+    )
     levels, squares = _levels(model, terms), np.zeros(total)
     for rows in blocks(size, min(total, 128)):
         part = np.vstack([model.basis[rows].T, terms(rows)])
         if model.effects:
             squares += np.einsum("kn,kn,n->k", part, part, scale[rows] ** 2)
             part -= model.effects.spread(levels, rows).T
-        sums += residuals[:, rows] @ part.T
+        sums += np.array([each[rows] for each in residuals]) @ part.T
         if not alike:
             hessian += (part[:width] * model.curvature[rows]) @ part.T
         if clusters is None:

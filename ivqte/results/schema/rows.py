@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 from ivqte.core.potential import PotentialOutcomes, WeightedSum
 from ivqte.core.response import Response
 from ivqte.design.data import Design, Interactions, Population
@@ -128,6 +130,8 @@ def _write_score(score: Score) -> Stored:
     stored = put(score, _SCORE)
     if isinstance(score, IndexScore):
         stored |= put(score, _INDEX) | {"equation": maybe(put, score.equation, _EQUATION)}
+        if not isinstance(score.basis, np.ndarray):
+            stored["basis"] = score.basis[:]
         if within := score.within:
             stored |= {"effects": put(within.effects, "ids counts"), "weights": within.weights}
         if held := score.equation and score.equation.held:
