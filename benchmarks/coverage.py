@@ -11,6 +11,7 @@ import os
 PARTS = (
     "real_rows",
     "sampling",
+    "strata",
     "ties",
     "intervals",
     "options",

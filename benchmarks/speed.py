@@ -1,9 +1,9 @@
 """Time ivqte and its peers in turn on the same data, check that they agree, and print a table.
 
-python -m benchmarks.speed             # everything: about five minutes
+python -m benchmarks.speed             # everything: about twenty minutes
 python -m benchmarks.speed solver      # one part
 
-The peers are R's quantreg, DoubleML and statsmodels. Each job runs in a process of its own, so
+The peers are R's quantreg, pyfixest, DoubleML and statsmodels. Each job runs in a process of its own, so
 that its peak memory is its own too.
 """
 
@@ -26,6 +26,8 @@ import numpy as np
 
 from benchmarks import workloads
 from benchmarks.workloads import VENTILES
+
+_WRITTEN = {"absorb": "in `absorb=`", "dummies": "as `C(g)`"}
 
 
 @dataclass(frozen=True)
@@ -122,7 +124,7 @@ def solver():
             10**5,
             VENTILES,
             3,
-            {"solver": 2, "whole_regression": 1},
+            {"solver": 2, "whole_regression": 5},
         ),
         ("1,000,000 × 15, the median", 10**6, np.array([0.5]), 3, {"solver": 2}),
     ):
@@ -150,6 +152,42 @@ def solver():
             )
 
 
+def effects():
+    ours, peer = (timed("two_way", 5, program) for program in ("ivqte", "pyfixest"))
+    _require(np.allclose(ours.answer, peer.answer, rtol=1e-6), "2SLS with fixed effects")
+    _require(ours.gigabytes < 1, "2SLS with fixed effects passed 1 GB")
+    label = "2SLS, 1,000,000 × 5, 10,000 and 30 levels, clustered"
+    _against(label, ours, f"pyfixest ({peer.gigabytes:.1f} GB)", peer.seconds, 1.5)
+
+    for n, levels, repeats in ((10**5, 1000, 9), (10**6, 10_000, 3)):
+        plain = timed("strata", repeats, n, levels, "weighting", True, None)
+        for written in ("absorb", "dummies")[: 1 + (n < 10**6)]:
+            ours = timed("strata", repeats, n, levels, "weighting", True, written)
+            label = f"Complier QTE, {n:,} × 5, {levels:,} strata {_WRITTEN[written]}, 9 quantiles"
+            ratio, without = ours.seconds / plain.seconds, f"without them {plain.seconds:.3g} s"
+            met = ratio <= 5 and ours.gigabytes < 2
+            _row(label, ours, without, f"{ratio:.1f}× the time", "5×, 2 GB", met)
+
+    seconds, theirs = _sparse_quantreg(workloads.stratified(10**5, 1000, 5, False)[0])
+    for written in _WRITTEN:
+        ours = timed("strata", 5, 10**5, 1000, "kappa", False, written)
+        _require(np.allclose(ours.answer[0], theirs, atol=1e-4), "quantiles with fixed effects")
+        label = f"Quantile regression, 100,000 × 6, 1,000 levels {_WRITTEN[written]}, 3 quantiles"
+        _against(f"{label}: whole call", ours, "quantreg sfn", seconds, 1)
+
+
+def _sparse_quantreg(data):
+    """Its seconds, and its first two coefficients at each quartile."""
+    table = data[["y", "g", "d", *(f"x{j}" for j in range(5))]].to_numpy(float)
+    with tempfile.TemporaryDirectory() as folder:
+        table.T.tofile(path := Path(folder, "data"))
+        script = Path(__file__).with_name("quantreg_sparse.R")
+        seconds, *found = map(
+            float, _output("Rscript", script, path, *map(str, table.shape)).split()
+        )
+    return seconds, np.array(found)
+
+
 def learners():
     peer = timed("double_ml", 1, 10_000, 5)
     for label, learner, times in (("weighting", False, 500), ("`Learner`", True, 20)):
@@ -171,10 +209,10 @@ def scale():
             10**7,
             (5, "weighting", True, False, True),
             13,
-            5,
+            2.5,
         ),
         ("Kappa with an instrument, 1,000,000 × 10", 10**6, (10, "kappa"), 12, 3),
-        ("Matching on the score, 1,000,000 × 5", 10**6, (5, "matching", False), 15, 2),
+        ("Matching on the score, 1,000,000 × 5", 10**6, (5, "matching", False), 12, 2),
     ):
         small, large = timed("fit", 7, n // 10, *arguments), timed("fit", 5, n, *arguments)
         _require(np.all(np.abs(small.answer[0] - large.answer[0]) < 4 * small.answer[1]), label)
@@ -284,7 +322,17 @@ def imports():
 def main():
     parts = {
         part.__name__: part
-        for part in (solver, learners, scale, score, errors, counterfactual, files, imports)
+        for part in (
+            solver,
+            effects,
+            learners,
+            scale,
+            score,
+            errors,
+            counterfactual,
+            files,
+            imports,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=", ".join(parts))

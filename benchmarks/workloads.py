@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+QUARTILES = np.arange(1, 4) / 4
 DECILES = np.arange(1, 10) / 10
 VENTILES = np.arange(1, 20) / 20
 
@@ -104,6 +105,44 @@ def clustered(method, quantiles, vcov):
     data["g"] = np.random.default_rng(1).integers(1000, size=len(data))
     door = ivqte if quantiles else ivate
     return lambda: door(formula, data, method, cluster="g", vcov=vcov, progress=False).std_errors
+
+
+def stratified(n, levels, covariates=5, instrument=True):
+    """`experiment` in strata that differ in outcomes and in offers, over 30 years."""
+    rng = np.random.default_rng(1)
+    data, formula = experiment(n, covariates, instrument)
+    data["g"] = np.argsort(np.argsort(data.z + 4 * rng.normal(size=n))) * levels // n
+    data["t"] = rng.integers(30, size=n)
+    data["y"] += rng.normal(size=levels)[data.g] + data.t / 30
+    return data, formula
+
+
+def two_way(program):
+    data, _ = stratified(10**6, 10_000)
+    formula = "y ~ x0 + x1 + x2 + x3 + x4 | g + t | d ~ z"
+    if program == "pyfixest":
+        from pyfixest import feols
+
+        return lambda: feols(formula, data, {"CRV1": "g"}).tidy().loc["d"].iloc[:2]
+    from ivqte import ivate
+
+    return lambda: ivate(formula, data, "2sls", cluster="g", progress=False).tidy().iloc[0, 2:4]
+
+
+def strata(n, levels, method, instrument, written):
+    """`written` is "absorb", "dummies", or None to leave the strata out."""
+    from ivqte import ivqte
+
+    data, formula = stratified(n, levels, 5, instrument)
+    keywords = {"absorb": "g"} if written == "absorb" else {}
+    keywords |= {"quantiles": QUARTILES} if method == "kappa" else {}
+    formula += " + C(g)" * (written == "dummies")
+
+    def work():
+        rows = ivqte(formula, data, method, progress=False, **keywords).tidy()
+        return rows[rows.term.isin(["d", "x0"])][["estimate", "std_error"]].to_numpy().T
+
+    return work
 
 
 def double_ml(n, covariates):

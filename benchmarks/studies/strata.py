@@ -18,7 +18,11 @@ ESTIMATORS = {
     "Quartiles, kappa, IV": ("kappa", True, QUARTILES),
     "Quartiles, regression": ("kappa", False, QUARTILES),
 }
-SIZES = ((200, 10), (200, 50), (200, 500), (1000, 20), (1000, 100))
+# Each design's slope of the offer in the covariate, and its numbers of strata and of their rows.
+DESIGNS = {
+    "Random within strata": (0.0, [(200, 10), (200, 50)]),
+    "Selected on a covariate": (0.8, [(200, 10), (200, 50), (200, 500), (1000, 20)]),
+}
 
 
 def sample(rng, count, size, instrument, selection, stretch):
@@ -64,7 +68,7 @@ def cell(draws, refused):
 def run(scale):
     replications = 400 * scale
     yield f"## Many strata\n\n{monte_carlo(replications)}."
-    for title, selection in (("Random within strata", 0.0), ("Selected on a covariate", 0.8)):
+    for title, (selection, sizes) in DESIGNS.items():
         rows = [
             [
                 f"{count:,} of {size}",
@@ -73,6 +77,6 @@ def run(scale):
                     for e in ESTIMATORS.values()
                 ),
             ]
-            for count, size in SIZES
+            for count, size in sizes
         ]
         yield markdown([title, *ESTIMATORS], rows)

@@ -22,7 +22,7 @@ from ivqte.numerics.arrays import Bools, Floats, Ints, blocks
 from ivqte.numerics.distribution import Distribution, weighted_distribution
 from ivqte.numerics.rounding import interpolated, share_below
 
-_COLUMN_BLOCK = 2**21
+_COLUMN_BLOCK = 2**21  # very long columns go one at a time, so that their temporaries are reused
 
 
 class WeightedSum(Protocol):
@@ -137,7 +137,7 @@ class PotentialOutcomes:
         size = len(self.outcome)
         self._require_memory(count)
         out = None
-        parts = list(blocks(count, size, _COLUMN_BLOCK))
+        parts = list(blocks(count, size, _COLUMN_BLOCK if 4 * size < _COLUMN_BLOCK else 1))
         for part in track(parts, "Standard errors", len(parts)):
             columns = [column(j) for j in range(count)[part]]
             block = self.total.influence(

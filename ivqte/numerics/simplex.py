@@ -28,8 +28,9 @@ class Vertices:
 def descend(
     rows: Floats, residuals: Floats, quantiles: Floats, pull: Floats, tolerance: float
 ) -> Vertices:
-    """Solve from b = 0. `rows` is problems × k × m, and residuals must be free of ties."""
-    problems, width, size = rows.shape
+    """Solve from b = 0. `rows` is problems × k × m, perhaps broadcast from one, and residuals
+    must be free of ties."""
+    (problems, width, size), shared = rows.shape, rows.strides[0] == 0
     done = Vertices(
         np.zeros((problems, width), dtype=np.int64),
         np.zeros((problems, size)),
@@ -47,7 +48,8 @@ def descend(
     for _ in range(_PIVOTS_PER_COLUMN * (width + 5)):
         each = np.arange(len(ids))
         slopes = (tau - (residuals < 0)) * free
-        gain = (edges @ (rows @ slopes[:, :, None] + pull[:, :, None]))[:, :, 0]
+        force = slopes @ rows[0].T if shared else (rows @ slopes[:, :, None])[:, :, 0]
+        gain = (edges @ (force + pull)[:, :, None])[:, :, 0]
         artificial = basic < 0
         excess = np.where(artificial, np.abs(gain), np.maximum(gain - (1 - tau), -gain - tau))
         norms = np.sqrt(np.einsum("pjk,pjk->pj", edges, edges))
@@ -62,7 +64,7 @@ def descend(
         if not alive.any():
             break
         edge = edges[each, leaving] * np.where(gain[each, leaving] < 0, -1.0, 1.0)[:, None]
-        change = (edge[:, None, :] @ rows)[:, 0, :]
+        change = edge @ rows[0] if shared else (edge[:, None, :] @ rows)[:, 0, :]
         movable = free & (np.abs(change) > lengths * norms[each, leaving][:, None])
         entering, bounded = _line_search(residuals, change, movable, excess[each, leaving])
         alive = alive & bounded
@@ -78,7 +80,8 @@ def descend(
         basic[moving, leaving] = entering
         edges[moving] = _exchange(edges[moving], rows[moving, :, entering], leaving)
         if 0 < 4 * len(moving) <= 3 * len(ids):
-            ids, tau, pull, rows, lengths = (a[moving] for a in (ids, tau, pull, rows, lengths))
+            rows = rows[: len(moving)] if shared else rows[moving]
+            ids, tau, pull, lengths = (a[moving] for a in (ids, tau, pull, lengths))
             residuals, basic, edges, free = (a[moving] for a in (residuals, basic, edges, free))
             alive = alive[moving]
     return done

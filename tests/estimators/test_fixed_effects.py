@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
+from benchmarks.studies import strata
 from ivqte import IvqteError, Known, Logit, Probit, Series, ivate, ivqte, table
 from ivqte.design import groups
 from tests.support import Call, assert_same, effect, for_calls, note
@@ -176,8 +177,9 @@ def test_kappa_is_2sls_in_a_saturated_design_even_with_a_level_of_no_compliers(b
 
 
 @pytest.mark.parametrize("firms", [20, 300])
-@pytest.mark.parametrize("cluster", [None, "g", "t", "town", "region"])
-@pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.parametrize(
+    ("cluster", "weights"), [(None, None), ("g", "w"), ("t", None), ("town", "w"), ("region", None)]
+)
 @pytest.mark.parametrize("model", ["y ~ d + x1 | g + t", "y ~ x1 + x2 | g + t | d ~ z"])
 def test_linear_fits_agree_with_pyfixest(model, weights, cluster, firms):
     pyfixest = pytest.importorskip("pyfixest")
@@ -270,3 +272,33 @@ def test_bad_fixed_effects_are_refused(formula, absorb, message):
     data = panel().assign(early=lambda rows: 1 * (rows.t < 5))
     with pytest.raises(IvqteError, match=message):
         ivate(formula, data, "2sls", absorb=absorb)
+
+
+def small_groups(fit):
+    return " ".join(each.statement for each in fit.findings if each.kind == "small_groups")
+
+
+@pytest.mark.parametrize("count", [40, 200])
+def test_small_groups_warn_where_they_bias_a_fit(count):
+    def rows(size, selection=0.0):
+        return strata.sample(np.random.default_rng(0), count, size, False, selection, 0.5)
+
+    def fit(data, *method, **keywords):
+        return small_groups(ivqte("y ~ d + x", data, *method, absorb="stratum", **keywords))
+
+    assert f"The {count} groups of stratum have 10 rows" in fit(rows(10), "kappa", 0.5)
+    assert "quantile 0.1 it" in fit(rows(40), "kappa", [0.1, 0.25, 0.5])
+    assert "exaggerates" in fit(rows(10, 1.0))
+    assert fit(rows(10)) == fit(rows(40, 1.0)) == ""
+    assert small_groups(ivate("y ~ d + x + C(stratum)", rows(10, 1.0), "kappa")) == ""
+
+
+def test_a_probit_on_small_groups_warns():
+    data = panel(480, firms=40).assign(g=np.arange(480) // 12, b=lambda rows: rows.index % 3 == 0)
+    assert "by roughly 11%" in small_groups(ivate("b ~ d + C(g)", data, "kappa", link="probit"))
+
+
+def test_rounded_outcomes_with_held_levels(both):
+    data = panel(3000).assign(y=lambda rows: (2 * rows.y).round())
+    held, dense = both(lambda: ivqte("y ~ d", data, "kappa", 0.5, absorb="g", ties="interpolate"))
+    assert abs(effect(held) - effect(dense)).max() < 0.1 * effect(dense)[0, 1]

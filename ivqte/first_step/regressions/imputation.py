@@ -153,12 +153,13 @@ class Imputed:
         count, out = len(self.sign), np.zeros((self.size, values.shape[1]))
         effects = np.zeros((len(self.shares), values.shape[1]))
         for z, (rows, regression) in enumerate(zip(self.arms, self.regressions, strict=True)):
-            response = values[rows] * self.sign[rows, None]
+            response = values[rows].astype(float, copy=False)
+            response *= self.sign[rows, None]
             residual, at_targets = regression.fit(response)
             if self.unshrink is not None:
                 residual = _restored(response, residual, self.unshrink[rows])
             out[rows] = residual * self.contrast[rows, None]
-            effects += at_targets if z else -at_targets
+            (np.add if z else np.subtract)(effects, at_targets, out=effects)
         if self.score is not None and self.weight_slope is not None:
             self.score.correct(out[:count], self.weight_slope, out[:count])
         effects -= self.shares @ effects

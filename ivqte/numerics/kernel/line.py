@@ -37,7 +37,7 @@ class Line:
         first = np.floor((targets - 1) / 2)
         self.offset = 2 * first + 1 - targets
         middle = np.clip(np.searchsorted(block, first, side="right"), low, high)
-        self.cuts: Ints = np.column_stack([low, middle, high]).astype(np.int32)
+        self.cuts: Ints = np.stack([low, middle, high], axis=1, dtype=np.int32)
         self.coefficients = np.empty((0, 0))
 
     def moments(self, mass: Floats, width: int) -> Floats:
@@ -78,13 +78,15 @@ class Line:
 
     def _running(self, values: Floats, terms: int) -> Floats:
         """Running sums of local^r × values: (sources + 1) × terms × columns."""
-        out = np.zeros((len(self.used) + 1, terms, values.shape[1]))
-        for rows in blocks(len(self.used), terms * values.shape[1]):
-            part = out[rows.start : rows.stop + 1]
-            part[1:, 0] = values[self.used[rows]]
+        out = np.empty((len(self.used) + 1, terms, values.shape[1]))
+        out[0] = 0.0
+        for rows in blocks(len(self.used), 2 * terms * values.shape[1]):
+            part = np.empty((terms, values.shape[1], rows.stop - rows.start))
+            part[0] = values.take(self.used[rows], axis=0).T
             for power in range(1, terms):
-                np.multiply(part[1:, power - 1], self.local[rows, None], out=part[1:, power])
-            np.cumsum(part, axis=0, out=part)
+                np.multiply(part[power - 1], self.local[rows], out=part[power])
+            part[:, :, 0] += out[rows.start]
+            np.cumsum(part.transpose(2, 0, 1), axis=0, out=out[rows.start + 1 : rows.stop + 1])
         return out
 
     @cached_property
@@ -92,14 +94,17 @@ class Line:
         """The sparse map from running sums to the targets' sums."""
         terms, count = self._terms, len(self.offset)
         data = np.empty((count, 3, terms))
+        kind: Any = np.int32 if max(data.size, (len(self.used) + 1) * terms) < 2**31 else np.int64
+        columns = np.empty(data.shape, dtype=kind)
         for rows in blocks(count, 16):
             shape = np.zeros((terms, rows.stop - rows.start))
             for power, coefficient in enumerate(self.coefficients[rows].T):
                 shape[power : power + len(self.kernel)] += np.outer(self.kernel, coefficient)
-            left, right = (_shifted(shape, self.offset[rows] + shift).T for shift in (0, 2))
-            data[rows, 0], data[rows, 1], data[rows, 2] = -left, left - right, right
-        kind: Any = np.int32 if max(data.size, (len(self.used) + 1) * terms) < 2**31 else np.int64
-        columns = self.cuts[:, :, None].astype(kind) * terms + np.arange(terms, dtype=kind)
+            left, right = (_shifted(shape, self.offset[rows] + shift) for shift in (0, 2))
+            data[rows] = np.array([-left, left - right, right]).transpose(2, 0, 1)
+            first = self.cuts[rows].astype(kind) * terms
+            for power in range(terms):
+                np.add(first, power, out=columns[rows, :, power])
         starts = np.arange(0, data.size + 1, 3 * terms, dtype=kind)
         shape_of = (count, (len(self.used) + 1) * terms)
         return sparse.csr_array((data.ravel(), columns.ravel(), starts), shape=shape_of)
