@@ -18,7 +18,7 @@ from ivqte.first_step.checks import small_groups
 from ivqte.inference import counts, resampling, small_sample, ties
 from ivqte.inference.influence import Influence, columns_of
 from ivqte.inference.small_sample import Correction
-from ivqte.numerics.arrays import Bools, Floats
+from ivqte.numerics.arrays import Bools, Floats, tamed
 from ivqte.results.record import Inference, Record, Rows, Sample
 
 
@@ -233,7 +233,8 @@ def resampled(record: Record, design: Design, refit: Refit, n_jobs: int, log: Lo
 def without_zero_errors(record: Record, design: Design, log: Log) -> Record:
     """A standard error of zero says that nothing varied, not that the estimate is exact."""
     zero = record.errors == 0
-    zero[:, 0] |= record.errors[:, 0] < 1e-12 * np.ptp(design.outcome) / np.ptp(design.treatment)
+    outcome = design.outcome if record.quantiles is None else tamed(design.outcome)
+    zero[:, 0] |= record.errors[:, 0] < 1e-12 * np.ptp(outcome) / np.ptp(design.treatment)
     if not zero.any():
         return record
     log.doubt(

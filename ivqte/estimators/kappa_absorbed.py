@@ -14,6 +14,7 @@ from ivqte.numerics import interior
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.numerics.bordered import Bordered, Inverse
 from ivqte.numerics.linalg import gram, orthonormal_basis
+from ivqte.numerics.quantile_regression import despite_outliers
 
 
 class Absorbed(Regression):
@@ -32,7 +33,10 @@ class Absorbed(Regression):
         return int(self.back.shape[1] + self.basis.effects.rank)
 
     def solve(self, quantiles: Floats, use_cvxpy: bool) -> Floats:
-        return interior.solve(self.basis, self.outcome, self.convex, quantiles, self.sampling)
+        def solver(outcome: Floats, taus: Floats) -> Floats:
+            return interior.solve(self.basis, outcome, self.convex, taus, self.sampling)
+
+        return despite_outliers(solver, self.basis, self.outcome, quantiles)
 
     def in_terms(self, coefficients: Floats) -> Floats:
         return np.asarray((self.back @ coefficients[: self.back.shape[1]]).T)

@@ -78,7 +78,8 @@ def is_missing(values: pd.Series) -> Any:
 
 
 def plain(values: pd.Series) -> pd.Series:
-    """The column as float64, int64, bool, a category or Python objects."""
+    """The column as float64, int64, bool, a category or Python objects. Ids that are too long for
+    these stay whole."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.remove_unused_categories()
     if values.dtype in (np.float64, np.int64, np.bool_):
@@ -89,16 +90,23 @@ def plain(values: pd.Series) -> pd.Series:
             values.to_numpy(dtype=float, na_value=np.nan), name=values.name, copy=False
         )
     if kind in "iub":
-        wide = bool if kind == "b" else float if str(values.dtype).lower() == "uint64" else np.int64
+        wide = bool if kind == "b" else np.uint64 if values.max() >= 2**63 else np.int64
         return pd.Series(values.to_numpy(dtype=wide), name=values.name, copy=False)
     if kind in "mM":
         return values
     values = values.astype(object)
-    distinct = values.dropna().unique()
+    try:
+        distinct = values.dropna().unique()
+    except TypeError:
+        raise IvqteError(
+            f"{values.name!r} holds lists or other containers. Give each row one number or label."
+        ) from None
     if all(isinstance(value, numbers.Real | decimal.Decimal | np.bool_) for value in distinct):
         inferred = values.infer_objects()
         if inferred.dtype == object:
             inferred = values.where(values.notna(), np.nan).astype(float)
+            if inferred.abs().max() > 2**53 and inferred.nunique() < len(distinct):
+                return values
         return plain(inferred)
     return values
 

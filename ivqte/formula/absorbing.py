@@ -50,7 +50,7 @@ def parse(text: str) -> list[Term]:
             f"{text.strip()!r} gives each level a slope of its own, and only levels can be absorbed. "
             "Write the slopes among the covariates, as in C(firm):year."
         )
-    if re.search(r"[~|]|(?<!\*)\*(?!\*)|-", bare.strip().removeprefix("~")):
+    if re.search(r"[~|]|##|(?<![\w.])\.(?!\w)|(?<!\*)\*(?!\*)|-", bare.strip().removeprefix("~")):
         raise IvqteError(
             f'{text.strip()!r} is not a sum of factors. Write, say, "firm + year", and '
             '"firm^year" for their cells.'

@@ -13,7 +13,7 @@ from scipy.special import ndtr
 from ivqte.base.progress import track
 from ivqte.inference.process import Simulation
 from ivqte.inference.ties import MATERIAL_TIE, Reach
-from ivqte.numerics.arrays import Bools, Floats, Ints, blocks, distinct_rows
+from ivqte.numerics.arrays import Bools, Floats, Ints, blocks, distinct_rows, tamed
 from ivqte.numerics.linalg import gram
 from ivqte.numerics.simplex import descend
 
@@ -82,7 +82,7 @@ def _percentiles(draws: Floats, estimates: Floats, critical: Floats) -> Floats:
 
 
 def _span(plane: Plane) -> float:
-    return float(np.abs(plane.residual).max() or 1.0)
+    return float(np.abs(tamed(plane.residual)).max() or 1.0)
 
 
 def solutions(plane: Plane, tilts: Floats, most: int) -> Floats:
@@ -92,7 +92,9 @@ def solutions(plane: Plane, tilts: Floats, most: int) -> Floats:
     rows, weights = _stand_ins(plane, most)
     # A tilt can exceed all that a rare dummy's rows resist, so far walls bound each coefficient.
     basis = np.vstack([plane.basis[rows], np.eye(width), np.eye(width)])
-    residual = np.concatenate([plane.residual[rows] / span, np.repeat([2.0, -2.0], width)])
+    residual = np.concatenate(
+        [np.clip(plane.residual[rows] / span, -1, 1), np.repeat([2.0, -2.0], width)]
+    )
     weights = np.append(weights, np.full(2 * width, 10 * plane.weights.sum())) * len(rows)
     own = np.concatenate([slopes[rows], np.repeat([plane.tau, plane.tau - 1], width)])
     # The stand-ins feel the same force on the plane as all the rows do.

@@ -96,3 +96,17 @@ def rowwise(function: Callable[..., Floats], *columns: Floats) -> Floats:
     for rows in blocks(len(out), 4):
         out[rows] = function(*(column[rows] for column in columns))
     return out
+
+
+WILD = 1e3
+
+
+def tamed(values: Floats, reach: float = WILD) -> Floats:
+    """The same array, or a copy in which none lies further from the median than `reach` times the
+    distance that holds most of the others. A few wild values then set no tolerance."""
+    sample = values[:: max(1, len(values) // 1000)]
+    distances = np.abs(sample - (middle := np.median(sample)))
+    limit = reach * np.quantile(distances[distances > 0], 0.75) if distances.any() else np.inf
+    if middle - limit <= values.min() and values.max() <= middle + limit:
+        return values
+    return np.asarray(np.clip(values, middle - limit, middle + limit))

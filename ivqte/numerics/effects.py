@@ -170,12 +170,16 @@ class Within:
             np.subtract(column, self.effects.spread(levels[:, j]), out=out[:, j])
         return out
 
-    def partialled(self, values: Floats) -> Floats:
-        """The residuals of some columns, exactly zero in those that the effects absorb."""
+    def partialled(self, values: Floats, least: float = _ABSORBED) -> Floats:
+        """The residuals of some columns, exactly zero in those of which less than the share
+        `least` is left."""
         centred = values - self.weights @ values / self.weights.sum()
         out = self.residual(centred)
         before, after = (np.einsum("nk,nk,n->k", v, v, self.weights) for v in (centred, out))
-        out[:, after <= _ABSORBED**2 * before] = 0.0
+        if least < _ABSORBED and np.any(after <= _ABSORBED**2 * before):
+            out = self.residual(out)  # without the first solution's rounding
+            after = self.weights @ out**2
+        out[:, after <= least**2 * before] = 0.0
         return out
 
     def own_part(

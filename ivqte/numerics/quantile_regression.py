@@ -6,14 +6,16 @@ The answer stands only if a dual solution on all rows closes the duality gap; ot
 working set grows, and in the end cvxpy takes over.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ivqte.base.progress import track
 from ivqte.errors import IvqteError
 from ivqte.numerics import quantile_lp
-from ivqte.numerics.arrays import Bools, Floats, Ints, blocks, distinct_rows
+from ivqte.numerics.arrays import WILD, Bools, Floats, Ints, blocks, distinct_rows, tamed
 from ivqte.numerics.linalg import orthonormal_basis
 from ivqte.numerics.quantile_start import approach, check_loss
 from ivqte.numerics.simplex import descend
@@ -49,10 +51,42 @@ def solve(
     )
 
 
+def despite_outliers(
+    solver: Callable[[Floats, Floats], Floats], basis: Any, outcome: Floats, quantiles: Floats
+) -> Floats:
+    """The `solver`'s planes for an outcome and some quantiles. How far a row lies beyond a plane
+    does not matter, so wild rows are drawn in, for as long as no plane reaches them."""
+    answer, left, reach = (
+        np.empty((basis.shape[1], len(quantiles))),
+        np.arange(len(quantiles)),
+        WILD,
+    )
+    while len(left):
+        answer[:, left] = solver(own := tamed(outcome, reach), quantiles[left])
+        if own is outcome:
+            break
+        moved = np.flatnonzero(own != outcome)
+        sides, margin = np.sign(outcome - own)[moved], 1e-6 * np.ptp(own)
+        gaps = (np.min(sides * (own - basis @ answer[:, j])[moved]) for j in left)
+        left, reach = left[[gap < margin for gap in gaps]], reach * WILD
+    return answer
+
+
 def solve_on_basis(
     basis: Floats, outcome: Floats, weights: Floats, quantiles: Floats, use_cvxpy: bool = False
 ) -> Floats:
     """The same for positive weights and a basis that is orthonormal under them, constant first."""
+    return despite_outliers(
+        lambda own, taus: _solve_tame(basis, own, weights, taus, use_cvxpy),
+        basis,
+        outcome,
+        quantiles,
+    )
+
+
+def _solve_tame(
+    basis: Floats, outcome: Floats, weights: Floats, quantiles: Floats, use_cvxpy: bool
+) -> Floats:
     basis, outcome, weights = _merge_equal_rows(basis, outcome, weights)
     weights = weights / weights.mean()
     origin = np.median(outcome[:: max(1, len(outcome) // 1000)])
