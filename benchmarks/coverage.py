@@ -13,6 +13,7 @@ PARTS = (
     "sampling",
     "strata",
     "ties",
+    "ivqr",
     "intervals",
     "options",
     "bands",

@@ -28,6 +28,13 @@ def _loaded(name):
     return ivqte.datasets.load(name)
 
 
+def outside(file):
+    """A file that may not be redistributed."""
+    if not (path := Path(os.environ.get("IVQTE_DATA", "?"), file)).is_file():
+        pytest.skip(f"{file} is not shipped; put it in the folder named by IVQTE_DATA")
+    return ivqte.read_data(path)
+
+
 def load(name):
     """A data set. One that is not shipped must be in IVQTE_DATA: tests download nothing."""
     entry = CATALOGUE[name]
@@ -52,7 +59,11 @@ class Call:
 
     @property
     def conditional(self):
-        return self.method in ("kappa", "2sls", "biprobit")
+        return self.any_treatment or self.method in ("kappa", "biprobit")
+
+    @property
+    def any_treatment(self):
+        return self.method in ("2sls", "ols", "ivqr", "qr")
 
     @property
     def has_score(self):
@@ -88,6 +99,9 @@ CALLS = [
     Call("ivate", "counterfactual", False),
     Call("ivate", "2sls", True),
     Call("ivate", "biprobit", True, outcome="b"),
+    Call("ivqte", "ivqr", True),
+    Call("ivqte", "qr", False),
+    Call("ivate", "ols", False),
 ]
 
 

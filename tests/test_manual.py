@@ -50,7 +50,7 @@ def test_every_translated_call_runs():
     data = draw(1000).assign(
         x=lambda r: r.x1, g=lambda r: r.x2, b=lambda r: r.y > 1.5, w=1.0, n=2, id=lambda r: r.school
     )
-    assert len(calls) == 20
+    assert len(calls) == 23
     for call in calls:
         assert "0." in str(eval(call.replace(r"\|", "|"), {**vars(ivqte), "df": data}))
 

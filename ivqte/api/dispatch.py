@@ -8,9 +8,11 @@ from ivqte.estimators import options
 from ivqte.estimators.biprobit import Biprobit
 from ivqte.estimators.counterfactual import Counterfactual
 from ivqte.estimators.estimates import Estimator
+from ivqte.estimators.ivqr import Ivqr
 from ivqte.estimators.kappa_means import KappaMeans
 from ivqte.estimators.kappa_quantiles import KappaQuantiles
 from ivqte.estimators.matching import Matching
+from ivqte.estimators.plain import LeastSquares, QuantileRegression
 from ivqte.estimators.two_stage import TwoStage
 from ivqte.estimators.weighting import Weighting
 from ivqte.formula.roles import Roles
@@ -22,7 +24,10 @@ METHODS: dict[str, dict[str, type[Estimator]]] = {
     "weighting": {"ivqte": Weighting, "ivate": Weighting},
     "matching": {"ivqte": Matching, "ivate": Matching},
     "counterfactual": {"ivqte": Counterfactual, "ivate": Counterfactual},
+    "ivqr": {"ivqte": Ivqr},
+    "qr": {"ivqte": QuantileRegression},
     "2sls": {"ivate": TwoStage},
+    "ols": {"ivate": LeastSquares},
     "biprobit": {"ivate": Biprobit},
 }
 OF_QUANTILES = ["quantiles", "ties"]
@@ -63,7 +68,7 @@ def admit(
     """Raise unless the estimator can use the formula and every keyword."""
     needs, instrumented = estimator.needs(), bool(roles.instruments)
     if needs.instrument not in (None, instrumented):
-        raise _refusal(name, roles)
+        raise _refusal(door, name, roles, needs.regression)
     for keyword in given:
         if keyword not in options.keywords(type(estimator), instrumented):
             raise _ignored(door, name, keyword, instrumented)
@@ -75,7 +80,14 @@ def admit(
         )
 
 
-def _refusal(name: str, roles: Roles) -> IvqteError:
+def _refusal(door: str, name: str, roles: Roles, regression: bool) -> IvqteError:
+    plain, instrumented = ("qr", "ivqr") if door == "ivqte" else ("ols", "2sls")
+    if roles.instruments and regression:
+        return IvqteError(
+            f"method={name!r} takes no instrument, and the term after the bar is one. Write "
+            f'"{roles.spelled(None)}", with any fixed effects in absorb=, or use '
+            f'method="{instrumented}".'
+        )
     if roles.instruments:
         return IvqteError(
             f"method={name!r} takes no instrument: it assumes selection on observables, and an "
@@ -84,7 +96,8 @@ def _refusal(name: str, roles: Roles) -> IvqteError:
         )
     return IvqteError(
         f'method={name!r} needs an instrument, as in "{roles.spelled("z")}". Without one, use '
-        'method="kappa" for least squares, probit and logit.'
+        f'method="{plain}"'
+        + (', or method="kappa" for probit and logit.' if door == "ivate" else ".")
     )
 
 

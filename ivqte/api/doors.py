@@ -30,7 +30,7 @@ def ivqte(
     counterfactual: Any = None,
     noncrossing: bool | None = None,
     solver: str | None = None,
-    bandwidth: str | None = None,
+    bandwidth: str | float | Sequence[float] | None = None,
     ties: str = "keep",
     absorb: str | Sequence[str] | None = None,
     weights: Any = None,
@@ -46,7 +46,7 @@ def ivqte(
     context: Mapping[str, Any] | None = None,
     **unknown: Any,
 ) -> Result:
-    """Estimate the effects of a binary treatment on the quantiles of an outcome.
+    """Estimate the effects of a treatment on the quantiles of an outcome.
 
     A keyword that the chosen method would ignore is an error.
 
@@ -62,7 +62,9 @@ def ivqte(
     method
         "weighting" and "matching" give unconditional effects, "kappa" conditional ones, and
         "counterfactual" those in another population. "auto" is "counterfactual" if that keyword
-        is given, and otherwise "weighting".
+        is given, and otherwise "weighting". These take a binary treatment. "ivqr" is
+        instrumental-variable quantile regression, for any treatments and instruments under other
+        assumptions, and "qr" is plain quantile regression on any terms.
     quantiles
         One or several, between 0 and 1.
     propensity
@@ -91,15 +93,17 @@ def ivqte(
         A table of another population's covariates, or a function that changes a frame's. A
         changed copy of `data` is recognised as the same people.
     noncrossing, solver, bandwidth
-        For "kappa": whether to keep the quantile planes in order; "auto" or "cvxpy"; and the
-        standard errors' bandwidth rule, "robust" (the default) or "paper".
+        For "kappa" and "qr": whether to keep the quantile planes in order; "auto" or "cvxpy"; and
+        the standard errors' bandwidth rule, "robust" (the default) or "paper". For "ivqr",
+        `bandwidth` smooths the equations: a number in the outcome's units, or one for each quantile.
     ties
         "keep" takes the sample's quantiles, and where outcomes are tied gives an interval that
         holds there. "interpolate" is for rounded outcomes: it takes those of the interpolated cdf,
         which have standard errors, bands and tests.
     absorb
         Fixed effects, such as "firm + year", or "state^year" for their cells. They are controlled
-        for in every step, as C(firm) would be, and not reported.
+        for in every step, as C(firm) would be, and not reported. Those that lie within clusters
+        cost no degree of freedom.
     weights, cluster, subset, frequency
         Sampling weights, cluster ids, the rows to use, and how many identical rows each stands
         for: a column's name or an array. `subset` can be a condition, and `cluster` a list of two
@@ -163,8 +167,8 @@ def ivate(
     ----------
     method
         "kappa" fits a response function: for compliers, or without an instrument by ordinary
-        least squares, probit or logit. "2sls" also takes a continuous treatment and several
-        instruments. "biprobit" is the bivariate probit.
+        least squares, probit or logit. "2sls" takes any treatments and instruments, and "ols" any
+        terms. "biprobit" is the bivariate probit.
     link
         For "kappa": "identity" (the default), "probit", "logit", or "random_probit", whose
         treatment coefficient is normally distributed.

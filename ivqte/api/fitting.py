@@ -53,9 +53,9 @@ def read(
     # A counterfactual is made from, or recognised by, any of the columns.
     mentions = [normalise(formula), *reserved, *needs.terms, *absorb]
     frame = as_frame(data, log, mentions=mentions if needs.population is None else None)
-    roles = parse(formula, frames.names(frame), reserved, absorb)
+    roles = parse(formula, frames.names(frame), reserved, absorb, not needs.binary)
     if (unnamed := frames.row_names(frame)) and roles != (
-        roles := parse(formula, frames.names(frame), reserved | unnamed, absorb)
+        roles := parse(formula, frames.names(frame), reserved | unnamed, absorb, not needs.binary)
     ):
         log.note(
             "dropped_terms", f"The column {min(unnamed)!r} holds row names, and is no covariate."
@@ -65,7 +65,8 @@ def read(
 
 def fit(door: str, call: Mapping[str, Any], scope: Mapping[str, Any]) -> Result:
     """`call` holds a front door's arguments as the user gave them, and they are checked here."""
-    quantiles = arguments.quantiles(call["quantiles"]) if "quantiles" in call else None
+    asked = arguments.quantiles_as_listed(call["quantiles"]) if "quantiles" in call else None
+    quantiles = None if asked is None else np.unique(asked)
     named = {
         name: call.get(name)
         for name in dispatch.keywords(door)
@@ -83,7 +84,7 @@ def fit(door: str, call: Mapping[str, Any], scope: Mapping[str, Any]) -> Result:
     if (n_jobs := arguments.whole_number("n_jobs", call["n_jobs"], -1)) == 0:
         raise IvqteError("n_jobs=0 starts no worker. Give a positive number, or -1 for all cores.")
     ties = choice("ties", call.get("ties", "keep"), ("keep", "interpolate"))
-    request = Request(quantiles, inference.seed, inference.vcov in ("auto", "jackknife"))
+    request = Request(quantiles, inference.seed, inference.vcov in ("auto", "jackknife"), asked)
     needs = estimator.needs()
     with logged() as log, reporting(arguments.flag("progress", call["progress"])):
         sampling = Sampling(*(call[field.name] for field in fields(Sampling)))

@@ -16,7 +16,12 @@ def is_number(value: Any) -> bool:
 
 
 def quantiles(value: Any, keyword: str = "quantiles") -> NDArray[Any]:
-    """Sorted and distinct, with the rounding of np.arange removed."""
+    """Sorted and distinct."""
+    return np.unique(quantiles_as_listed(value, keyword))
+
+
+def quantiles_as_listed(value: Any, keyword: str = "quantiles") -> NDArray[Any]:
+    """With the rounding of np.arange removed."""
     try:
         given = np.array(list(value) if np.iterable(value) and np.ndim(list(value)) else value)
         if given.dtype.kind not in "fiu" or given.ndim > 1 or not given.size:
@@ -26,8 +31,8 @@ def quantiles(value: Any, keyword: str = "quantiles") -> NDArray[Any]:
             f"{keyword}={value!r} is not a number or a list of numbers. Write, for example, "
             f"{keyword}=[0.25, 0.5, 0.75]."
         ) from None
-    clean = np.unique(np.round(given.astype(float), 6 if given.dtype.itemsize < 8 else 12))
-    if (outside := clean[~((clean > 0) & (clean < 1))]).size:
+    clean = np.round(np.ravel(given).astype(float), 6 if given.dtype.itemsize < 8 else 12)
+    if (outside := np.unique(clean[~((clean > 0) & (clean < 1))])).size:
         percent = f" For the {outside[0]:g}th percentile write {outside[0] / 100:g}."
         raise IvqteError(
             f"{keyword} must lie strictly between 0 and 1, unlike {listing(outside.tolist())}."

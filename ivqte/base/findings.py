@@ -22,7 +22,8 @@ _P = ParamSpec("_P")
 Kind: TypeAlias = Literal[
     "file", "dropped_rows", "dropped_terms", "coding", "score", "smoother", "projection", "errors",
     "method", "first_stage", "few_compliers", "overlap", "support", "imbalance", "few_units",
-    "small_groups", "mass_point", "extreme_quantile", "undefined", "failed_draws", "unclassified",
+    "small_groups", "mass_point", "extreme_quantile", "solution", "undefined", "failed_draws",
+    "unclassified",
 ]
 # fmt: on
 

@@ -23,6 +23,7 @@ class Response:
     # those of its held factors' levels.
     coefficients: Floats | None = None
     levels: Floats | None = None
+    widths: Floats | None = None  # by quantile, of smoothed equations
 
     def index(self, columns: Floats, values: Floats) -> tuple[Floats, Floats]:
         """The index in each row, and its gradient in `values`."""

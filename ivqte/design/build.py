@@ -17,12 +17,15 @@ from ivqte.errors import IvqteError, counted, listing
 from ivqte.files import frames
 from ivqte.files.labels import variable_labels
 from ivqte.formula import binary, factors, foreign, levels, syntax, terms
-from ivqte.formula.encoder import Encoder, interaction_matrix, required_names
+from ivqte.formula.encoder import Encoder, interaction_matrix, required_names, wide_matrix
 from ivqte.formula.factors import Columns, State
 from ivqte.formula.roles import Roles
 from ivqte.formula.syntax import Factor, Term
 from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Floats, Ints, is_binary
+
+_ANY_KIND = 'ivqte(..., method="ivqr") and ivate(..., method="2sls")'
+_ANY_REGRESSOR = 'ivqte(..., method="qr") and ivate(..., method="ols")'
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Needs:
     """What the chosen estimator asks of the data besides the formula."""
 
     instrument: bool | None = None  # whether it must have one, or must not
-    binary: bool = True  # a 0/1 treatment and one 0/1 instrument
+    binary: bool = True  # one 0/1 treatment and one 0/1 instrument, and not any number of any kind
     regression: bool = False  # the treatment and the covariates enter one equation
     every_column: bool = False  # keep collinear columns for now: a second sample may differ in them
     population: Any = None  # that second sample, or the function that makes it
@@ -72,7 +75,10 @@ def build(
 
     _refuse_disguised_treatment(roles, columns)
     outcome = _numbers(roles.outcome, columns, state, "outcome", log)
-    treatment, labels = _treatment(roles, columns, state, needs, log)
+    wide = None if needs.binary else _wide_treatment(roles, columns, state)
+    treatment, labels = (
+        (wide.values[:, 0], {}) if wide else _treatment(roles, columns, state, needs, log)
+    )
     extras = {}
     for text, own in extra_terms.items():
         absorbed = roles.absorbed if text in needs.models else ()
@@ -85,17 +91,17 @@ def build(
         extras[key] = Matrix(np.array(values)[:, None], (key,), (0,))
     instruments, instrument_labels = _instruments(roles, columns, state, needs, log)
     covariates = groups.coded(roles.covariates, roles, roles.absorbed, columns, state)
-    interactions = _interactions(roles, columns, state, treatment)
-    levels.check(dict.fromkeys(used[2:]), state, log)
+    interactions = _interactions(roles, columns, state, treatment, wide)
+    levels.check(dict.fromkeys(used[1 if wide else 2 :]), state, log)
     if raw := _behind_bases(roles, columns, state):
         extras[RAW] = raw
     moving = terms.sample_dependent(
-        [(roles.treatment,), *right], _coded(roles, columns, treatment), state
+        [(roles.treatment,), *right], columns if wide else _coded(roles, columns, treatment), state
     )
-    coded = needs.binary or bool(labels)
+    coded, lead = needs.binary or bool(labels), wide.names[0] if wide else None
     design = Design(
         roles,
-        Encoder(roles, state, column_names, labels, instrument_labels, coded, tuple(moving)),
+        Encoder(roles, state, column_names, labels, instrument_labels, coded, tuple(moving), lead),
         outcome,
         treatment,
         instruments,
@@ -167,7 +173,12 @@ def _refuse_disguised_treatment(roles: Roles, columns: Columns) -> None:
         )
 
 
-def _interactions(roles: Roles, columns: Columns, state: State, treatment: Floats) -> Interactions:
+def _interactions(
+    roles: Roles, columns: Columns, state: State, treatment: Floats, wide: Matrix | None
+) -> Interactions:
+    if wide:
+        rest = wide.columns(range(1, len(wide.names)))
+        return Interactions(rest, rest.values, rest.values)
     observed = interaction_matrix(roles, columns, state, treatment, True)
     if not (roles.interactions and is_binary(treatment)):
         return Interactions(observed, observed.values, observed.values)
@@ -226,6 +237,19 @@ def _numbers(factor: Factor, columns: Columns, state: State, role: str, log: Log
     return numbers
 
 
+def _wide_treatment(roles: Roles, columns: Columns, state: State) -> Matrix | None:
+    """With an instrument, text must be declared by C(): a third value is more often a slip."""
+    factor = roles.treatment
+    value = factors.evaluate(factor, columns, state)
+    if not factors.is_declared_categorical(value):
+        if not isinstance(value, pd.Series):
+            return wide_matrix(roles, columns, state, True)
+        if roles.instruments or value.dtype.kind in "fiub" or factor.text in state.codes:
+            return None
+    many = factors.as_series(factor, value, "treatment").nunique() > 2
+    return wide_matrix(roles, columns, state, True) if many else None
+
+
 def _treatment(
     roles: Roles, columns: Columns, state: State, needs: Needs, log: Log
 ) -> tuple[Floats, dict[Any, float]]:
@@ -234,10 +258,13 @@ def _treatment(
     many = factor.text in state.codes and values.nunique() > 2
     if not needs.binary and (many or (values.dtype.kind in "fiu" and values.min() < values.max())):
         return _numbers(factor, columns, state, "treatment", log), {}
-    remedy = ' A continuous treatment can go to ivate(..., method="2sls").'
-    many = needs.binary and bool(roles.instruments) and values.iloc[:1000].nunique() > 2
+    remedy = (
+        f" Any number of values works with {_ANY_KIND if roles.instruments else _ANY_REGRESSOR}."
+    )
+    if not needs.binary:
+        remedy = f" For an effect of each level, write C({factor}) and give as many instruments."
     numbers, labels = binary.code(
-        values, factor, "treatment", log, remedy if many else "", state.codes.get(factor.text)
+        values, factor, "treatment", log, "", state.codes.get(factor.text), remedy
     )
     return np.array(numbers), labels
 
@@ -256,7 +283,7 @@ def _instruments(
             f"{listing([first, *others])} stand only after the bar, so each is an instrument, and "
             f'this method takes one. To instrument with {first} and control for the rest, write "'
             f'{as_covariates}", or repeat the rest on both sides of the bar. Several instruments '
-            'work with ivate(..., method="2sls").'
+            f"work with {_ANY_KIND}."
         )
     no_instrument = replace(roles, covariates=(*roles.instruments, *roles.covariates))
     remedy = (
@@ -271,6 +298,12 @@ def _instruments(
         numbers = [frames.numeric(part, factor.text, "instrument") for part in parts]
         values = pd.Series(np.prod(numbers, axis=0))
     coded, labels = binary.code(
-        values, factor, "instrument", log, remedy, state.codes.get(factor.text)
+        values,
+        factor,
+        "instrument",
+        log,
+        remedy,
+        state.codes.get(factor.text),
+        f" Any instrument works with {_ANY_KIND}.",
     )
     return Matrix(np.array(coded)[:, None], (factor.text,), (0,)), labels

@@ -10,8 +10,9 @@ from ivqte.errors import listing
 from ivqte.formula.encoder import Encoder
 from ivqte.formula.held import Held
 from ivqte.formula.roles import Roles
+from ivqte.formula.syntax import Factor
 from ivqte.formula.terms import BASIS, Matrix
-from ivqte.numerics.arrays import Floats, Ints
+from ivqte.numerics.arrays import Bools, Floats, Ints, is_binary
 from ivqte.numerics.effects import Within
 
 CONSTANT = "Intercept"
@@ -20,7 +21,7 @@ RAW = "(raw)"  # among the extras: the variables behind polynomials and splines
 
 @dataclass(frozen=True)
 class Interactions:
-    """The columns that contain the treatment: as observed, and with it set to 0 and to 1."""
+    """The other endogenous columns: as observed, and with the treatment set to 0 and to 1."""
 
     observed: Matrix
     untreated: Floats
@@ -112,13 +113,24 @@ class Design:
 
     @property
     def assignment_name(self) -> str:
-        return self.roles.treatment.text if self.instruments is None else self.instruments.names[0]
+        return (self.instruments.names if self.instruments else self.endogenous_names)[0]
 
     @property
     def regressor_names(self) -> tuple[str, ...]:
         """The response function's terms, in the papers' order: the constant comes last."""
-        others = (*self.interactions.observed.names, *self.covariates.names)
-        return (self.roles.treatment.text, *others, CONSTANT)
+        return (*self.endogenous_names, *self.covariates.names, CONSTANT)
+
+    @property
+    def endogenous_names(self) -> tuple[str, ...]:
+        return (self.encoder.lead or self.roles.treatment.text, *self.interactions.observed.names)
+
+    @property
+    def more_treated(self) -> Bools:
+        """The treated; or if there are several doses, the rows with more than the median one."""
+        if is_binary(own := self.treatment):
+            return own > 0
+        middle = np.median(own)
+        return np.asarray(max(own > middle, own >= middle, key=np.var))
 
     @property
     def effects(self) -> Held | None:
@@ -160,7 +172,7 @@ class Design:
 
         return replace(
             self,
-            outcome=within.partialled(self.outcome[:, None])[:, 0],
+            outcome=within.partialled(self.outcome[:, None], 1e-14)[:, 0],
             treatment=within.partialled(self.treatment[:, None])[:, 0],
             instruments=self.instruments and own(self.instruments),
             covariates=own(self.covariates),
@@ -202,7 +214,8 @@ class Design:
 
     def explaining_treatment(self) -> "Design":
         """The same rows with the treatment as the outcome, for reporting a first stage."""
-        roles = replace(self.roles, outcome=self.roles.treatment)
+        lead = self.encoder.lead
+        roles = replace(self.roles, outcome=Factor(lead, True) if lead else self.roles.treatment)
         return replace(self, outcome=self.treatment, roles=roles)
 
     def take(self, rows: Ints, repeats: Floats | None = None) -> "Design":

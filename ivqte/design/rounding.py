@@ -8,6 +8,7 @@ from ivqte.base.findings import Log
 from ivqte.design.data import Design
 from ivqte.errors import listing
 from ivqte.numerics import rounding
+from ivqte.numerics.arrays import is_binary
 from ivqte.numerics.distribution import TIED_ROWS
 
 _WORTH_NAMING = 0.01  # of the rows
@@ -17,8 +18,8 @@ def with_rounding(design: Design, log: Log) -> Design:
     """Each arm has its own steps, as an effect need not be a whole number of them. A true mass in
     one arm is one in both."""
     outcome, bounds = design.outcome, np.empty((design.size, 2))
-    for arm in (0, 1):
-        rows = design.treatment == arm
+    arms = design.treatment if is_binary(design.treatment) else np.zeros(design.size)
+    for rows in (arms == arm for arm in np.unique(arms)):
         bounds[rows] = rounding.neighbours(outcome[rows])
     values, counts = np.unique(outcome[bounds[:, 0] == bounds[:, 1]], return_counts=True)
     masses = values[counts >= max(TIED_ROWS, _WORTH_NAMING * design.size)]

@@ -12,6 +12,7 @@ from ivqte.design.data import CONSTANT, Design
 from ivqte.errors import IvqteError
 from ivqte.first_step.checks import balance
 from ivqte.first_step.checks.scores import scored
+from ivqte.first_step.checks.strength import conditional_f, of_each_term
 from ivqte.first_step.models import Auto
 from ivqte.first_step.scores import compliers
 from ivqte.first_step.scores.propensity import DEFAULT_TRIM
@@ -48,6 +49,11 @@ class Diagnostics:
     propensity, log_likelihood
         The coefficients of a logit or probit score. Their standard errors are the information
         matrix's, unless there are weights or clusters.
+    strength
+        For "2sls" and "ivqr", each endogenous term's linear first stage: the instruments' partial
+        R², their robust F, Montiel Olea and Pflueger's effective F, and Sanderson and
+        Windmeijer's F given the other terms. Unless the treatment and one instrument are binary,
+        this and the F in `first_stage` are all that there is.
 
     Examples
     --------
@@ -65,11 +71,17 @@ class Diagnostics:
     propensity: pd.DataFrame | None
     log_likelihood: float | None
     _note: str
+    strength: pd.DataFrame | None = None
 
     def _tables(self) -> list[Table]:
-        first = None if self.first_stage is None else self.first_stage.to_frame().T
+        first = (
+            None
+            if self.first_stage is None or self.shares is None
+            else self.first_stage.to_frame().T
+        )
         parts = {
             "First Stage": (first, ""),
+            "Strength of the Instruments": (self.strength, ""),
             "Shares of the Population": (self.shares, ""),
             "Means of the Covariates": (self.complier_means, ""),
             "Overlap of the Score": (self.overlap, self._note),
@@ -92,13 +104,20 @@ class Diagnostics:
         return "".join(table.to_html() for table in self._tables())
 
 
+def _is_binary(design: Design) -> bool:
+    several = design.instruments is not None and len(design.instruments.names) > 1
+    binary = is_binary(design.treatment) and is_binary(design.assignment)
+    return binary and not (several or design.encoder.lead)
+
+
 def with_score(design: Design, score: Score | None) -> tuple[Design, Score]:
     """The fit's own score, or a default logit for a method that has none."""
-    several = design.instruments is not None and len(design.instruments.names) > 1
-    if several or not (is_binary(design.treatment) and is_binary(design.assignment)):
+    if not _is_binary(design):
         raise IvqteError(
             "Compliers and scores need a binary treatment and one binary instrument. For this "
-            "fit, see first_stage and the F statistic in its summary."
+            "fit, see diagnostics().strength."
+            if design.instruments
+            else "Overlap and balance need a binary treatment. Cut it with I(...), or see describe()."
         )
     if score is None:
         first = scored(design, Auto(), DEFAULT_TRIM, Log())
@@ -106,7 +125,23 @@ def with_score(design: Design, score: Score | None) -> tuple[Design, Score]:
     return design, score
 
 
-def diagnose(fitted: Design, own: Score | None, outcomes: PotentialOutcomes | None) -> Diagnostics:
+def diagnose(
+    fitted: Design, own: Score | None, outcomes: PotentialOutcomes | None, linear: bool = False
+) -> Diagnostics:
+    """`linear` says that the fit's first stage is a linear regression."""
+    if not linear:
+        return _of_arms(fitted, own, outcomes)
+    table = pd.DataFrame(
+        of_each_term(fitted), list(fitted.endogenous_names), ["partial_R2", "F", "effective_F"]
+    )
+    table["conditional_F"] = conditional_f(fitted)
+    if _is_binary(fitted):
+        return replace(_of_arms(fitted, own, outcomes), strength=table)
+    empty = pd.DataFrame()
+    return Diagnostics(table.iloc[0], None, None, empty, empty, empty, None, None, "", table)
+
+
+def _of_arms(fitted: Design, own: Score | None, outcomes: PotentialOutcomes | None) -> Diagnostics:
     design, score = with_score(fitted, own)
     inverse = compliers.by_contrast(design, score)
     weighted, weights = (

@@ -24,6 +24,7 @@ class Request:
     quantiles: Floats | None  # None asks for the mean
     seed: int
     corrected: bool  # whether the standard errors are to allow for small samples
+    asked: Floats | None = None  # the quantiles as the user listed them
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from ivqte.inference import tied_plane
 from ivqte.inference.quantile_sandwich import residual_scale
 from ivqte.inference.ties import MATERIAL_TIE, Reach
 from ivqte.numerics import rounding
-from ivqte.numerics.arrays import Bools, Floats, Ints
+from ivqte.numerics.arrays import Bools, Floats, Ints, tamed
 from ivqte.numerics.distribution import TIED_ROWS
 from ivqte.numerics.linalg import gram, orthonormal_basis
 from ivqte.numerics.quantile_regression import solve_on_basis
@@ -31,6 +31,17 @@ class Spread:
     offset: Floats
     below: Floats
     above: Floats
+
+    @staticmethod
+    def of(design: Design, bounds: Floats, basis: Any) -> "Spread":
+        """The points follow the golden ratio through the rows in order of their values, so that like
+        rows fill their range evenly, whatever the order of the table."""
+        outcome, mix = design.outcome, (basis @ np.cos(np.arange(basis.shape[1]) * np.e)).round(9)
+        order = np.lexsort((design.weights, mix, design.assignment, design.treatment, outcome))
+        places = np.empty(design.size)
+        places[order] = 2 * (np.arange(1, design.size + 1) * (np.sqrt(5) - 1) / 2 % 1) - 1
+        below, above = outcome - bounds[:, 0], bounds[:, 1] - outcome
+        return Spread(places * np.where(places < 0, below, above), below, above)
 
 
 @dataclass(frozen=True)
@@ -50,9 +61,9 @@ class Regression:
         basis, back = cls._basis(design, convex)
         origin = float(np.median(design.outcome[:: max(1, design.size // 1000)]))
         outcome, spread = design.outcome - origin, None
-        zero = 1e-10 * float(np.abs(outcome).mean())
+        zero = 1e-10 * float(np.abs(tamed(outcome)).mean())
         if design.rounding is not None:
-            spread = _spread(design, design.rounding, basis)
+            spread = Spread.of(design, design.rounding, basis)
             outcome += spread.offset
         return cls(basis, back, origin, outcome, design.weights, signed, convex, zero, spread)
 
@@ -170,6 +181,7 @@ class Regression:
         residual, basis = self.residual(start), self.basis
         slopes = tau - 0.5 + np.sign(residual) / 2
         pull = (self.signed * self.smoothed(residual, tau, slopes) - met * slopes) @ basis
+        residual = tamed(residual, 1e6)  # which changes the loss by a constant
         before = self.loss(residual, tau)
 
         def shortened(step: Floats) -> tuple[Floats, float]:
@@ -196,17 +208,6 @@ class Regression:
         hessian, metric = np.linalg.inv(inverse), gram(self.basis, self.sampling)
         metric *= hessian[0, 0] / metric[0, 0]
         return lambda share, pull: np.linalg.solve(hessian + share * metric, pull)
-
-
-def _spread(design: Design, bounds: Floats, basis: Any) -> Spread:
-    """The points follow the golden ratio through the rows in order of their values, so that like
-    rows fill their range evenly, whatever the order of the table."""
-    outcome, mix = design.outcome, (basis @ np.cos(np.arange(basis.shape[1]) * np.e)).round(9)
-    order = np.lexsort((design.weights, mix, design.assignment, design.treatment, outcome))
-    places = np.empty(design.size)
-    places[order] = 2 * (np.arange(1, design.size + 1) * (np.sqrt(5) - 1) / 2 % 1) - 1
-    below, above = outcome - bounds[:, 0], bounds[:, 1] - outcome
-    return Spread(places * np.where(places < 0, below, above), below, above)
 
 
 @dataclass(frozen=True)

@@ -147,7 +147,7 @@ class KappaQuantiles(Kappa):
         def tied() -> TiedPlanes:
             through = np.array([bread(j).through for j in range(len(quantiles))])
             found = (quantiles, solved, estimates, through, projected, request.seed)
-            return TiedPlanes(regression, total, design.treatment > 0, *found)
+            return TiedPlanes(regression, total, design.more_treated, *found)
 
         levels = None
         if design.within:

@@ -47,7 +47,7 @@ class TwoStage(Estimator):
         residual = own.outcome - origin - columns @ values[:-1]
         values[-1] += origin
         assert design.instruments is not None
-        log.later(report_strength, first, request.corrected, log)
+        log.later(report_strength, design, first, request.corrected, log)
         log.later(strength.check_each_column, design, design.instruments.values, log)
 
         @cache
@@ -113,7 +113,7 @@ def _exogenous(design: Design) -> Floats:
     return np.vstack([design.covariates.values.T, design.instruments.values.T]).T
 
 
-def report_strength(first: Estimates, corrected: bool, log: Log) -> None:
+def report_strength(design: Design, first: Estimates, corrected: bool, log: Log) -> None:
     instruments = len(first.terms) - len(first.design.covariates.names) - 1
     own = slice(instruments)
     influence, units = first.influence()[:, own], first.design.units
@@ -130,24 +130,36 @@ def report_strength(first: Estimates, corrected: bool, log: Log) -> None:
         return  # the instruments determine the treatment
     ratios = slopes / scale
     statistic = ratios @ np.linalg.pinv(cov / np.outer(scale, scale)) @ ratios / instruments
-    log.note("first_stage", f"First-stage F = {statistic:,.1f}.")
+    shown = f"F = {statistic:,.1f}"
+    if instruments > 1 and len(design.endogenous_names) == 1:
+        effective = strength.of_each_term(
+            replace(design, units=replace(units, scales=tuple(s[:, :1] for s in units.scales)))
+        )[0, -1]
+        shown, statistic = f"{shown}; effective F = {effective:,.1f}", min(statistic, effective)
+    log.note("first_stage", f"First-stage {shown}.")
     if statistic < WEAK_F:
         log.doubt(
             "first_stage",
-            f"The first stage is weak (F = {statistic:.1f}), so the usual intervals may mislead.",
-            'With one instrument, use band(kind="weak_iv") on a fit by 2SLS or weighting.',
+            f"The first stage is weak ({shown}), so the usual intervals may mislead.",
+            'Use band(kind="weak_iv") on a fit by 2SLS, weighting or method="ivqr".',
         )
 
 
 def _unidentified(design: Design) -> IvqteError:
-    roles = design.roles
+    roles, names = design.roles, design.endogenous_names
+    if roles.further or design.encoder.lead:
+        return IvqteError(
+            f"{listing(names)} are each endogenous, as they stand only before the bar, and the "
+            "instruments do not move them apart. Each needs one of its own. "
+            + (roles.as_covariates() if roles.further else "Add some, or use one column.")
+        )
     if not roles.interactions:
         return IvqteError(
             f"The first stage is exactly zero: given the covariates, {design.assignment_name} does "
             f"not move {roles.treatment}. Use another instrument."
         )
     return IvqteError(
-        f"Two-stage least squares needs an instrument for {roles.treatment} and one for each of "
+        f"This method needs an instrument for {roles.treatment} and one for each of "
         f'{listing(spell(roles.interactions))}, as in "y ~ d + d:x + x | z + z:x + x". Add them, '
         'or use method="kappa".'
     )

@@ -31,14 +31,16 @@ def code(
     log: Log,
     other_remedy: str = "",
     codes: Codes | None = None,
+    for_many: str = "",
 ) -> tuple[Floats, dict[Any, float]]:
-    """The 0/1 values, and the labels they came from (none for numbers)."""
+    """The 0/1 values, and the labels they came from (none for numbers). `for_many` is a remedy
+    where there are more than two values."""
     categorical = isinstance(values.dtype, pd.CategoricalDtype)
     if values.dtype.kind in "fiub":
         numbers = values.to_numpy(dtype=float)
         if is_binary(numbers) and numbers.min() < numbers.max():
             return numbers, {}
-        raise _not_binary(np.unique(numbers).tolist(), factor, role, other_remedy)
+        raise _not_binary(np.unique(numbers).tolist(), factor, role, other_remedy, for_many)
     if values.hasnans:
         raise IvqteError(f"The {role} {factor} is undefined in some rows. Correct the expression.")
     if categorical:
@@ -60,7 +62,7 @@ def code(
         sure = coded == dict(enumerate(levels)) if coded else levels != sorted(levels, key=str)
         _say_which(labels, factor, role, sure, log)
     else:
-        raise _not_binary(levels, factor, role, other_remedy)
+        raise _not_binary(levels, factor, role, other_remedy, for_many)
     return values.astype(object).map(labels).to_numpy(dtype=float), labels
 
 
@@ -104,7 +106,9 @@ def recode(values: pd.Series, factor: Factor, labels: dict[Any, float], binary: 
     return np.asarray(values.astype(object).map(coded).to_numpy(dtype=float))
 
 
-def _not_binary(levels: list[Any], factor: Factor, role: str, other_remedy: str) -> IvqteError:
+def _not_binary(
+    levels: list[Any], factor: Factor, role: str, other_remedy: str, for_many: str
+) -> IvqteError:
     shown = listing(level if isinstance(level, float) else repr(level) for level in levels)
     if len(levels) == 1:
         return IvqteError(
@@ -136,7 +140,7 @@ def _not_binary(levels: list[Any], factor: Factor, role: str, other_remedy: str)
         cut = f"> {_exactly(levels[(len(levels) - 1) // 2])}"
     return IvqteError(
         f"The {role} {factor} must be 0 or 1, but takes the values {shown}. Say which count as 1, "
-        f"for example I({factor} {cut}).{other_remedy}"
+        f"for example I({factor} {cut}).{for_many * (len(levels) > 2)}{other_remedy}"
     )
 
 

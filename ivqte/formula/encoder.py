@@ -31,6 +31,7 @@ class Encoder:
     instrument_labels: dict[Any, float]
     binary_treatment: bool
     sample_dependent: tuple[str, ...]
+    lead: str | None = None  # the first column of a treatment that has several
 
     @property
     def regressors(self) -> list[Factor]:
@@ -112,6 +113,8 @@ class Encoder:
 
     def treatment(self, columns: Columns) -> Floats:
         factor = self.roles.treatment
+        if self.lead:
+            return wide_matrix(self.roles, columns, self.state, False).values[:, 0]
         values = factors.as_series(
             factor, factors.evaluate(factor, columns, self.state), "treatment"
         )
@@ -119,6 +122,8 @@ class Encoder:
         return binary.recode(values, factor, self.treatment_labels, self.binary_treatment)
 
     def interactions(self, columns: Columns, treatment: Floats, like: Sequence[str]) -> Matrix:
+        if self.lead:
+            return _cut(wide_matrix(self.roles, columns, self.state, False), like)
         return _cut(interaction_matrix(self.roles, columns, self.state, treatment, False), like)
 
 
@@ -148,3 +153,11 @@ def interaction_matrix(
     written = [(roles.treatment,), *roles.interactions]
     full = terms.matrix(written, columns, state, fitting, {roles.treatment: treatment})
     return full.columns(range(1, len(full.names)))
+
+
+def wide_matrix(roles: Roles, columns: Columns, state: State, fitting: bool) -> Matrix:
+    """A treatment of several columns, such as a factor or a spline, and then the `interactions`."""
+    # A covariate that is part of an interaction decides whether that keeps its base level.
+    parts = [t for t in roles.covariates if any(set(t) < set(own) for own in roles.interactions)]
+    full = terms.matrix([(roles.treatment,), *parts, *roles.interactions], columns, state, fitting)
+    return full.columns([j for j, term in enumerate(full.term_of) if not 0 < term <= len(parts)])

@@ -124,7 +124,7 @@ def evaluate(factor: Factor, columns: Columns, state: State) -> Any:
     inner = getattr(value, "__wrapped__", value)
     if not isinstance(inner, dict) and np.shape(inner)[:1] != (rows,):
         raise IvqteError(f"{factor} does not give one value for each row. Correct the expression.")
-    if isinstance(inner, dict) or np.ndim(inner) > 1 or _is_declared_categorical(value):
+    if isinstance(inner, dict) or np.ndim(inner) > 1 or is_declared_categorical(value):
         return value
     return frames.plain(pd.Series(inner.array if isinstance(inner, pd.Series) else inner))
 
@@ -149,19 +149,19 @@ def _for_arithmetic(values: pd.Series, expression: str) -> pd.Series:
     """Integers overflow and booleans do not add, so both are widened where that could matter."""
     if values.dtype.kind == "b" and "~" not in expression and not expression.startswith("C("):
         return values.astype(np.int64)
-    if values.dtype.kind == "i" and not re.fullmatch(r"C\([^*]*\)", expression):
+    if values.dtype.kind in "iu" and not re.fullmatch(r"C\([^*]*\)", expression):
         return values if values.between(0, 1).all() else values.astype(float)
     return values
 
 
-def _is_declared_categorical(value: Any) -> bool:
+def is_declared_categorical(value: Any) -> bool:
     metadata = getattr(value, "__formulaic_metadata__", None)
     return metadata is not None and metadata.kind.value == "categorical"
 
 
 def as_series(factor: Factor, value: Any, role: str) -> pd.Series:
     """The value of a factor that has to be a single column."""
-    if _is_declared_categorical(value):
+    if is_declared_categorical(value):
         return pd.Series(value.__wrapped__).astype("category")
     if not isinstance(value, pd.Series):
         raise IvqteError(f"The {role}, {factor}, has several columns. Give it a single variable.")
@@ -170,7 +170,7 @@ def as_series(factor: Factor, value: Any, role: str) -> pd.Series:
 
 def checked(factor: Factor, value: Any, state: State, fitting: bool) -> tuple[Any, int]:
     """The value ready for formulaic, and its width. Levels are learnt if `fitting`, else checked."""
-    declared = _is_declared_categorical(value)
+    declared = is_declared_categorical(value)
     if not declared and not isinstance(value, pd.Series):
         inner = getattr(value, "__wrapped__", value)
         table = np.column_stack(list(inner.values())) if isinstance(inner, dict) else inner
@@ -210,7 +210,7 @@ def _categories(factor: Factor, values: pd.Series, state: State, fitting: bool) 
             f"{factor} is undefined in {counted(values.isna().sum())}. Extend its categories, or "
             "leave those rows out with subset=."
         )
-    if values.dtype.kind == "f" and np.isfinite(values).all() and (values % 1 == 0).all():
+    if values.dtype.kind == "f" and (values.abs() < 2**63).all() and (values % 1 == 0).all():
         values = values.astype(np.int64)
     if fitting:
         if values.dtype == object and pd.api.types.infer_dtype(values).startswith("mixed"):

@@ -9,6 +9,7 @@ from ivqte.formula import syntax
 from ivqte.formula.syntax import QUOTED, Term
 
 DOT = "\N{MIDDLE DOT}"  # stands in for "." while the other roles are found
+FOR_SEVERAL = 'Several treatments work with method="ivqr" and method="2sls".'
 _DOTTED = r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+"
 _STATA = r"(?<![\w.])(?P<prefix>i|c|ib\d+)\.(?P<name>\w+)(?![\w.(])"
 
@@ -45,7 +46,7 @@ def refuse_stata(text: str, columns: Collection[str]) -> None:
         raise IvqteError(f'This is Stata\'s notation for factors. Here, write "{own.strip()}".')
 
 
-def in_two_parts(text: str) -> tuple[str, list[str], tuple[Term, ...]]:
+def in_two_parts(text: str, several: bool) -> tuple[str, list[str], tuple[Term, ...]]:
     """A formula with a second ~ as R's ivreg would have it, its fixed effects and its instruments.
 
     fixest writes `y ~ x | fe | d ~ z`, and linearmodels `y ~ 1 + x + [d ~ z]`.
@@ -77,12 +78,11 @@ def in_two_parts(text: str) -> tuple[str, list[str], tuple[Term, ...]]:
     if own.drops_constant:
         raise syntax.needs_constant(covariates)
     first = min(inner.terms, key=len)
-    if stray := [
-        t for t in inner.terms if not set(first[0].names) & {n for f in t for n in f.names}
-    ]:
+    stray = [t for t in inner.terms if not set(first[0].names) & {n for f in t for n in f.names}]
+    if stray and not several:
         raise IvqteError(
-            f"{listing(syntax.spell([first, *stray]))} are each instrumented, and a fit has one "
-            "treatment. Keep one, with any interactions of it."
+            f"{listing(syntax.spell([first, *stray]))} are each instrumented, and this method "
+            f"takes one treatment. Keep one, with any interactions of it. {FOR_SEVERAL}"
         )
     # A 1 on each side says that every term after the bar is an instrument.
     formula = f"{outcome}~ 1 + {treatments} + ({covariates}) | 1 + {instruments} + ({covariates})"

@@ -12,7 +12,8 @@ from ivqte.formula.syntax import Factor, Term, spell
 
 @dataclass(frozen=True)
 class Roles:
-    """A parsed formula. `interactions` are the other terms that contain the treatment."""
+    """A parsed formula. `interactions` are the other endogenous terms: those that contain the
+    treatment, and for a method that takes them, any further treatments."""
 
     formula: str
     outcome: Factor
@@ -25,6 +26,21 @@ class Roles:
     @property
     def controls(self) -> tuple[Term, ...]:
         return self.covariates + self.absorbed
+
+    @property
+    def further(self) -> tuple[Term, ...]:
+        """The endogenous terms that do not contain the treatment."""
+        return tuple(term for term in self.interactions if not _contains(term, self.treatment))
+
+    def as_covariates(self) -> str:
+        """The remedy for someone who did not mean the `further` terms to be endogenous."""
+        own = tuple(term for term in self.interactions if term not in self.further)
+        one = replace(self, covariates=(*self.further, *self.covariates), interactions=own)
+        meant = one.with_one_instrument() if self.instruments else one.spelled(None)
+        return (
+            f'If the first is the treatment, write "{meant}", or repeat the covariates on both '
+            "sides of the bar. If the bar sets off fixed effects, as in fixest, move them to absorb=."
+        )
 
     @property
     def absorbed_names(self) -> str:
@@ -46,19 +62,24 @@ class Roles:
 
 
 def parse(
-    formula: str, columns: Sequence[str], reserved: Collection[str] = (), absorb: Sequence[str] = ()
+    formula: str,
+    columns: Sequence[str],
+    reserved: Collection[str] = (),
+    absorb: Sequence[str] = (),
+    several: bool = False,
 ) -> Roles:
-    """Assign the roles. `.` stands for the `columns` that have no role and are not `reserved`."""
+    """Assign the roles. `.` stands for the `columns` that have no role and are not `reserved`.
+    `several` allows more than one treatment."""
     text = foreign.with_dotted_names(syntax.normalise(formula), columns)
     foreign.refuse_stata(text, columns)
-    text, effects, excluded = foreign.in_two_parts(text)
+    text, effects, excluded = foreign.in_two_parts(text, several)
     for each in absorb:
         own = syntax.quote(each) if each in columns else syntax.normalise(each)
         effects.append(re.sub(r"(?<![\w.`])i\.", "", foreign.with_dotted_names(own, columns)))
     absorbed = tuple(dict.fromkeys(term for each in effects for term in absorbing.parse(each)))
     reserved = {*reserved, *(n for term in (*absorbed, *excluded) for f in term for n in f.names)}
     if (marked := syntax.expand_dot(text, [foreign.DOT])) != text:
-        first = _assign(formula, marked)
+        first = _assign(formula, marked, several)
         leading = [first.outcome, first.treatment, *(f for t in first.instruments[:1] for f in t)]
         taken = {name for factor in leading for name in factor.names}
         if foreign.DOT in taken:
@@ -67,14 +88,14 @@ def parse(
                 'instrument, as in "y ~ d | z + .".'
             )
         text = syntax.expand_dot(text, [c for c in columns if c not in taken.union(reserved)])
-    roles = _assign(formula, text)
+    roles = _assign(formula, text, several)
     covariates = tuple(term for term in roles.covariates if term not in absorbed)
     roles = replace(roles, covariates=covariates, absorbed=absorbed)
     _refuse_double_roles(roles, columns)
     return roles
 
 
-def _assign(formula: str, text: str) -> Roles:
+def _assign(formula: str, text: str, several: bool) -> Roles:
     sides = syntax.split(text, "~")
     if len(sides) == 1:
         raise IvqteError(
@@ -93,7 +114,7 @@ def _assign(formula: str, text: str) -> Roles:
     left = _terms(formula, parts[0], 'after the "~"')
     right = _terms(formula, parts[1], 'after the "|"') if len(parts) == 2 else None
     only_left = [term for term in left if right is None or not _among(term, right)]
-    first = min(only_left, key=len) if right is not None and only_left else left[0]
+    first = min(only_left, key=len) if (several or right is not None) and only_left else left[0]
     if len(first) > 1:
         raise IvqteError(
             f"The treatment, {spell([first])[0]}, is an interaction. Put the treatment first by "
@@ -108,8 +129,10 @@ def _assign(formula: str, text: str) -> Roles:
         both_write_one = all(syntax.parse_side(part).writes_constant for part in parts)
         if covariates or both_write_one:
             instruments = [t for t in right if not _among(t, left) and t != first]
+            interactions = [t for t in others if t in interactions or not _among(t, right)]
+            covariates = [term for term in covariates if term not in interactions]
             own = tuple(instruments), tuple(covariates), tuple(interactions)
-            _refuse_stray_terms(Roles(formula, outcome[0][0], treatment, *own), right)
+            _refuse_stray_terms(Roles(formula, outcome[0][0], treatment, *own), right, several)
         else:
             instruments = [] if right[0] == first else [right[0]]
             extra = [term for term in right[1:] if _contains(term, treatment) and term != first]
@@ -139,14 +162,13 @@ def _contains(term: Term, treatment: Factor) -> bool:
     )
 
 
-def _refuse_stray_terms(roles: Roles, right: Sequence[Term]) -> None:
+def _refuse_stray_terms(roles: Roles, right: Sequence[Term], several: bool) -> None:
     instruments, treatment = roles.instruments, roles.treatment
-    if stray := [term for term in roles.covariates if not _among(term, right)]:
-        meant = roles.with_one_instrument() if instruments else roles.spelled(None)
+    if roles.further and not (several and instruments):
         raise IvqteError(
-            f"{listing([treatment, *spell(stray)])} stand only before the bar, so each would be "
-            f'a treatment, and a fit has one. If the first is the treatment, write "{meant}", or '
-            "repeat the covariates on both sides of the bar."
+            f"{listing([treatment, *spell(roles.further)])} stand only before the bar, so each "
+            f"would be a treatment, and {'none has an instrument' if several else 'this method takes one'}. "
+            f"{roles.as_covariates()}{'' if several else f' {foreign.FOR_SEVERAL}'}"
         )
     if not instruments and (treatment,) not in right:
         raise IvqteError(

@@ -102,7 +102,7 @@ def check_units(design: Design, found: list[Arm], material: bool, vcov: str, log
 def check_tails(quantiles: Floats, design: Design, found: list[Arm], terms: Ints, log: Log) -> None:
     """`terms` is zero at a quantile whose crowding has been reported."""
     tails = np.minimum(quantiles, 1 - quantiles) + 1e-12
-    treated = design.treatment > 0
+    treated = design.more_treated
     rows = [design.units.effective(design.weights * arm) for arm in (treated, ~treated)]
     fewest = min(*rows, *(arm.effective for arm in found))
     if (extreme := fewest * tails < _FEW_BEYOND).any():

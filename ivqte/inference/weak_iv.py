@@ -7,15 +7,15 @@ from scipy.special import ndtri
 
 from ivqte.core.covariance import covariance
 from ivqte.core.potential import PotentialOutcomes
+from ivqte.core.reduced import Reduced
 from ivqte.design.data import Design
+from ivqte.inference import inversion
+from ivqte.inference.inversion import Pieces
 from ivqte.inference.process import as_student
 from ivqte.numerics.arrays import Floats
-from ivqte.numerics.linalg import orthonormal_basis, project
 
 _KNOTS = 25  # the covariance is smooth in the rank, so it is interpolated between this many
 _CANDIDATES = 400
-
-Pieces = list[tuple[float, float]]
 
 
 def ratio_set(moments: Floats, cov: Floats, level: float, degrees: float = np.inf) -> Pieces:
@@ -38,19 +38,26 @@ def mean_set(outcomes: PotentialOutcomes, level: float) -> Pieces:
     return ratio_set(outcomes.total.weights @ values, cov, level, outcomes.units.degrees)
 
 
-def linear_set(design: Design, level: float) -> Pieces:
-    """The same for two-stage least squares with one instrument."""
-    design, unseen = design.inner, design.levels - design.nested
-    weights, columns = design.weights, design.covariates.values
-    three = np.column_stack([design.assignment, design.outcome, design.treatment])
-    three -= weights @ three
-    three -= project(orthonormal_basis(columns, weights)(columns), weights, three)
-    instrument, pair = three[:, 0], three[:, 1:]
-    moments = (weights * instrument) @ pair
-    residual = pair - np.outer(instrument, moments / (weights @ instrument**2))
-    influence = residual * (weights * instrument)[:, None]
-    cov = covariance(influence, design.units, columns.shape[1] + 2 + unseen)
-    return ratio_set(moments, cov, level, design.units.degrees)
+def linear_set(design: Design, estimate: float, error: float, level: float) -> Pieces:
+    """The same for two-stage least squares. Several instruments are tested jointly."""
+    own, degrees = Reduced.of(design), design.units.degrees
+    pair, count = np.column_stack([own.outcome, own.endogenous]), len(own.slopes)
+    moments = (own.excluded.T * own.weights) @ pair
+    influence = np.hstack([own.moments(each) for each in (pair - own.excluded @ moments).T])
+    cov = covariance(influence, design.units, own.first_stage_terms)
+    if count == 1:
+        return ratio_set(moments[0], cov, level, degrees)
+
+    def deviates(effect: float) -> Floats:
+        mix = np.kron([1.0, -effect], np.eye(count))
+        return inversion.whitened(moments @ [1.0, -effect], mix @ cov @ mix.T)
+
+    (outcome, both), (_, treatment) = (pair.T * own.weights) @ pair
+    spread = np.sqrt(outcome / treatment)
+    error = error if error > 0 else spread
+    points = inversion.grid(estimate, error, both / treatment, spread)
+    critical = inversion.critical_value(level, count, degrees)
+    return inversion.accepted(deviates, points, critical, 1e-3 * min(error, spread))
 
 
 @dataclass(frozen=True)

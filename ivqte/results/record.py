@@ -92,6 +92,14 @@ class Record:
             raise needs_rows(caller)
         return self.rows
 
+    def outcomes_for(self, band: str) -> PotentialOutcomes:
+        if (outcomes := self.rows_for(f"band(kind={band!r})").outcomes) is None:
+            raise IvqteError(
+                f'band(kind={band!r}) is for unconditional effects. Fit with method="weighting" or '
+                '"matching".'
+            )
+        return outcomes
+
     def without_rows(self) -> "Record":
         encoder = self.encoder.anonymous(self.terms) if self.encoder and self.link else None
         encoder = None if self.sample.roles.absorbed else encoder

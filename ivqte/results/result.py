@@ -141,7 +141,7 @@ class Result:
         kind
             "uniform" covers all fitted quantiles at once. "discrete" does too, and holds with mass
             points. "weak_iv" covers each quantile, or the mean, however weak the instrument; its
-            ends may be infinite, and for a mean the column `set` spells out any gap.
+            ends may be infinite, and for a mean or "ivqr" the column `set` spells out any gap.
         side
             For "uniform": "both", or "lower" or "upper" for that bound alone.
         term
@@ -161,6 +161,8 @@ class Result:
 
         `null` is "no_effect", "constant", "nonnegative" or "nonpositive"; or for a counterfactual
         fit "status_quo", that the effect equals the one in the data's own population.
+        For "ivqr" and "2sls", "exogeneity" is that the treatment needs no instrument. For "2sls",
+        "overidentification" is that several instruments agree.
 
         >>> fit = ivqte("nettfa ~ p401k | e401k + inc", datasets.load("k401k"), quantiles=[0.5, 0.75])
         >>> fit.test("constant").p_value < 0.05
@@ -178,7 +180,9 @@ class Result:
         """
         rows = self._record.rows_for("diagnostics()")
         with logged():
-            return diagnose(rows.design, rows.score, rows.outcomes)
+            return diagnose(
+                rows.design, rows.score, rows.outcomes, self._record.method in ("2sls", "ivqr")
+            )
 
     def plot(
         self,
@@ -246,7 +250,13 @@ class Result:
         """
         r, at = self._record, choice("at", at, margins.PLACES)
         link, rows = self._link("margins"), r.rows_for("margins()")
-        response = rows.response or Response(link, None)
+        response, roles = rows.response or Response(link, None), r.sample.roles
+        if roles.further or rows.design.encoder.lead:
+            if roles.further != roles.interactions or any(term[1:] for term in roles.further):
+                raise IvqteError(
+                    "With several treatments and their interactions, margins() has no one answer. Use predict()."
+                )
+            return (own := self.tidy())[own.term != CONSTANT].reset_index(drop=True)
         with logged():
             terms, *found = margins.margins(rows.design, response, r.values, r.cov, at, r.terms)
         own = self.tidy()
@@ -262,7 +272,7 @@ class Result:
 
     @property
     def first_stage(self) -> "Result":
-        """The treatment's equation, for "2sls" and "biprobit".
+        """The treatment's equation, for "2sls", "ivqr" and "biprobit".
 
         >>> fit = ivate("nettfa ~ p401k | e401k", datasets.load("k401k"), "2sls")
         >>> round(float(fit.first_stage.params["e401k"]), 3)

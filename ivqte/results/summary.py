@@ -178,8 +178,10 @@ def roles_sentence(record: Record, style: Style) -> str:
         for terms in (roles.instruments, roles.covariates)
     )
     plural = "s" if len(roles.instruments) > 1 else ""
+    further = [name.replace("`", "") for name in spell(roles.further)]
+    treatments = listing(map(style.label, [roles.treatment.text, *further]), 20)
     return (
-        f"Treatment: {style.label(roles.treatment.text)}. Instrument{plural}: {instruments}. "
+        f"Treatment{'s' * bool(further)}: {treatments}. Instrument{plural}: {instruments}. "
         f"Covariates: {covariates}.{effects_sentence(record, style)}"
     )
 

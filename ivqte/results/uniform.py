@@ -9,13 +9,14 @@ from ivqte.base.findings import Log
 from ivqte.core.covariance import covariance
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.design.data import Design, Population
+from ivqte.diagnostics import instruments
 from ivqte.errors import IvqteError, choice, listing
 from ivqte.first_step.regressions.carrier import Carrier
 from ivqte.first_step.regressions.imputation import Imputed
-from ivqte.inference import cdf_bands, process, weak_iv
+from ivqte.inference import cdf_bands, process
 from ivqte.inference.process import Test
 from ivqte.numerics.arrays import Bools, Floats, Ints
-from ivqte.results import frames
+from ivqte.results import frames, weak_sets
 from ivqte.results.record import Record
 
 _GRAINY = 0.15  # of a variance; less than this is left out, as it is in the limit
@@ -27,6 +28,7 @@ NULLS = {
     "nonpositive": "zero or negative",
     "status_quo": "the same as in the status quo",
 }
+_OF_INSTRUMENTS = {"exogeneity": ("2sls", "ivqr"), "overidentification": ("2sls",)}
 
 
 def band(
@@ -39,7 +41,6 @@ def band(
         raise IvqteError(
             f"band(kind={kind!r}) is two-sided and for the treatment. Remove side= and term=."
         )
-    columns: dict[str, object] = {}
     if kind == "uniform":
         cov = record.joint_cov(positions)
         usable = _usable(record, cov, log, required=False)
@@ -54,62 +55,18 @@ def band(
     elif kind == "discrete":
         if record.quantiles is None:
             raise IvqteError("A mean needs no band for mass points. Use conf_int(), or ivqte().")
-        outcomes = replace(_outcomes(record, kind), rounding=None)
+        outcomes = record.outcomes_for(kind)
         lower, upper = cdf_bands.quantile_effect_band(
-            outcomes, record.quantiles, level, record.simulation
+            replace(outcomes, rounding=None), record.quantiles, level, record.simulation
         )
-    else:
-        lower, upper, columns = _weak(record, level, log)
-    if kind != "uniform" and record.quantiles is not None:
-        slack = _outcomes(record, kind).rounding_slack(record.quantiles)
+        slack = outcomes.rounding_slack(record.quantiles)
         lower, upper = lower - slack, upper + slack
-    table = {"estimate": estimate, "lower": lower, "upper": upper, **columns}
-    return pd.DataFrame(table, frames.quantile_index(record.quantiles))
-
-
-def _outcomes(record: Record, kind: str) -> PotentialOutcomes:
-    if (outcomes := record.rows_for(f"band(kind={kind!r})").outcomes) is None:
-        raise IvqteError(
-            f'band(kind={kind!r}) is for unconditional effects. Fit with method="weighting" or '
-            '"matching".'
-        )
-    return outcomes
-
-
-def _weak(record: Record, level: float, log: Log) -> tuple[Floats, Floats, dict[str, object]]:
-    design = record.rows_for('band(kind="weak_iv")').design
-    if design.instruments is None:
-        raise IvqteError('This fit has no instrument to be weak. Use kind="uniform".')
-    columns: dict[str, object] = {}
-    if record.quantiles is not None:
-        lower, upper = weak_iv.quantile_sets(_outcomes(record, "weak_iv"), record.quantiles, level)
-    else:
-        if record.link == "identity" and record.first_stage is not None:
-            if len(design.instruments.names) > 1:
-                raise IvqteError(
-                    'band(kind="weak_iv") takes one instrument. Choose one, and refit.'
-                )
-            pieces = weak_iv.linear_set(design, level)
-        else:
-            pieces = weak_iv.mean_set(_outcomes(record, "weak_iv"), level)
-        lower, upper = np.array([pieces[0][0]]), np.array([pieces[-1][1]])
-        spelled = (
-            f"[{a:,.6g}, {b:,.6g}]".replace("[-inf", "(-inf").replace("inf]", "inf)")
-            for a, b in pieces
-        )
-        columns["set"] = [" or ".join(spelled)]
-    if (unbounded := np.isinf(lower) | np.isinf(upper)).any():
-        where = (
-            ""
-            if record.quantiles is None
-            else f" at quantile {listing(record.quantiles[unbounded].tolist())}"
-        )
-        log.doubt(
-            "first_stage",
-            f"The weak-instrument set is unbounded{where}: at this level the data cannot rule out "
-            "an effect of any size in some direction.",
-        )
-    return lower, upper, columns
+    ends = (
+        weak_sets.columns(record, level, log)
+        if kind == "weak_iv"
+        else {"lower": lower, "upper": upper}
+    )
+    return pd.DataFrame({"estimate": estimate, **ends}, frames.quantile_index(record.quantiles))
 
 
 def _usable(record: Record, cov: Floats, log: Log, required: bool = True) -> Bools:
@@ -133,14 +90,16 @@ def _usable(record: Record, cov: Floats, log: Log, required: bool = True) -> Boo
 
 
 def test(record: Record, null: str, term: str | None, log: Log) -> Test:
-    null = choice("null", null, tuple(NULLS))
+    null = choice("null", null, (*NULLS, *_OF_INSTRUMENTS))
+    if null in _OF_INSTRUMENTS:
+        return _of_instruments(record, null, term, log)
     terms = [record.terms[0] if term is None else term]
     subject = f"The {'effect' if terms[0] == record.terms[0] else 'coefficient'} of {terms[0]}"
     if term is None and (interactions := record.sample.interactions) and record.link:
         if null not in ("no_effect", "constant"):
             raise IvqteError(
-                f"The effect varies with {listing(interactions)}, so it has no one sign. Name a "
-                "coefficient with term=."
+                f"The effect is that of {listing([*terms, *interactions])}, so it has no one sign. "
+                "Name a coefficient with term=."
             )
         terms += interactions
         subject = f"Each of the coefficients of {listing(terms)}"
@@ -163,6 +122,33 @@ def test(record: Record, null: str, term: str | None, log: Log) -> Test:
     words = f"{subject} is {NULLS[null]}{where}"
     degrees = record.joint_degrees(positions[usable])
     return record.simulation.sup_t(sign * values, cov, two_sided, words, degrees)
+
+
+def _of_instruments(record: Record, null: str, term: str | None, log: Log) -> Test:
+    if record.method not in (methods := _OF_INSTRUMENTS[null]) or record.first_stage is None:
+        other = ", or see unconfoundedness_test()" if null == "exogeneity" else ""
+        raise IvqteError(
+            f"test({null!r}) is for a fit by method={' or '.join(map(repr, methods))}. Fit one{other}."
+        )
+    if term is not None:
+        raise IvqteError(f"test({null!r}) is of every endogenous term at once. Remove term=.")
+    design, response = (rows := record.rows_for(f"test({null!r})")).design, rows.response
+    if null == "overidentification":
+        return instruments.overidentification(design, record.values[0])
+    if record.quantiles is None:
+        return instruments.by_regression(design)
+    assert response is not None
+    assert response.widths is not None
+    values = record.values if response.coefficients is None else response.coefficients
+    gaps, cov = instruments.against_regression(design, record.quantiles, values, response.widths)
+    order = np.arange(gaps.size).reshape(gaps.shape).T.ravel()
+    positions = np.concatenate([record.positions(name) for name in design.endogenous_names])
+    cov = cov[np.ix_(order, order)]
+    cov[np.isnan(np.diag(record.cov)[positions])] = np.nan
+    usable = _usable(record, cov, log)
+    words = f"{instruments.exogeneity_null(design.endogenous_names)} at every fitted quantile"
+    found = gaps.T.ravel()[usable], cov[np.ix_(usable, usable)]
+    return record.simulation.sup_t(*found, True, words, record.joint_degrees(positions[usable]))
 
 
 def _against_status_quo(record: Record, log: Log) -> tuple[Floats, Floats]:

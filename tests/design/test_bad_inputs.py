@@ -41,7 +41,7 @@ def test_misspellings_get_the_nearest_name(call, data):
         getattr(ivqte, call.door)(formula, data, call.method + "s")
 
 
-@for_calls(lambda call: call.method != "2sls")
+@for_calls(lambda call: not call.any_treatment)
 def test_a_treatment_that_is_not_binary(call, data):
     with refused(r"treatment d .*values 1, 2.*I\(d == 2\)"):
         call(data.assign(d=data.d + 1))
@@ -57,7 +57,7 @@ def test_a_treatment_with_one_value(call, data):
         call(data, subset="d == 1")
 
 
-@for_calls(lambda call: call.instrument and call.method != "2sls")
+@for_calls(lambda call: call.instrument and not call.any_treatment)
 def test_an_instrument_that_is_not_binary_shows_the_spelling_without_one(call, data):
     with refused(rf'instrument x1 .*I\(x1 > .*"{call.outcome} ~ d \+ x1 \+ x2"'):
         call(data, call.formula(z="x1", x="x2"))
@@ -157,7 +157,7 @@ def test_a_first_stage_of_zero(call, data):
         call(both)
 
 
-@for_calls(lambda call: call.instrument and call.method not in ("2sls", "biprobit"))
+@for_calls(lambda call: call.instrument and not call.any_treatment and call.method != "biprobit")
 def test_a_negative_first_stage_shows_the_flip(call, data):
     with refused(r"negative.*d \| I\(1 - z\) \+ x1 \+ x2"):
         call(data.assign(z=1 - data.z))

@@ -192,7 +192,7 @@ def test_rescaling_and_shifting(call, data):
         assert_same(call(data.assign(y=data.y + 1e9)), clean, rtol=1e-5)
 
 
-@for_calls(lambda call: call.instrument and call.method != "biprobit")
+@for_calls(lambda call: call.instrument and call.method not in ("biprobit", "ivqr"))
 def test_full_compliance_equals_no_instrument(call, data):
     full = data.assign(z=data.d)
     method = "kappa" if call.method == "2sls" else call.method

@@ -8,9 +8,9 @@ import pytest
 from scipy.special import expit
 
 from benchmarks.studies import strata
-from ivqte import IvqteError, Known, Logit, Probit, Series, ivate, ivqte, table
+from ivqte import IvqteError, IvqteWarning, Known, Logit, Probit, Series, ivate, ivqte, table
 from ivqte.design import groups
-from tests.support import Call, assert_same, effect, for_calls, note
+from tests.support import IV, NO_IV, Call, assert_same, draw, effect, for_calls, note
 
 
 def panel(n=1500, firms=14, years=10, seed=0, curve=0.0):
@@ -261,7 +261,7 @@ def test_formulas_with_a_second_tilde(written, formula, absorb):
         ("y ~ I(g > 5) | z", "g", "treatment"),
         ("y ~ d | early", "g + t", "early does not vary within the levels of g, t"),
         ("y ~ early | z", "t", "early does not vary within the levels of t"),
-        ("y ~ x1 | g | d + x2 ~ z + w", None, "one treatment"),
+        ("y ~ x1 | g | d + x2 ~ z", None, "Each needs one of its own"),
         ("y ~ d | g | d ~ z", None, "both the treatment and a covariate"),
         ("y ~ d ~ z", None, "fixest's"),
         ("y ~ x1 | g | d ~", None, "no treatment or no instrument"),
@@ -302,3 +302,65 @@ def test_rounded_outcomes_with_held_levels(both):
     data = panel(3000).assign(y=lambda rows: (2 * rows.y).round())
     held, dense = both(lambda: ivqte("y ~ d", data, "kappa", 0.5, absorb="g", ties="interpolate"))
     assert abs(effect(held) - effect(dense)).max() < 0.1 * effect(dense)[0, 1]
+
+
+@pytest.mark.parametrize(
+    "relabel",
+    [
+        lambda ids: pd.util.hash_array(ids),
+        lambda ids: ids.astype(np.uint64) + np.uint64(10**19),
+        lambda ids: ids.astype(np.uint64) + np.uint64(2**60),
+        lambda ids: pd.Series([10**25 + int(each) for each in ids], dtype=object),
+        lambda ids: 1e20 * (1 + ids),
+    ],
+)
+def test_long_ids_stay_apart(relabel):
+    data = draw(600).assign(g=np.arange(600) % 30)
+    long = data.assign(g=relabel(data.g.to_numpy()))
+    for formula, keywords in ((IV, {"absorb": "g"}), (f"{IV} + C(g)", {"cluster": "g"})):
+        assert_same(*(ivate(formula, own, "2sls", **keywords) for own in (long, data)))
+
+
+@pytest.mark.filterwarnings("ignore::ivqte.IvqteWarning")
+@pytest.mark.parametrize("absorb", [None, "few", "many"])
+@pytest.mark.parametrize(("formula", "method"), [(NO_IV, "qr"), (IV, "weighting")])
+def test_how_far_a_row_lies_beyond_a_quantile_does_not_matter(absorb, formula, method):
+    data = draw(2600).assign(few=np.arange(2600) % 12, many=np.arange(2600) % 130)
+    near, far = (
+        ivqte(
+            formula,
+            data.assign(y=data.y.mask(data.index < 4, value)),
+            method,
+            [0.25, 0.5],
+            absorb=absorb,
+        )
+        for value in (1e3, 1e13)
+    )
+    np.testing.assert_allclose(effect(far)[:, 0], effect(near)[:, 0], rtol=1e-6)
+    np.testing.assert_allclose(effect(far)[:, 1], effect(near)[:, 1], rtol=0.02)
+
+
+def test_a_plane_can_still_reach_wild_rows():
+    data = draw(600).assign(rare=lambda rows: 1 * (rows.index < 9))
+    data["y"] += 1e7 * data.rare
+    with pytest.warns(IvqteWarning, match="rare"):
+        assert ivqte(f"{NO_IV} + rare", data, "qr", 0.5).params["rare"].item() == pytest.approx(
+            1e7, abs=3
+        )
+
+
+def test_huge_effects_on_the_outcome_are_absorbed():
+    data = draw(2600).assign(g=np.arange(2600) % 130)
+    shifted = data.assign(y=data.y + 1e9 * np.sin(data.g))
+    assert_same(*(ivate(IV, own, "2sls", absorb="g") for own in (shifted, data)), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("absorb", "message"),
+    [("g##h", "sum of factors"), (".", "sum of factors"), ("lists", "containers")],
+)
+def test_more_that_cannot_be_absorbed(absorb, message):
+    with pytest.raises(IvqteError, match=message):
+        ivate(IV, draw(60).assign(g=1, h=2, lists=[[1]] * 60), "2sls", absorb=absorb)
+    with pytest.raises(IvqteError, match="absorb="):
+        ivate("y ~ d + x1 | x2", draw(60))

@@ -63,6 +63,7 @@ def test_dollars_and_underscores_are_plain_text():
 
 
 def test_a_kind_that_does_not_apply():
+    plt.close("all")
     with pytest.raises(IvqteError, match="Did you mean 'overlap'"):
         ivqte(IV, draw()).plot("overlapp")
     with pytest.raises(IvqteError, match="no distributions"):

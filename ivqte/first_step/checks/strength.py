@@ -1,15 +1,17 @@
 """Whether the instruments move the treatment, and each of its interactions apart from the rest."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ivqte.base.findings import Log
 from ivqte.core.covariance import covariance, standard_errors
 from ivqte.core.potential import WeightedSum
+from ivqte.core.reduced import Reduced
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError, listing
 from ivqte.first_step.scores.compliers import type_shares
 from ivqte.numerics.arrays import Floats
-from ivqte.numerics.linalg import orthonormal_basis, project
 
 WEAK_F = 10.0  # Staiger and Stock's rule of thumb
 _PROJECTION_F = 30.0
@@ -67,51 +69,63 @@ def check_for_projection(design: Design, weighted: WeightedSum, log: Log) -> Non
         )
 
 
-def conditional_f(design: Design, instruments: Floats) -> Floats:
-    """Sanderson and Windmeijer's (2016) F for the treatment and each of its interactions, robust
-    to heteroskedasticity and clusters."""
-    instruments = design.within.partialled(instruments) if design.within else instruments
-    design, unseen = design.inner, design.levels - design.nested
-    weights, covariates = design.weights, design.covariates.values
-    columns = np.hstack([covariates, instruments])
-    mapping = orthonormal_basis(columns, weights)
-    basis, split = mapping(columns), 1 + int(np.sum(mapping.kept < covariates.shape[1]))
-    own = np.column_stack([design.treatment, design.interactions.observed.values])
-    own = own - project(basis[:, :split], weights, own)
-    own /= np.sqrt(weights @ own**2)
-    excluded = basis[:, split:]
-    slopes = (excluded.T * weights) @ own
-    statistics = np.zeros(own.shape[1])
-    for j in range(own.shape[1]):
+def conditional_f(design: Design, instruments: Floats | None = None) -> Floats:
+    """Sanderson and Windmeijer's (2016) F for each endogenous term, robust to heteroskedasticity
+    and clusters."""
+    own = Reduced.of(design, instruments)
+    own = replace(own, endogenous=own.endogenous / np.sqrt(own.weights @ own.endogenous**2))
+    slopes, statistics = own.slopes, np.zeros(own.endogenous.shape[1])
+    for j in range(len(statistics)):
         others = np.delete(slopes, j, axis=1)
         mix = np.insert(-np.linalg.lstsq(others, slopes[:, j], rcond=None)[0], j, 1.0)
-        residual = (own - excluded @ slopes) @ mix
+        residual = own.unexplained @ mix
         # Only the part of the first stage that the other columns have not used is tested.
         spare = np.linalg.svd(others)[0][:, others.shape[1] :]
-        if weights @ residual**2 < 1e-20:
+        if own.weights @ residual**2 < 1e-20:
             statistics[j] = np.inf
         elif spare.shape[1]:
-            influence = excluded * (weights * residual)[:, None]
-            cov = covariance(influence, design.units, basis.shape[1] + unseen)
+            cov = covariance(own.moments(residual), design.units, own.first_stage_terms)
             # The efficient (GMM) form: what is left once the other columns have had the best fit.
             left = spare.T @ slopes[:, j]
             statistics[j] = left @ np.linalg.pinv(spare.T @ cov @ spare) @ left / spare.shape[1]
     return statistics
 
 
+def of_each_term(design: Design) -> Floats:
+    """Endogenous terms × (partial R², robust F, the effective F of Montiel Olea and Pflueger 2013)."""
+    own, found = Reduced.of(design), []
+    for slopes, residual in zip(own.slopes.T, own.unexplained.T, strict=True):
+        explained, left = slopes @ slopes, own.weights @ residual**2
+        cov = covariance(own.moments(residual), design.units, own.first_stage_terms)
+        robust = slopes @ np.linalg.pinv(cov) @ slopes / len(slopes)
+        statistics = (
+            (robust, explained / np.trace(cov)) if left > 1e-20 * explained else (np.inf,) * 2
+        )
+        found.append((explained / (explained + left), *statistics))
+    return np.array(found)
+
+
 def check_each_column(design: Design, instruments: Floats, log: Log) -> None:
     """A strong pooled first stage can hide a subgroup that the instrument hardly moves."""
-    names = design.regressor_names[: 1 + len(design.interactions.observed.names)]
+    names = design.endogenous_names
     if len(names) == 1:
         return
     pairs = zip(names, conditional_f(design, instruments), strict=True)
     if weak := [f"{name} (F = {f:.1f})" for name, f in pairs if f < WEAK_F]:
+        others, remedy = (
+            "terms that contain the treatment",
+            (
+                "Drop or merge that interaction, or fit each group by itself with subset= and "
+                'method="weighting", and use band(kind="weak_iv").'
+            ),
+        )
+        if design.roles.further or design.encoder.lead:
+            others, remedy = "endogenous terms", "Each needs an instrument of its own. Drop one."
         log.doubt(
             "first_stage",
-            f"The first stage is weak for {listing(weak)}, given the other terms that contain the "
-            "treatment, so the usual intervals may mislead.",
-            "Drop or merge that interaction, or fit each group by itself with subset= and "
-            'method="weighting", and use band(kind="weak_iv").',
+            f"The first stage is weak for {listing(weak)}, given the other {others}, so the usual "
+            "intervals may mislead.",
+            remedy,
         )
 
 

@@ -66,6 +66,7 @@ def write(encoder: Encoder, predicts: bool) -> Stored:
         **{
             key: [(_write_label(k), v) for k, v in getattr(encoder, key).items()] for key in _LABELS
         },
+        "lead": encoder.lead,
         "columns": sorted(encoder.column_names),
         "levels": {text: list(map(_write_label, own)) for text, own in state.levels.items()},
         "codes": {name: list(own.items()) for name, own in state.codes.items()},
@@ -83,7 +84,8 @@ def read(stored: Stored, roles: Roles) -> Encoder:
         names, constants.nested(stored["constants"], names), levels, codes, stored["in_words"]
     )
     labels: Stored = {key: {_read_label(k): v for k, v in stored[key]} for key in _LABELS}
-    return Encoder(roles, state, frozenset(stored["columns"]), **(get(stored, _FLAGS) | labels))
+    own = get(stored, _FLAGS) | labels
+    return Encoder(roles, state, frozenset(stored["columns"]), **own, lead=stored.get("lead"))
 
 
 class _Packed(Mapping[str, Any]):

@@ -67,6 +67,7 @@ def write(rows: Rows) -> Stored:
         "influence": response and response.influence,
         "coefficients": response and response.coefficients,
         "levels": response and response.levels,
+        "bandwidths": response and response.widths,
         "status_quo": maybe(_write_carrier, rows.carrier),
     }
 
@@ -92,7 +93,10 @@ def read(stored: Stored, sample: Sample, encoder: Encoder, link: str | None) -> 
         own = own | {"units": Units(**own["units"]), "rounding": design.rounding}
         outcomes = PotentialOutcomes(design.outcome, design.treatment, total=total, **own)
     response = maybe(
-        Response, link, total, *map(stored.get, ("influence", "coefficients", "levels"))
+        Response,
+        link,
+        total,
+        *map(stored.get, ("influence", "coefficients", "levels", "bandwidths")),
     )
     return Rows(design, score, outcomes, response, maybe(_read_carrier, stored["status_quo"]))
 
