@@ -3,8 +3,8 @@
 python -m benchmarks.speed             # everything: about twenty minutes
 python -m benchmarks.speed solver      # one part
 
-The peers are R's quantreg, pyfixest, DoubleML and statsmodels. Each job runs in a process of its own, so
-that its peak memory is its own too.
+The peers are R's quantreg, pyfixest, statspai, DoubleML and statsmodels. Each job runs in a process
+of its own, so that its peak memory is its own too.
 """
 
 import argparse
@@ -188,6 +188,14 @@ def _sparse_quantreg(data):
     return seconds, np.array(found)
 
 
+def ivqr():
+    ours, peer = timed("assets", 9, "ivqte"), timed("assets", 1, "statspai")
+    _require(np.all(np.abs(ours.answer[0] - peer.answer) < ours.answer[1]), "ivqr")
+    label = "IV quantile regression, Stata's example, 9,913 × 10, 9 quantiles"
+    _against(label, ours, "statspai, estimates only,", peer.seconds, 50)
+    _scaling("IV quantile regression, 1,000,000 × 10", 10**6, (8, "ivqr"), 12, 2)
+
+
 def learners():
     peer = timed("double_ml", 1, 10_000, 5)
     for label, learner, times in (("weighting", False, 500), ("`Learner`", True, 20)):
@@ -202,30 +210,20 @@ def learners():
         )
 
 
+def _scaling(label, n, arguments, most, gigabytes):
+    small, large = timed("fit", 7, n // 10, *arguments), timed("fit", 3, n, *arguments)
+    _require(np.all(np.abs(small.answer[0] - large.answer[0]) < 4 * small.answer[1]), label)
+    ratio = large.seconds / small.seconds
+    peer, target = f"a tenth of the rows {small.seconds:.3g} s", f"{most}×, {gigabytes} GB"
+    met = ratio <= most and large.gigabytes < gigabytes
+    _row(f"{label}, 9 quantiles", large, peer, f"{ratio:.1f}× the time", target, met)
+
+
 def scale():
-    for label, n, arguments, most, gigabytes in (
-        (
-            "Weighting with a band, 10,000,000 × 5",
-            10**7,
-            (5, "weighting", True, False, True),
-            13,
-            2.5,
-        ),
-        ("Kappa with an instrument, 1,000,000 × 10", 10**6, (10, "kappa"), 12, 3),
-        ("Matching on the score, 1,000,000 × 5", 10**6, (5, "matching", False), 12, 2),
-    ):
-        small, large = timed("fit", 7, n // 10, *arguments), timed("fit", 5, n, *arguments)
-        _require(np.all(np.abs(small.answer[0] - large.answer[0]) < 4 * small.answer[1]), label)
-        ratio = large.seconds / small.seconds
-        peer, target = f"a tenth of the rows {small.seconds:.3g} s", f"{most}×, {gigabytes} GB"
-        _row(
-            f"{label}, 9 quantiles",
-            large,
-            peer,
-            f"{ratio:.1f}× the time",
-            target,
-            ratio <= most and large.gigabytes < gigabytes,
-        )
+    banded = (5, "weighting", True, False, True)
+    _scaling("Weighting with a band, 10,000,000 × 5", 10**7, banded, 13, 2.5)
+    _scaling("Kappa with an instrument, 1,000,000 × 10", 10**6, (10, "kappa"), 12, 3)
+    _scaling("Matching on the score, 1,000,000 × 5", 10**6, (5, "matching", False), 12, 2)
 
 
 def score():
@@ -325,6 +323,7 @@ def main():
         for part in (
             solver,
             effects,
+            ivqr,
             learners,
             scale,
             score,

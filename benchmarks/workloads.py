@@ -1,5 +1,8 @@
 """The jobs that the speed benchmark times. Each prepares its data and returns the work."""
 
+import os
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 from scipy.special import expit
@@ -218,3 +221,18 @@ def reading(path, reader):
     peer = pd.read_csv if path.endswith(".csv") else pd.read_stata
     read = read_data if reader == "ivqte" else peer
     return lambda: [len(frame := read(path)), frame.shape[1], frame.x0.astype(float).sum()]
+
+
+def assets(program):
+    """Stata's example for ivqregress: the estimates at nine quantiles."""
+    from ivqte import ivqte
+
+    data = pd.read_stata(Path(os.environ["IVQTE_DATA"], "assets2.dta"), convert_categoricals=False)
+    covariates = ["income", "age", "familysize", "married", "ira", "pension", "ownhome", "educ"]
+    if program == "statspai":
+        from statspai import ivqreg
+
+        arguments = (data.astype(float), "assets", "p401k", "e401k", covariates, DECILES.tolist())
+        return lambda: ivqreg(*arguments).p401k_coef
+    formula = f"assets ~ p401k | e401k + {' + '.join(covariates)}"
+    return lambda: ivqte(formula, data, "ivqr").tidy().iloc[:9, 2:4].T
