@@ -134,6 +134,10 @@ def run(scale):
     yield f"## Instrumental-variable quantile regression\n\n{monte_carlo(count)}."
     rows = [[name, *(intervals(m, n, count).cell for n in SIZES)] for name, m in MODELS.items()]
     yield markdown(["Treatment", *(f"n = {n:,}" for n in SIZES)], rows)
+    yield from sets_and_tests(count)
+
+
+def sets_and_tests(count):
     rows = [
         [name, f"{strength:g}", *weak_sets(replace(model, strength=strength), count)]
         for name, model in WEAK.items()

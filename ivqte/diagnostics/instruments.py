@@ -35,8 +35,8 @@ def _unexplained(design: Design, own: Reduced) -> Floats:
 def _require_clusters(design: Design, count: int) -> None:
     if min(design.units.counts, default=count + 1) <= count:
         raise IvqteError(
-            f"A test of {counted(count, 'restriction')} needs more clusters than that, and there "
-            f"are {min(design.units.counts)}. Use fewer instruments, or finer clusters."
+            f"This test needs more clusters than {count}, and there are {min(design.units.counts)}. "
+            "Use fewer instruments, or finer clusters."
         )
 
 
@@ -68,7 +68,8 @@ def overidentification(design: Design, estimates: Floats) -> Test:
             f"With {counted(instruments, 'instrument')} for {counted(terms, 'endogenous term')}, "
             'none is left to test. Add one, as in "y ~ d + x | z1 + z2 + x".'
         )
-    _require_clusters(design, count := instruments - terms)
+    _require_clusters(design, instruments + 1)
+    count = instruments - terms
     spare = np.linalg.svd(own.slopes / np.linalg.norm(own.slopes, axis=0))[0][:, terms:]
     moments = own.moments(own.outcome - own.endogenous @ estimates[:terms]) @ spare
     units = replace(design.units, scales=())
@@ -90,7 +91,7 @@ def against_regression(
     for tau, own, width in zip(quantiles, map(system.on_basis, values), widths, strict=True):
         fitted.append(system.local(roots.Root(own, width, True), tau))
         others.append(
-            plain.local(roots.solve(plain.equations, own, tau, plain.half(tau), width), tau)
+            plain.local(roots.solve(plain.equations, own, tau, plain.window(tau), width), tau)
         )
     gaps = values - [plain.in_terms(each.root.coefficients) for each in others]
     influence = system.influence(fitted, terms) - plain.influence(others, terms)

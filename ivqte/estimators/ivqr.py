@@ -56,9 +56,16 @@ class Ivqr(Estimator):
         )
         pairs = list(zip(quantiles, self._given(request), strict=True))
         linear, system = TwoStage().estimate(design, request, log), System.of(design)
+        for tau, given in pairs:
+            low, high = 0.01 * system.window(tau).least, 1e4 * np.ptp(design.outcome)
+            if given and not low <= given <= high:
+                raise IvqteError(
+                    f"With bandwidth={given:g} the equations are lost in rounding. It is in the "
+                    f"outcome's units: give one from {low:.0e} to {high:.0e}, or leave it out."
+                )
         start = system.on_basis(linear.values[0])
         solved = [
-            roots.solve(system.equations, start, tau, system.half(tau), given)
+            roots.solve(system.equations, start, tau, system.window(tau), given)
             for tau, given in track(pairs, "Quantiles", len(pairs))
         ]
         self._require(solved, quantiles)
@@ -177,7 +184,7 @@ def _report(system: System, found: list[Local], default: bool, log: Log) -> None
 def _is_oversmoothed(system: System, local: Local) -> bool:
     residual, weights = system.equations.residual(local.root.coefficients), system.design.weights
     residual -= roots.quantile_of(residual, weights, local.tau)
-    usual = roots.window(residual, weights, system.half(local.tau))[0]
+    usual = system.window(local.tau).width(residual, weights)
     return local.inverse is not None and local.root.width > _OVERSMOOTHED * usual
 
 

@@ -33,17 +33,33 @@ def half_share(tau: float, rows: float, terms: int) -> float:
     )
 
 
-def window(residual: Floats, weights: Floats, half: float) -> tuple[float, bool]:
-    """The distance from the plane that holds twice that share, and whether it collapsed on a mass
-    point. Counted in rows, it follows the density at this quantile, however long the tails."""
-    distance = np.abs(residual)
-    width = quantile_of(distance, weights, min(2 * half, 0.9))
-    if width > 2 * _SLIVER * half * (mean := float(weights @ distance)):
-        return width, False
-    spread = quantile_of(distance, weights, 0.95)
-    spread = min(spread, mean) if spread > _SLIVER * quantile_of(distance, weights, 0.995) else mean
-    least = float(_SLIVER * half * spread or 1.0)
-    return max(width, least), width <= 2 * least
+@dataclass(frozen=True)
+class Window:
+    half: float  # the share of the rows on each side
+    least: float  # all that is left of it on a mass point
+
+    @staticmethod
+    def of(equations: Equations, tau: float, rows: float) -> "Window":
+        """The floor is a sliver of the distance from this quantile to the nearest tenth of the
+        other values, so no outlier moves it."""
+        some = equations.take(slice(None, None, max(1, len(equations.outcome) // 2000)))
+        slopes = np.linalg.lstsq(some.regressors.T, some.outcome, 1e-10)[0]
+        grains, zero = [], 1e-10 * np.median(np.abs(some.outcome))
+        for values in (some.outcome, some.residual(slopes)):
+            distance = np.abs(values - quantile_of(values, some.weights, tau))
+            grains += [np.quantile(own, 0.1)] if len(own := distance[distance > zero]) else []
+        half = half_share(tau, rows, len(slopes))
+        return Window(half, float(_SLIVER * half * min(grains, default=np.ptp(equations.outcome))))
+
+    def width(self, residual: Floats, weights: Floats, times: float = 1.0) -> float:
+        """The distance from the plane that holds the share. Counted in rows, it follows the density
+        at this quantile, however long the tails."""
+        return max(
+            quantile_of(np.abs(residual), weights, min(2 * times * self.half, 0.9)), self.least
+        )
+
+    def is_collapsed(self, width: float) -> bool:
+        return width <= 2 * self.least
 
 
 @dataclass(frozen=True)
@@ -54,45 +70,65 @@ class Root:
 
 
 def solve(
-    equations: Equations, start: Floats, tau: float, half: float, given: float | None
+    equations: Equations, start: Floats, tau: float, window: Window, given: float | None
 ) -> Root:
     """From a wide window, whose solution is near 2SLS's and unique, down to the one that is wanted.
     Every quantile starts alike, so none depends on which others were asked for."""
-    if not given and (flat := _flat(equations, tau, half)):
+    if window.is_collapsed(given or 0.0) and (flat := _flat(equations, tau, window)):
         return flat
-    weights, start = equations.weights, start.copy()
-    residual = equations.residual(start)
-    start[0] += (shift := quantile_of(residual, weights, tau))
-    residual -= shift
-    wider = list(half * 3.0 ** np.arange(int(np.log(0.5 / half) / np.log(3)), 0, -1))
-    width = np.inf
-    for step, own in enumerate(wider + [half] * _MOST_NARROWINGS):
-        last, (usual, collapsed) = width, window(residual, weights, own)
-        point = equations.root(start, tau, width := max(usual, given or 0.0))
-        start, residual = point.coefficients, point.residual
-        # A window that goes on shrinking is closing in on a mass point.
-        if step > len(wider) and (collapsed or width > 0.95 * last):
+    wider = list(3.0 ** np.arange(int(np.log(0.5 / window.half) / np.log(3)), 0, -1))
+    for own in (start.copy(), np.zeros(len(start))):  # outliers can put 2SLS anywhere
+        own[0] += quantile_of(equations.residual(own), equations.weights, tau)
+        point, width = _narrowed(equations, own, tau, window, given, wider)
+        if point.solved:
             break
-    while given and width > given:
-        point = equations.root(point.coefficients, tau, width := max(width / 3, given))
-    if collapsed and width <= 2 * usual:
+    if not (point.solved or window.is_collapsed(width)):
+        point = _searched(equations, point, tau, width)
+        if (
+            point.solved
+            and (again := _narrowed(equations, point.coefficients, tau, window, given, []))[
+                0
+            ].solved
+        ):
+            point, width = again
+    if window.is_collapsed(width) and window.is_collapsed(
+        window.width(point.residual, equations.weights)
+    ):
         on = np.abs(point.residual) < width
         move = np.linalg.lstsq(equations.regressors[:, on].T, point.residual[on], 1e-8)[0]
         return Root(point.coefficients + move, width, True)
-    if not point.solved:
-        point = _searched(equations, point, tau, width)
     return Root(point.coefficients, width, point.solved)
 
 
-def _flat(equations: Equations, tau: float, half: float) -> Root | None:
+def _narrowed(
+    equations: Equations,
+    start: Floats,
+    tau: float,
+    window: Window,
+    given: float | None,
+    wider: list[float],
+) -> tuple[Point, float]:
+    """Solve at some `wider` multiples of the window, then at the window until it stays as it is."""
+    residual, width = equations.residual(start), np.inf
+    for step, times in enumerate(wider + [1.0] * _MOST_NARROWINGS):
+        last, usual = width, window.width(residual, equations.weights, times)
+        point = equations.root(start, tau, width := max(usual, given or 0.0))
+        start, residual = point.coefficients, point.residual
+        if step > len(wider) and (window.is_collapsed(usual) or width > 0.95 * last):
+            break
+    while given and width > given:
+        point = equations.root(point.coefficients, tau, width := max(width / 3, given))
+    return point, width
+
+
+def _flat(equations: Equations, tau: float, window: Window) -> Root | None:
     """The level plane through a mass point, if the rows on it can balance every equation."""
     start, weights = np.zeros(len(equations.regressors)), equations.weights
     start[0] = quantile_of(equations.outcome, weights, tau)
-    if weights @ (equations.outcome == start[0]) < 2 * half:
+    if weights @ (equations.outcome == start[0]) < 2 * window.half:
         return None
-    distance = np.abs(equations.outcome - start[0])
-    width = min(window(distance, weights, half)[0], _SLIVER * distance[distance > 0].min())
-    return Root(start, width, True) if equations.root(start, tau, width).solved else None
+    solved = equations.root(start, tau, window.least).solved
+    return Root(start, window.least, True) if solved else None
 
 
 def _changes(equations: Equations, least: float, count: int) -> Floats:

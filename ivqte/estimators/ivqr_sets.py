@@ -12,6 +12,7 @@ from ivqte.base.progress import track
 from ivqte.core.covariance import covariance
 from ivqte.core.reduced import Reduced
 from ivqte.design.data import Design
+from ivqte.design.units import Units
 from ivqte.estimators import ivqr_roots as roots
 from ivqte.estimators.ivqr_system import WIDER, System
 from ivqte.inference import inversion
@@ -34,15 +35,18 @@ def deviates(system: System, excluded: Floats, tau: float, effect: float) -> Flo
     if len(on) > basis.shape[1] + TIED_ROWS:
         _balance(np.hstack([basis, excluded]), weights, slopes, on, tau)
     # Fitting the covariates takes from the instruments what they explain near the plane.
-    width = WIDER * roots.window(residual, weights, system.half(tau))[0]
+    width = WIDER * system.window(tau).width(residual, weights)
     near = np.flatnonzero(np.abs(residual) < width)
     root = np.sqrt(weights[near] * (1 - (residual[near] / width) ** 2))[:, None]
     left = excluded - basis @ np.linalg.lstsq(basis[near] * root, excluded[near] * root, 1e-8)[0]
     moments = left * (weights * slopes)[:, None]
-    # A share of a row stands for a chance that it lies below, which varies more than the share.
-    repeats = design.units.repeats
-    chances = (tau - slopes[on]) * (1 - tau + slopes[on]) / (1 if repeats is None else repeats[on])
-    cov = covariance(moments, design.units) + gram(left[on], weights[on] ** 2 * chances)
+    # Under the null each row's variance is known. Its own square would be far too small in a cell
+    # that has no row beyond the plane, so with clusters that is made up wherever it falls short.
+    units = design.units
+    cov = tau * (1 - tau) * gram(left, weights**2 / (1 if units.repeats is None else units.repeats))
+    if units.ways:
+        gaps, axes = np.linalg.eigh(cov - covariance(moments, Units((), units.repeats)))
+        cov = covariance(moments, units) + axes * np.maximum(gaps, 0.0) @ axes.T
     return inversion.whitened(moments.sum(axis=0), cov)
 
 

@@ -1,6 +1,8 @@
 """A design as smoothed equations, and the influence function of their solution."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -8,7 +10,7 @@ from ivqte.core.reduced import Reduced
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError
 from ivqte.estimators import ivqr_roots as roots
-from ivqte.estimators.ivqr_roots import Root
+from ivqte.estimators.ivqr_roots import Root, Window
 from ivqte.estimators.kappa_planes import Spread
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.numerics.distribution import TIED_ROWS
@@ -64,9 +66,10 @@ class System:
         own = self.equations
         return replace(self, equations=replace(own, excluded=own.regressors[own.exogenous :]))
 
-    def half(self, tau: float) -> float:
+    @cached_property
+    def window(self) -> Callable[[float], Window]:
         rows = self.design.units.effective(self.design.weights)
-        return roots.half_share(tau, rows, len(self.back))
+        return cache(partial(Window.of, self.equations, rows=rows))
 
     def in_terms(self, coefficients: Floats) -> Floats:
         values = self.back @ coefficients
@@ -79,9 +82,9 @@ class System:
         return np.asarray(np.linalg.solve(self.back / scales[:, None], shifted / scales))
 
     def local(self, root: Root, tau: float) -> Local:
-        own, half = self.equations, self.half(tau)
+        own, window = self.equations, self.window(tau)
         residual = own.residual(root.coefficients)
-        usual, collapsed = roots.window(residual, own.weights, half)
+        collapsed = window.is_collapsed(usual := window.width(residual, own.weights))
         if collapsed or not root.solved:
             return Local(root, tau, None, np.inf, collapsed)
         width = max(WIDER * usual, _AS_WIDE * root.width)

@@ -47,7 +47,7 @@ class TwoStage(Estimator):
         residual = own.outcome - origin - columns @ values[:-1]
         values[-1] += origin
         assert design.instruments is not None
-        log.later(report_strength, design, first, request.corrected, log)
+        log.later(report_strength, design, first, values, request.corrected, log)
         log.later(strength.check_each_column, design, design.instruments.values, log)
 
         @cache
@@ -113,7 +113,9 @@ def _exogenous(design: Design) -> Floats:
     return np.vstack([design.covariates.values.T, design.instruments.values.T]).T
 
 
-def report_strength(design: Design, first: Estimates, corrected: bool, log: Log) -> None:
+def report_strength(
+    design: Design, first: Estimates, estimates: Floats, corrected: bool, log: Log
+) -> None:
     instruments = len(first.terms) - len(first.design.covariates.names) - 1
     own = slice(instruments)
     influence, units = first.influence()[:, own], first.design.units
@@ -126,16 +128,16 @@ def report_strength(design: Design, first: Estimates, corrected: bool, log: Log)
         ).units
     cov = covariance(influence, units, first.fitted_terms)
     scale, slopes = np.sqrt(np.diag(cov)), first.values[0, own]
-    if np.all(scale <= 1e-12 * np.abs(slopes).max()):
+    rows = np.linalg.norm(influence, axis=0) if instruments > 1 else scale
+    if np.all(rows <= 1e-12 * np.abs(slopes).max()):
         return  # the instruments determine the treatment
+    scale = np.where(scale > 0, scale, 1.0)
     ratios = slopes / scale
     statistic = ratios @ np.linalg.pinv(cov / np.outer(scale, scale)) @ ratios / instruments
     shown = f"F = {statistic:,.1f}"
-    if instruments > 1 and len(design.endogenous_names) == 1:
-        effective = strength.of_each_term(
-            replace(design, units=replace(units, scales=tuple(s[:, :1] for s in units.scales)))
-        )[0, -1]
-        shown, statistic = f"{shown}; effective F = {effective:,.1f}", min(statistic, effective)
+    if instruments > 1:
+        units = replace(units, scales=tuple(each[:, :1] for each in units.scales))
+        shown, statistic = strength.check_several(design, units, estimates, statistic, log)
     log.note("first_stage", f"First-stage {shown}.")
     if statistic < WEAK_F:
         log.doubt(

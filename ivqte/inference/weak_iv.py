@@ -43,8 +43,10 @@ def linear_set(design: Design, estimate: float, error: float, level: float) -> P
     own, degrees = Reduced.of(design), design.units.degrees
     pair, count = np.column_stack([own.outcome, own.endogenous]), len(own.slopes)
     moments = (own.excluded.T * own.weights) @ pair
-    influence = np.hstack([own.moments(each) for each in (pair - own.excluded @ moments).T])
-    cov = covariance(influence, design.units, own.first_stage_terms)
+    # With several, the residuals are those under the null. Fitted ones would reject far too often.
+    residuals = pair - own.excluded @ moments * (count == 1)
+    influence = np.hstack([own.moments(each) for each in residuals.T])
+    cov = covariance(influence, design.units, own.exogenous + (count == 1))
     if count == 1:
         return ratio_set(moments[0], cov, level, degrees)
 

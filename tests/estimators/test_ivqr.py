@@ -12,7 +12,8 @@ from scipy import optimize
 from benchmarks.studies.ivqr import MODELS, Model, holds
 from ivqte import IvqteError, IvqteWarning, ivate, ivqte
 from ivqte.inference import influence, inversion
-from tests.support import IV, QUARTILES, assert_calibrated, draw, effect, note, outside
+from tests.estimators.test_regressions import judges
+from tests.support import IV, QUARTILES, assert_calibrated, draw, effect, load, note, outside
 
 ASSETS = (
     "assets ~ p401k | e401k + income + age + familysize + married + ira + pension + ownhome + educ"
@@ -124,6 +125,44 @@ def test_a_quantile_does_not_depend_on_the_others_or_on_one_wild_outcome():
     assert np.abs(effect(ivqte(IV, wild, "ivqr", 0.5)) - alone).max() < 0.05 * alone[0, 1]
 
 
+def test_how_far_many_outliers_lie_does_not_matter():
+    data = load("k401k")
+    near, far = (
+        ivqte(
+            "nettfa ~ p401k | e401k + inc + age",
+            data.assign(nettfa=data.nettfa.mask(data.index % 100 == 0, code)),
+            "ivqr",
+            0.5,
+        )
+        for code in (9999, 9999999)
+    )
+    assert np.abs(effect(far) - effect(near)).max() < 0.05 * effect(near)[0, 1]
+
+
+def test_a_very_long_tail_is_no_mass_point():
+    data = draw(2000).assign(
+        y=lambda own: own.d + np.exp(4 * np.random.default_rng(0).normal(size=2000))
+    )
+    estimates, errors = effect(ivqte("y ~ d | z", data, "ivqr", [0.1, 0.25])).T
+    assert np.all(np.abs(estimates - 1) < 3.3 * errors)
+    assert errors[0] < 0.01
+
+
+def test_the_rank_test_holds_in_a_tail_with_many_instruments(monkeypatch):
+    passed = []
+
+    def at_the_truth(deviates, points, critical, tolerance):
+        passed.append(np.sum(deviates(1.0) ** 2) <= critical)
+        return [(0.0, 2.0)]
+
+    monkeypatch.setattr(inversion, "accepted", at_the_truth)
+    for seed in range(30):
+        kinds(lambda s=seed: ivqte("y ~ 1 + d | 1 + C(judge)", judges(s, 20, 600), "ivqr", 0.1))[
+            0
+        ].band(kind="weak_iv")
+    assert np.mean(passed) > 0.95 - 3.3 * np.sqrt(0.05 * 0.95 / 30)
+
+
 def test_bandwidths_follow_the_quantiles_as_listed():
     one, other = (
         ivqte(IV, draw(), "ivqr", [0.25, 0.75][::step], bandwidth=[0.3, 0.7][::step])
@@ -134,7 +173,7 @@ def test_bandwidths_follow_the_quantiles_as_listed():
 
 
 @pytest.mark.parametrize(
-    "value", [0, -1, np.nan, np.inf, "robust", [], [0.5, 0.5], True, {0.5: "a"}]
+    "value", [0, -1, 1e-12, 1e300, np.nan, np.inf, "robust", [], [0.5, 0.5], True, {0.5: "a"}]
 )
 def test_a_bad_bandwidth_is_refused(value):
     with pytest.raises(IvqteError, match="bandwidth="):

@@ -121,13 +121,46 @@ def test_the_weak_set_of_several_instruments_is_anderson_and_rubins(card):
     row = (
         ivate("y ~ 1 + exper + [educ ~ nearc4 + nearc2]", card, "2sls").band(kind="weak_iv").iloc[0]
     )
+    left = np.column_stack(
+        [smf.ols(f"{z} ~ exper", card).fit().resid for z in ("nearc4", "nearc2")]
+    )
     for end in (row.lower, row.upper):
-        reduced = smf.ols(f"I(y - {end} * educ) ~ nearc4 + nearc2 + exper", card).fit(
-            cov_type="HC1"
+        moments = (
+            left * smf.ols(f"I(y - {end} * educ) ~ exper", card).fit().resid.to_numpy()[:, None]
         )
-        assert reduced.wald_test("nearc4 = 0, nearc2 = 0", scalar=True).pvalue == pytest.approx(
-            0.05, abs=2e-3
-        )
+        total = moments.sum(axis=0)
+        assert total @ np.linalg.solve(moments.T @ moments, total) == pytest.approx(5.991, abs=0.03)
+
+
+def judges(seed, count, n, slope=3.0):
+    rng = np.random.default_rng(seed)
+    judge, error = rng.integers(count, size=n), rng.normal(size=n)
+    dose = slope * judge / count + 0.8 * error + 0.6 * rng.normal(size=n)
+    return pd.DataFrame({"judge": judge, "d": dose, "y": dose + error, "g": np.arange(n) % 50})
+
+
+@pytest.mark.parametrize(("door", "method"), [(ivate, "2sls"), (ivqte, "ivqr")])
+def test_clusters_that_the_instruments_use_up_do_not_hide_a_weak_first_stage(door, method):
+    data, keywords = judges(0, 40, 2000, 0.3), {"quantiles": 0.5} if door is ivqte else {}
+    with pytest.warns(IvqteWarning) as caught:
+        fit = door("y ~ 1 + d | 1 + C(judge)", data, method, cluster="judge", **keywords)
+    assert any("weak (F = 2." in str(each.message) for each in caught)
+    assert fit.diagnostics().strength.effective_F.item() < 3
+
+
+def test_many_instruments_warn_of_their_bias():
+    with pytest.warns(IvqteWarning, match="With 39 instruments of this strength"):
+        ivate("y ~ 1 + d | 1 + C(judge)", judges(0, 40, 1500, 2.2), "2sls")
+
+
+@pytest.mark.filterwarnings("ignore::ivqte.IvqteWarning")
+def test_the_weak_set_of_many_instruments_covers_with_clusters():
+    fits = (
+        ivate("y ~ 1 + d | 1 + C(judge)", judges(r, 20, 600), "2sls", cluster="g")
+        for r in range(40)
+    )
+    sets = pd.concat([fit.band(kind="weak_iv") for fit in fits])
+    assert ((sets.lower <= 1) & (sets.upper >= 1)).mean() > 0.95 - 3.3 * np.sqrt(0.05 * 0.95 / 40)
 
 
 def test_a_test_that_does_not_apply_says_why(card):

@@ -9,12 +9,15 @@ from ivqte.core.covariance import covariance, standard_errors
 from ivqte.core.potential import WeightedSum
 from ivqte.core.reduced import Reduced
 from ivqte.design.data import Design
+from ivqte.design.units import Units
 from ivqte.errors import IvqteError, listing
 from ivqte.first_step.scores.compliers import type_shares
 from ivqte.numerics.arrays import Floats
 
 WEAK_F = 10.0  # Staiger and Stock's rule of thumb
 _PROJECTION_F = 30.0
+_USED_UP = 0.1  # of the variance that independent rows would give
+_BIASED = 0.5  # standard errors, at which a 95% interval covers 92%
 _SIGNIFICANT = 2.576  # two-sided 1%: an irrelevant instrument is seldom called a reversed one
 
 
@@ -69,6 +72,46 @@ def check_for_projection(design: Design, weighted: WeightedSum, log: Log) -> Non
         )
 
 
+def _slopes_cov(own: Reduced, residual: Floats, units: Units) -> tuple[Floats, bool]:
+    """Of a first stage's slopes, and whether it has to ignore the clusters. With about as many
+    instruments as clusters, such as a dummy for each judge, nothing is left of their sums."""
+    moments, count = own.moments(residual), len(own.slopes)
+    cov = covariance(moments, units, own.first_stage_terms)
+    if count == 1 or not units.ways:
+        return cov, False
+    by_row = covariance(moments, Units((), units.repeats), own.first_stage_terms)
+    used_up = min(units.counts) <= count + 1 or np.trace(cov) < _USED_UP * np.trace(by_row)
+    return (by_row, True) if used_up else (cov, False)
+
+
+def check_several(
+    design: Design, units: Units, estimates: Floats, robust: float, log: Log
+) -> tuple[str, float]:
+    """With several instruments: the treatment's F statistics in words, and the lesser."""
+    own = Reduced.of(design)
+    slopes, left, weights = own.slopes[:, 0], own.unexplained[:, 0], own.weights
+    cov, by_row = _slopes_cov(own, left, units)
+    robust = slopes @ np.linalg.pinv(cov) @ slopes / len(slopes) if by_row else robust
+    effective, count = slopes @ slopes / np.trace(cov), len(slopes)
+    # Nagar's bias of two-stage least squares, in standard errors.
+    error = own.outcome - own.endogenous @ estimates[: own.endogenous.shape[1]]
+    alike = (weights * error) @ left / np.sqrt((weights @ error**2) * (weights @ left**2))
+    if (
+        effective >= WEAK_F
+        and (bias := abs(alike) * (count - 2) / np.sqrt(count * effective)) > _BIASED
+    ):
+        log.doubt(
+            "first_stage",
+            f"With {count} instruments of this strength, the estimate leans towards the one without "
+            f"any by about {bias:.1f} standard errors, so the usual intervals may mislead.",
+            'Use fewer and stronger instruments, or band(kind="weak_iv").',
+        )
+    ignored = ", without the clusters, which are too few for the instruments" * by_row
+    return f"F = {robust:,.1f}; effective F = {effective:,.1f}{ignored}", float(
+        min(robust, effective)
+    )
+
+
 def conditional_f(design: Design, instruments: Floats | None = None) -> Floats:
     """Sanderson and Windmeijer's (2016) F for each endogenous term, robust to heteroskedasticity
     and clusters."""
@@ -84,7 +127,7 @@ def conditional_f(design: Design, instruments: Floats | None = None) -> Floats:
         if own.weights @ residual**2 < 1e-20:
             statistics[j] = np.inf
         elif spare.shape[1]:
-            cov = covariance(own.moments(residual), design.units, own.first_stage_terms)
+            cov = _slopes_cov(own, residual, design.units)[0]
             # The efficient (GMM) form: what is left once the other columns have had the best fit.
             left = spare.T @ slopes[:, j]
             statistics[j] = left @ np.linalg.pinv(spare.T @ cov @ spare) @ left / spare.shape[1]
@@ -96,7 +139,7 @@ def of_each_term(design: Design) -> Floats:
     own, found = Reduced.of(design), []
     for slopes, residual in zip(own.slopes.T, own.unexplained.T, strict=True):
         explained, left = slopes @ slopes, own.weights @ residual**2
-        cov = covariance(own.moments(residual), design.units, own.first_stage_terms)
+        cov = _slopes_cov(own, residual, design.units)[0]
         robust = slopes @ np.linalg.pinv(cov) @ slopes / len(slopes)
         statistics = (
             (robust, explained / np.trace(cov)) if left > 1e-20 * explained else (np.inf,) * 2
