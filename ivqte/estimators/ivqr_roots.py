@@ -1,6 +1,7 @@
 """Solve one quantile's equations: choose the bandwidth, find a solution, and look for others."""
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, pairwise
 
 import numpy as np
@@ -77,23 +78,22 @@ def solve(
     if window.is_collapsed(given or 0.0) and (flat := _flat(equations, tau, window)):
         return flat
     wider = list(3.0 ** np.arange(int(np.log(0.5 / window.half) / np.log(3)), 0, -1))
+
+    def is_on_mass(point: Point, width: float) -> bool:
+        usual = partial(window.width, point.residual, equations.weights)
+        return window.is_collapsed(width) and window.is_collapsed(usual())
+
     for own in (start.copy(), np.zeros(len(start))):  # outliers can put 2SLS anywhere
         own[0] += quantile_of(equations.residual(own), equations.weights, tau)
         point, width = _narrowed(equations, own, tau, window, given, wider)
         if point.solved:
             break
-    if not (point.solved or window.is_collapsed(width)):
+    if not (point.solved or is_on_mass(point, width)):
         point = _searched(equations, point, tau, width)
-        if (
-            point.solved
-            and (again := _narrowed(equations, point.coefficients, tau, window, given, []))[
-                0
-            ].solved
-        ):
-            point, width = again
-    if window.is_collapsed(width) and window.is_collapsed(
-        window.width(point.residual, equations.weights)
-    ):
+        if point.solved and not given:
+            again = _narrowed(equations, point.coefficients, tau, window, None, [])
+            point, width = again if again[0].solved else (point, width)
+    if is_on_mass(point, width):
         on = np.abs(point.residual) < width
         move = np.linalg.lstsq(equations.regressors[:, on].T, point.residual[on], 1e-8)[0]
         return Root(point.coefficients + move, width, True)

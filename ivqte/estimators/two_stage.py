@@ -133,7 +133,7 @@ def report_strength(
         return  # the instruments determine the treatment
     scale = np.where(scale > 0, scale, 1.0)
     ratios = slopes / scale
-    statistic = ratios @ np.linalg.pinv(cov / np.outer(scale, scale)) @ ratios / instruments
+    statistic = float(ratios @ np.linalg.pinv(cov / np.outer(scale, scale)) @ ratios) / instruments
     shown = f"F = {statistic:,.1f}"
     if instruments > 1:
         units = replace(units, scales=tuple(each[:, :1] for each in units.scales))

@@ -91,7 +91,7 @@ def check_several(
     own = Reduced.of(design)
     slopes, left, weights = own.slopes[:, 0], own.unexplained[:, 0], own.weights
     cov, by_row = _slopes_cov(own, left, units)
-    robust = slopes @ np.linalg.pinv(cov) @ slopes / len(slopes) if by_row else robust
+    robust = float(slopes @ np.linalg.pinv(cov) @ slopes) / len(slopes) if by_row else robust
     effective, count = slopes @ slopes / np.trace(cov), len(slopes)
     # Nagar's bias of two-stage least squares, in standard errors.
     error = own.outcome - own.endogenous @ estimates[: own.endogenous.shape[1]]
