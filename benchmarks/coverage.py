@@ -14,6 +14,8 @@ PARTS = (
     "strata",
     "ties",
     "ivqr",
+    "estimands",
+    "comparisons",
     "intervals",
     "options",
     "bands",

@@ -109,5 +109,5 @@ def contrast(y0, y1, quantiles):
 def true_effect(population, quantiles=None, target="all"):
     """The effect on the compliers' mean or quantiles."""
     rows = many(population).query("complier")
-    rows = rows.query("d == 1") if target == "treated" else rows
+    rows = rows if target == "all" else rows[rows.d == (target == "treated")]
     return contrast(rows.y0, rows.y1, quantiles)

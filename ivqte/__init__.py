@@ -8,6 +8,7 @@ from ivqte.errors import IvqteError, IvqteWarning
 from ivqte.files.reading import read_data
 from ivqte.first_step.models import Kernel, Known, Learner, Logit, Probit, Series
 from ivqte.results.comparison import table
+from ivqte.results.difference import compare
 
 __version__ = "0.1.0"
 
@@ -20,6 +21,7 @@ __all__ = [
     "Logit",
     "Probit",
     "Series",
+    "compare",
     "datasets",
     "describe",
     "instrument_validity_test",

@@ -17,15 +17,23 @@ from ivqte.files.intake import File
 from ivqte.replicate import PAPERS
 from ivqte.report import figures
 from ivqte.report.table import FORMATS, format_of
+from ivqte.results.several import Fits
 
 _PASSED_ON = (
+    "by",
     "absorb",
+    "match_on",
+    "projection",
+    "balanced",
     "weights",
     "cluster",
     "frequency",
     "ties",
     "subset",
     "target",
+    "trim",
+    "adjust",
+    "convention",
     "propensity",
     "link",
     "vcov",
@@ -92,14 +100,31 @@ def _fit_parser() -> _Parser:
         help="such as 0.25 0.5 0.75; the default is the deciles",
     )
     add("--mean", action="store_true", help="the average effect instead")
+    add("--by", metavar="COLUMN", help="a fit for each group")
     add("--absorb", metavar="COLUMNS", help='fixed effects, such as "firm + year"')
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--cluster", metavar="COLUMN", help='cluster ids, or "a + b" for two ways')
     add("--frequency", metavar="COLUMN", help="how many identical rows each stands for")
     add("--ties", help="keep (the default), or interpolate for a rounded outcome")
     add("--subset", metavar="CONDITION", help='such as "age > 30"')
-    add("--target", help="all (the default) or treated")
+    add("--target", help="all (the default), treated or untreated")
+    add(
+        "--trim",
+        type=lambda text: text if text.isalpha() else float(text),
+        help="a number, or crump",
+    )
+    add("--adjust", metavar="TERMS", help='for doubly robust weighting, such as "x1 + x2"')
+    add("--convention", help="stata, for the estimates of Stata's ivqte")
     add("--propensity", help="auto (the default), logit, probit, series or kernel")
+    add("--match-on", help='propensity (the default), covariates, or "propensity + x"')
+    add("--projection", help="series or kernel, to make the weights nonnegative")
+    add(
+        "--balanced",
+        action="store_const",
+        const=True,
+        help="with kappa: Frölich and Melly's weights",
+    )
+    add("--bandwidth", nargs="+", help="with ivqr: a number, or one for each quantile")
     add("--link", help="with --mean --method kappa: identity, probit, logit or random_probit")
     add("--counterfactual", metavar="FILE", help="the covariates of another population")
     add("--vcov", help="auto (the default), analytic, jackknife or bootstrap")
@@ -108,7 +133,24 @@ def _fit_parser() -> _Parser:
     add("--seed", type=int)
     add("--n-jobs", type=int, help="workers for the bootstrap or the jackknife")
     add("--format", help=f"of the printed table: {listing(FORMATS)}")
-    add("--output", metavar="FILE", help="save the table instead, in the format of the extension")
+    add(
+        "--output",
+        metavar="FILE",
+        help="save the table instead: .tex, .docx, .xlsx, .html, .md, .csv, .txt",
+    )
+    add(
+        "--rows",
+        nargs="+",
+        metavar="TERM",
+        help="those to show; also Y0, Y1, percent, Observations",
+    )
+    add("--down", help="what runs down the rows: terms, quantiles or fits")
+    add("--title")
+    add("--digits", type=int)
+    add("--stars", action="store_true", help="for significance")
+    add("--no-notes", dest="notes", action="store_const", const=False)
+    add("--label", help="of a LaTeX table")
+    add("--tabular", action="store_true", help="the bare LaTeX tabular")
     add("--plot", metavar="FILE", help="save the effect's figure, as .png, .pdf or .svg")
     for name in ("encoding", "sep", "decimal", "header", "sheet"):
         add(
@@ -138,6 +180,17 @@ def _fit(arguments: Sequence[str]) -> None:
     keywords = {name: value for name in _PASSED_ON if (value := getattr(given, name)) is not None}
     if given.quantiles:
         keywords["quantiles"] = _numbers(given.quantiles)
+    if given.bandwidth:
+        named = given.bandwidth[0].isalpha()
+        keywords["bandwidth"] = (
+            given.bandwidth[0] if named else _numbers(given.bandwidth, "--bandwidth")
+        )
+    if (given.label or given.tabular) and (
+        format_of(Path(given.output)) if given.output else given.format
+    ) != "latex":
+        raise IvqteError(
+            "--label and --tabular are for LaTeX. Add --format latex, or a .tex --output."
+        )
     if given.counterfactual:
         keywords["counterfactual"] = _load(given.counterfactual, given)
     is_mean = given.mean or given.method in dispatch.METHODS.keys() - dispatch.at("ivqte")
@@ -146,16 +199,37 @@ def _fit(arguments: Sequence[str]) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", IvqteWarning)  # the table's note carries them
         fit = _with_no_names(front, given.formula, data, given.method, keywords)
+        several = isinstance(fit, Fits)
         if given.plot:
-            _save(lambda axes: fit.plot(ax=axes), Path(given.plot))
+            _save(
+                lambda axes: fit.plot(ax=axes),
+                Path(given.plot),
+                len(fit._outcomes) if several else 1,
+            )
+    shown = fit.summary(
+        **{
+            name: getattr(given, name)
+            for name in ("rows", "down", "title", "digits", "stars", "notes")
+        }
+    )
     if given.output:
-        fit.summary().save(given.output)
+        shown.save(given.output, given.label, tabular=given.tabular)
     elif given.format in (None, "text"):
-        return print(fit)
+        print(shown)
+        if given.notes is None:
+            return
     else:
-        print(render(fit.summary()._layout).rstrip("\n"))
-    for text in fit.warnings:  # an export leaves their remedies out
-        _say("warning", text)
+        latex = given.format == "latex"
+        print(
+            (
+                shown.to_latex(given.label, tabular=given.tabular)
+                if latex
+                else render(shown._layout)
+            ).rstrip("\n")
+        )
+    for key, each in fit.items() if several else [(None, fit)]:
+        for text in each.warnings:  # an export leaves their remedies out
+            _say("warning", f"For {key}: {text}" if several else text)
 
 
 def _with_no_names(*call: Any) -> Any:
@@ -163,12 +237,12 @@ def _with_no_names(*call: Any) -> Any:
     return eval("lambda *_: _[0](*_[1:4], **_[4])", {})(*call)
 
 
-def _numbers(texts: Sequence[str]) -> list[float]:
+def _numbers(texts: Sequence[str], flag: str = "--quantiles") -> list[float]:
     try:
         return [float(part) for text in texts for part in text.replace(",", " ").split()]
     except ValueError:
         raise IvqteError(
-            f"--quantiles takes numbers such as 0.25 0.5, not {' '.join(texts)!r}."
+            f"{flag} takes numbers such as 0.25 0.5, not {' '.join(texts)!r}."
         ) from None
 
 
@@ -189,15 +263,15 @@ def _load(name: str, given: argparse.Namespace) -> Any:
     return datasets.load(name)
 
 
-def _save(draw: Callable[[Any], Any], path: Path) -> None:
+def _save(draw: Callable[[Any], Any], path: Path, count: int = 1) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=figures.SIZE, layout="constrained")
+    figure = Figure(figsize=(figures.SIZE[0], count * figures.SIZE[1]), layout="constrained")
     if path.suffix[1:].lower() not in ("png", "pdf", "svg", "eps", "jpg"):
         raise IvqteError(
             f"The extension of {path.name!r} names no figure format. Use .png, .pdf or .svg."
         )
-    draw(figure.subplots())
+    draw(figure.subplots(count))
     try:
         figure.savefig(path, dpi=150)
     except OSError as error:

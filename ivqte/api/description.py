@@ -1,7 +1,6 @@
 """A paper's first table: means, standard deviations and differences by group."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,41 +11,26 @@ from ivqte.base.findings import Log, logged
 from ivqte.design import sample
 from ivqte.design.build import Needs
 from ivqte.design.sampling import Sampling
+from ivqte.design.variables import as_numbers, named
 from ivqte.diagnostics.groups import Variable
 from ivqte.errors import IvqteError, listing
 from ivqte.files import frames
 from ivqte.files.intake import as_frame
 from ivqte.files.labels import variable_labels
-from ivqte.formula import factors, syntax
+from ivqte.formula import factors
 from ivqte.formula.encoder import required_names
-from ivqte.formula.foreign import with_dotted_names
 from ivqte.formula.syntax import Factor
 from ivqte.formula.terms import variable_of
 from ivqte.inference import counts
-from ivqte.numerics.arrays import Bools, Floats
+from ivqte.numerics.arrays import Bools
 from ivqte.report import numbers
 from ivqte.report.layout import Column, Layout, Row
-from ivqte.report.table import Table
-from ivqte.results.summary import Style
+from ivqte.report.table import Description
+from ivqte.results.style import Style
 
 _ALL, _DIFFERENCE = "All", "Diff."
-_MOST_GROUPS, _MOST_LEVELS = 10, 60
+_MOST_GROUPS = 10
 _COLUMNS = ["panel", "variable", "by", "group", "count", "mean", "std_dev", "statistic"]
-
-
-@dataclass(frozen=True, repr=False)
-class Description(Table):
-    """The table that `describe` makes, with its numbers.
-
-    >>> describe(datasets.load("nsw"), "age", by="treat").tidy()["count"].tolist()
-    [445, 185, 260, 445]
-    """
-
-    _numbers: pd.DataFrame
-
-    def tidy(self) -> pd.DataFrame:
-        """A row for each variable and group. In the group "Diff.", `mean` is the difference."""
-        return self._numbers.copy()
 
 
 def describe(
@@ -61,6 +45,7 @@ def describe(
     labels: Mapping[str, str] | None = None,
     title: str | None = None,
     digits: int | None = None,
+    notes: str | Sequence[str] | bool | None = None,
     context: Mapping[str, Any] | None = None,
 ) -> Description:
     """Means and standard deviations, by group, with differences and their t statistics.
@@ -77,7 +62,7 @@ def describe(
         One or more grouping variables. One with two values also gets a difference.
     weights, cluster, subset, frequency, context
         As for `ivqte`.
-    labels, title, digits
+    labels, title, digits, notes
         As for `table`. A label for "d = 1" names that group's column.
 
     Examples
@@ -86,7 +71,7 @@ def describe(
     True
     """
     scope, sampling = fitting.caller_scope(context), Sampling(weights, cluster, subset, frequency)
-    style = Style(None, labels, title, digits)
+    style = Style(None, labels, title, digits, notes=notes)
     formula = None
     if (
         isinstance(data, str)
@@ -120,26 +105,19 @@ def describe(
     note = "Means, with standard deviations in brackets."
     if (tidy.group == _DIFFERENCE).any():
         kind = "unequal variances" if cluster is None else "clusters"
+        kind += f" by {cluster}" if isinstance(cluster, str) else ""
         note += f" Under each difference in means is its t statistic, allowing for {kind}."
     note += " Sampling weights are used." if weights is not None else ""
-    return Description(_layout(tidy, style).noting([note], log.findings), tidy)
-
-
-def _factors(given: Any, frame: pd.DataFrame) -> list[Factor]:
-    found = []
-    for text in [] if given is None else [given] if isinstance(given, str) else given:
-        if str(text) in map(str, frame.columns):
-            found.append(Factor(str(text), True))
-        else:
-            written = with_dotted_names(syntax.normalise(text), frames.names(frame))
-            found += [f for term in syntax.parse_side(written).terms for f in term]
-    return list(dict.fromkeys(found))
+    return Description(
+        *style.both(lambda own: own.noted(_layout(tidy, own), [own.prose(note)], log.findings)),
+        _numbers=tidy,
+    )
 
 
 def _choose(
     frame: pd.DataFrame, formula: str | None, variables: Any, by: Any, sampling: Sampling, log: Log
 ) -> tuple[list[Factor], list[Factor]]:
-    groups = _factors(by, frame)
+    groups = named(by, frame)
     if formula is not None:
         roles, _ = fitting.read(formula, frame, sampling, Needs(), log)
         instruments = [factor for term in roles.instruments for factor in term]
@@ -153,7 +131,7 @@ def _choose(
             | {name for group in groups for name in group.names}
         )
         variables = [c for c in frame.select_dtypes(["number", "bool"]) if c not in taken]
-    if not (wanted := _factors(variables, frame)):
+    if not (wanted := named(variables, frame)):
         raise IvqteError("describe() found no variable to describe. Name some in variables=.")
     return wanted, groups
 
@@ -175,7 +153,7 @@ def _measure(
     splits = {group.text: _split(group, chosen.columns, state) for group in groups}
     everyone, records, gaps = np.ones(len(chosen.rows), dtype=bool), [], []
     for factor in wanted:
-        for name, values in _as_numbers(factor, chosen.columns, state).items():
+        for name, values in as_numbers(factor, chosen.columns, state).items():
             variable = Variable(values, chosen.weights, chosen.units)
             gaps += (
                 [f"{name}: {missing:,}"] if (missing := variable.count(np.isnan(values))) else []
@@ -217,37 +195,6 @@ def _split(factor: Factor, columns: factors.Columns, state: factors.State) -> di
     return {listing([level]): (values == level).to_numpy() for level in levels}
 
 
-def _as_numbers(
-    factor: Factor, columns: factors.Columns, state: factors.State
-) -> dict[str, Floats]:
-    """The variable, or a dummy for each of its levels, with NaN where an input is missing."""
-    missing = np.zeros(len(next(iter(columns.values()))), dtype=bool)
-    for name in required_names([factor], columns):
-        missing |= frames.is_missing(columns[name])
-    present = {
-        name: frames.plain(c[~missing].reset_index(drop=True))
-        for name, c in columns.items()
-        if name in factor.names
-    }
-    value = factors.evaluate(factor, present or columns, state)
-    factors.as_series(factor, value, "variable")
-    coded, width = factors.checked(factor, value, state, fitting=True)
-    if width > _MOST_LEVELS:
-        raise IvqteError(
-            f"{factor} has {width:,} levels, too many for a table. Merge some, or omit it."
-        )
-    parts = {factor.text: coded}
-    if factor.text in state.levels:
-        categories = pd.Series(getattr(coded, "__wrapped__", coded))
-        parts = {
-            f"{factor.text}: {level}": categories == level for level in state.levels[factor.text]
-        }
-    full = {name: np.full(len(missing), np.nan) for name in parts}
-    for name, part in parts.items():
-        full[name][~missing] = part
-    return full
-
-
 def _layout(tidy: pd.DataFrame, style: Style) -> Layout:
     keys = list(dict.fromkeys(zip(tidy.by, tidy.group, strict=True)))
     headings = [
@@ -259,7 +206,8 @@ def _layout(tidy: pd.DataFrame, style: Style) -> Layout:
         rows += [Row(panel, kind="panel")] if panel else []
         sizes = part.groupby(["by", "group"])["count"].max()
         counts = (
-            f"{sizes[key]:,}" if key in sizes and key[1] != _DIFFERENCE else "" for key in keys
+            numbers.show_count(sizes[key]) if key in sizes and key[1] != _DIFFERENCE else ""
+            for key in keys
         )
         rows.append(Row(style.label("Observations"), tuple(counts)))
         for name, cells in part.groupby("variable", sort=False):
@@ -271,12 +219,12 @@ def _layout(tidy: pd.DataFrame, style: Style) -> Layout:
 
 def _variable_rows(label: str, cells: pd.DataFrame, style: Style) -> list[Row]:
     places = numbers.decimals(cells.std_dev.to_numpy()[:1], cells["mean"].to_numpy())
-    places = style.places(2 if places == 1 else places, 1)[0]
+    places = style.places([2 if places == 1 else places])[0]
     means = ("" if np.isnan(mean) else numbers.show(mean, places) for mean in cells["mean"])
     under = (
-        f"[{numbers.show(row.std_dev, places)}]"
+        numbers.show(row.std_dev, places).between("[", "]")
         if np.isfinite(row.std_dev)
-        else f"({numbers.show(row.statistic, 2)})"
+        else numbers.show(row.statistic, 2).between("(", ")")
         if np.isfinite(row.statistic)
         else ""
         for row in cells.itertuples()

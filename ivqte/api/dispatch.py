@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from ivqte.base import guesses
 from ivqte.errors import IvqteError, choice, listing, suggest
 from ivqte.estimators import options
 from ivqte.estimators.biprobit import Biprobit
@@ -31,9 +32,7 @@ METHODS: dict[str, dict[str, type[Estimator]]] = {
     "biprobit": {"ivate": Biprobit},
 }
 OF_QUANTILES = ["quantiles", "ties"]
-_COMMON = (
-    "method absorb weights cluster subset frequency vcov draws level seed n_jobs progress context"
-)
+_COMMON = "method by absorb weights cluster subset frequency vcov draws level seed n_jobs progress context"
 
 
 def at(door: str) -> dict[str, type[Estimator]]:
@@ -43,6 +42,7 @@ def at(door: str) -> dict[str, type[Estimator]]:
 def keywords(door: str) -> list[str]:
     """Those that only some methods take."""
     own = [keyword for each in at(door).values() for keyword in options.keywords(each)]
+    own = [keyword for keyword in own if door == "ivqte" or keyword != "convention"]
     return list(dict.fromkeys(own + OF_QUANTILES * (door == "ivqte")))
 
 
@@ -53,7 +53,10 @@ def choose(door: str, name: Any, given: Mapping[str, Any]) -> tuple[str, Estimat
         if keyword in keywords(other):
             raise IvqteError(f"{door}() has no use for {keyword}=. Remove it, or call {other}().")
         known = [*keywords(door), *_COMMON.split()]
-        raise IvqteError(f"{door}() has no keyword {keyword!r}. {suggest(keyword, known)}")
+        ours = guesses.KEYWORDS.get(keyword.lower())
+        ours = "ivqte(), with quantiles=" if ours == "quantiles=" and door == "ivate" else ours
+        hint = f"Here, use {ours}." if ours else suggest(keyword, known)
+        raise IvqteError(f"{door}() has no keyword {keyword!r}. {hint}")
     if isinstance(name, str) and name == "auto":
         name = "counterfactual" if "counterfactual" in given else "weighting"
     if isinstance(name, str) and name in at(other) and name not in at(door):

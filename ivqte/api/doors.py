@@ -3,11 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ivqte.api import fitting
+from ivqte.api import fitting, splitting
 from ivqte.first_step.models import Kernel, Logit, Model, Series
 from ivqte.first_step.scores.propensity import DEFAULT_TRIM
 from ivqte.numerics.arrays import Floats
-from ivqte.results.result import Result
 
 _TRIM = fitting.Unset(DEFAULT_TRIM)
 _DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
@@ -20,7 +19,7 @@ def ivqte(
     quantiles: float | Sequence[float] | Floats = _DECILES,
     *,
     propensity: Model | str | None = None,
-    trim: float | None = _TRIM,
+    trim: float | str | None = _TRIM,
     target: str | None = None,
     projection: Series | Kernel | str | None = None,
     smoother: Kernel | Series | Logit | str | None = None,
@@ -31,7 +30,10 @@ def ivqte(
     noncrossing: bool | None = None,
     solver: str | None = None,
     bandwidth: str | float | Sequence[float] | None = None,
+    balanced: bool | None = None,
+    convention: str | None = None,
     ties: str = "keep",
+    by: str | Sequence[str] | None = None,
     absorb: str | Sequence[str] | None = None,
     weights: Any = None,
     cluster: Any = None,
@@ -45,7 +47,7 @@ def ivqte(
     progress: bool = True,
     context: Mapping[str, Any] | None = None,
     **unknown: Any,
-) -> Result:
+) -> Any:
     """Estimate the effects of a treatment on the quantiles of an outcome.
 
     A keyword that the chosen method would ignore is an error.
@@ -72,9 +74,10 @@ def ivqte(
         default, is a logit that takes on curves and interactions when the data reject it. `Logit`,
         `Probit`, `Series`, `Kernel`, `Learner` and `Known` are used as given.
     trim
-        Drop the rows whose score is outside [trim, 1 - trim], and refit. None keeps all.
+        Drop the rows whose score is outside [trim, 1 - trim], and refit. None keeps all, and
+        "crump" takes the cut that makes the variance least. A counterfactual trims only if asked.
     target
-        "all" (the default) or "treated".
+        "all" (the default), "treated" or "untreated".
     projection
         `Series` or `Kernel`, to make the weights nonnegative. The default is `Series()` for
         "kappa", and none for "weighting".
@@ -83,9 +86,11 @@ def ivqte(
         its default, "auto", turns from a kernel to a flexible regression where a kernel would be
         biased or short of rows.
     match_on
-        "propensity" (the default) or "covariates".
+        "propensity" (the default), "covariates", or both the score and some terms, as in
+        "propensity + age + female".
     adjust
-        Terms that enter the outcome linearly before matching, such as "x1 + x2".
+        Terms that predict the outcome linearly, such as "x1 + x2", or "." for the covariates. They
+        make weighting doubly robust, and matching takes them out of the outcome first.
     support
         The common support: "range" (the default), "none", "density" to trim the 2% of rows with
         the fewest comparisons, or another share to trim so.
@@ -96,10 +101,18 @@ def ivqte(
         For "kappa" and "qr": whether to keep the quantile planes in order; "auto" or "cvxpy"; and
         the standard errors' bandwidth rule, "robust" (the default) or "paper". For "ivqr",
         `bandwidth` smooths the equations: a number in the outcome's units, or one for each quantile.
+    balanced
+        For "kappa": use Frölich and Melly's weights, which also give treated and untreated
+        compliers the same covariates.
+    convention
+        "stata" gives the estimates of Stata's ivqte, by "weighting" or "kappa".
     ties
         "keep" takes the sample's quantiles, and where outcomes are tied gives an interval that
         holds there. "interpolate" is for rounded outcomes: it takes those of the interpolated cdf,
         which have standard errors, bands and tests.
+    by
+        One or more grouping variables. The call then returns a mapping from each group to its
+        result, with `summary()`, `tidy()` and `plot()`. So does "y1 + y2 ~ ...", for each outcome.
     absorb
         Fixed effects, such as "firm + year", or "state^year" for their cells. They are controlled
         for in every step, as C(firm) would be, and not reported. Those that lie within clusters
@@ -126,7 +139,7 @@ def ivqte(
     >>> fit.tidy()[["estimate", "std_error"]].round(1).to_numpy().tolist()
     [[8.9, 0.6]]
     """
-    return fitting.fit("ivqte", locals(), fitting.caller_scope(context))
+    return splitting.fit("ivqte", locals(), fitting.caller_scope(context))
 
 
 def ivate(
@@ -135,7 +148,7 @@ def ivate(
     method: str = "auto",
     *,
     propensity: Model | str | None = None,
-    trim: float | None = _TRIM,
+    trim: float | str | None = _TRIM,
     target: str | None = None,
     projection: Series | Kernel | str | None = None,
     smoother: Kernel | Series | Logit | str | None = None,
@@ -145,6 +158,7 @@ def ivate(
     counterfactual: Any = None,
     link: str | None = None,
     loss: str | None = None,
+    by: str | Sequence[str] | None = None,
     absorb: str | Sequence[str] | None = None,
     weights: Any = None,
     cluster: Any = None,
@@ -158,7 +172,7 @@ def ivate(
     progress: bool = True,
     context: Mapping[str, Any] | None = None,
     **unknown: Any,
-) -> Result:
+) -> Any:
     """Estimate the effect of a treatment on the mean of an outcome.
 
     The arguments are those of `ivqte`, with these differences.
@@ -180,4 +194,4 @@ def ivate(
     >>> round(float(ivate("re78 ~ treat", datasets.load("nsw")).params["treat"]))
     1794
     """
-    return fitting.fit("ivate", locals(), fitting.caller_scope(context))
+    return splitting.fit("ivate", locals(), fitting.caller_scope(context))

@@ -2,7 +2,7 @@
 
 import sys
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import fields, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 
 from ivqte.api import dispatch, uncertainty
 from ivqte.api.refitting import Refit
-from ivqte.base import arguments
+from ivqte.base import arguments, guesses
 from ivqte.base.findings import Log, logged
 from ivqte.base.progress import reporting
 from ivqte.design import population
@@ -44,11 +44,12 @@ def caller_scope(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
 
 
 def read(
-    formula: str, data: Any, sampling: Sampling, needs: Needs, log: Log
+    formula: str, data: Any, sampling: Sampling, needs: Needs, log: Log, taken: Collection[str] = ()
 ) -> tuple[Roles, pd.DataFrame]:
     if isinstance(data, str) and "~" in data and not isinstance(formula, str):
         raise IvqteError("Pass the formula first and the data second.")
     reserved = sampling.column_names() | {n for n in needs.arrays.values() if isinstance(n, str)}
+    reserved |= set(taken)
     absorb = absorbing.texts(sampling.absorb)
     # A counterfactual is made from, or recognised by, any of the columns.
     mentions = [normalise(formula), *reserved, *needs.terms, *absorb]
@@ -63,8 +64,15 @@ def read(
     return roles, frame
 
 
-def fit(door: str, call: Mapping[str, Any], scope: Mapping[str, Any]) -> Result:
-    """`call` holds a front door's arguments as the user gave them, and they are checked here."""
+def fit(
+    door: str,
+    call: Mapping[str, Any],
+    scope: Mapping[str, Any],
+    taken: Collection[str] = (),
+    which: str = "",
+) -> Result:
+    """`call` holds a front door's arguments as the user gave them, and they are checked here.
+    If this is one of several fits, `which` says so, and the `taken` columns are no covariates."""
     asked = arguments.quantiles_as_listed(call["quantiles"]) if "quantiles" in call else None
     quantiles = None if asked is None else np.unique(asked)
     named = {
@@ -74,6 +82,8 @@ def fit(door: str, call: Mapping[str, Any], scope: Mapping[str, Any]) -> Result:
     }
     given = {k: v for k, v in named.items() if v is not None and k != "trim"} | call["unknown"]
     given |= {} if isinstance(call["trim"], Unset) else {"trim": call["trim"]}
+    for keyword in ("method", "vcov", "target"):
+        guesses.refuse_foreign(keyword, call[keyword])
     name, estimator = dispatch.choose(door, call["method"], given)
     inference = Inference(
         choice("vcov", call["vcov"], _VCOVS).replace("robust", "analytic"),
@@ -86,10 +96,10 @@ def fit(door: str, call: Mapping[str, Any], scope: Mapping[str, Any]) -> Result:
     ties = choice("ties", call.get("ties", "keep"), ("keep", "interpolate"))
     request = Request(quantiles, inference.seed, inference.vcov in ("auto", "jackknife"), asked)
     needs = estimator.needs()
-    with logged() as log, reporting(arguments.flag("progress", call["progress"])):
+    with logged(which) as log, reporting(arguments.flag("progress", call["progress"])):
         sampling = Sampling(*(call[field.name] for field in fields(Sampling)))
         sampling, second = population.split(sampling, needs.population)
-        roles, frame = read(call["formula"], call["data"], sampling, needs, log)
+        roles, frame = read(call["formula"], call["data"], sampling, needs, log, taken)
         dispatch.admit(door, name, estimator, given, roles)
         design, rows = build(roles, frame, needs, sampling, scope, log)
         if needs.every_column:

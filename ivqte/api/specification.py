@@ -47,7 +47,7 @@ def unconfoundedness_test(
     data: Any,
     *,
     propensity: Model | str = "auto",
-    trim: float | None = DEFAULT_TRIM,
+    trim: float | str | None = DEFAULT_TRIM,
     absorb: str | Sequence[str] | None = None,
     weights: Any = None,
     cluster: Any = None,
@@ -94,7 +94,7 @@ def _on_the_treated(design: Design, score: Score, log: Log) -> tuple[float, Floa
     return outcomes.effect(None)[0], outcomes.effect_influence(None, log)
 
 
-def _gap(design: Design, model: Model, trim: float | None, log: Log) -> _Gap:
+def _gap(design: Design, model: Model, trim: float | str | None, log: Log) -> _Gap:
     """LATT - ATT, with `model` for both scores."""
     gap, influence = 0.0, np.zeros((design.size, 1))
     scores = [
@@ -107,7 +107,7 @@ def _gap(design: Design, model: Model, trim: float | None, log: Log) -> _Gap:
     return gap, standard_errors(influence, design.units)[0], scores[0]
 
 
-def _default_gap(design: Design, trim: float | None, log: Log) -> _Gap:
+def _default_gap(design: Design, trim: float | str | None, log: Log) -> _Gap:
     """LATT - ATT, with the chance of treatment built from the offer's and the take-up's. One
     plain logit for each score is kept where it gives the same verdict."""
     fitted = scored(design, Auto(), trim, log, "treated")
@@ -129,7 +129,7 @@ def instrument_validity_test(
     data: Any,
     *,
     propensity: Model | str = "auto",
-    trim: float | None = DEFAULT_TRIM,
+    trim: float | str | None = DEFAULT_TRIM,
     absorb: str | Sequence[str] | None = None,
     weights: Any = None,
     cluster: Any = None,
@@ -179,7 +179,7 @@ def _prepare(
     sampling: Sampling,
     scope: Mapping[str, Any],
     log: Log,
-) -> tuple[Design, Model, float | None]:
+) -> tuple[Design, Model, float | str | None]:
     given = {"propensity": propensity or "auto", "trim": trim}
     own = options.checked(_Options, given)
     needs = options.needs_of(own.propensity)

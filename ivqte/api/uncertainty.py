@@ -1,6 +1,8 @@
 """From an estimator's influence functions to a record with the standard errors that were asked for."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -53,6 +55,7 @@ def recorded(
     record = Record(
         method=name,
         title=found.title,
+        population=found.population,
         subject=found.subject,
         terms=found.terms,
         quantiles=quantiles,
@@ -68,7 +71,12 @@ def recorded(
         encoder=design.encoder,
         first_stage=_with_own_notes(first, name, inference) if first else None,
         rows=Rows(
-            replace(design, units=correction.first), found.score, outcomes, response, found.carrier
+            replace(design, units=correction.first),
+            found.score,
+            outcomes,
+            response,
+            found.carrier,
+            _of_the_effect(whole, influence),
         ),
     )
     return with_dummies(record, found, influence, replace(units, scales=()), log)
@@ -126,6 +134,19 @@ def _response(found: Estimates, influence: Influence) -> Response | None:
         values = np.pad(found.values[:, :-1], ((0, 0), (0, 1)))
         return replace(response, coefficients=values, levels=found.levels.values)
     return replace(response, coefficients=found.values) if found.design.roles.absorbed else response
+
+
+def _of_the_effect(found: Estimates, influence: Influence) -> Callable[[], Floats] | None:
+    """What comparing two fits needs. A long fit that has not made its influence makes it on demand."""
+    if found.outcomes is not None:
+        return None
+    columns = influence.places[
+        :, : len(found.design.endogenous_names) if found.response else 1
+    ].ravel()
+    if "whole" in vars(influence):
+        return influence.whole.T[columns].T.copy
+    make = influence.make
+    return cache(np.errstate(all="ignore")(lambda: make().T[columns].T))
 
 
 def _with_own_notes(first: Estimates, name: str, inference: Inference) -> Record:

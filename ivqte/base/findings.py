@@ -72,7 +72,7 @@ class Log:
 
 
 @contextlib.contextmanager
-def logged() -> Iterator[Log]:
+def logged(prefix: str = "") -> Iterator[Log]:
     """Run with NumPy's own warnings off. At the end each doubt becomes an IvqteWarning."""
     log = Log()
     try:
@@ -85,7 +85,7 @@ def logged() -> Iterator[Log]:
         ) from None
     for finding in log.findings:
         if finding.warns:
-            warn(str(finding))
+            warn(f"{prefix}{finding}")
 
 
 def warn(text: str) -> None:

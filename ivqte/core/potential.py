@@ -59,6 +59,7 @@ class PotentialOutcomes:
     units: Units  # of the influence function's rows
     running_max: bool = False
     rounding: Floats | None = None  # as in the design
+    counted: bool = False  # whether reported quantiles follow the rule of Stata's ivqte
 
     @staticmethod
     def of(
@@ -153,7 +154,16 @@ class PotentialOutcomes:
         """The difference in each quantile, or in the mean if there are none."""
         if quantiles is None:
             return np.array([self.mean(1) - self.mean(0)])
-        return np.asarray(self.arms[1].quantile(quantiles) - self.arms[0].quantile(quantiles))
+        return np.asarray(self.quantiles(1, quantiles) - self.quantiles(0, quantiles))
+
+    def quantiles(self, arm: int, quantiles: Floats) -> Floats:
+        """Stata's is the k-th of both arms' outcomes, if the cdf is at most τ at k of them. On a
+        mass point that is the value before it, so standard errors never follow that rule."""
+        if not self.counted:
+            return self.arms[arm].quantile(quantiles)
+        support = np.unique(self.outcome)
+        heights = np.sort(self.arms[arm].at(support, raw=True))
+        return np.asarray(support[np.maximum(np.searchsorted(heights, quantiles, "right"), 1) - 1])
 
     def effect_influence(self, quantiles: Floats | None, log: Log) -> Floats:
         if quantiles is not None:

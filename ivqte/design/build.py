@@ -111,7 +111,8 @@ def build(
         sampling.weights is not None,
         chosen.units,
         extras,
-        titles=variable_labels(frame, column_names),
+        titles=variable_labels(frame, column_names | chosen.origin.clusters.keys()),
+        origin=chosen.origin,
     )
     rows = chosen.rows
     if needs.regression and len(kept := groups.without_singletons(design, log)) < design.size:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ivqte.design.origin import Origin
 from ivqte.design.units import Units
 from ivqte.errors import listing
 from ivqte.formula.encoder import Encoder
@@ -16,6 +17,7 @@ from ivqte.numerics.arrays import Bools, Floats, Ints, is_binary
 from ivqte.numerics.effects import Within
 
 CONSTANT = "Intercept"
+ARM_OF = {"untreated": 0, "treated": 1}  # the targets that are one arm
 RAW = "(raw)"  # among the extras: the variables behind polynomials and splines
 
 
@@ -89,6 +91,7 @@ class Design:
     rounding: Floats | None = None  # the two values between which each outcome is interpolated
     titles: dict[str, str] = field(default_factory=dict)  # the variables' labels in their file
     nested: int = 0  # absorbed effects that lie within clusters, and cost no degree of freedom
+    origin: Origin | None = None
 
     @property
     def size(self) -> int:
@@ -110,6 +113,20 @@ class Design:
     @property
     def arms(self) -> tuple[Ints, Ints]:
         return np.flatnonzero(self.assignment == 0), np.flatnonzero(self.assignment == 1)
+
+    def targets(self, target: str) -> Ints:
+        """The rows whose covariates the effect is averaged over."""
+        return self.arms[ARM_OF[target]] if target in ARM_OF else np.arange(self.size)
+
+    def mass(self, target: str) -> Floats:
+        """Each row's weight among those."""
+        return (
+            self.weights * (self.assignment == ARM_OF[target]) if target in ARM_OF else self.weights
+        )
+
+    def comparisons(self, target: str) -> list[Ints]:
+        """The arms whose outcomes must be carried to them."""
+        return [rows for arm, rows in enumerate(self.arms) if arm != ARM_OF.get(target)]
 
     @property
     def assignment_name(self) -> str:
@@ -230,6 +247,7 @@ class Design:
             interactions=self.interactions.rows(rows),
             weights=weights / weights.sum(),
             units=self.units.take(rows),
+            origin=self.origin and self.origin.take(rows),
             rounding=None if self.rounding is None else self.rounding[rows],
             extras={text: matrix.rows(rows) for text, matrix in self.extras.items()},
             counterfactual=self.counterfactual and self.counterfactual.following(rows, repeats),

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ivqte.base.findings import Log
 from ivqte.design import subset
+from ivqte.design.origin import Origin, cluster_keys
 from ivqte.design.sampling import Sampling, cluster_ids, copies, nonnegative
 from ivqte.design.units import Units
 from ivqte.errors import IvqteError, counted, listing
@@ -28,6 +29,7 @@ class Sample:
     columns: dict[str, pd.Series]
     weights: Floats  # they sum to one
     units: Units
+    origin: Origin
 
 
 def select(
@@ -75,7 +77,12 @@ def select(
     if len(ways) < len(extra["cluster"]):
         log.note("errors", "One way of clustering lies within the other, so the coarser is used.")
     weights = weights / weights.max()
-    return Sample(rows, kept, weights / weights.sum(), Units(ways, repeats))
+    keys = {str(column.name): cluster_keys(column, ids) for column, ids in ways}
+    units, origin = (
+        Units(tuple(ids for _, ids in ways), repeats),
+        Origin(frame.index, None if whole else rows, keys),
+    )
+    return Sample(rows, kept, weights / weights.sum(), units, origin)
 
 
 def _counted(

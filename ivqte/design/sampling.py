@@ -114,10 +114,11 @@ def copies(frequencies: Floats) -> Ints:
     return np.asarray(np.minimum(frequencies, most).astype(np.int64))
 
 
-def cluster_ids(columns: Sequence[pd.Series]) -> tuple[Ints, ...]:
-    """Each way's clusters, with the coarser first. A way that lies within the other adds nothing."""
-    ways = sorted(map(_numbered, sorted(columns, key=lambda c: str(c.name))), key=np.max)
-    return (ways[0],) if len(ways) == 2 and nests(ways[1], ways[0]) else tuple(ways)
+def cluster_ids(columns: Sequence[pd.Series]) -> list[tuple[pd.Series, Ints]]:
+    """Each way's column and clusters, with the coarser first. One within the other adds nothing."""
+    ways = [(own, _numbered(own)) for own in sorted(columns, key=lambda c: str(c.name))]
+    ways.sort(key=lambda way: way[1].max())
+    return ways[:1] if len(ways) == 2 and nests(ways[1][1], ways[0][1]) else ways
 
 
 def _numbered(values: pd.Series) -> Ints:

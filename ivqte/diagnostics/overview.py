@@ -147,7 +147,7 @@ def _of_arms(fitted: Design, own: Score | None, outcomes: PotentialOutcomes | No
     weighted, weights = (
         (design, inverse.weights) if outcomes is None else (fitted, outcomes.total.weights)
     )
-    design, weighted = _described(design), _described(weighted)
+    design, weighted = described(design), described(weighted)
     before, after, effective = balance.differences(weighted, weights)
     first_stage = shares = means = None
     if design.instruments is not None:
@@ -193,7 +193,7 @@ def _with_dummies(design: Design, matrix: Matrix) -> Matrix:
     return whole.columns(np.flatnonzero(whole.values.any(axis=0)).tolist())
 
 
-def _described(design: Design) -> Design:
+def described(design: Design) -> Design:
     own = _with_dummies(design, design.covariates)
     own = own.columns([j for j, name in enumerate(own.names) if not design.is_absorbed(name)])
     return replace(design, covariates=own).readable()

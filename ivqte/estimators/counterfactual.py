@@ -12,7 +12,7 @@ from ivqte.design.build import Needs
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError, counted
 from ivqte.estimators.estimates import Estimates, Estimator, Request, population, unconditional
-from ivqte.estimators.options import Support, Target, needs_of
+from ivqte.estimators.options import Support, Target, Trim, needs_of
 from ivqte.first_step.checks import overlap, reach
 from ivqte.first_step.models import Auto, Kernel, Logit, Series, Splines, refuse_log_odds
 from ivqte.first_step.regressions import neighbours
@@ -37,6 +37,7 @@ class Counterfactual(Estimator):
     smoother: Auto | Kernel | Series | Logit = Auto()
     target: Target = "all"
     support: Support = "range"
+    trim: Trim = None
 
     def needs(self) -> Needs:
         own = needs_of(self.smoother)
@@ -50,8 +51,8 @@ class Counterfactual(Estimator):
     def estimate(self, design: Design, request: Request, log: Log) -> Estimates:
         named = isinstance(self.smoother, Kernel | Series | Logit | Splines)
         smoother: Any = self.smoother if named else Kernel()
-        carrier = Carrier(smoother, self.target, self.support, request.corrected)
-        task = carrier.task(design)
+        carrier = Carrier(smoother, self.target, self.support, request.corrected, self.trim)
+        task = carrier.task(design, log)
         carrier, carried = (
             (carrier, carrier.carry(task, log)) if named else _choose(carrier, task, log)
         )
@@ -70,7 +71,9 @@ class Counterfactual(Estimator):
             whom += f" in the counterfactual population ({kind} of {counted(len(people.weights))})"
         found = unconditional(outcomes, design, request, f"{whom}, by imputation", log)
         found = replace(
-            found, settled=replace(self, counterfactual=None, smoother=carrier.smoother)
+            found,
+            population=self.target,
+            settled=replace(self, counterfactual=None, smoother=carrier.smoother),
         )
         if not people:
             return found

@@ -70,6 +70,7 @@ class Estimates:
     # The influence's cross-product, where there is a quick way to it. Whoever replaces one, replaces both.
     product: Callable[[], Floats | None] | None = None
     levels: Levels | None = None  # of a regression's held factors; its constant is then a filler
+    population: str = "all"  # the target
 
     def working(self) -> working.Working:
         design = self.design
@@ -99,8 +100,8 @@ class Estimates:
 
 def population(design: Design, target: str = "all") -> str:
     if design.instruments is None:
-        return "the treated" if target == "treated" else "everyone"
-    return "treated compliers" if target == "treated" else "compliers"
+        return "everyone" if target == "all" else f"the {target}"
+    return "compliers" if target == "all" else f"{target} compliers"
 
 
 def unconditional(

@@ -3,8 +3,9 @@
 Without an instrument kappa is one, and this is Koenker and Bassett's quantile regression.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Literal
 
 import numpy as np
@@ -16,14 +17,15 @@ from ivqte.core.response import Response
 from ivqte.design.build import Needs
 from ivqte.design.data import Design
 from ivqte.errors import listing
+from ivqte.estimators import stata
 from ivqte.estimators.estimates import Estimates, Request
 from ivqte.estimators.kappa import Kappa
 from ivqte.estimators.kappa_absorbed import Absorbed
 from ivqte.estimators.kappa_planes import Regression, TiedPlanes
-from ivqte.estimators.options import WithInstrument, needs_of
+from ivqte.estimators.options import Convention, WithInstrument, needs_of
 from ivqte.first_step.checks.cells import identified, warn_if_noisy
 from ivqte.first_step.checks.strength import check_for_projection
-from ivqte.first_step.models import Kernel, Series
+from ivqte.first_step.models import Kernel, Line, Series
 from ivqte.first_step.scores.compliers import by_contrast
 from ivqte.first_step.scores.projection import nonnegative
 from ivqte.inference import quantile_sandwich as sandwich
@@ -43,6 +45,11 @@ class KappaQuantiles(Kappa):
     noncrossing: bool = False
     solver: Literal["auto", "cvxpy"] = "auto"
     bandwidth: Literal["robust", "paper"] = "robust"
+    balanced: WithInstrument[bool] = False
+    convention: WithInstrument[Convention] = None
+
+    def refuse(self, given: Collection[str]) -> None:
+        stata.refuse(self, given)
 
     def needs(self) -> Needs:
         own = replace(needs_of(self.propensity, projection=self.projection), regression=True)
@@ -51,18 +58,26 @@ class KappaQuantiles(Kappa):
         return replace(own, holds="none" if dense else "many")
 
     def estimate(self, design: Design, request: Request, log: Log) -> Estimates:
+        own = replace(self, **stata.first_steps(self, design, log)) if self.convention else self
+        return own._regress(design, request, log)
+
+    def _regress(self, design: Design, request: Request, log: Log) -> Estimates:
         """Their equation (3), with the variance of Theorems 3.1 and 3.2."""
         quantiles = request.quantiles
         assert quantiles is not None
         _require_memory(design, quantiles, self.noncrossing, self.solver)
-        design, total, settled = self.weigh(design, log)
+        design, total, settled = self.weigh(design, log, not self.convention)
         signed = convex = (total or design).weights
         if total is not None:
             kappa = nonnegative(
                 design, signed / design.weights, self.projection, total.score.values, log
             )
             convex = design.weights * kappa.weights
-            log.later(lambda: check_for_projection(design, by_contrast(design, total.score), log))
+            contrast = partial(by_contrast, design, total.score)
+            log.later(lambda: check_for_projection(design, contrast(), log))
+            if self.balanced:  # Frölich and Melly's W is kappa over the chance of the row's own arm
+                convex = convex / np.abs(1 - design.treatment - total.score.values)
+                signed = (total := contrast()).weights
             design = identified(design, convex, log)
         regression = (Absorbed if design.effects else Regression).of(design, signed, convex)
         solved = regression.solve(quantiles, self.solver == "cvxpy")
@@ -79,7 +94,9 @@ class KappaQuantiles(Kappa):
             return replace(found, inverse=inverse)
 
         coefficients = solved.copy()
-        projected = total is not None and self.projection.terms is None
+        projected = (
+            total is not None and self.projection.terms is None and self.projection != Line()
+        )
         if stepped := projected or design.rounding is not None:
             bounded = np.zeros(len(quantiles), dtype=bool)
             for j, tau in enumerate(quantiles):
@@ -160,6 +177,11 @@ class KappaQuantiles(Kappa):
         if total is not None:
             title = "Conditional Quantile Treatment Effects"
             subject = "Conditional quantiles for compliers, by kappa weighting"
+            subject = (
+                subject.replace("kappa weighting", "Frölich and Melly's weights")
+                if self.balanced
+                else subject
+            )
         return Estimates(
             title,
             subject,

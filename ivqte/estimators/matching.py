@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -10,9 +10,9 @@ from ivqte.base.findings import Log
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.design.build import Needs
 from ivqte.design.data import Design
-from ivqte.errors import IvqteError, listing
+from ivqte.errors import IvqteError, choice, listing
 from ivqte.estimators.estimates import Estimates, Estimator, Request, population, unconditional
-from ivqte.estimators.options import Propensity, Support, Target, Trim, needs_of
+from ivqte.estimators.options import Propensity, Support, Target, Terms, Trim, needs_of
 from ivqte.first_step.checks import overlap
 from ivqte.first_step.checks.scores import scored
 from ivqte.first_step.checks.strength import require_first_stage
@@ -20,17 +20,19 @@ from ivqte.first_step.models import Auto, Kernel, Logit, Model, Series, refuse_l
 from ivqte.first_step.regressions.imputation import (
     Augmented,
     Imputed,
-    Observed,
     Regression,
     Smoothed,
+    with_observed,
 )
 from ivqte.first_step.regressions.neighbours import kernel_regressions
+from ivqte.first_step.scores.compliers import log_slope
 from ivqte.first_step.scores.propensity import DEFAULT_TRIM
 from ivqte.first_step.scores.score import Score
 from ivqte.first_step.terms import smoothing
 from ivqte.first_step.terms.smoothing import Variables
 from ivqte.numerics.arrays import Floats, Ints
-from ivqte.numerics.effects import Within
+from ivqte.numerics.effects import Effects, Within
+from ivqte.numerics.kernel.shapes import Points
 from ivqte.numerics.linalg import gram, orthonormal_basis
 
 _IDENTIFIED = 1e-3  # the share of an adjustment term's variance that the smoother must leave
@@ -42,25 +44,35 @@ def _kernel(keyword: str, value: Any) -> Any:
     raise IvqteError("Matching takes smoother=Kernel(...). For linear terms use adjust=.")
 
 
-def _terms(keyword: str, value: Any) -> str:
-    if not isinstance(value, str):
-        raise IvqteError(f'adjust={value!r} must be a right-hand side, such as "x1 + x2".')
-    return value
+def _match_on(keyword: str, value: Any) -> str:
+    if isinstance(value, str) and _further(value):
+        return value
+    if isinstance(value, str) and "+" in value:
+        raise IvqteError(
+            f'To match on the score and on some covariates, write {keyword}="propensity + x1 + x2".'
+        )
+    return choice(keyword, value, ("propensity", "covariates"))
+
+
+def _further(match_on: str) -> str | None:
+    """The terms that are matched on beside the score."""
+    first, _, rest = match_on.partition("+")
+    return rest.strip() or None if first.strip() == "propensity" else None
 
 
 @dataclass(frozen=True)
 class Matching(Estimator):
-    match_on: Literal["propensity", "covariates"] = "propensity"
+    match_on: Annotated[str, _match_on] = "propensity"
     propensity: Propensity = Auto()
     trim: Trim = DEFAULT_TRIM
     target: Target = "all"
     smoother: Annotated[Auto | Kernel, _kernel] = Auto()
-    adjust: Annotated[str | None, _terms] = None
+    adjust: Terms = None
     support: Support = "range"
 
     def needs(self) -> Needs:
-        own = needs_of(self.propensity, self.adjust)
-        return own if self.match_on == "propensity" else replace(own, holds="none")
+        own = needs_of(self.propensity, self.adjust, _further(self.match_on))
+        return own if self.match_on != "covariates" else replace(own, holds="none")
 
     def refuse(self, given: Collection[str]) -> None:
         if self.match_on == "covariates":
@@ -74,20 +86,22 @@ class Matching(Estimator):
         """Their equation (6), with the variance of Theorem 2; their Theorem 1 and Lemma 2."""
         kernel = self.smoother if isinstance(self.smoother, Kernel) else Kernel()
         score, settled = None, self
-        if self.match_on == "propensity":
+        if self.match_on != "covariates":
             first = scored(design, self.propensity, self.trim, log, self.target)
             design, score = first.design, first.score
             settled = replace(self, propensity=first.model)
             found = score_index(score, kernel)
             remedy = "Widen the bandwidth, or simplify the score."
+            if further := _further(self.match_on):
+                remedy = "Widen the bandwidth, or match on fewer terms beside the score."
+                found = _beside(
+                    found, smoothing.variables(design.terms(further).dense()), kernel, log
+                )
         else:
             found = smoothing.variables(design.covariates)
             remedy = 'Widen the bandwidth, set Kernel(discrete="cv"), or use match_on="propensity".'
             found = smoothing.smoothable(found, kernel, 'Use match_on="propensity".', log)
-        arms = design.arms
-        sources, targets = (
-            (arms[:1], arms[1]) if self.target == "treated" else (arms, np.arange(design.size))
-        )
+        sources, targets = design.comparisons(self.target), design.targets(self.target)
         smoothed, keep = kernel_regressions(
             design,
             found,
@@ -111,24 +125,23 @@ class Matching(Estimator):
                 partially_linear(regression, terms, rows, targets, design.weights)
                 for regression, rows in zip(smoothed, sources, strict=True)
             ]
-        if self.target == "treated":
-            regressions.append(Observed(len(arms[1]), np.flatnonzero(keep)))
         total = Imputed(
             2 * design.treatment - 1,
-            arms,
-            (regressions[0], regressions[1]),
+            design.arms,
+            with_observed(regressions, design, self.target, np.flatnonzero(keep)),
             design.weights[targets] / design.weights[targets].sum(),
             targets,
             design.size,
             score,
-            None if score is None else _weight_slope(design.assignment, score.values, self.target),
+            None if score is None else log_slope(design.assignment, score.values, self.target),
         )
         if score is None and design.instruments is not None:
             require_first_stage(design, total, log)
         on = "covariates" if score is None else "propensity score"
+        on += f" and on {further}" if (further := _further(self.match_on)) else ""
         how = f"{population(design, self.target)}, by matching on the {on}"
         effect = unconditional(PotentialOutcomes.of(design, total), design, request, how, log)
-        return replace(effect, score=score, settled=settled)
+        return replace(effect, score=score, settled=settled, population=self.target)
 
 
 def score_index(score: Score, smoother: Kernel) -> Variables:
@@ -143,16 +156,15 @@ def score_index(score: Score, smoother: Kernel) -> Variables:
     return smoothing.continuous({"the score's log-odds": score.log_odds()})
 
 
-def _weight_slope(offered: Floats, score: Floats, target: str) -> Floats:
-    """The derivative in the score of the log of the inverse-probability weight.
-
-    An error in the score moves both the point at which a regression is read (their Lemma 1) and
-    the regression itself (Hahn and Ridder 2013). The first effect cancels part of the second, and
-    what remains is this slope times the weighted residual.
-    """
-    if target == "treated":
-        return np.asarray((1 - offered) / (score * (1 - score)))
-    return np.asarray((1 - offered) / (1 - score) - offered / score)
+def _beside(score: Variables, others: Variables, kernel: Kernel, log: Log) -> Variables:
+    """Their equation (6), on T and P(Z). A score that the others determine adds nothing."""
+    values, cells = np.hstack([score.points.values, others.points.values]), others.cells
+    within = Within(Effects((cells,), (int(cells.max()) + 1,)), even := np.ones(len(cells)))
+    useful = orthonormal_basis(within.partialled(values[:, ::-1]), even).kept
+    skipped = int(bool(score.continuous) and values.shape[1] - 1 not in useful)
+    names = (*score.continuous, *others.continuous)[skipped:]
+    found = Variables(Points(values[:, skipped:], others.points.cells), names, others.discrete)
+    return smoothing.smoothable(found, kernel, "Match on fewer terms beside the score.", log)
 
 
 def _adjustment(

@@ -25,15 +25,29 @@ from ivqte.design.groups import Holds
 from ivqte.errors import IvqteError, choice
 from ivqte.first_step import models
 from ivqte.first_step.models import Auto, Kernel, Known, Learner, Logit, Model, Probit, Series
+from ivqte.first_step.scores.crump import CRUMP
 
 _T = TypeVar("_T")
 _WITH_INSTRUMENT = "with an instrument"
 
 
-def _trim(keyword: str, value: Any) -> float | None:
-    if value is not None and not (is_number(value) and 0 <= value < 0.5):
-        raise IvqteError(f"trim={value!r} must be at least 0 and below 0.5, or None to keep all.")
-    return None if value is None else float(value)
+def _trim(keyword: str, value: Any) -> float | str | None:
+    if value is None or (isinstance(value, str) and value == CRUMP):
+        return value
+    if not (is_number(value) and 0 <= value < 0.5):
+        raise IvqteError(
+            f'trim={value!r} must be at least 0 and below 0.5, "crump" for the cut that makes the '
+            "variance least, or None to keep all."
+        )
+    return float(value)
+
+
+def _terms(keyword: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise IvqteError(
+            f'{keyword}={value!r} must be a right-hand side, such as "x1 + x2", or "." for the covariates.'
+        )
+    return value
 
 
 def _support(keyword: str, value: Any) -> str | float:
@@ -55,8 +69,10 @@ def _not_learnt(keyword: str, value: Any) -> Any:
 
 WithInstrument: TypeAlias = Annotated[_T, _WITH_INSTRUMENT]
 Propensity: TypeAlias = Annotated[Model, _not_learnt]
-Trim: TypeAlias = Annotated[float | None, _trim]
-Target: TypeAlias = Literal["all", "treated"]
+Trim: TypeAlias = Annotated[float | str | None, _trim]
+Terms: TypeAlias = Annotated[str | None, _terms]
+Convention: TypeAlias = Literal["stata"] | None
+Target: TypeAlias = Literal["all", "treated", "untreated"]
 Support: TypeAlias = Annotated[str | float, _support]
 
 

@@ -9,11 +9,13 @@ from ivqte.core.potential import PotentialOutcomes, WeightedSum
 from ivqte.design.build import Needs
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError
+from ivqte.estimators import stata
 from ivqte.estimators.estimates import Estimates, Estimator, Request, population, unconditional
-from ivqte.estimators.options import Target, Trim, WithInstrument, needs_of
+from ivqte.estimators.options import Convention, Target, Terms, Trim, WithInstrument, needs_of
 from ivqte.first_step.checks import balance
 from ivqte.first_step.checks.scores import scored
 from ivqte.first_step.models import Auto, Kernel, Learner, Model, Series
+from ivqte.first_step.regressions.adjustment import adjusted_sum
 from ivqte.first_step.regressions.orthogonal import orthogonal_sum
 from ivqte.first_step.scores.compliers import by_contrast
 from ivqte.first_step.scores.learner import LearntScore
@@ -30,22 +32,42 @@ class Weighting(Estimator):
     trim: Trim = DEFAULT_TRIM
     target: Target = "all"
     projection: WithInstrument[Series | Kernel | None] = None
+    adjust: Terms = None
+    convention: Convention = None
 
     def needs(self) -> Needs:
-        return needs_of(self.propensity, projection=self.projection)
+        return needs_of(self.propensity, self.adjust, projection=self.projection)
 
     def refuse(self, given: Collection[str]) -> None:
+        stata.refuse(self, given)
         if isinstance(self.propensity, Learner) and self.projection is not None:
             raise IvqteError("A projection would undo a Learner's orthogonal moment. Remove one.")
+        if self.adjust is not None and self.projection is not None:
+            raise IvqteError("A projection would undo the balance that adjust= gives. Remove one.")
+        if self.adjust is not None and isinstance(self.propensity, Learner):
+            raise IvqteError(
+                "A Learner adjusts the outcome itself, and would ignore adjust=. Remove it."
+            )
 
     def estimate(self, design: Design, request: Request, log: Log) -> Estimates:
+        own = replace(self, **stata.first_steps(self, design, log)) if self.convention else self
+        return own._weigh(design, request, log)
+
+    def _weigh(self, design: Design, request: Request, log: Log) -> Estimates:
         """F_d(y) = Σ W 1{D = d, Y ≤ y} / Σ W 1{D = d}, with W as in their equation (6)."""
         model, target = self.propensity, self.target
-        first = scored(design, model, self.trim, log, target, seed=request.seed)
+        first = scored(
+            design, model, self.trim, log, target, False, request.seed, not self.convention
+        )
         design, score = first.design, first.score
         total: WeightedSum
         if isinstance(model, Learner) and isinstance(score, LearntScore):
             total = orthogonal_sum(design, score, model, target, request.seed, log)
+        elif self.adjust is not None:
+            terms = design.terms(self.adjust).dense()
+            total = adjusted_sum(design, score, terms, target, request.quantiles is not None, log)
+        elif self.convention:
+            total = first.contrast.centred(2 * design.treatment - 1)
         else:
             total = first.contrast if target == "all" else by_contrast(design, score, target)
         weights, projected = total.weights, None
@@ -54,11 +76,15 @@ class Weighting(Estimator):
             projected = nonnegative(design, weights / design.weights, self.projection, None, log)
             weights = design.weights * projected.weights
         outcomes = PotentialOutcomes.of(design, total, weights)
-        how = f"{population(design, target)}, by weighting"
+        if self.convention and design.instruments is not None and projected is None:
+            outcomes = replace(outcomes, counted=True)
+        how = f"{population(design, target)}, by {'doubly robust ' * (self.adjust is not None)}weighting"
         found = unconditional(outcomes, design, request, how, log)
         if request.corrected and request.quantiles is None and projected is not None:
             found = _as_projected(found, projected.mean_influence(design, total), log)
-        return replace(found, score=score, settled=replace(self, propensity=first.model))
+        return replace(
+            found, score=score, population=target, settled=replace(self, propensity=first.model)
+        )
 
 
 def _as_projected(found: Estimates, own: Floats, log: Log) -> Estimates:

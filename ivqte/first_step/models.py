@@ -237,6 +237,11 @@ class Splines(Auto):
     """The flexible regression, once the default smoother has turned to it."""
 
 
+@dataclass(frozen=True)
+class Line(Series):
+    """The projection of Stata's ivqte: a straight line in the outcome and any covariates."""
+
+
 Model: TypeAlias = Auto | Logit | Probit | Series | Known | Kernel | Learner
 
 _BY_NAME: dict[str, type] = {

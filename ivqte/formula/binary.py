@@ -21,6 +21,7 @@ _PAIRS = [
     ("control", "treatment"),
     ("untreated", "treated"),
 ]
+_MANY_VALUES = 20
 _MEANING = {word: float(place) for pair in _PAIRS for place, word in enumerate(pair)}
 
 
@@ -138,9 +139,28 @@ def _not_binary(
         cut = f"== {_exactly(levels[1])}"
     else:
         cut = f"> {_exactly(levels[(len(levels) - 1) // 2])}"
+    if role == "instrument" and len(levels) > 2:
+        for_many = f" {_end_points(levels, factor)}{for_many}"
     return IvqteError(
         f"The {role} {factor} must be 0 or 1, but takes the values {shown}. Say which count as 1, "
         f"for example I({factor} {cut}).{for_many * (len(levels) > 2)}{other_remedy}"
+    )
+
+
+def _end_points(levels: list[Any], factor: Factor) -> str:
+    """Frölich and Melly's Section 2.1. One with many values has no rows at its very ends."""
+    name = (
+        str(factor).removeprefix("C(").removesuffix(")") if factor.text.startswith("C(") else factor
+    )
+    if len(levels) > _MANY_VALUES and isinstance(levels[0], float):
+        low, high = (_exactly(levels[j]) for j in (len(levels) // 10, -1 - len(levels) // 10))
+        one, kept = f"{name} >= {high}", f"{name} <= {low} or {name} >= {high}"
+    else:
+        low, high = _exactly(levels[0]), _exactly(levels[-1])
+        one, kept = f"{name} == {high}", f"{name} in [{low}, {high}]"
+    return (
+        "If its values are in order of how much they encourage the treatment, its two end points "
+        f'give the most compliers: write I({one}), with subset="{kept}".'
     )
 
 

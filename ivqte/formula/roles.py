@@ -108,8 +108,8 @@ def _assign(formula: str, text: str, several: bool) -> Roles:
     outcome = _terms(formula, sides[0], 'before the "~"')
     if len(outcome) > 1 or len(outcome[0]) > 1:
         raise IvqteError(
-            f"A fit has one outcome, and {sides[0].strip()!r} is not one variable. Fit each "
-            "outcome by itself, or put arithmetic inside I(...)."
+            f"A fit has one outcome, and {sides[0].strip()!r} is not one variable. Put arithmetic "
+            'inside I(...). For several outcomes, ivqte() and ivate() take "y1 + y2 ~ ...".'
         )
     left = _terms(formula, parts[0], 'after the "~"')
     right = _terms(formula, parts[1], 'after the "|"') if len(parts) == 2 else None

@@ -11,9 +11,10 @@ _Measure = tuple[float, Floats]  # a value, and the h whose weighted sum is its 
 
 
 def inequality(
-    outcomes: PotentialOutcomes, lower: float, upper: float, log: Log
+    outcomes: PotentialOutcomes, lower: float, upper: float, relative: bool, log: Log
 ) -> tuple[list[str], Floats, Floats]:
-    """The measures' names, their values (measures × arms), and their differences' errors."""
+    """The measures' names, their values (measures × arms), and the errors of their differences, or
+    if `relative`, of the differences in their logarithms."""
     names = [f"Q({upper:g}) - Q({lower:g})", f"Q({upper:g}) / Q({lower:g})", "Variance", "Gini"]
     arms = [
         [
@@ -23,10 +24,13 @@ def inequality(
         ]
         for arm in (0, 1)
     ]
-    effects = [one[1] - zero[1] for zero, one in zip(*arms, strict=True)]
-    influence = outcomes.influence(lambda j: np.nan_to_num(effects[j]), len(effects))
+    changes = [[h / value if relative else h for value, h in arm] for arm in arms]
+    effects = [one - zero for zero, one in zip(*changes, strict=True)]
+    influence = outcomes.influence(
+        lambda j: np.nan_to_num(effects[j], posinf=0.0, neginf=0.0), len(effects)
+    )
     errors = standard_errors(influence, outcomes.units)
-    errors[[np.isnan(effect).any() for effect in effects]] = np.nan
+    errors[[not np.isfinite(effect).all() for effect in effects]] = np.nan
     return names, np.array([[value for value, _ in arm] for arm in arms]).T, errors
 
 

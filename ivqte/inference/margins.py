@@ -10,7 +10,7 @@ from ivqte.design.data import Design
 from ivqte.errors import IvqteError
 from ivqte.numerics.arrays import Floats, is_binary
 
-PLACES = ("means", "treated", "compliers")
+PLACES = ("means", "treated", "complier_means", "compliers")
 
 
 @dataclass(frozen=True)
@@ -96,17 +96,18 @@ def _points(design: Design, response: Response, at: str) -> tuple[_Points, Float
         interactions.treated,
         design.covariates.values,
     )
-    if at == "compliers":
+    weights = design.weights * (design.treatment if at == "treated" else 1.0)
+    if at in ("compliers", "complier_means"):
         if response.compliers is None and design.instruments is not None:
             raise IvqteError(
                 'This fit has no weights that find the compliers. Use at="means" or at="treated", '
                 'or fit with method="kappa".'
             )
         weights = design.weights if response.compliers is None else response.compliers.weights
+    if at == "compliers":
         return _Points(*parts), weights / weights.sum()
     if at == "treated" and not is_binary(design.treatment):
         raise IvqteError('at="treated" needs a binary treatment. Use at="means".')
-    weights = design.weights * (design.treatment if at == "treated" else 1.0)
     return _Points(*(weights[None] @ part / weights.sum() for part in parts)), np.ones(1)
 
 

@@ -57,7 +57,8 @@ def run() -> Replication:
         _effects_table(out, number, fits, samples)
     _table_iv(out, fits, samples)
     out.remarks.append(
-        "The women's Table III differs at 0.15 and 0.25, and the cause is not known."
+        "The women's estimates that differ are not other solutions of the same problem: the "
+        "published ones miss the least loss, by up to 0.001%."
     )
     return out
 

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ivqte import Probit, datasets, describe, ivate, ivqte, table
+from ivqte import compare as compare_fits
+from ivqte.inference.weak_iv import ratio_set
 from ivqte.replicate.comparison import Replication, compare, plain_table
 from ivqte.replicate.published import fm2007 as published
 from ivqte.report import figures, numbers
@@ -14,16 +16,23 @@ from ivqte.report.layout import Column, Row
 from ivqte.results.result import Result
 
 QUANTILES = np.arange(2, 19) / 20
+COVARIATES = " + ".join(list(published.TABLE_2)[:-1])
 _SHOWN = (0.1, 0.25, 0.5, 0.75, 0.9)
 
 
 def run() -> Replication:
-    out = effects()
-    full = datasets.load("card_full")
-    first = Replication()
-    _table_1(first, full)
-    _table_2(first, full)
-    return Replication(first.tables | out.tables, out.figures, first.cells, out.remarks)
+    data, out = prepare(), Replication()
+    _table_1(out, data)
+    _table_2(out, data)
+    _effects(out, data)
+    return out
+
+
+def prepare() -> pd.DataFrame:
+    data = datasets.load("card_full")
+    experience = data.age76 - data.ed76 - 6
+    classes = {f"f{j}": data.famed == j for j in range(1, 9)}
+    return data.assign(college=data.ed76 > 12, exp76=experience, exp762=experience**2, **classes)
 
 
 def _table_1(out: Replication, data: pd.DataFrame) -> None:
@@ -35,12 +44,8 @@ def _table_1(out: Replication, data: pd.DataFrame) -> None:
 
 
 def _table_2(out: Replication, data: pd.DataFrame) -> None:
-    experience = data.age76 - data.ed76 - 6
-    data = data.assign(
-        exp76=experience, exp762=experience**2, **{f"f{j}": data.famed == j for j in range(1, 9)}
-    )
     # The table is the first step alone. Its outcome is a stand-in that no row lacks.
-    formula = f"id ~ I(ed76 > 12) | nearc4 + {' + '.join(list(published.TABLE_2)[:-1])}"
+    formula = f"id ~ college | nearc4 + {COVARIATES}"
     fit = ivate(formula, data, propensity=Probit(), trim=None)
     found = fit.diagnostics()
     assert found.propensity is not None
@@ -61,65 +66,57 @@ def _table_2(out: Replication, data: pd.DataFrame) -> None:
     )
 
 
-def prepare() -> tuple[pd.DataFrame, str]:
-    """The shipped sample of wage earners, and the covariates of Table 2 as it can give them."""
-    data = datasets.load("card")
-    for name, parent in (("daded", data.fatheduc), ("momed", data.motheduc)):
-        data[name], data[f"no{name}"] = parent.fillna(parent.mean()), parent.isna()
-    regions = " + ".join(f"reg66{j}" for j in range(2, 10))
-    covariates = (
-        f"KWW + exper + expersq + black + smsa + south + smsa66 + {regions} + daded + momed + "
-        "nodaded + nomomed + momdad14 + sinmom14"
-    )
-    return data.assign(college=data.educ > 12), covariates
-
-
-def effects() -> Replication:
-    """Figures 1 to 5 and their numbers, on shipped data."""
-    data, covariates = prepare()
+def _effects(out: Replication, data: pd.DataFrame) -> None:
+    """Figures 1 to 5, with the sample and the probit of Table 2."""
     instrumented = partial(
-        ivqte, f"wage ~ college | nearc4 + {covariates}", data, propensity=Probit()
+        ivqte, f"wage76 ~ college | nearc4 + {COVARIATES}", data, propensity=Probit()
     )
     calls = {
         "Matching": partial(instrumented, "matching"),
         "Weighting": partial(instrumented, "weighting"),
         "Positive weights": partial(instrumented, "weighting", projection="series"),
         "Exogenous college": partial(
-            ivqte, f"wage ~ college + {covariates}", data, propensity=Probit()
+            ivqte, f"wage76 ~ college + {COVARIATES}", data, propensity=Probit()
         ),
+        "No covariates": partial(ivqte, "wage76 ~ college | nearc4", data),
     }
     fit = cache(lambda name: calls[name](quantiles=QUANTILES))
-    out = Replication()
-    shown = {name: [call(quantiles=_SHOWN)] for name, call in calls.items()}
+
+    def overlaid(names: list[str], axes: Any) -> None:
+        for name in names:
+            fit(name).plot(ax=axes, label=name, band="pointwise")
+
     out.tables["effects"] = table(
-        {name: {"Quantile": fits[0]} for name, fits in shown.items()},
+        {name: {"Quantile": call(quantiles=_SHOWN)} for name, call in calls.items()},
         title="The Effect of College on Wages, in Cents an Hour",
-        labels={"college": "College"},
+        labels={"college": "College", "wage76": "Wage"},
     )
     out.figures = {
         "figure_1": lambda axes: fit("Weighting").plot("overlap", ax=axes),
-        "figure_2": lambda axes: [
-            fit(name).plot(ax=axes, label=name, band=None) for name in list(calls)[:3]
-        ],
-        "figure_3": lambda axes: [
-            fit(name).plot(ax=axes, label=name, band=None) for name in list(calls)[2:]
-        ],
+        "figure_2": partial(overlaid, list(calls)[:3]),
+        "figure_3": partial(overlaid, list(calls)[2:4]),
         "figure_4": lambda axes: _ratio(fit("Positive weights"), fit("Exogenous college"), axes),
         "figure_5": lambda axes: fit("Positive weights").plot(
             ax=axes, label="Positive weights", band="weak_iv"
         ),
     }
-    sets = shown["Weighting"][0].band(kind="weak_iv")
-    spelled = "; ".join(
-        f"{tau:g}: {row.lower:,.0f} to {row.upper:,.0f}" for tau, row in sets.iterrows()
+    out.remarks.append(
+        "No cell is a treatment effect, and the effects do not match the paper's text. It reports "
+        "150 cents at the bottom and 400 to 800 at the top, which lie between those with Table 2's "
+        "covariates and those with none."
     )
-    out.remarks += [
-        "The figures come with no numbers; the text reports 150 cents at the bottom and 400 to 800 at the top.",
-        f"The 95% weak-instrument sets for weighting, by quantile: {spelled}.",
-    ]
-    return out
 
 
 def _ratio(instrumented: Result, exogenous: Result, axes: Any) -> None:
-    figures.curve(axes, instrumented.params["college"] / exogenous.params["college"], {}, "Ratio")
-    figures.finish(axes, "Quantile", "Instrumented effect / exogenous effect", legend=False)
+    """Fieller's intervals, which are unbounded where the exogenous effect may be zero."""
+    both, ends = (instrumented, exogenous), []
+    top, bottom = (each.std_errors.to_numpy() ** 2 for each in both)
+    shared = (top + bottom - compare_fits(*both).std_errors.to_numpy() ** 2) / 2
+    for j, values in enumerate(np.column_stack([each.params for each in both])):
+        cov = np.array([[top[j], shared[j]], [shared[j], bottom[j]]])
+        pieces = ratio_set(values, cov, 0.95) if np.isfinite(cov).all() else [(np.nan, np.nan)]
+        ends.append((pieces[0][0], pieces[-1][1]))
+    band = pd.DataFrame(ends, columns=["lower", "upper"])
+    ratio = instrumented.params["college"] / exogenous.params["college"]
+    figures.curve(axes, ratio, {"95% pointwise": band}, "Ratio")
+    figures.finish(axes, "Quantile", "Instrumented effect / exogenous effect")

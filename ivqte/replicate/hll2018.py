@@ -28,6 +28,7 @@ SCORES = {
 QUANTILES = np.arange(5, 46) / 50
 _WEEKS, _TO_1998_DOLLARS = 130, 1.3145
 _LEVEL = 0.9
+_RANKS = {"males": (0.2, 0.4), "females": (0.3, 0.5)}  # of the earners who get more school
 
 
 def run(replications: int = QUICK) -> Replication:
@@ -133,7 +134,7 @@ def samples() -> dict[str, pd.DataFrame]:
 
 
 def application(groups: dict[str, pd.DataFrame]) -> Replication:
-    """Tables III and IV, and Figures 2 to 4."""
+    """Tables III and IV, and Figures 2 to 5."""
     out = Replication()
     _table_iii(out, groups)
     formula = f"earnings ~ participates | offered + {COVARIATES}"
@@ -144,7 +145,7 @@ def application(groups: dict[str, pd.DataFrame]) -> Replication:
         ]
         for name, rows in groups.items()
     }
-    out.cells += compare("Table IV", published.TABLE_IV, p_values, SCORES, 30)
+    out.cells += compare("Table IV", published.TABLE_IV, p_values, SCORES, 3)
     out.tables["table_4"] = plain_table(
         "Unconfoundedness Test Results",
         [Column("Obs."), *(Column(name, "Specification") for name in SCORES)],
@@ -154,7 +155,10 @@ def application(groups: dict[str, pd.DataFrame]) -> Replication:
         ],
         "P-values of Donald, Hsu and Lieli's test, with the random offer as the instrument.",
     )
-    for letter, sex, ranks in (("a", "males", (0.2, 0.4)), ("b", "females", (0.3, 0.5))):
+    for letter, sex, ranks in (
+        ("a", "males", _RANKS["males"]),
+        ("b", "females", _RANKS["females"]),
+    ):
         corps = groups[f"Job Corps, {sex}"]
         out.figures[f"figure_2{letter}"] = partial(_figure_2, corps, sex)
         out.figures[f"figure_3{letter}"] = partial(_figure_3, corps, groups[f"JTPA, {sex}"], sex)
@@ -163,6 +167,8 @@ def application(groups: dict[str, pd.DataFrame]) -> Replication:
         out.remarks.append(
             f"Figure 4{letter}: the test that more school leaves the effect unchanged has p = {same.p_value:.3f}."
         )
+    for letter, case in zip("abcdef", _cases(groups).items(), strict=True):
+        out.figures[f"figure_5{letter}"] = partial(_figure_5, *case)
     return out
 
 
@@ -189,7 +195,7 @@ def _table_iii(out: Replication, groups: dict[str, pd.DataFrame]) -> None:
         out.cells += compare(f"Table III, {panel}", published.TABLE_III[panel], ours, columns)
 
 
-def _fit(data: pd.DataFrame, other: Any = None) -> Any:
+def _fit(data: pd.DataFrame, other: Any = None, smoother: Kernel = APPLICATION_KERNEL) -> Any:
     return ivqte(
         FORMULA,
         data,
@@ -197,19 +203,18 @@ def _fit(data: pd.DataFrame, other: Any = None) -> Any:
         QUANTILES,
         counterfactual=other,
         vcov="analytic",
-        smoother=APPLICATION_KERNEL,
+        smoother=smoother,
         level=_LEVEL,
     )
 
 
+def _more_school(ranks: tuple[float, float], rows: pd.DataFrame) -> pd.DataFrame:
+    chosen = rows.earnings.between(*rows.earnings.quantile(ranks))
+    return rows.assign(education=rows.education.mask(chosen, 1))
+
+
 def _with_more_school(corps: pd.DataFrame, ranks: tuple[float, float]) -> Any:
-    low, high = corps.earnings.quantile(ranks)
-    return _fit(
-        corps,
-        lambda rows: rows.assign(
-            education=rows.education.mask(rows.earnings.between(low, high), 1)
-        ),
-    )
+    return _fit(corps, partial(_more_school, ranks))
 
 
 def _figure_2(corps: pd.DataFrame, sex: str, axes: Any) -> None:
@@ -240,3 +245,39 @@ def _figure_4(corps: pd.DataFrame, sex: str, ranks: tuple[float, float], axes: A
     _with_more_school(corps, ranks).plot(ax=axes, label="With more school")
     _fit(corps).plot(ax=axes, label="Actual", band=None)
     axes.set_title(f"Job Corps, {sex}")
+
+
+def _cases(groups: dict[str, pd.DataFrame]) -> dict[str, tuple[pd.DataFrame, Any]]:
+    """The data and the counterfactual behind each curve of Figures 2 to 4."""
+    corps, jtpa = (
+        {sex: groups[f"{name}, {sex}"] for sex in _RANKS} for name in ("Job Corps", "JTPA")
+    )
+    young = jtpa["males"][jtpa["males"].age <= corps["males"].age.max()]
+    return {
+        **{f"Job Corps, {sex}": (corps[sex], None) for sex in _RANKS},
+        "Job Corps for JTPA males": (corps["males"], young),
+        "JTPA for Job Corps females": (jtpa["females"], corps["females"]),
+        **{
+            f"Job Corps, {sex} with more school": (corps[sex], partial(_more_school, _RANKS[sex]))
+            for sex in _RANKS
+        },
+    }
+
+
+def _figure_5(title: str, case: tuple[pd.DataFrame, Any], axes: Any) -> None:
+    """Appendix C: a bandwidth that reaches the next year of age, and ages made continuous."""
+    rng = np.random.default_rng(0)
+    blurred = [
+        own.assign(age=own.age + rng.uniform(-0.5, 0.5, len(own)))
+        if isinstance(own, pd.DataFrame)
+        else own
+        for own in case
+    ]
+    fits = {
+        "As in the text": _fit(*case),
+        "A bandwidth of 1.5 years": _fit(*case, Kernel(degree=0, bandwidth=1.5)),
+        "Age with noise": _fit(blurred[0], blurred[1]),
+    }
+    for label, fit in fits.items():
+        fit.plot(ax=axes, label=label, band=None)
+    axes.set_title(title)

@@ -3,12 +3,11 @@
 from html import escape
 
 from ivqte.report.layout import Layout, Row
-from ivqte.report.numbers import at_point
+from ivqte.report.numbers import at_point, tail
 
 # Styles are inline because notebook viewers strip style sheets and stripe rows by default.
 _PLAIN = "background:transparent;color:inherit;border:none;font-weight:normal"
 _RULE = "1px solid currentColor"
-_NARROW = 0.5  # the width of a point or a bracket, in digits
 
 
 def _cell(text: str, style: str, span: int = 1, tag: str = "td") -> str:
@@ -18,16 +17,6 @@ def _cell(text: str, style: str, span: int = 1, tag: str = "td") -> str:
 
 def _line(cells: list[str], style: str = "") -> str:
     return f'<tr style="background:transparent;border:none;{style}">{"".join(cells)}</tr>'
-
-
-def _tail(cell: str) -> float:
-    """How far a number reaches past its decimal point, in digits."""
-    parts = at_point(cell)
-    return (
-        sum(1 if c.isalnum() or c == "%" else 0.75 if c == "*" else _NARROW for c in parts[1])
-        if parts
-        else 0
-    )
 
 
 def _head(block: Layout, first: bool) -> list[str]:
@@ -43,28 +32,35 @@ def _head(block: Layout, first: bool) -> list[str]:
     return [*lines, _line(labels, f"border-bottom:{_RULE};{'' if lines else top}")]
 
 
-def _row(row: Row, tails: list[float], indent: float) -> str:
-    if row.kind == "panel":
-        style = "text-align:left;font-style:italic;padding:0.6em 0 0"
+def _row(row: Row, tails: list[float], indent: int) -> str:
+    if not row.cells:
+        style = f"text-align:left;font-style:italic;padding:0.6em 0 0 {indent}em"
         return _line([_cell(row.label, style, len(tails) + 1)])
     above = "0" if row.kind == "under" else "0.35em"
     cells = [
         _cell(row.label, f"text-align:left;white-space:nowrap;padding:{above} 1em 0 {indent}em")
     ]
-    for cell, tail in zip(row.cells, tails, strict=True):
-        right = 1 + tail - _tail(cell)
+    for text, start, span in row.spanned():
+        side, right = (
+            ("right", 1 + tails[start] - tail(text))
+            if span == 1 and at_point(text)
+            else ("center", 1)
+        )
         cells.append(
-            _cell(cell, f"text-align:right;white-space:nowrap;padding:{above} {right:g}ch 0 1ch")
+            _cell(
+                text,
+                f"text-align:{side};white-space:nowrap;padding:{above} {right:g}ch 0 1ch",
+                span,
+            )
         )
     return _line(cells)
 
 
 def render(layout: Layout) -> str:
     blocks = layout.blocks()
-    rows = [row for block in blocks for row in block.rows if row.kind != "panel"]
+    rows = [row for block in blocks for row in block.rows if row.cells]
     count = len(blocks[0].columns)
-    tails = [max((_tail(row.cells[j]) for row in rows), default=0) for j in range(count)]
-    indent = float(any(row.kind == "panel" for row in layout.rows))
+    tails = [max((tail(row.cells[j]) for row in rows), default=0) for j in range(count)]
     caption = f'<div style="font-variant:small-caps;font-size:1.15em">{escape(layout.title)}</div>'
     lines = [
         # The classes keep a notebook from reading two dollar signs as mathematics.
@@ -77,7 +73,7 @@ def render(layout: Layout) -> str:
     for place, block in enumerate(blocks):
         head = _head(block, place == 0)
         lines += ["<tbody>", *head] if place else ["<thead>", *head, "</thead>", "<tbody>"]
-        lines += [*(_row(row, tails, indent) for row in block.rows), "</tbody>"]
+        lines += [*(_row(row, tails, layout.indent(row)) for row in block.rows), "</tbody>"]
     # Without a width of its own, a long note would stretch the table to the whole page.
     notes = "".join(
         f'<div style="width:0;min-width:100%;margin-top:0.3em">{escape(note)}</div>'

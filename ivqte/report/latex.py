@@ -20,6 +20,10 @@ _SPECIAL = {
     "*": "{*}",
     "≤": r"$\leq$",
     "≥": r"$\geq$",
+    "≠": r"$\neq$",
+    "×": r"$\times$",
+    "²": "$^2$",
+    "³": "$^3$",
     "−": "$-$",
     "∞": r"$\infty$",
     "–": "--",
@@ -63,10 +67,31 @@ def _cell(cell: str) -> str:
     return f"{escape(whole).replace('-', '$-$')} & {tail}"
 
 
-def _row(row: Row, count: int, indent: str) -> str:
-    if row.kind == "panel":
-        return rf"\addlinespace \multicolumn{{{2 * count + 1}}}{{@{{}}l}}{{\textit{{{escape(row.label)}}}}} \\"
-    return " & ".join([indent + escape(row.label), *map(_cell, row.cells)]) + r" \\"
+def _padded(block: Layout) -> dict[tuple[int, int], str]:
+    """TeX puts a wide heading's excess to the right of its numbers. Half of it goes before the
+    longest of them, by its row and column."""
+    found = {}
+    for j, column in enumerate(block.columns):
+        own = {
+            i: p for i, row in enumerate(block.rows) if row.cells and (p := at_point(row.cells[j]))
+        }
+        if own:
+            longest = max(own, key=lambda i: len(own[i][0]))
+            width = len(own[longest][0]) + max(len(p[1]) for p in own.values())
+            if (excess := len(column.label) - width) > 2:
+                found[longest, j] = rf"\hspace*{{{0.24 * excess:.1f}em}}"
+    return found
+
+
+def _row(row: Row, block: Layout, pads: list[str]) -> str:
+    label = r"\quad " * block.indent(row) + escape(row.label)
+    if not row.cells:
+        return rf"\multicolumn{{{2 * len(block.columns) + 1}}}{{@{{}}l}}{{\textit{{{label}}}}} \\"
+    cells = (
+        pads[j] + _cell(text) if span == 1 else _centred(text, span)
+        for text, j, span in row.spanned()
+    )
+    return " & ".join([label, *cells]) + r" \\"
 
 
 def _head(block: Layout, first: bool) -> list[str]:
@@ -78,25 +103,37 @@ def _head(block: Layout, first: bool) -> list[str]:
     return [*lines, " & ".join(["", *(_centred(c.label) for c in block.columns)]) + r" \\"]
 
 
-def render(layout: Layout) -> str:
+def tabular(layout: Layout) -> str:
+    """An estimate and its standard error stay together, with a little space between pairs."""
     blocks = layout.blocks()
-    count = len(blocks[0].columns)
-    indent = r"\quad " if any(row.kind == "panel" for row in layout.rows) else ""
-    lines = [r"\begin{table}[htbp]", r"\centering\small"]
-    lines += [rf"\caption{{{escape(layout.title)}}}"] if layout.title else []
-    lines += [rf"{escape(layout.subtitle)}\par"] if layout.subtitle else []
-    lines += [r"\smallskip", r"\sbox0{%", rf"\begin{{tabular}}{{@{{}}l*{{{count}}}{{r@{{}}l}}}}"]
+    lines = [rf"\begin{{tabular}}{{@{{}}l*{{{len(blocks[0].columns)}}}{{r@{{}}l}}}}"]
     for place, block in enumerate(blocks):
         lines += [r"\midrule" if place else r"\toprule", *_head(block, place == 0), r"\midrule"]
-        lines += [_row(row, count, indent) for row in block.rows]
+        pads = _padded(block)
+        for i, (above, row) in enumerate(zip((None, *block.rows), block.rows, strict=False)):
+            if above and (not row.cells or (above.kind == "under" and row.kind != "under")):
+                lines.append(r"\addlinespace" + "[0.35em]" * bool(row.cells))
+            lines.append(_row(row, block, [pads.get((i, j), "") for j in range(len(row.cells))]))
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"]) + "\n"
+
+
+def render(layout: Layout, label: str | None = None) -> str:
+    lines = [r"\begin{table}[htbp]", r"\centering\small"]
+    # Without a caption a table has no number for its label to refer to.
+    lines += [rf"\caption{{{escape(layout.title)}}}"] if layout.title or label else []
+    lines += [rf"\label{{{label}}}"] if label else []
+    lines += [rf"{escape(layout.subtitle)}\par"] if layout.subtitle else []
     lines += [
-        r"\bottomrule",
-        r"\end{tabular}}%",
+        r"\smallskip",
+        r"\sbox0{%",
+        tabular(layout).rstrip("\n") + "}%",
         r"\ifdim\wd0>\linewidth\ifdefined\resizebox\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi",
         r"\usebox0\par\smallskip",
     ]
     if layout.notes:
         width = r"\ifdim\wd0<0.6\linewidth 0.6\linewidth\else\wd0\fi"
-        notes = "\\par\n".join(map(escape, layout.notes))
+        notes = "\\par\n".join(map(escape, layout.notes)).replace(
+            r"} p \textless{} ", r"}~p~\textless{}~"
+        )
         lines.append(rf"\parbox{{{width}}}{{\footnotesize {notes}}}")
     return "\n".join([*lines, r"\end{table}"]) + "\n"

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby
+from itertools import accumulate, groupby
 from typing import Literal
 
 from ivqte.base.findings import Finding
@@ -21,7 +21,14 @@ class Column:
 class Row:
     label: str
     cells: tuple[str, ...] = ()
-    kind: Literal["main", "under", "panel"] = "main"  # "under" belongs to the row above it
+    # "under" belongs to the row above it. A panel and, within it, a heading have no cells.
+    kind: Literal["main", "under", "panel", "heading"] = "main"
+    spans: tuple[int, ...] = ()  # of the columns that each cell takes, if not one
+
+    def spanned(self) -> list[tuple[str, int, int]]:
+        """Each cell that shows, with its first column and how many it takes."""
+        spans = self.spans or (1,) * len(self.cells)
+        return [(self.cells[j], j, span) for j, span in enumerate(spans) if span]
 
 
 @dataclass(frozen=True)
@@ -55,17 +62,45 @@ class Layout:
             found.append((name, places[0], len(places)))
         return found if any(name for name, _, _ in found) else []
 
-    def blocks(self) -> list["Layout"]:
-        """The table cut into stacked blocks of equal width, if it is too wide for a page."""
-        count = len(self.columns)
-        width = math.ceil(count / math.ceil(count / MOST_COLUMNS))
-        return [self._part(start, width) for start in range(0, count, width)]
+    def indent(self, row: Row) -> int:
+        """In steps. Rows lie within any panels."""
+        return int(row.kind != "panel" and any(each.kind == "panel" for each in self.rows))
 
-    def _part(self, start: int, width: int) -> "Layout":
-        columns = self.columns[start : start + width]
-        blank = width - len(columns)
-        rows = [
-            replace(row, cells=row.cells[start : start + width] + ("",) * blank)
-            for row in self.rows
+    def blocks(self) -> list["Layout"]:
+        """The table cut between its models into stacked blocks, if it is too wide for a page. Only
+        a model that is too wide by itself is cut."""
+        sizes = []
+        for name, _, span in self.groups() or [("", 0, len(self.columns))]:
+            pieces = math.ceil(span / MOST_COLUMNS) if name else span
+            width = math.ceil(span / max(pieces, 1))
+            sizes += [min(width, span - start) for start in range(0, span, max(width, 1))]
+        packings = (_packed(sizes, most) for most in range(max(sizes, default=1), MOST_COLUMNS + 1))
+        counts = min(packings, key=len)
+        starts = accumulate(counts, initial=0)
+        return [
+            self._part(start, count, max(counts))
+            for start, count in zip(starts, counts, strict=False)
         ]
-        return replace(self, columns=columns + (Column(""),) * blank, rows=tuple(rows))
+
+    def _part(self, start: int, count: int, width: int) -> "Layout":
+        own, blank = slice(start, start + count), width - count
+
+        def cut(row: Row) -> Row:
+            spans = [min(span, count - j) for j, span in enumerate(row.spans[own])]
+            spans = [1] * count if spans and not spans[0] else spans
+            return replace(
+                row,
+                cells=row.cells[own] + ("",) * blank,
+                spans=(*spans, *[1] * blank) if spans else (),
+            )
+
+        rows = tuple(cut(row) if row.cells else row for row in self.rows)
+        return replace(self, columns=self.columns[own] + (Column(""),) * blank, rows=rows)
+
+
+def _packed(sizes: Sequence[int], most: int) -> list[int]:
+    counts = [0]
+    for size in sizes:
+        counts += [0] * (counts[-1] + size > most)
+        counts[-1] += size
+    return counts

@@ -26,7 +26,7 @@ def render(layout: Layout) -> str:
         count = len(block.columns)
         rows = [
             [f"*{escape(row.label)}*", *[""] * count]
-            if row.kind == "panel"
+            if not row.cells
             else [escape(row.label), *map(escape, row.cells)]
             for row in block.rows
         ]

@@ -8,6 +8,7 @@ import numpy as np
 from ivqte.numerics.arrays import Floats
 
 NOT_AVAILABLE = "n/a"
+_NARROW = 0.5  # the width of a point or a bracket, in digits
 _MOST_DECIMALS = 9
 _NUMBER = re.compile(r"([(\[]?-?\d[\d,]*)((?:\.\d+)?(?:e[-+]\d+)?[)\]%]?\**)")
 
@@ -22,20 +23,45 @@ def decimals(*candidates: Floats, figures: int = 3) -> int:
     return 0
 
 
-def show(value: float, places: int) -> str:
+class Number(str):
+    """The printed text, which keeps its value for a spreadsheet."""
+
+    value: float = math.nan
+    centred = False  # in its column, and not set by its decimal point
+
+    def between(self, before: str, after: str) -> "Number":
+        return _number(f"{before}{self}{after}", self.value)
+
+
+def _number(text: str, value: float) -> Number:
+    out = Number(text)
+    out.value = float(value)
+    return out
+
+
+def show(value: float, places: int) -> Number:
     if math.isnan(value):
-        return NOT_AVAILABLE
-    if value and (places > _MOST_DECIMALS or 1e15 <= abs(value) < math.inf):
-        return f"{value:.3e}"
-    text = f"{value:,.{min(places, _MOST_DECIMALS)}f}"
-    return text.lstrip("-") if float(text.replace(",", "")) == 0 else text
+        return _number(NOT_AVAILABLE, value)
+    if 1e15 <= abs(value) < math.inf:
+        return _number(f"{value:.3e}", value)
+    if places > _MOST_DECIMALS and math.isfinite(value):
+        size = math.floor(math.log10(abs(rounded))) if (rounded := round(value, places)) else None
+        return _number("0" if size is None else f"{rounded:.{min(places + size, 15)}e}", value)
+    text = f"{value:,.{places}f}"
+    return _number(text.lstrip("-") if float(text.replace(",", "")) == 0 else text, value)
 
 
-def show_error(error: float, places: int) -> str:
-    """As `show`, but a positive standard error is never rounded to zero."""
-    if 0 < error < 0.5 * 10.0**-places:
-        places = decimals(np.array([error]), figures=1)
-    return show(error, places)
+def show_count(value: float) -> Number:
+    out = show(value, 0)
+    out.centred = True
+    return out
+
+
+def show_nonzero(value: float, places: int) -> Number:
+    """For a standard error or a significant estimate, which is never rounded to zero."""
+    if 0 < abs(value) <= 0.5 * 10.0**-places:
+        places = decimals(np.array([value]), figures=1)
+    return show(value, places)
 
 
 def show_interval(ends: tuple[float, float], places: int) -> str:
@@ -54,8 +80,21 @@ def quantile_labels(quantiles: Floats) -> list[str]:
 
 def at_point(cell: str) -> tuple[str, str] | None:
     """A number cut where its decimal point is or would be; None for other text."""
+    if isinstance(cell, Number) and cell.centred:
+        return None
     if cell.strip("()[]") in (NOT_AVAILABLE, "inf", "-inf"):
         cut = len(cell.rstrip(")]")) - 2
         return cell[:cut], cell[cut:]
     match = _NUMBER.fullmatch(cell)
     return (match[1], match[2]) if match else None
+
+
+def tail(cell: str) -> float:
+    """How far a number reaches past its decimal point, in digits."""
+    parts = at_point(cell)
+    widths = (
+        (1 if c.isalnum() or c == "%" else 0.75 if c == "*" else _NARROW for c in parts[1])
+        if parts
+        else ()
+    )
+    return sum(widths)

@@ -1,11 +1,16 @@
 """The table that the user holds."""
 
+import importlib.util
 import os
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field
 from pathlib import Path
 
+import pandas as pd
+
+from ivqte.base import arguments
 from ivqte.errors import IvqteError, listing
-from ivqte.report import html, latex, markdown, text
+from ivqte.report import excel, html, latex, markdown, text, word
 from ivqte.report.layout import Layout
 
 FORMATS = {
@@ -15,6 +20,7 @@ FORMATS = {
     "markdown": markdown.render,
     "csv": markdown.render_csv,
 }
+_FILES = {"word": (word.render, "docx"), "excel": (excel.render, "openpyxl")}
 _EXTENSIONS = {
     ".txt": "text",
     ".tex": "latex",
@@ -22,6 +28,8 @@ _EXTENSIONS = {
     ".htm": "html",
     ".md": "markdown",
     ".csv": "csv",
+    ".docx": "word",
+    ".xlsx": "excel",
 }
 
 
@@ -29,7 +37,8 @@ _EXTENSIONS = {
 class Table:
     """A journal table. It prints as text, shows as HTML in a notebook, and converts or saves.
 
-    On the screen each warning has its remedy. An export has the warning alone.
+    On the screen each warning has its remedy. An export has the warning alone, and names its
+    terms with no Python.
 
     >>> summary = ivqte("re78 ~ treat", datasets.load("nsw"), quantiles=0.75).summary()
     >>> summary.to_latex().splitlines()[0]
@@ -37,10 +46,24 @@ class Table:
     """
 
     _layout: Layout
+    _screen: Layout | None = None
 
-    def to_latex(self) -> str:
-        """A `table` environment with aligned decimals. The preamble needs booktabs."""
-        return latex.render(self._layout)
+    def to_latex(self, label: str | None = None, *, tabular: bool = False) -> str:
+        """A `table` environment with aligned decimals. The preamble needs booktabs.
+
+        `label` is for references. `tabular` gives that environment alone, with no title or notes.
+        """
+        if label is not None and not (
+            isinstance(label, str) and re.fullmatch(r"[\w:./-]+", label, re.ASCII)
+        ):
+            raise IvqteError(
+                f'label={label!r} cannot be a LaTeX label. Write, say, label="tab:effects".'
+            )
+        if arguments.flag("tabular", tabular) and label:
+            raise IvqteError(
+                "A bare tabular has no number to label. Put the label in your own table."
+            )
+        return latex.tabular(self._layout) if tabular else latex.render(self._layout, label)
 
     def to_html(self) -> str:
         """A `<table>` that takes its colours from the page."""
@@ -54,14 +77,28 @@ class Table:
         """The printed cells, for a spreadsheet. For the numbers themselves use `tidy()`."""
         return markdown.render_csv(self._layout)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the table in the format of the extension: .txt, .tex, .html, .md or .csv."""
+    def save(
+        self, path: str | os.PathLike[str], label: str | None = None, *, tabular: bool = False
+    ) -> None:
+        """Write the table in the format of the extension: .txt, .tex, .html, .md, .csv, .docx or
+        .xlsx. The keywords are those of `to_latex`."""
         path = Path(path).expanduser()
         kind = format_of(path)
-        content = FORMATS[kind](self._layout)
-        if kind == "html":
-            content = f'<!DOCTYPE html>\n<meta charset="utf-8">\n{content}'
+        if kind != "latex" and (label is not None or tabular):
+            raise IvqteError(
+                f"label= and tabular= are for LaTeX, and {path.name} would ignore them."
+            )
         try:
+            if kind in _FILES:
+                path.write_bytes(_file(kind, self._layout))
+                return
+            content = (
+                self.to_latex(label, tabular=tabular)
+                if kind == "latex"
+                else FORMATS[kind](self._layout)
+            )
+            if kind == "html":
+                content = f'<!DOCTYPE html>\n<meta charset="utf-8">\n{content}'
             encoding = "utf-8-sig" if kind == "csv" else "utf-8"  # the mark tells Excel
             path.write_text(content.rstrip("\n") + "\n", encoding=encoding)
         except OSError as error:
@@ -71,10 +108,34 @@ class Table:
             ) from error
 
     def __repr__(self) -> str:
-        return text.render(self._layout.on_screen())
+        return text.render((self._screen or self._layout).on_screen())
 
     def _repr_html_(self) -> str:
-        return html.render(self._layout.on_screen())
+        return html.render((self._screen or self._layout).on_screen())
+
+
+@dataclass(frozen=True, repr=False)
+class Description(Table):
+    """A table of means, with its numbers.
+
+    >>> describe(datasets.load("nsw"), "age", by="treat").tidy()["count"].tolist()
+    [445, 185, 260, 445]
+    """
+
+    _numbers: pd.DataFrame = field(kw_only=True)
+
+    def tidy(self) -> pd.DataFrame:
+        """A row for each variable and group. In the group "Diff.", `mean` is the difference."""
+        return self._numbers.copy()
+
+
+def _file(kind: str, layout: Layout) -> bytes:
+    render, library = _FILES[kind]
+    if importlib.util.find_spec(library) is None:
+        raise IvqteError(
+            f'That format needs a further library. Install it: pip install "ivqte[{kind}]".'
+        )
+    return render(layout)
 
 
 def format_of(path: Path) -> str:

@@ -1,8 +1,9 @@
 """A table as plain text."""
 
 import textwrap
+from collections.abc import Sequence
 
-from ivqte.report.layout import Layout
+from ivqte.report.layout import Layout, Row
 from ivqte.report.numbers import at_point
 
 _GAP = "  "
@@ -22,26 +23,29 @@ def aligned(cells: list[str]) -> list[str]:
 def render(layout: Layout) -> str:
     blocks = layout.blocks()
     count = len(blocks[0].columns)
-    rows = [row for block in blocks for row in block.rows if row.kind != "panel"]
-    columns = [aligned([row.cells[j] for row in rows]) for j in range(count)]
+    rows = [row for block in blocks for row in block.rows if row.cells]
+    singles = [{start: text for text, start, span in row.spanned() if span == 1} for row in rows]
+    columns = [aligned([own.get(j, "") for own in singles]) for j in range(count)]
     widths = [
         max([*map(len, columns[j]), *(len(block.columns[j].label) for block in blocks)])
         for j in range(count)
     ]
-    for block in blocks:
-        for name, start, span in block.groups():
-            short = len(name) - _span_width(widths, start, span)
-            for step in range(max(0, short)):
-                widths[start + step % span] += 1
+    wide = [each for block in blocks for each in block.groups()]
+    for name, start, span in (*wide, *(each for row in rows for each in row.spanned())):
+        for step in range(max(0, len(name) - _span_width(widths, start, span))):
+            widths[start + step % span] += 1
     indent = _GAP if any(row.kind == "panel" for row in layout.rows) else ""
     stub = max((len(indent + row.label) for row in rows), default=0)
     body = _span_width(widths, 0, count) + len(_GAP)
     total = max(stub + body, min(_NARROWEST, max(map(len, [layout.title, *layout.notes]))))
     stub = total - body
 
-    def line(label: str, cells: list[str]) -> str:
-        padded = (_centred(cell, width) for cell, width in zip(cells, widths, strict=True))
-        return _GAP.join([label.ljust(stub), *padded])
+    def line(row: Row, cells: Sequence[str]) -> str:
+        padded = (
+            _centred(cells[start] if span == 1 else text, _span_width(widths, start, span))
+            for text, start, span in row.spanned()
+        )
+        return _GAP.join([(indent + row.label).ljust(stub), *padded])
 
     lines = [
         text.center(total)
@@ -53,12 +57,12 @@ def render(layout: Layout) -> str:
         lines.append(("-" if place else "=") * total)
         if place == 0 or block.groups() != blocks[0].groups():
             lines += _group_lines(block, widths, stub)
-        lines += [line("", [column.label for column in block.columns]), "-" * total]
-        for row in block.rows:
-            is_panel = row.kind == "panel"
-            lines.append(
-                row.label if is_panel else line(indent + row.label, list(next(body_cells)))
-            )
+        labels = tuple(column.label for column in block.columns)
+        lines += [line(Row("", labels), labels), "-" * total]
+        lines += [
+            line(row, next(body_cells)) if row.cells else _GAP * layout.indent(row) + row.label
+            for row in block.rows
+        ]
     lines.append("-" * total)
     for note in layout.notes:
         lines += textwrap.wrap(note, total, break_on_hyphens=False, break_long_words=False)

@@ -13,7 +13,7 @@ from ivqte.errors import IvqteError, choice
 from ivqte.inference import cdf_bands
 from ivqte.inference.inequality import inequality
 from ivqte.inference.process import Test
-from ivqte.results import frames
+from ivqte.results import baselines, frames
 from ivqte.results.record import Record
 
 ARMS = ("Y0", "Y1")
@@ -70,8 +70,21 @@ class Distributions:
         """
         fitted = _QUARTILES if self._record.quantiles is None else self._record.quantiles
         at = arguments.quantiles(fitted if quantiles is None else quantiles)
-        columns = (arm.quantile(at) for arm in self._outcomes.arms)
+        columns = (self._outcomes.quantiles(arm, at) for arm in (0, 1))
         return pd.DataFrame(dict(zip(ARMS, columns, strict=True)), frames.quantile_index(at))
+
+    def tidy(self, level: float | None = None) -> pd.DataFrame:
+        """The terms "Y0", "Y1", "effect" and "percent", in the columns of the fit's `tidy()`.
+
+        The last is the effect as a percentage of Y0. Its interval is Fieller's, so it is not
+        symmetric, and is unbounded if Y0 may be zero.
+
+        >>> fit = ivqte("re78 ~ treat", datasets.load("nsw"), quantiles=0.75)
+        >>> fit.distributions.tidy().estimate.round().tolist()
+        [7284.0, 9643.0, 2359.0, 32.0]
+        """
+        with logged() as log:
+            return baselines.tidy(self._record, self._record.level(level), log)
 
     def mean(self) -> pd.Series:
         """Both means.
@@ -116,9 +129,12 @@ class Distributions:
         with logged():
             return cdf_bands.compare_cdfs(self._outcomes, signs, words, self._record.simulation)
 
-    def inequality(self, lower: float = 0.1, upper: float = 0.9) -> pd.DataFrame:
+    def inequality(
+        self, lower: float = 0.1, upper: float = 0.9, *, relative: bool = False
+    ) -> pd.DataFrame:
         """A quantile range and ratio, the variance and the Gini coefficient: each for Y0 and Y1,
-        and the effect on it with its standard error.
+        and the effect on it with its standard error. The effect is their difference, or with
+        `relative` their ratio, whose test and interval are those of its logarithm.
 
         >>> fit = ivate("wage ~ I(educ > 12) + age + black", datasets.load("card"))
         >>> fit.distributions.inequality().index.tolist()
@@ -131,9 +147,15 @@ class Distributions:
         if ends[0] >= ends[1]:
             raise IvqteError(f"lower={lower!r} must be below upper={upper!r}. Swap them.")
         with logged() as log:
-            names, values, errors = inequality(self._outcomes, ends[0], ends[1], log)
+            names, values, errors = inequality(
+                self._outcomes, ends[0], ends[1], arguments.flag("relative", relative), log
+            )
+            gaps = np.diff(np.log(values) if relative else values)[:, 0]
         level, degrees = self._record.inference.level, self._outcomes.units.degrees
-        effect = frames.interval(values[:, 1] - values[:, 0], errors, level, degrees)
+        effect = frames.interval(gaps, errors, level, degrees)
+        if relative:
+            effect |= {name: np.exp(effect[name]) for name in ("estimate", "conf_low", "conf_high")}
+            effect["std_error"] = errors * effect["estimate"]
         return pd.DataFrame(
             {**dict(zip(ARMS, values.T, strict=True)), **effect}, pd.Index(names, name="measure")
         )

@@ -1,5 +1,6 @@
 """Everything that a result holds: its estimates, and apart from them its rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +20,8 @@ from ivqte.inference.process import DRAWS, Simulation
 from ivqte.inference.ties import Ladder
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.results import frames
+
+DECOMPOSITION, COMPARISON = "decomposition", "comparison"  # the methods of derived results
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Sample:
     instruments: tuple[str, ...]
     interactions: tuple[str, ...]
     titles: dict[str, str]  # the variables' labels in their file
+    cluster_names: tuple[str, ...]  # for an array, the keyword with its "="
 
     @staticmethod
     def of(design: Design, score: Score | None) -> "Sample":
@@ -55,6 +59,7 @@ class Sample:
             design.instruments.names if design.instruments else (),
             design.interactions.observed.names,
             design.titles,
+            tuple(design.origin.clusters if design.origin else ()),
         )
 
 
@@ -65,6 +70,7 @@ class Rows:
     outcomes: PotentialOutcomes | None
     response: Response | None
     carrier: Carrier | None
+    influence: Callable[[], Floats] | None = None  # of the endogenous terms, if not from `outcomes`
 
 
 @dataclass(frozen=True)
@@ -72,6 +78,7 @@ class Record:
     method: str
     title: str
     subject: str
+    population: str  # the target
     terms: tuple[str, ...]
     quantiles: Floats | None
     values: Floats  # quantiles × terms
@@ -88,6 +95,10 @@ class Record:
     rows: Rows | None
 
     def rows_for(self, caller: str) -> Rows:
+        if self.method in (DECOMPOSITION, COMPARISON):
+            raise IvqteError(
+                f"{caller} does not apply to a {self.method}. Call it on the fit itself."
+            )
         if self.rows is None:
             raise needs_rows(caller)
         return self.rows

@@ -7,18 +7,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ivqte.base import arguments, guesses
 from ivqte.base.findings import Finding, logged
 from ivqte.core.response import Response
 from ivqte.design.data import CONSTANT
 from ivqte.diagnostics.overview import Diagnostics, diagnose
-from ivqte.errors import IvqteError, choice
+from ivqte.errors import IvqteError, choice, suggest
 from ivqte.inference import margins
 from ivqte.inference.process import Test
-from ivqte.report.table import Table
-from ivqte.results import frames, plotting, prediction, score_curve, summary, uniform
+from ivqte.report.table import Description, Table
+from ivqte.results import (
+    covariate_curve,
+    frames,
+    people,
+    plotting,
+    prediction,
+    score_curve,
+    tables,
+    uniform,
+)
+from ivqte.results.contrast import contrast
+from ivqte.results.decomposition import decomposed
 from ivqte.results.distributions import Distributions, distributions
 from ivqte.results.record import Record
 from ivqte.results.schema import estimates
+from ivqte.results.style import Style
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -109,14 +122,35 @@ class Result:
         bounds = self.tidy(level)[["conf_low", "conf_high"]].to_numpy()
         return pd.DataFrame(bounds, self._index(), ["lower", "upper"])
 
+    def coef(self) -> pd.Series:
+        """`params`, under pyfixest's name."""
+        return self.params
+
+    def se(self) -> pd.Series:
+        """`std_errors`, under pyfixest's name."""
+        return self.std_errors
+
+    def confint(self, level: float | None = None) -> pd.DataFrame:
+        """`conf_int()`, under pyfixest's name."""
+        return self.conf_int(level)
+
+    @property
+    def formula(self) -> str:
+        """As it was written."""
+        return self._record.sample.roles.formula
+
     def summary(
         self,
         *,
         rows: Sequence[str] | None = None,
         labels: Mapping[str, str] | None = None,
         title: str | None = None,
-        digits: int | None = None,
+        digits: int | Sequence[int] | None = None,
         stars: bool | Sequence[float] = False,
+        extra: Mapping[str, Any] | None = None,
+        notes: str | Sequence[str] | bool | None = None,
+        down: str | None = None,
+        **unknown: Any,
     ) -> Table:
         """The journal table. The keywords are those of `table`.
 
@@ -124,7 +158,59 @@ class Result:
         >>> "2,359" in str(fit.summary(labels={"treat": "Training"}))
         True
         """
-        return summary.of_one(self._record, summary.Style(rows, labels, title, digits, stars))
+        Style.of("summary", unknown)
+        return tables.of_one(self, Style(rows, labels, title, digits, stars, extra, notes, down))
+
+    def contrast(
+        self, first: Any, second: Any = None, *, term: str | None = None, level: float | None = None
+    ) -> pd.DataFrame:
+        """A linear combination of the estimates, in `tidy()`'s columns.
+
+        Give two estimates for their difference, or a dict or a list of weights. An estimate is a
+        quantile of the treatment (or of `term`), a term, or a tuple of a term and a quantile. A
+        combination of terms is taken at each quantile.
+
+        >>> fit = ivqte("nettfa ~ p401k | e401k + inc", datasets.load("k401k"), quantiles=[0.6, 0.9])
+        >>> fit.contrast(0.9, 0.6).term.tolist()
+        ['p401k at 0.9 - p401k at 0.6']
+        """
+        with logged() as log:
+            return contrast(self._record, first, second, term, self._record.level(level), log)
+
+    def compliers(
+        self,
+        variables: Any = None,
+        data: Any = None,
+        *,
+        labels: Mapping[str, str] | None = None,
+        title: str | None = None,
+        digits: int | None = None,
+        notes: str | Sequence[str] | bool | None = None,
+    ) -> Description:
+        """A table of the shares and the means of compliers, always-takers and never-takers.
+
+        The `variables` are the covariates by default. With the fit's `data` they can be any columns
+        or expressions, as for `describe`.
+
+        >>> data = datasets.load("k401k")
+        >>> "male" in str(ivate("nettfa ~ p401k | e401k + inc", data).compliers("male + age", data))
+        True
+        """
+        with logged() as log:
+            style = Style(None, labels, title, digits, notes=notes)
+            return people.types(self._record, variables, data, style, log)
+
+    def augment(self) -> pd.DataFrame:
+        """The propensity `score` and the `weight` of each row that was used, on the data's own index.
+
+        An unconditional fit's weights sum to one in each treatment arm, and give that arm's
+        distribution. A regression's are the sampling weights with a mean of one, times any kappa.
+
+        >>> data = datasets.load("k401k")
+        >>> data.join(ivate("nettfa ~ p401k | e401k + inc", data).augment()).columns[-2:].tolist()
+        ['score', 'weight']
+        """
+        return people.augment(self._record)
 
     def band(
         self,
@@ -192,6 +278,10 @@ class Result:
         label: str | None = None,
         band: str | None = "uniform",
         level: float | None = None,
+        term: str | Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+        color: Any = None,
+        mean: "bool | Result" = False,
     ) -> Any:
         """Draw the fit with matplotlib, and return the axes.
 
@@ -206,6 +296,11 @@ class Result:
         band
             What to shade around the pointwise intervals: a kind of `band`, "pointwise" for
             nothing more, or None for the line alone.
+        term, labels, color
+            A coefficient other than the treatment's, or for "coefficients" a list; what to print
+            for a term or a variable; and any colour that matplotlib knows.
+        mean
+            Add a line for the average effect: True for an unconditional fit's own, or a fit by `ivate`.
 
         Examples
         --------
@@ -215,9 +310,11 @@ class Result:
         True
         """
         with logged() as log:
-            return plotting.plot(
-                self._record, kind, ax, label, band, self._record.level(level), log
+            average = mean._record if isinstance(mean, Result) else arguments.flag("mean", mean)
+            look = plotting.Look(
+                ax, label, band, self._record.level(level), term, labels, color, average
             )
+            return plotting.plot(self._record, kind, look, log)
 
     @property
     def distributions(self) -> Distributions:
@@ -241,8 +338,9 @@ class Result:
         otherwise a derivative. Each column is its own variable, so age and its square get a row
         each; the treatment's interactions move with it.
 
-        `at` is "means", "treated" (the means of the treated), or "compliers" (the average of
-        every complier's own effect, or of everyone's when there is no instrument).
+        `at` is "means", "treated" (the means of the treated), "complier_means" (those of the
+        compliers), or "compliers" (the average of every complier's own effect, or of everyone's
+        when there is no instrument).
 
         >>> fit = ivate("pira ~ p401k | e401k + inc", datasets.load("k401k"), "kappa", link="probit")
         >>> fit.margins("treated").term.tolist()
@@ -296,6 +394,32 @@ class Result:
         with logged():
             return score_curve.effect_by_score(self._record, scores)
 
+    def effect_by(self, covariate: str, at: Any = None) -> pd.DataFrame:
+        """The average effect at each value of one covariate, for a fit by weighting or matching.
+
+        A category, or a number with up to ten values, gets an effect for each. Any other gets a
+        smooth curve, read `at` some values or over the middle 90% of the target population.
+
+        >>> fit = ivate("nettfa ~ p401k | e401k + inc + marr", datasets.load("k401k"))
+        >>> fit.effect_by("inc", [20, 60]).estimate.is_monotonic_increasing
+        True
+        """
+        with logged() as log:
+            return covariate_curve.effect_by(self._record, covariate, at, log)
+
+    def decomposition(self) -> "Result":
+        """The raw `gap` between the treated and the untreated, as `composition` plus `effect`.
+
+        Composition is the part that their different covariates explain. With `target="treated"`
+        it is valued at the untreated's outcomes, as is usual. The three are the terms of a result.
+
+        >>> fit = ivate("wage ~ black + educ + exper", datasets.load("card"), target="treated")
+        >>> fit.decomposition().params.index.tolist()
+        ['gap', 'composition', 'effect']
+        """
+        with logged() as log:
+            return Result(decomposed(self._record, log))
+
     def _link(self, caller: str) -> str:
         if self._record.link is None:
             raise IvqteError(
@@ -309,6 +433,17 @@ class Result:
 
     def _column(self, column: str, name: str) -> pd.Series:
         return pd.Series(self.tidy()[column].to_numpy(copy=True), self._index(), name=name)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        ours = guesses.MEMBERS.get(name.lower())
+        hint = (
+            f"Here, use {ours}."
+            if ours
+            else suggest(name, (n for n in dir(type(self)) if n[0] != "_"))
+        )
+        raise guesses.NoMemberError(f"A result has no {name!r}. {hint}")
 
     def __repr__(self) -> str:
         return str(self.summary())

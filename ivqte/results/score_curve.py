@@ -22,23 +22,24 @@ _GRID = np.linspace(0.05, 0.95, 19)
 def effect_by_score(record: Record, scores: Any) -> pd.DataFrame:
     own = record.rows_for("effect_by_score()")
     design, total = own.design, own.outcomes and own.outcomes.total
-    if not isinstance(total, Imputed) or total.score is None or design.instruments is not None:
+    alone = record.method == "matching" and record.subject.endswith("the propensity score")
+    if not (alone and isinstance(total, Imputed) and total.score and design.instruments is None):
         raise IvqteError(
-            'effect_by_score() needs a fit by method="matching" on the propensity score, without '
-            "an instrument. Fit one."
+            'effect_by_score() needs a fit by method="matching" on the propensity score alone, '
+            "without an instrument. Fit one, or use effect_by() on a covariate."
         )
     chance = np.clip(total.score.values, 1e-9, 1 - 1e-9)
     found = smoothing.continuous({"log-odds": logit(chance)})
     used = np.zeros(design.size, dtype=bool)
-    used[total.arms[0]] = used[total.target_rows] = True
+    source = int(record.population == "untreated")
+    used[total.arms[source]] = used[total.target_rows] = True
     arms = [rows[used[rows]] for rows in total.arms]
     low = max(chance[rows].min(initial=1.0) for rows in arms)
     high = min(chance[rows].max(initial=0.0) for rows in arms)
     if not found.continuous or low >= high:
         raise IvqteError("The score does not vary on the common support. Add covariates to it.")
     if scores is None:
-        treated = chance[total.arms[1]]
-        at = np.unique(np.quantile(np.clip(treated, low, high), _GRID))
+        at = np.unique(np.quantile(np.clip(chance[total.arms[1 - source]], low, high), _GRID))
     else:
         at = arguments.quantiles(scores, "scores")
     if (beyond := at[(at < low) | (at > high)]).size:
@@ -47,11 +48,11 @@ def effect_by_score(record: Record, scores: Any) -> pd.DataFrame:
             f"{low:.3g} to {high:.3g}."
         )
     outcome = design.outcome - design.outcome.mean()
-    for rows, regression in zip(total.arms[:1], total.regressions, strict=False):
-        if isinstance(regression, Augmented):  # take the untreated outcome's linear part from both
-            terms = np.zeros((design.size, regression.features.shape[1]))
-            terms[rows], terms[total.target_rows] = regression.features, regression.target_features
-            outcome = outcome - terms @ (regression.solver.T @ outcome[rows])
+    rows, regression = total.arms[source], total.regressions[source]
+    if isinstance(regression, Augmented):  # take the comparisons' linear part from both arms
+        terms = np.zeros((design.size, regression.features.shape[1]))
+        terms[rows], terms[total.target_rows] = regression.features, regression.target_features
+        outcome = outcome - terms @ (regression.solver.T @ outcome[rows])
     grid = Points(logit(at)[:, None], np.empty((len(at), 0), dtype=np.int64))
     estimate, influence = np.zeros(len(at)), np.zeros((design.size, len(at)))
     for sign, rows in zip((-1, 1), arms, strict=True):

@@ -1,5 +1,6 @@
-"""Every pickle ever written calls `ivqte.results.storage.restore`, so that name stays."""
+"""Every pickle ever written calls these by their names here, so those stay."""
 
 from ivqte.results.result import restore
+from ivqte.results.several import restore_several
 
-__all__ = ["restore"]
+__all__ = ["restore", "restore_several"]

@@ -17,7 +17,7 @@ from ivqte.inference import cdf_bands, process
 from ivqte.inference.process import Test
 from ivqte.numerics.arrays import Bools, Floats, Ints
 from ivqte.results import frames, weak_sets
-from ivqte.results.record import Record
+from ivqte.results.record import COMPARISON, DECOMPOSITION, Record
 
 _GRAINY = 0.15  # of a variance; less than this is left out, as it is in the limit
 KINDS = ("uniform", "discrete", "weak_iv")
@@ -95,7 +95,11 @@ def test(record: Record, null: str, term: str | None, log: Log) -> Test:
         return _of_instruments(record, null, term, log)
     terms = [record.terms[0] if term is None else term]
     subject = f"The {'effect' if terms[0] == record.terms[0] else 'coefficient'} of {terms[0]}"
-    if term is None and (interactions := record.sample.interactions) and record.link:
+    subject = f"The {terms[0]}" if record.method == DECOMPOSITION else subject
+    interactions = [name for name in record.sample.interactions if name in record.terms]
+    if record.method == COMPARISON:
+        subject = f"The difference in t{subject[1:]}"
+    if term is None and interactions:
         if null not in ("no_effect", "constant"):
             raise IvqteError(
                 f"The effect is that of {listing([*terms, *interactions])}, so it has no one sign. "

@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+import statsmodels.formula.api as smf
+from scipy.optimize import linprog
 
 from ivqte import Logit, Series, ivqte
 from ivqte.replicate import aai2002
@@ -55,3 +57,37 @@ def test_table_i_the_mean_columns_and_the_mens_estimates_agree(cells):
     ]
     assert len(chosen) > 350
     assert [cell for cell in chosen if not cell.agrees] == []
+
+
+@pytest.mark.parametrize(
+    ("number", "place", "excess"),
+    [("II", 0, 4.3e-8), ("III", 0, 4.3e-6), ("III", 1, 1.2e-5), ("III", 2, 0)],
+)
+def test_the_published_planes_that_differ_are_not_optimal(number, place, excess):
+    """The least loss with the printed coefficients held within their rounding, over the least of all."""
+    rows, tau = load("jtpa").query("sex == 0").astype({"earnings": float}), aai2002.QUANTILES[place]
+    offered, share = rows.assignmt, rows.assignmt.mean()
+    kappa = 1 - rows.training * (1 - offered) / (1 - share) - (1 - rows.training) * offered / share
+    terms = "(y + I(y**2) + I(y**3)) * training * class_tr"
+    fitted = (
+        smf.ols(f"kappa ~ {terms}", rows.assign(kappa=kappa, y=rows.earnings / 1e4))
+        .fit()
+        .fittedvalues
+    )
+    weights = fitted.clip(lower=0).to_numpy() if number == "III" else np.ones(len(rows))
+    columns = rows[["training", *aai2002.COVARIATES["Women"]]].astype(float).assign(Intercept=1.0)
+    printed = {
+        n: float(line.split()[1 + place])
+        for n, line in published.ESTIMATES[number, "Women"].items()
+    }
+
+    def least(held):
+        """By the dual program, in which a bound on a coefficient is a priced slack."""
+        slack = np.eye(columns.shape[1])[:, columns.columns.get_indexer(list(held))]
+        values = np.array(list(held.values()))
+        bounds = [*np.outer(weights, [tau - 1, tau]), *[(0, None)] * 2 * len(held)]
+        gains = np.concatenate([rows.earnings, values - 0.5, -values - 0.5])
+        matrix = np.hstack([columns.T, slack, -slack])
+        return -linprog(-gains, A_eq=matrix, b_eq=np.zeros(len(matrix)), bounds=bounds).fun
+
+    assert least(printed) / least({}) - 1 == pytest.approx(excess, rel=0.05, abs=1e-12)

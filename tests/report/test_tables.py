@@ -69,7 +69,7 @@ def test_numbers():
         "n/a",
         "3.000e+15",
     ]
-    assert numbers.show_error(0.0003, 2) == "0.0003"
+    assert numbers.show_nonzero(0.0003, 2) == "0.0003"
     assert numbers.quantile_labels(np.array([0.025, 0.5])) == ["0.025", "0.500"]
 
 
@@ -111,7 +111,7 @@ def test_bad_tables(fits):
         (lambda: table({"A": fits, "B": [fits["2SLS"]]}), "different columns"),
         (lambda: table("fit"), "not a str"),
         (lambda: table(), "no fits"),
-        (lambda: table(fits).save("table.docx"), "names no table format"),
+        (lambda: table(fits).save("table.odt"), "names no table format"),
     ]:
         with pytest.raises(IvqteError, match=message):
             call()

@@ -1,14 +1,12 @@
 """Warnings for scores that come too near zero or one."""
 
 import numpy as np
-from scipy.special import expit
 
 from ivqte.base.findings import Log
-from ivqte.design.data import Design
+from ivqte.design.data import ARM_OF, Design
 from ivqte.errors import counted
-from ivqte.first_step.scores.score import IndexScore, maximum_likelihood
+from ivqte.first_step.scores.score import IndexScore, plain_logit
 from ivqte.numerics.arrays import Floats
-from ivqte.numerics.linalg import orthonormal_basis
 
 _THIN = 0.02  # overlap is poor when more than this share has less than this chance of an arm
 
@@ -20,23 +18,23 @@ def check(design: Design, score: Floats, target: str, log: Log) -> None:
             f"The fitted score lies outside [0, 1] in {counted(outside)}, which were kept.",
             "Set trim=, or use Logit().",
         )
-    population = design.weights * design.assignment if target == "treated" else design.weights
-    _report(design, score, population, target, "consider a larger trim=", log)
+    _report(
+        design, score, design.mass(target), target, 'consider a larger trim=, or trim="crump"', log
+    )
 
 
 def gauge(design: Design, covariates: Floats, population: Floats, target: str, log: Log) -> None:
     """For an estimator with no score of its own, judge the target rows by a plain logit."""
-    columns, weights = design.covariates.values, design.weights
-    mapping = orthonormal_basis(columns, weights)
-    found = maximum_likelihood(mapping(columns), design.assignment, weights, "logit")
-    score = expit(mapping(covariates) @ found.point)
+    score = plain_logit(design)(covariates)
     _report(design, score, population, target, "keep to the rows where both values occur", log)
 
 
 def _report(
     design: Design, score: Floats, population: Floats, target: str, remedy: str, log: Log
 ) -> None:
-    rare = (1 - score < _THIN) | ((score < _THIN) & (target != "treated"))
+    rare = ((1 - score < _THIN) & (target != "untreated")) | (
+        (score < _THIN) & (target != "treated")
+    )
     if (thin := population[rare].sum() / population.sum()) > _THIN:
         log.doubt(
             "overlap",
@@ -53,8 +51,7 @@ def check_divisors(design: Design, score: IndexScore, target: str, kappa: bool, 
     divides = chance < 0.5
     if kappa:
         divides &= design.treatment != design.assignment
-    if target == "treated":
-        divides &= design.assignment == 0
+    divides &= design.assignment != ARM_OF.get(target)
     if count := int((chance[divides] < score.errors(divides)).sum()):
         log.doubt(
             "overlap",

@@ -13,16 +13,17 @@ from ivqte.first_step.terms.expansion import described
 def scored(
     design: Design,
     model: Model,
-    trim: float | None,
+    trim: float | str | None,
     log: Log,
     target: str = "all",
     regression: bool = False,
     seed: int = 0,
+    refit: bool = True,
 ) -> Trimmed:
-    first = trimmed(design, model, trim, log, target, regression, seed)
+    first = trimmed(design, model, trim, log, target, regression, seed, refit)
     design, score = first.design, first.score
     if isinstance(model, Logit | Probit | Series) and isinstance(score, scores.IndexScore):
-        log.later(warn_if_rejected, design, model, score, log)
+        log.later(warn_if_rejected, design, model, score if refit else None, log)
     if isinstance(score, scores.IndexScore) and score.equation:
         terms = design.terms(getattr(model, "terms", None))
         log.later(small_groups.check_score, design, terms, score.values, log)
@@ -35,9 +36,9 @@ def scored(
 
 
 def warn_if_rejected(
-    design: Design, model: Logit | Probit | Series, score: scores.IndexScore, log: Log
+    design: Design, model: Logit | Probit | Series, score: scores.IndexScore | None, log: Log
 ) -> None:
-    terms = design.terms(model.terms)
+    terms, score = design.terms(model.terms), score or scores.on_terms(design, model)
     expansion = enlarging.expanded(design, terms, score)
     chance, missed = enlarging.Check(design, score, expansion, isinstance(model, Series)).verdict
     if chance >= enlarging.LEVEL:

@@ -13,6 +13,8 @@ from ivqte.first_step.models import Kernel, Logit, Series, Splines
 from ivqte.first_step.regressions import neighbours
 from ivqte.first_step.regressions.carrying import Carried, Task
 from ivqte.first_step.regressions.imputation import Imputed, unshrink
+from ivqte.first_step.scores import crump
+from ivqte.first_step.scores.score import plain_logit
 from ivqte.numerics.arrays import Floats, effective_rows
 
 SMALL_TARGET = 30
@@ -27,14 +29,33 @@ class Carrier:
     target: str
     support: str | float
     corrected: bool = False  # whether the standard errors allow for leverage and a small target
+    trim: float | str | None = None
 
     def outcomes(self, design: Design, log: Log) -> PotentialOutcomes:
-        task = self.task(design)
+        task = self.task(design, log)
         return self.assemble(task, self.carry(task, log), log)
 
-    def task(self, design: Design) -> Task:
+    def task(self, design: Design, log: Log) -> Task:
         people = design.counterfactual or Population.of(design)
+        if self.trim is not None:
+            people = self._overlapping(design, people, log)
         return Task(design, people, self.target, self.support)
+
+    def _overlapping(self, design: Design, people: Population, log: Log) -> Population:
+        """The target without the rows whose score is extreme. All the data still serve as comparisons."""
+        score = plain_logit(design)
+        if isinstance(self.trim, str):
+            own = score(design.covariates.values)
+            low, high = crump.limits(own, design.mass(self.target), self.target)
+        else:
+            low, high = self.trim or 0.0, 1 - (self.trim or 0.0)
+        chances, remedy = score(people.covariates.values), "Lower trim=, or leave it out."
+        reasons = {
+            f"a logit's score outside [{low:.3g}, {high:.3g}]": (chances < low) | (chances > high)
+        }
+        keep = neighbours.kept(reasons, len(chances), remedy)
+        neighbours.report(reasons, keep, people.weights, remedy, log)
+        return people.take(np.flatnonzero(keep))
 
     def carry(self, task: Task, log: Log) -> Carried:
         if isinstance(self.smoother, Kernel):

@@ -77,7 +77,7 @@ class Task:
     def by_kernel(self, model: Kernel, log: Log) -> Carried:
         found = smoothing.smoothable(self.variables, model, _PARAMETRIC, log)
         model = replace(model, degree=model.degree or 0)  # the paper's is local constant
-        sources = [*self.design.arms, *[self._everyone] * (self.target == "treated")]
+        sources = [*self.design.arms, *[self._everyone] * (self.target != "all")]
         smoothed, keep = neighbours.kernel_regressions(
             self.design,
             found,
@@ -92,9 +92,11 @@ class Task:
         )
         weights = self.people.weights[keep]
         shares, take_up = weights / weights.sum(), None
-        if self.target == "treated":
+        if self.target != "all":
             residual, chance = smoothed[2].fit(self.design.treatment[:, None])
-            shares, take_up = _treated(smoothed[2], residual[:, 0], chance[:, 0], weights)
+            shares, take_up = _in_arm(
+                smoothed[2], residual[:, 0], chance[:, 0], weights, self.target
+            )
         return Carried((smoothed[0], smoothed[1]), keep, shares, take_up)
 
     def off_support(self) -> dict[str, Bools]:
@@ -153,10 +155,10 @@ class Task:
             self.people.weights[keep],
         )
         shares, take_up = weights / weights.sum(), None
-        if self.target == "treated":
+        if self.target != "all":
             basis = parametric.bases(terms, self._everyone, targets, design.weights)
             chance = parametric.logit_take_up(*basis, design.treatment, design.weights)
-            shares, take_up = _treated(*chance, weights)
+            shares, take_up = _in_arm(*chance, weights, self.target)
         regressions = []
         for rows in self.design.arms:
             basis = parametric.bases(terms, rows, targets, design.weights[rows])
@@ -169,10 +171,11 @@ class Task:
         return Carried((regressions[0], regressions[1]), keep, shares, take_up)
 
 
-def _treated(
-    regression: Regression, residual: Floats, chance: Floats, weights: Floats
+def _in_arm(
+    regression: Regression, residual: Floats, chance: Floats, weights: Floats, target: str
 ) -> tuple[Floats, TakeUp]:
-    """Each counterfactual row counts by its chance of treatment (their Lemma 4)."""
-    if not (treated := weights @ chance) > 1e-9 * weights.sum():
-        raise IvqteError('No counterfactual row would take the treatment. Use target="all".')
-    return weights * chance / treated, TakeUp(regression, residual, weights / treated)
+    """Each counterfactual row counts by its chance of treatment (their Lemma 4), or of none."""
+    sign, chance = (1, chance) if target == "treated" else (-1, 1 - chance)
+    if not (total := weights @ chance) > 1e-9 * weights.sum():
+        raise IvqteError(f'No counterfactual row would be {target}. Use target="all".')
+    return weights * chance / total, TakeUp(regression, residual, sign * weights / total)

@@ -56,13 +56,25 @@ def natural_spline(column: Floats, knots: Floats) -> Floats:
     return np.asarray(cubes[:-1] - cubes[-1])
 
 
-def _knots(column: Floats, weights: Floats, count: int) -> Floats:
-    """Evenly spaced in rank, with a mass point counted as one knot's worth of rows at most."""
+def knots_of(column: Floats, weights: Floats, rows: float) -> Floats:
+    """As many as so many `rows` can bear. They are evenly spaced in rank, with a mass point counted
+    as one knot's worth of rows at most."""
+    count = int(np.clip(round(rows**0.2) + 1, 3, 8))
     values, places = np.unique(column, return_inverse=True)
     mass = np.bincount(places, weights)
     for _ in range(count):
         mass = np.minimum(mass, mass.sum() / (count - 1))
     return np.unique(weighted_distribution(values, mass).quantile(np.linspace(0.04, 0.96, count)))
+
+
+def index_spline(index: Floats, weights: Floats, rows: float) -> Floats:
+    """Rows × terms, for a computed variable, whose rounding must not part equal values."""
+    index = (
+        np.round((index - index.mean()) / (index.std() or 1.0), 9)
+        if np.ptp(index) > 1e-9 * np.abs(index).max()
+        else 0 * index
+    )
+    return natural_spline(index, knots_of(index, weights, rows)).T
 
 
 def flexible_terms(design: Design, stacked: Matrix) -> Flexible:
@@ -116,9 +128,8 @@ def _candidates(
     rows: float,
 ) -> tuple[list[_Group], list[_Group], list[_Group]]:
     """Each variable's spline, the products, and the splines that vary with another variable."""
-    count = int(np.clip(round(rows**0.2) + 1, 3, 8))
     splines = {
-        name: natural_spline(everyone.columns[name], _knots(own.columns[name], own.weights, count))
+        name: natural_spline(everyone.columns[name], knots_of(own.columns[name], own.weights, rows))
         for name in own.curved
     }
     splines = {name: lines for name, lines in splines.items() if len(lines)}

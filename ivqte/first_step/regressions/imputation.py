@@ -5,12 +5,14 @@ rows, where m_z regresses a function of the outcome on X among rows with Z = z. 
 linear in its response, so it gives one weight to each row, and those serve every function.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
+from ivqte.design.data import ARM_OF, Design
 from ivqte.first_step.scores.score import Score
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.numerics.kernel.smoother import Smoother
@@ -39,6 +41,16 @@ class Observed:
 
     def fit(self, values: Floats) -> tuple[Floats, Floats]:
         return np.zeros_like(values), values[self.targets]
+
+
+def with_observed(
+    fitted: Sequence[Regression], design: Design, target: str, kept: Ints
+) -> tuple[Regression, Regression]:
+    """Both arms' regressions. If one arm is the target, `kept` are the places of its rows that count."""
+    both = list(fitted)
+    if (arm := ARM_OF.get(target)) is not None:
+        both.insert(arm, Observed(len(design.arms[arm]), kept))
+    return both[0], both[1]
 
 
 @dataclass(frozen=True)

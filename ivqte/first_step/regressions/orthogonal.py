@@ -22,9 +22,8 @@ from ivqte.first_step.regressions.imputation import (
     Augmented,
     Fixed,
     Imputed,
-    Observed,
-    Regression,
     unshrink,
+    with_observed,
 )
 from ivqte.first_step.scores import compliers
 from ivqte.first_step.scores.learner import LearntScore, cross_fit, few_terms, is_linear
@@ -42,20 +41,19 @@ def orthogonal_sum(
     design: Design, score: LearntScore, model: Learner, target: str, seed: int, log: Log
 ) -> Imputed:
     arms = design.arms
-    targets = arms[1] if target == "treated" else np.arange(design.size)
+    targets = design.targets(target)
     mass = design.weights[targets].sum()
     inverse = (
         design.weights * np.abs(compliers.contrast(design.assignment, score.values, target)) / mass
     )
 
     shares = design.weights[targets] / mass
-    imputed = arms[:1] if target == "treated" else arms
+    imputed = design.comparisons(target)
     learnt = [_learn(design, score, model, rows, seed, log) for rows in imputed]
 
     def total(regressions: list[Augmented]) -> Imputed:
-        both: list[Regression] = [*regressions, Observed(len(targets), np.arange(len(targets)))]
-        sign = 2 * design.treatment - 1
-        return Imputed(sign, arms, (both[0], both[1]), shares, targets, design.size)
+        both = with_observed(regressions, design, target, np.arange(len(targets)))
+        return Imputed(2 * design.treatment - 1, arms, both, shares, targets, design.size)
 
     plain = total(
         [

@@ -1,7 +1,7 @@
 """Weights that find the compliers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,14 +27,28 @@ def kappa_slope(treated: Floats, offered: Floats, score: Floats) -> Floats:
 
 def contrast(offered: Floats, score: Floats, target: str = "all") -> Floats:
     """Weights whose mean with g is E[g | X, Z = 1] - E[g | X, Z = 0], averaged over the target."""
+    if target == "untreated":
+        return np.asarray(offered / score - 1)
     weights = (offered - score) / (1 - score)
     return np.asarray(weights if target == "treated" else weights / score)
 
 
 def contrast_slope(offered: Floats, score: Floats, target: str = "all") -> Floats:
     """The derivative of `contrast` in the score."""
+    if target == "untreated":
+        return np.asarray(-offered / score**2)
     slope = (offered - 1) / (1 - score) ** 2
     return np.asarray(slope if target == "treated" else slope - offered / score**2)
+
+
+def log_slope(offered: Floats, score: Floats, target: str) -> Floats:
+    """The derivative in the score of the log of the inverse-probability weight.
+
+    It serves matching too. An error in the score moves both the point at which a regression is
+    read (Heckman, Ichimura and Todd's Lemma 1) and the regression itself (Hahn and Ridder 2013).
+    The first cancels part of the second, and what remains is this times the weighted residual.
+    """
+    return np.asarray(contrast_slope(offered, score, target) / contrast(offered, score, target))
 
 
 @dataclass(frozen=True)
@@ -45,8 +59,16 @@ class Reweighted:
     sensitivity: Floats  # the weights' derivative in the score
     sampling: Floats
     score: Score
+    signs: Floats | None = None  # 2D - 1, if the weights were centred before they took those
+
+    def centred(self, signs: Floats) -> "Reweighted":
+        """As in Stata's ivqte, which makes the two arms' weights sum to the same."""
+        weights = self.weights - signs * self.sampling * (signs @ self.weights)
+        return replace(self, weights=weights, signs=signs)
 
     def influence(self, values: Floats) -> Floats:
+        if self.signs is not None:  # the sum is then a covariance
+            values = values - np.outer(self.signs, (self.sampling * self.signs) @ values)
         out, sums = np.empty(values.shape, order="F"), self.weights @ values
         for rows in blocks(len(values), min(32, 2 * values.shape[1])):
             out[rows] = (
@@ -58,7 +80,8 @@ class Reweighted:
     @property
     def streams(self) -> bool:
         score = self.score
-        return type(score) is Score or (isinstance(score, IndexScore) and score.within is None)
+        plain = type(score) is Score or (isinstance(score, IndexScore) and score.within is None)
+        return plain and self.signs is None
 
     def product(self, values: Callable[[slice], Floats], count: int) -> Floats:
         """The influence mixes the weighted values, the sampling weights and the score's moments."""
@@ -98,6 +121,18 @@ def by_kappa(design: Design, score: Score) -> Reweighted:
     return Reweighted(
         weights * kappa(*arguments), weights * kappa_slope(*arguments), weights, score
     )
+
+
+def by_type(design: Design, score: Score) -> dict[str, Reweighted]:
+    """Weights that turn everyone's means into each type's, and sum to its share."""
+    treated, offered, p, own = design.treatment, design.assignment, score.values, design.weights
+    always, never = own * treated * (1 - offered) / (1 - p), own * (1 - treated) * offered / p
+    return {
+        "Everyone": Reweighted(own, 0 * own, own, score),
+        "Compliers": by_kappa(design, score),
+        "Always-takers": Reweighted(always, always / (1 - p), own, score),
+        "Never-takers": Reweighted(never, -never / p, own, score),
+    }
 
 
 def type_shares(design: Design, weighted: WeightedSum, count: int = 3) -> tuple[Floats, Floats]:

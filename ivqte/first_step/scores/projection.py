@@ -10,7 +10,7 @@ from ivqte.base.findings import Log
 from ivqte.core.potential import WeightedSum
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError, counted
-from ivqte.first_step.models import Kernel, Series
+from ivqte.first_step.models import Kernel, Line, Series
 from ivqte.first_step.terms import series, smoothing
 from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Floats, Ints, mid_ranks
@@ -78,7 +78,11 @@ def nonnegative(
                 'projection; use method="weighting" without one, and band(kind="weak_iv").'
             )
     described = model.terms or (
-        "a kernel" if isinstance(model, Kernel) else "a cross-validated series"
+        "a kernel"
+        if isinstance(model, Kernel)
+        else "a straight line"
+        if isinstance(model, Line)
+        else "a cross-validated series"
     )
     negative = int((fitted < -1e-12).sum())
     floored = f"; {counted(negative, 'negative fitted weight')} set to zero" if negative else ""
@@ -113,6 +117,12 @@ def _series(
     if model.terms is not None:
         terms = design.terms(model.terms).rows(rows)
         return Span.beside(terms.values, weights, terms.effects)
+    if isinstance(model, Line):
+        terms = (design.covariates if score is not None else design.covariates.columns([])).rows(
+            rows
+        )
+        columns = np.column_stack([design.outcome[rows], terms.values])
+        return Span.beside(columns, weights, None if score is None else terms.effects)
     outcome, covariates, effects = design.outcome[rows], np.empty((len(rows), 0)), None
     if score is not None:
         terms = design.covariates.rows(rows)

@@ -1,6 +1,6 @@
 """Fit the propensity score, trim, refit, and say what that did to the sample."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,11 +8,12 @@ import numpy as np
 from ivqte.base.findings import Log
 from ivqte.design import sample
 from ivqte.design.collinear import drop_collinear
-from ivqte.design.data import Design
+from ivqte.design.data import ARM_OF, Design
 from ivqte.errors import IvqteError, counted, listing
 from ivqte.first_step.models import Auto, Kernel, Known, Learner, Logit, Model, Probit, Series
-from ivqte.first_step.scores import compliers, enlarging
+from ivqte.first_step.scores import compliers, crump, enlarging
 from ivqte.first_step.scores import score as scores
+from ivqte.first_step.scores.crump import CRUMP
 from ivqte.first_step.scores.enlarging import Enlarged
 from ivqte.first_step.scores.kernel_score import kernel_score
 from ivqte.first_step.scores.learner import learnt_score
@@ -56,18 +57,21 @@ def fit(
 def trimmed(
     design: Design,
     model: Model,
-    trim: float | None,
+    trim: float | str | None,
     log: Log,
     target: str,
     regression: bool,
     seed: int,
+    refit: bool = True,
 ) -> Trimmed:
     """The design without the rows whose score is extreme, and its refitted score.
 
     A refit moves the scores a little. Only one that lands ten times beyond the limit starts
-    another round.
+    another round. Without `refit` the scores stay, and the refit serves their standard errors alone.
     """
-    whole, kept, limit = design, np.arange(design.size, dtype=np.min_scalar_type(design.size)), trim
+    whole, kept = design, np.arange(design.size, dtype=np.min_scalar_type(design.size))
+    cut = DEFAULT_TRIM if isinstance(trim, str) else trim
+    ends, limit, optimal = (cut or 0.0, 1 - (cut or 0.0)), cut, trim == CRUMP
     score: Score
     while True:
         if isinstance(model, Auto):
@@ -76,16 +80,28 @@ def trimmed(
             score = fit(design, model, log, seed)
         drop = score.certain
         if drop.any():
-            _report_separation(design, model, drop, trim, log)
-        if trim is not None and limit is not None:
+            _report_separation(design, model, drop, cut, log)
+        if cut is not None and limit is not None and (refit or not drop.any()):
             edge = np.minimum(score.values, 1 - score.values)
             if drop.any() or edge.min() < limit:
-                drop = drop | (edge < trim)
-            limit = trim / 10
+                drop = drop | (edge < cut)
+            limit = cut / 10
+        if optimal and not score.certain.any():
+            low, high = crump.limits(score.values, design.mass(target), target)
+            ends, optimal = (max(low, ends[0]), min(high, ends[1])), False
+            drop = drop | (score.values < ends[0]) | (score.values > ends[1])
+            log.note(
+                "score",
+                f"Crump, Hotz, Imbens and Mitnik's rule keeps the scores in {_spelled(ends)}.",
+            )
         if not drop.any():
             break
-        require_both_arms(design, ~drop, f"trim={trim:g}", "Lower trim=, or simplify the score.")
+        require_both_arms(design, ~drop, f"trim={trim!r}", "Lower trim=, or simplify the score.")
         design, kept = design.take(np.flatnonzero(~drop)), kept[~drop]
+        if not (refit or score.certain.any()):
+            assert not isinstance(model, Auto)
+            score = replace(fit(design, model, Log(), seed), values=score.values[~drop])
+            break
     described = score.description
     if design.roles.absorbed:
         known = isinstance(model, Known)
@@ -95,8 +111,8 @@ def trimmed(
     log.note("score", f"Propensity score for {design.assignment_name}: {described}.")
     if lost := whole.size - design.size:
         text = (
-            f"{counted(lost)} with a score outside [{trim:g}, {1 - (trim or 0):g}] trimmed, and "
-            "the score refitted; the estimates describe the rows that remain."
+            f"{counted(lost)} with a score outside {_spelled(ends)} trimmed"
+            f"{', and the score refitted' * refit}; the estimates describe the rows that remain."
         )
         _report_drop(text, whole, kept, target, log)
         sample.require_clusters(design.units)
@@ -104,11 +120,16 @@ def trimmed(
     return Trimmed(design, score, kept, model)
 
 
+def _spelled(ends: tuple[float, float]) -> str:
+    low, high = (float(f"{each:.3g}") for each in (ends[0], 1 - ends[1]))
+    return f"[{low:g}, {1 - high:g}]"
+
+
 def _report_drop(text: str, whole: Design, kept: Ints, target: str, log: Log) -> None:
     """Only rows of the target population change what is estimated, so they are what is counted."""
-    mass, whom = whole.weights, "the population"
-    if target == "treated":
-        mass, whom = mass * whole.assignment, f"those with {whole.assignment_name} = 1"
+    mass, whom = whole.mass(target), "the population"
+    if target in ARM_OF:
+        whom = f"those with {whole.assignment_name} = {ARM_OF[target]}"
     if (share := 1 - mass[kept].sum() / mass.sum()) > MANY_DROPPED:
         log.doubt(
             "dropped_rows",

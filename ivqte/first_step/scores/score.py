@@ -1,9 +1,10 @@
 """Fitted propensity scores, and the term that their error adds to an influence function."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from ivqte.design.data import CONSTANT, Design
 from ivqte.errors import IvqteError
@@ -225,6 +226,13 @@ def maximum_likelihood(
         if rough.ending == "converged":
             start = rough.point
     return newton.minimise(newton.index_objective(basis, outcome, weights, link, "ml"), start)
+
+
+def plain_logit(design: Design) -> Callable[[Floats], Floats]:
+    """From any rows' covariates to their score, for an estimator that has none of its own."""
+    mapping = orthonormal_basis(columns := design.covariates.values, design.weights)
+    found = maximum_likelihood(mapping(columns), design.assignment, design.weights, "logit")
+    return lambda covariates: np.asarray(expit(mapping(covariates) @ found.point))
 
 
 def separating_columns(columns: Floats, names: tuple[str, ...], outcome: Floats) -> list[str]:

@@ -40,35 +40,33 @@ def read_roles(stored: Stored) -> Roles:
     return Roles(stored["text"], _factor(stored["outcome"]), _factor(stored["treatment"]), *sides)
 
 
-def _write_label(label: Any) -> Any:
+def write_label(label: Any) -> Any:
     label = label.item() if isinstance(label, np.number | np.bool_ | np.str_) else label
-    if type(label) in (str, int, float, bool):
+    if type(label) in (str, int, float, bool, type(None)):
         return label
     if isinstance(label, pd.Interval):
-        return {"interval": (_write_label(label.left), _write_label(label.right), label.closed)}
+        return {"interval": (write_label(label.left), write_label(label.right), label.closed)}
     if isinstance(label, pd.Timestamp):
         return {"time": label.isoformat()}
     return {"pickle": pickle.dumps(label)}
 
 
-def _read_label(label: Any) -> Any:
+def read_label(label: Any) -> Any:
     if not isinstance(label, dict):
         return label
     if "interval" in label:
-        return pd.Interval(*map(_read_label, label["interval"]))
+        return pd.Interval(*map(read_label, label["interval"]))
     return pd.Timestamp(label["time"]) if "time" in label else pickle.loads(label["pickle"])
 
 
 def write(encoder: Encoder, predicts: bool) -> Stored:
-    state = encoder.state if predicts else State()
+    state = encoder.state if predicts else State(levels=encoder.state.levels)
     return {
         **put(encoder, _FLAGS),
-        **{
-            key: [(_write_label(k), v) for k, v in getattr(encoder, key).items()] for key in _LABELS
-        },
+        **{key: [(write_label(k), v) for k, v in getattr(encoder, key).items()] for key in _LABELS},
         "lead": encoder.lead,
         "columns": sorted(encoder.column_names),
-        "levels": {text: list(map(_write_label, own)) for text, own in state.levels.items()},
+        "levels": {text: list(map(write_label, own)) for text, own in state.levels.items()},
         "codes": {name: list(own.items()) for name, own in state.codes.items()},
         "in_words": state.in_words,
         "constants": constants.listed(state),
@@ -78,12 +76,12 @@ def write(encoder: Encoder, predicts: bool) -> Stored:
 
 def read(stored: Stored, roles: Roles) -> Encoder:
     names = _Packed(stored["objects"], stored["python"])
-    levels = {text: list(map(_read_label, own)) for text, own in stored["levels"].items()}
+    levels = {text: list(map(read_label, own)) for text, own in stored["levels"].items()}
     codes = {name: dict(own) for name, own in stored["codes"].items()}
     state = State(
         names, constants.nested(stored["constants"], names), levels, codes, stored["in_words"]
     )
-    labels: Stored = {key: {_read_label(k): v for k, v in stored[key]} for key in _LABELS}
+    labels: Stored = {key: {read_label(k): v for k, v in stored[key]} for key in _LABELS}
     own = get(stored, _FLAGS) | labels
     return Encoder(roles, state, frozenset(stored["columns"]), **own, lead=stored.get("lead"))
 

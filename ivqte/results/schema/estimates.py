@@ -12,9 +12,9 @@ from ivqte.results.schema.keys import Stored, get, maybe, put
 FORMAT = 2
 MIGRATIONS = {1: format_1.migrate}  # each turns the data of one format into that of the next
 
-_ESTIMATES = "method title subject terms quantiles values degrees band_degrees link"
+_ESTIMATES = "method title subject population terms quantiles values degrees band_degrees link"
 _INFERENCE = "vcov draws level seed"
-_SAMPLE = "size clusters weighted estimated_score instruments interactions titles"
+_SAMPLE = "size clusters weighted estimated_score instruments interactions titles cluster_names"
 _TIES = "positions levels ends p_values"
 _FINDING = "kind statement remedy warns"
 

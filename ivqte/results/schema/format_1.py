@@ -37,6 +37,7 @@ def _record(old: Stored) -> Stored:
     findings = [_finding(text, False) for text in old["notes"]]
     return {
         **get(old, "method title subject terms quantiles values"),
+        "population": "treated" if "treated" in old["subject"] else "all",
         **get(old["inference"], "vcov draws level seed"),
         "degrees": np.full(old["values"].shape, np.inf),
         "band_degrees": old["degrees"],
@@ -45,6 +46,7 @@ def _record(old: Stored) -> Stored:
         "size": len(design["outcome"]),
         "clusters": tuple(int(way.max()) + 1 for way in _units(design)["ways"]),
         "titles": {},
+        "cluster_names": (),
         "weighted": design["weighted"],
         "estimated_score": score is not None and score["description"] != "known",
         "instruments": design["instruments"]["names"] if design["instruments"] else (),
@@ -186,6 +188,7 @@ def _status_quo(old: Stored) -> Stored:
     return {
         **get(old, "target support"),
         "corrected": old.get("corrected", False),
+        "trim": None,
         "smoother": smoother if flexible else smoother["@class"].lower(),
         "keywords": {} if flexible else _untagged(smoother),
     }

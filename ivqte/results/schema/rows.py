@@ -4,10 +4,12 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ivqte.core.potential import PotentialOutcomes, WeightedSum
 from ivqte.core.response import Response
 from ivqte.design.data import Design, Interactions, Population
+from ivqte.design.origin import Origin
 from ivqte.design.units import Units
 from ivqte.first_step import models
 from ivqte.first_step.regressions.carrier import Carrier
@@ -30,6 +32,7 @@ from ivqte.numerics.effects import Effects, Within
 from ivqte.numerics.kernel.shapes import Points, Shape
 from ivqte.numerics.kernel.smoother import Merged, Smoother
 from ivqte.results.record import Rows, Sample
+from ivqte.results.schema.coding import read_label, write_label
 from ivqte.results.schema.keys import Stored, get, maybe, put
 
 _MATRIX = "values names term_of"
@@ -42,7 +45,7 @@ _LINEAR = "features target_features solver"
 _KERNEL = "mass bandwidth coefficients stretch"
 _SHAPE = "name order mismatch edges"
 _UNITS = "ways repeats scales degrees"
-_CARRIER = "target support corrected"
+_CARRIER = "target support corrected trim"
 _SMOOTHERS = {
     "kernel": models.Kernel,
     "series": models.Series,
@@ -63,10 +66,12 @@ def write(rows: Rows) -> Stored:
         "score": maybe(_write_score, rows.score),
         "sum": maybe(_write_sum, outcomes.total if outcomes else response and response.compliers),
         "distributions": outcomes
-        and put(outcomes, "weights running_max") | {"units": put(outcomes.units, _UNITS)},
+        and put(outcomes, "weights running_max counted") | {"units": put(outcomes.units, _UNITS)},
         "influence": response and response.influence,
         "coefficients": response and response.coefficients,
         "levels": response and response.levels,
+        "effect_influence": rows.influence and rows.influence(),
+        "origin": maybe(_write_origin, design.origin),
         "bandwidths": response and response.widths,
         "status_quo": maybe(_write_carrier, rows.carrier),
     }
@@ -82,6 +87,7 @@ def read(stored: Stored, sample: Sample, encoder: Encoder, link: str | None) -> 
         instruments=maybe(_matrix, stored["instruments"]),
         interactions=Interactions(_matrix(own), own["untreated"], own["treated"]),
         weighted=sample.weighted,
+        origin=maybe(_read_origin, stored.get("origin")),
         nested=stored.get("nested", 0),
         counterfactual=maybe(
             lambda p: Population(**_read_columns(p), rows=p["originals"]), stored["target"]
@@ -98,7 +104,37 @@ def read(stored: Stored, sample: Sample, encoder: Encoder, link: str | None) -> 
         total,
         *map(stored.get, ("influence", "coefficients", "levels", "bandwidths")),
     )
-    return Rows(design, score, outcomes, response, maybe(_read_carrier, stored["status_quo"]))
+    influence = None if stored.get("effect_influence") is None else stored["effect_influence"].copy
+    return Rows(
+        design, score, outcomes, response, maybe(_read_carrier, stored["status_quo"]), influence
+    )
+
+
+def _write_origin(whole: Origin) -> Stored:
+    labels = (origin := whole.pared()).labels
+    parts = (labels.get_level_values(j) for j in range(labels.nlevels))
+    return {
+        "index": [
+            np.array(p)
+            if isinstance(p.dtype, np.dtype) and p.dtype.kind in "fib"
+            else list(map(write_label, p))
+            for p in parts
+        ],
+        "names": list(map(write_label, labels.names))
+        if any(n is not None for n in labels.names)
+        else None,
+        "places": origin.places,
+        "clusters": list(origin.clusters.items()),
+    }
+
+
+def _read_origin(stored: Stored) -> Origin:
+    parts = [p if isinstance(p, np.ndarray) else list(map(read_label, p)) for p in stored["index"]]
+    labels = (
+        pd.MultiIndex.from_arrays(parts) if parts[1:] else pd.Index(parts[0], tupleize_cols=False)
+    )
+    labels = labels.set_names(list(map(read_label, stored["names"]))) if stored["names"] else labels
+    return Origin(labels, stored["places"], dict(stored["clusters"]))
 
 
 def _matrix(stored: Stored) -> Matrix:
@@ -163,7 +199,7 @@ def _read_score(stored: Stored) -> Score:
 
 def _write_sum(total: WeightedSum) -> Stored:
     if not isinstance(total, Imputed):
-        return put(total, "weights sensitivity")
+        return put(total, "weights sensitivity signs")
     stored = put(total, _IMPUTED) | {"arms": [_write_regression(r) for r in total.regressions]}
     if take_up := total.take_up:
         stored["take_up"] = _write_regression(take_up.regression) | put(take_up, "residual slope")

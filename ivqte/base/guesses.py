@@ -1,0 +1,124 @@
+"""Our spelling of what users of Stata, R, statsmodels and pyfixest will try first."""
+
+from ivqte.errors import IvqteError
+
+
+def _each(pairs: dict[str, str]) -> dict[str, str]:
+    return {guess.lower(): ours for guesses, ours in pairs.items() for guess in guesses.split()}
+
+
+_IN_THE_FORMULA = 'the formula, as in "y ~ d | z + x"'
+KEYWORDS = _each(
+    {
+        "tau taus q qs probs percentiles": "quantiles=",
+        "split fsplit groupby group over bysort": "by=",
+        "vce cov_type se robust se_type cov_kwds cov_config": "vcov=, and for clusters cluster=",
+        "clustervar cluster_var groups": "cluster=",
+        "w pw pweight aw aweight sample_weight var_weights": "weights=",
+        "fw fweight freq freq_weights": "frequency=",
+        "fe fixef fixed_effects entity_effects time_effects": "absorb=",
+        "reps nboot n_boot b r biters iters bootstrap boot": 'draws=, with vcov="bootstrap"',
+        "alpha alp conf_level conf confidence ci cilevel": "level=, such as 0.95",
+        "random_state rng": "seed=",
+        "cores ncores ncpus n_cores parallel": "n_jobs=",
+        "verbose": "progress=",
+        "estimator model": "method=",
+        "estimand atet att": 'target="treated"',
+        "pscore ps phat pscore_model tmodel": "propensity=",
+        "omodel outcome_model": "adjust=",
+        "query where if_ condition": "subset=",
+        "df fml dataframe": "the formula first and the data second",
+        "instrument instruments iv endog exog covariates controls xformla continuous dummy unordered": _IN_THE_FORMULA,
+        "family": "link=",
+        "positive": 'projection="series"',
+        "aai": 'method="kappa"',
+    }
+)
+_ROBUST = 'vcov="robust" for the usual robust errors, or "auto", which also corrects small samples'
+_UNEQUAL = 'vcov="robust": no error here assumes equal variances'
+_CLUSTER = 'cluster="column"'
+_VALUES = {
+    "vcov": _each(
+        {
+            "HC0 HC1 hetero white sandwich ker nid kernel": _ROBUST,
+            "HC2 CR2": 'vcov="auto", which makes that correction where it matters',
+            "HC3 CR3 CRV3 jack": 'vcov="jackknife"',
+            "cluster clustered CRV1 CR1 CR0 twoway": _CLUSTER,
+            "iid nonrobust unadjusted classical ols homoskedastic": _UNEQUAL,
+            "boot bs": 'vcov="bootstrap"',
+        }
+    ),
+    "method": _each(
+        {
+            "ipw firpo fm unconditional": 'method="weighting"',
+            "aipw ipwra dr": 'method="weighting" with adjust=',
+            "aai abadie larf conditional": 'method="kappa"',
+            "psm psmatch kernel": 'method="matching"',
+            "iv tsls ivreg ivregress": 'ivate(..., method="2sls")',
+            "rq qreg quantreg br fn": 'ivqte(..., method="qr")',
+            "lm reg regress feols": 'ivate(..., method="ols")',
+            "ivqregress iqr smooth ch sivqr": 'ivqte(..., method="ivqr")',
+            "probit logit": 'ivate(..., method="kappa") with link=',
+        }
+    ),
+    "target": _each(
+        {
+            "att atet qtt qtet latt": 'target="treated"',
+            "atu atc": 'target="untreated"',
+            "ate qte late": 'target="all"',
+        }
+    ),
+}
+MEMBERS = _each(
+    {
+        "bse stderr std_err std_error standard_errors": "std_errors, or se()",
+        "coefficients coefs coef_ b beta estimates estimate": "params, or coef()",
+        "tvalues tstats tstat zvalues": "tidy().statistic",
+        "pvalue p_values p_value pval": "pvalues",
+        "ci conf_ints confidence_interval": "conf_int()",
+        "vcov cov_params V": "cov",
+        "N n n_obs": "nobs",
+        "fittedvalues fitted_values fitted resid residuals resids": "predict()",
+        "lincom t_test linear_combination": "contrast()",
+        "wald_test f_test": "test(), or contrast()",
+        "get_margeff marginal_effects": "margins()",
+        "sargan j_stat wooldridge_overid overid": 'test("overidentification")',
+        "wu_hausman durbin wooldridge_regression": 'test("exogeneity")',
+        "to_latex as_latex to_html to_markdown to_csv save": "summary(), which has it",
+        "summary2 summarize": "summary()",
+        "etable esttab": "table(fit, ...)",
+        "coefplot iplot": "plot()",
+        "fit": "the result as it is: the call has already fitted it",
+        "fml": "formula",
+    }
+)
+OF_TABLES = _each(
+    {
+        "keep drop order coef_order": "rows=",
+        "coef_map coef_rename varlabels dict rename covariate_labels": "labels=",
+        "caption": "title=",
+        "note addnotes": "notes=",
+        "add_rows add_lines custom_stats stats": "extra=",
+        "fmt float_format precision decimals": "digits=",
+        "star signif_code": "stars=",
+        "transpose": 'down="fits" or down="quantiles"',
+        "output file file_name type": "save(path) on the table",
+        "label": "to_latex(label=) on the table",
+    }
+)
+
+
+class NoMemberError(IvqteError, AttributeError):
+    """So that `hasattr` still works."""
+
+
+class NoKeywordError(IvqteError, TypeError):
+    """As Python's own error for an unknown keyword is a TypeError."""
+
+
+def refuse_foreign(keyword: str, value: object) -> None:
+    """Raise if the value is another program's name for one of ours."""
+    if keyword == "vcov" and (isinstance(value, dict) or str(value).startswith(("~", "cluster "))):
+        raise IvqteError(f"vcov={value!r} is not known. Here, use {_CLUSTER}.")
+    if isinstance(value, str) and (ours := _VALUES[keyword].get(value.lower())):
+        raise IvqteError(f"{keyword}={value!r} is not known. Here, use {ours}.")

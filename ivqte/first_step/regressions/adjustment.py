@@ -1,0 +1,91 @@
+"""Doubly robust weighting: a regression in each arm under the inverse weights, averaged over the
+target (Wooldridge 2007; Słoczyński, Uysal and Wooldridge 2022). The weights that this implies
+balance every term exactly, so the estimate is right if either the score or the regression is."""
+
+import numpy as np
+
+from ivqte.base.findings import Log
+from ivqte.design.data import Design
+from ivqte.errors import IvqteError, counted, listing
+from ivqte.first_step.regressions import parametric
+from ivqte.first_step.regressions.flexible import index_spline
+from ivqte.first_step.regressions.imputation import Imputed, Regression, with_observed
+from ivqte.first_step.scores import compliers
+from ivqte.first_step.scores.score import Score
+from ivqte.first_step.terms.expansion import ROWS_PER_TERM
+from ivqte.formula.terms import Matrix
+from ivqte.numerics.arrays import Floats, Ints, effective_rows, tamed
+from ivqte.numerics.linalg import broken_ties, orthonormal_basis
+
+_FEWEST_ROWS_PER_TERM = 3
+
+
+def adjusted_sum(
+    design: Design, score: Score, terms: Matrix, target: str, of_quantiles: bool, log: Log
+) -> Imputed:
+    if not np.all((score.values > 0) & (score.values < 1)):
+        raise IvqteError(
+            "Some scores lie outside (0, 1) and cannot weight a regression. Set trim=."
+        )
+    inverse = design.weights * np.abs(compliers.contrast(design.assignment, score.values, target))
+    targets, regressions = design.targets(target), list[Regression]()
+    for rows in design.comparisons(target):
+        columns = terms.values
+        _check(design, terms, rows, targets, inverse, log)
+        if of_quantiles:
+            columns = np.hstack([columns, *_curves(design, columns, rows, inverse)])
+        basis = orthonormal_basis(columns[rows], inverse[rows])(columns)
+        regressions.append(parametric.least_squares(basis[rows], basis[targets], inverse[rows]))
+    curves = ", and for curves in the outcome that they predict" * of_quantiles
+    log.note(
+        "smoother", f"Adjusted by regression for {listing(terms.names, 20) or 'nothing'}{curves}."
+    )
+    return Imputed(
+        2 * design.treatment - 1,
+        design.arms,
+        with_observed(regressions, design, target, np.arange(len(targets))),
+        design.weights[targets] / design.weights[targets].sum(),
+        targets,
+        design.size,
+        score,
+        compliers.log_slope(design.assignment, score.values, target),
+    )
+
+
+def _curves(design: Design, columns: Floats, rows: Ints, weights: Floats) -> list[Floats]:
+    """An outcome that is linear in the terms has a cdf that is a curve in its prediction. There
+    is one for each value of the treatment that the arm's `rows` have."""
+    count, found = effective_rows(weights[rows]), list[Floats]()
+    outcome = tamed(design.outcome, 20.0)
+    for value in np.unique(design.treatment[rows]):
+        own = np.flatnonzero(design.treatment == value)
+        basis = orthonormal_basis(columns[own], design.weights[own])(columns)
+        index = basis @ (design.weights[own] * (outcome[own] - outcome[own].mean()) @ basis[own])
+        curve = index_spline(index, design.weights, count)
+        if (columns.shape[1] + sum(c.shape[1] for c in (*found, curve))) * ROWS_PER_TERM <= count:
+            found.append(curve)
+    return found
+
+
+def _check(
+    design: Design, terms: Matrix, rows: Ints, targets: Ints, weights: Floats, log: Log
+) -> None:
+    arm = f"{design.assignment_name} = {design.assignment[rows[0]]:g}"
+    count = len(rows) if design.units.repeats is None else round(design.units.repeats[rows].sum())
+    if count < _FEWEST_ROWS_PER_TERM * len(terms.names):
+        raise IvqteError(
+            f"adjust= has {counted(len(terms.names), 'term')} for the {counted(count)} with {arm}. "
+            f"Use fewer: each needs {_FEWEST_ROWS_PER_TERM} rows at the least."
+        )
+
+    def overlap() -> None:
+        broken = broken_ties(terms.values[rows], weights[rows], terms.values[targets]).any(axis=0)
+        if broken.any():
+            log.doubt(
+                "support",
+                f"No row with {arm} has some values of {listing(np.array(terms.names)[broken])}, so "
+                "that arm's outcomes cannot be adjusted for it.",
+                "Merge rare levels, or leave the term out of adjust=.",
+            )
+
+    log.later(overlap)

@@ -1,0 +1,85 @@
+"""Terms as a paper would name them, with no Python."""
+
+import re
+from collections.abc import Mapping
+
+_NAME = r"`[^`]+`|(?<![\w.'\"])[^\W\d][\w.]*"
+_CALL = (
+    r"\b(?:I|C|poly|bs|cr|cc|cs|center|scale|standardize|np\.\w+)"
+    r"\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)(?:\[[^\[\]]*\])?"
+)
+_SIGNS = {
+    "==": "=",
+    "!=": "≠",
+    ">=": "≥",
+    "<=": "≤",
+    "&": "and",
+    "|": "or",
+    "~": "not ",
+    "*": "×",
+    "np.": "",
+}
+_BASES = {"poly": "polynomial", **dict.fromkeys(("bs", "cr", "cc", "cs"), "spline")}
+_MOMENTS = {"center": "centred", "scale": "standardised", "standardize": "standardised"}
+# A column of one of these names cannot be told from the word in a note.
+_WORDS = (
+    "a all and arm at bandwidth by cell cluster constant data effect error errors F first fit group "
+    "groups in index instrument interaction is kernel level line logit mass mean model no of on one "
+    "order outcome p point population probit quantile rank row rows sample score series share side "
+    "size stage step support t target term the to treated treatment untreated value weight weights with"
+)
+
+
+def _parts(text: str, separator: str) -> list[str]:
+    parts, depth = [""], 0
+    for character in text:
+        depth += (character in "([{") - (character in ")]}")
+        if character == separator and not depth:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return [part.strip() for part in parts]
+
+
+def term(name: str, labels: Mapping[str, str]) -> str:
+    if name in labels or not re.search(r"[(\[`:]", name):
+        return str(labels.get(name, name))
+    if len(parts := _parts(name, ":")) > 1 and all(parts) and ": " not in name:
+        return " × ".join(term(part, labels) for part in parts)
+    if column := re.fullmatch(r"(.+?)\[(?:[TS]\.)?([^\[\]]*|[(\[].*)\]", name):
+        inner, level = term(column[1], labels), column[2]
+        if column[1].split("(")[0] in _BASES:
+            return f"{inner}, term {level}"
+        if column[1].endswith(")") or "[T." in name or re.fullmatch(r"\w+", column[1]):
+            return inner if level == "True" else f"{inner}: {level}"
+    if not (call := re.fullmatch(r"([\w.]+)\((.*)\)", name)):
+        return str(labels.get(name.strip("`"), name.replace("`", "")))
+    first = _parts(call[2], ",")[0]
+    if call[1] in ("I", "C"):
+        return _expression(first, labels)
+    if call[1] in _BASES or call[1] in _MOMENTS:
+        return f"{_expression(first, labels)} ({(_BASES | _MOMENTS)[call[1]]})"
+    return _expression(name, labels)
+
+
+def _expression(text: str, labels: Mapping[str, str]) -> str:
+    text = re.sub(
+        r" ?\*\* ?(\d+)(?![\d.])",
+        lambda m: {"2": "²", "3": "³"}.get(m[1], f" to the power {m[1]}"),
+        text,
+    )
+    text = re.sub("|".join(map(re.escape, ["**", *_SIGNS])), lambda m: _SIGNS.get(m[0], "^"), text)
+    text = re.sub(rf"(?:{_NAME})(?![\w(])", lambda m: _variable(m[0].strip("`"), labels), text)
+    return re.sub(r"(?<!\w)(['\"])(.*?)\1", r"\2", text)
+
+
+def _variable(text: str, labels: Mapping[str, str]) -> str:
+    name = text.rstrip("²³")
+    return str(labels.get(name, name)) + text[len(name) :]
+
+
+def prose(text: str, labels: Mapping[str, str]) -> str:
+    """A sentence, with the terms and variables that it names."""
+    names = sorted(set(labels) - set(_WORDS.split()), key=len, reverse=True)
+    named = "".join(rf"|(?<![\w.]){re.escape(name)}(?:\[[^\[\]]*\])?(?![\w(])" for name in names)
+    return re.sub(rf"{_CALL}|\w+\[T\.[^\[\]]*\]{named}", lambda m: term(m[0], labels), text)

@@ -1,0 +1,78 @@
+"""The raw gap between the treated and the untreated, as composition plus effect."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ivqte.base.findings import Log
+from ivqte.core.covariance import covariance
+from ivqte.core.potential import PotentialOutcomes
+from ivqte.errors import IvqteError, listing
+from ivqte.estimators.estimates import population
+from ivqte.first_step.scores.compliers import by_contrast
+from ivqte.first_step.scores.score import Score
+from ivqte.inference.ties import TiedEffects
+from ivqte.results.record import DECOMPOSITION, Record
+
+_TERMS = ("gap", "composition", "effect")
+_MIX = np.array([[1.0, 0.0], [1.0, -1.0], [0.0, 1.0]])
+
+
+def decomposed(record: Record, log: Log) -> Record:
+    rows, quantiles = record.rows_for("decomposition()"), record.quantiles
+    design, adjusted = rows.design, rows.outcomes
+    if adjusted is None or design.instruments is not None or design.counterfactual is not None:
+        raise IvqteError(
+            "decomposition() needs an unconditional effect in the data's own population. Fit with "
+            'method="weighting" or "matching", without an instrument or counterfactual=.'
+        )
+    even = Score(np.full(design.size, 0.5), "known", np.zeros(design.size, dtype=bool))
+    raw = PotentialOutcomes.of(design, by_contrast(design, even))
+    both = np.stack([each.effect_influence(quantiles, Log()) for each in (raw, adjusted)], axis=2)
+    missing = np.isnan(both[0]) @ np.abs(_MIX.T) > 0
+    cov = covariance((np.nan_to_num(both) @ _MIX.T).reshape(design.size, -1), adjusted.units)
+    if quantiles is not None:
+        # Where the weights change little, a quantile moves by one row or not at all.
+        own = np.arange(1, len(cov), len(_TERMS))
+        cov[own, own] += (
+            np.nan_to_num(raw.graininess(quantiles) + adjusted.graininess(quantiles)) / 2
+        )
+        tied = TiedEffects(raw, quantiles).material() | missing.any(axis=1)
+        if tied.any():
+            log.doubt(
+                "mass_point",
+                f"Outcomes are tied near quantile {listing(quantiles[tied].tolist())}, so the "
+                "standard errors there are approximate, and on a mass point none is given.",
+                'For a rounded outcome, fit with ties="interpolate".',
+            )
+    if not (
+        design.covariates.names or design.effects or any(m.names for m in design.extras.values())
+    ):
+        raise IvqteError(
+            "The fit has no covariates, so the gap is all effect. Add some to the formula."
+        )
+    cov[missing.ravel()] = cov[:, missing.ravel()] = np.nan
+    if record.inference.vcov == "bootstrap":
+        log.note("errors", "These standard errors are analytic, though the fit's were resampled.")
+    values = np.column_stack([each.effect(quantiles) for each in (raw, adjusted)]) @ _MIX.T
+    kept = [each for each in record.findings if each.kind not in ("mass_point", "errors")]
+    return replace(
+        record,
+        method=DECOMPOSITION,
+        title=f"Decomposition of the Gap in {'Means' if quantiles is None else 'Quantiles'}",
+        subject=(
+            "The raw gap between the treated and the untreated, as the part that their covariates "
+            f"explain plus the effect for {population(design, record.population)}"
+        ),
+        terms=_TERMS,
+        values=values,
+        cov=cov,
+        degrees=np.repeat(record.degrees, len(_TERMS), axis=1),
+        ties=None,
+        inference=replace(
+            record.inference, vcov=record.inference.vcov.replace("bootstrap", "auto"), draws=None
+        ),
+        findings=(*kept, *log.findings),
+        encoder=None,
+        rows=None,
+    )
