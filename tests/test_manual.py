@@ -46,11 +46,11 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
 
 def test_every_translated_call_runs():
     rows = (ROOT / "docs" / "coming-from.md").read_text(encoding="utf-8")
-    calls = re.findall(r"\| `(iv(?:qte|ate)\(\".*)` \|$", rows, re.M)
+    calls = re.findall(r"\| `(iv(?:qte|ate)\(\".*)` \| (?:un)?checked", rows)
     data = draw(1000).assign(
         x=lambda r: r.x1, g=lambda r: r.x2, b=lambda r: r.y > 1.5, w=1.0, n=2, id=lambda r: r.school
     )
-    assert len(calls) == 23
+    assert len(calls) == rows.count("\n| ") - 2 * rows.count("\n| --- ") > 20
     for call in calls:
         assert "0." in str(eval(call.replace(r"\|", "|"), {**vars(ivqte), "df": data}))
 
@@ -71,13 +71,15 @@ def test_every_public_name_has_an_example_and_a_place_in_the_api_page():
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_is_stored_executed_and_executes_again(path):
+def test_a_notebook_is_stored_executed_and_executes_again(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
     notebook = nbformat.read(path, 4)
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
     assert all(cell.execution_count for cell in code)
     for name in notebook.metadata.get("datasets", []):
         load(name)
-    nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": ROOT}}).execute()
+    assert not re.search(r"ivqte\.\w+ import|import ivqte\.|\._", "".join(cell.source for cell in code))
+    nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     assert not [
         out
         for cell in code

@@ -3,6 +3,7 @@
 import csv
 import re
 from functools import cache
+from itertools import pairwise
 
 import docx
 import numpy as np
@@ -54,7 +55,7 @@ def test_no_mix_of_scales_stars_a_zero_or_prints_idle_digits(fits, down):
     lines = cells(table(frames, stars=True, down=down, notes=False))
     pairs = [
         (above[j], text)
-        for above, line in zip(lines, lines[1:], strict=False)
+        for above, line in pairwise(lines)
         if not line[0] and any(above[:1])
         for j, text in enumerate(line)
         if text.startswith("(")
