@@ -100,7 +100,7 @@ def _fit_parser() -> _Parser:
         help="such as 0.25 0.5 0.75; the default is the deciles",
     )
     add("--mean", action="store_true", help="the average effect instead")
-    add("--by", metavar="COLUMN", help="a fit for each group")
+    add("--by", metavar="COLUMN", action="append", help="a fit for each group")
     add("--absorb", metavar="COLUMNS", help='fixed effects, such as "firm + year"')
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--cluster", metavar="COLUMN", help='cluster ids, or "a + b" for two ways')

@@ -78,8 +78,12 @@ def test_a_notebook_is_stored_executed_and_executes_again(path, tmp_path, monkey
     assert all(cell.execution_count for cell in code)
     for name in notebook.metadata.get("datasets", []):
         load(name)
-    assert not re.search(r"ivqte\.\w+ import|import ivqte\.|\._", "".join(cell.source for cell in code))
-    nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    assert not re.search(
+        r"ivqte\.\w+ import|import ivqte\.|\._", "".join(cell.source for cell in code)
+    )
+    nbclient.NotebookClient(
+        notebook, timeout=600, resources={"metadata": {"path": tmp_path}}
+    ).execute()
     assert not [
         out
         for cell in code

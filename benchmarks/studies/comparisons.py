@@ -10,6 +10,8 @@ from scipy.special import expit
 from benchmarks.designs import contrast
 from benchmarks.studies.harness import effect_rows, markdown, monte_carlo, percent, replicate
 from ivqte import compare, ivate, ivqte
+from ivqte.base.findings import Log
+from ivqte.results import baselines
 
 ROWS, QUARTILES = 2400, (0.25, 0.5, 0.75)
 EVERYONE, WOMEN, MEN = "x2 >= 0", "female == 1", "female == 0"
@@ -126,6 +128,27 @@ def within_one_fit(design, quantiles, count):
     return [y0, share, "", last] if quantiles is None else [y0, share, last, ""]
 
 
+def of_regression(design, quantiles, count):
+    """Its outcome without treatment is at the mean covariates of the treated."""
+    everyone = design.everyone(10**6, np.random.default_rng(1))
+    method = "2sls" if quantiles is None else "kappa"
+    true = _baseline(
+        Villages(1).fit(everyone, quantiles, "w", EVERYONE, method)
+    ).estimate.to_numpy()
+
+    def one(rng):
+        return within(
+            _baseline(design.fit(design.everyone(ROWS, rng), quantiles, "w", EVERYONE, method)),
+            true,
+        )
+
+    return percent(replicate(one, count, ROWS)[0].mean(axis=0))
+
+
+def _baseline(fit):
+    return baselines.tidy(fit._record, 0.95, Log()).query("term == 'Y0'")
+
+
 def run(scale):
     count = 400 * scale
     yield f"## Comparisons\n\n{monte_carlo(count)}."
@@ -136,4 +159,7 @@ def run(scale):
     ]
     names = ["Without treatment", "Percentage effect", "`contrast(0.75, 0.25)`", "`compliers()`"]
     rows += map(list, zip(names, *(within_one_fit(*case, count) for case in cases), strict=True))
+    rows += [
+        ["Without treatment, by 2SLS or kappa", *(of_regression(*case, count) for case in cases)]
+    ]
     yield markdown(["Estimate", "Mean", "Quartiles", "Mean, clusters", "Quartiles, clusters"], rows)

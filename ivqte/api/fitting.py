@@ -25,7 +25,7 @@ from ivqte.files.intake import as_frame
 from ivqte.formula import absorbing
 from ivqte.formula.roles import Roles, parse
 from ivqte.formula.syntax import normalise
-from ivqte.results.record import Inference
+from ivqte.results.record import Inference, Untrimmed
 from ivqte.results.result import Result
 
 _VCOVS = ("auto", "analytic", "robust", "jackknife", "bootstrap")
@@ -118,4 +118,8 @@ def fit(
             refit = Refit.of(found, estimator, request)
             record = uncertainty.resampled(record, design, refit, n_jobs, log)
         record = uncertainty.without_zero_errors(record, found.design, log)
+    if record.rows and found.outcomes:
+        record = replace(
+            record, rows=replace(record.rows, untrimmed=Untrimmed.of(design, found.design))
+        )
     return Result(replace(record, findings=tuple(log.findings)))

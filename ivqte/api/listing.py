@@ -6,12 +6,12 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from ivqte.base.findings import Log
+from ivqte.core.covariance import MATERIAL
 from ivqte.design.units import Units
 from ivqte.errors import listing
 from ivqte.estimators.estimates import Estimates
 from ivqte.inference.dummies import Dummies
 from ivqte.inference.influence import Influence
-from ivqte.inference.small_sample import MATERIAL
 from ivqte.results.record import Record
 
 _THIN = 10  # rows or clusters in a level

@@ -9,7 +9,7 @@ import numpy as np
 from ivqte.api.listing import with_dummies
 from ivqte.api.refitting import Refit
 from ivqte.base.findings import Log
-from ivqte.core.covariance import standard_errors
+from ivqte.core.covariance import MATERIAL, standard_errors
 from ivqte.core.response import Response
 from ivqte.design.data import Design
 from ivqte.design.strata import Strata, small_strata
@@ -36,7 +36,7 @@ def recorded(
     units, correction, arms = _corrected(whole, found.terms, influence, vcov, log)
     cov = influence.covariance(units, found.fitted_terms)
     missing = np.isnan(np.diag(cov)[:: len(shown)])
-    if len(units.ways) == 2 and vcov == "auto":
+    if floored := len(units.ways) == 2 and vcov == "auto":
         cov = _at_least_one_way(cov, influence.shown, units, log)
     unknown = np.tile(correction.unknown, len(found.values))
     cov[unknown] = cov[:, unknown] = np.nan
@@ -51,7 +51,7 @@ def recorded(
     if quantiles is not None and not correction.unknown[0]:
         reaches = _on_ties(found, quantiles, missing, followed, vcov, log)
     response, first = _response(whole, influence), found.first_stage
-    outcomes = found.outcomes and found.outcomes.with_units(followed)
+    outcomes = found.outcomes and found.outcomes.with_units(replace(followed, floored=floored))
     record = Record(
         method=name,
         title=found.title,
@@ -71,7 +71,7 @@ def recorded(
         encoder=design.encoder,
         first_stage=_with_own_notes(first, name, inference) if first else None,
         rows=Rows(
-            replace(design, units=correction.first),
+            replace(design, units=replace(correction.first, floored=floored)),
             found.score,
             outcomes,
             response,
@@ -167,7 +167,7 @@ def _at_least_one_way(cov: Floats, influence: Floats, units: Units, log: Log) ->
         for way, own in zip(units.ways, scales, strict=True)
     ]
     ratios = np.maximum(*alone) / np.sqrt(np.diag(cov))
-    if not (short := ratios > small_sample.MATERIAL).any():
+    if not (short := ratios > MATERIAL).any():
         return cov
     log.note("errors", "A two-way standard error that fell below a one-way one was raised to it.")
     ratios = np.where(short, ratios, 1.0)
@@ -212,7 +212,7 @@ def _report(
             f"No standard error is given for {listing(terms[correction.unknown], 3)}: each rests on "
             "a single row, cluster or stratum.",
         )
-    material = correction.shortfall > small_sample.MATERIAL
+    material = correction.shortfall > MATERIAL
     counts.check_units(design, arms, material, vcov, log)
     if quantiles is not None:
         fitted = len(design.regressor_names) + design.levels if found.response else 1

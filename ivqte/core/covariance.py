@@ -7,6 +7,8 @@ import numpy as np
 from ivqte.design.units import Units
 from ivqte.numerics.arrays import Floats, Ints, group_sums
 
+MATERIAL = 1.08  # an interval that is this much too short covers 93% for 95%
+
 
 def usual_factor(units: Units, ids: Ints | None, size: int, fitted_terms: int) -> float:
     """With G clusters it is G/(G - 1). `fitted_terms` adds that of least squares."""
@@ -33,12 +35,23 @@ def _parts(influence: Floats, units: Units, fitted_terms: int) -> Iterator[tuple
 
 def covariance(influence: Floats, units: Units, fitted_terms: int = 0) -> Floats:
     parts = _parts(influence, units, fitted_terms)
-    return added([sums.T @ sums * factor for sums, factor in parts])
+    cov = added(products := [sums.T @ sums * factor for sums, factor in parts])
+    if not units.floored:
+        return cov
+    ratios = _raised([np.diag(each) for each in products])
+    return np.asarray(cov * np.outer(ratios, ratios))
 
 
 def standard_errors(influence: Floats, units: Units) -> Floats:
     parts = [np.einsum("nj,nj->j", sums, sums) * f for sums, f in _parts(influence, units, 0)]
-    return np.asarray(np.sqrt(_variances(parts)))
+    return np.asarray(np.sqrt(_variances(parts)) * (_raised(parts) if units.floored else 1))
+
+
+def _raised(parts: Sequence[Floats]) -> Floats:
+    """The factor on each two-way error that brings it up to the larger one-way one."""
+    total, most = _variances(parts), np.max(parts, axis=0)
+    short = most > MATERIAL**2 * total
+    return np.asarray(np.sqrt(np.divide(most, total, out=np.ones(len(total)), where=short)))
 
 
 def _variances(parts: Sequence[Floats]) -> Floats:

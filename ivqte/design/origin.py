@@ -35,6 +35,8 @@ def cluster_keys(column: pd.Series, numbers: Ints) -> Ints:
     first = np.empty(numbers.max() + 1, dtype=np.intp)
     first[numbers] = np.arange(len(numbers))
     ids = pd.Series(np.asarray(column.iloc[first])).infer_objects()
+    if ids.dtype.kind == "O" and ids.astype(str).str.fullmatch(r"-?\d{1,18}").all():
+        ids = ids.astype(str).astype(np.int64)
     if ids.dtype.kind in "iub" or (
         ids.dtype.kind == "f" and ((ids % 1 == 0) & (ids.abs() < 2**63)).all()
     ):

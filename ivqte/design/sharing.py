@@ -33,9 +33,19 @@ def _paired(first: pd.Index, second: pd.Index) -> Pairs:
 
 
 def by_label(first: Design, second: Design) -> Pairs | None:
+    """None if there are no labels, or if they repeat and so do not say which row is which."""
     if first.origin is None or second.origin is None:
         return None
-    return _paired(first.origin.index.to_flat_index(), second.origin.index.to_flat_index())
+    origins = first.origin, second.origin
+    if origins[0].labels.equals(origins[1].labels):
+        return _paired(
+            *(
+                pd.RangeIndex(len(o.labels)) if o.places is None else pd.Index(o.places)
+                for o in origins
+            )
+        )
+    found = _paired(*(own.index.to_flat_index() for own in origins))
+    return None if len(found[0]) and not all(own.labels.is_unique for own in origins) else found
 
 
 def variables(design: Design) -> dict[str, Floats]:
@@ -79,23 +89,61 @@ def shared_rows(first: Design, second: Design) -> Pairs | None:
             return None
     if not names:
         return None if collide else NONE
-    keys = [
-        pd.Index(
-            pd.util.hash_pandas_object(pd.DataFrame({n: each[n] + 0.0 for n in names}), index=False)
-        )
-        for each in (own, other)
-    ]
+    tables = [pd.DataFrame({name: each[name] + 0.0 for name in names}) for each in (own, other)]
+    if first.roles.outcome.text in names and tables[0].equals(tables[1]):
+        return np.arange(first.size), np.arange(second.size)
+    overlap, found = _by_values(tables)
+    if overlap is False:  # unless a variable was rescaled, so that none of its values recurs
+        fewer, more = sorted(tables, key=len)
+        kept = [name for name in names if fewer[name].isin(more[name]).mean() > _RARE]
+        if kept and (again := _by_values([each[kept] for each in tables]))[0]:
+            overlap, found = again
+    if overlap is None:
+        return None if collide else NONE
+    return found
+
+
+def _keys(table: pd.DataFrame) -> pd.Index:
+    return pd.Index(pd.util.hash_pandas_object(table, index=False))
+
+
+def _by_values(tables: list[pd.DataFrame]) -> tuple[bool | None, Pairs | None]:
+    """Whether more rows recur than chance would have, and which. Either is None if unknown."""
+    keys = list(map(_keys, tables))
     fewer, more = sorted(keys, key=len)
     counts = fewer.value_counts()
     # How often a row that is alone of its kind would recur by chance (Good and Turing).
     single = counts.index[counts == 1]
     chance = 2 * np.sum(counts == 2) / max(len(single), 1) * len(more) / len(fewer)
-    distinct = len(single) > len(fewer) / 2 and chance < _RECOGNISABLE
-    if distinct and single.isin(more).mean() <= 2 * chance + _RARE:
-        return NONE
-    if distinct and len(single) > (1 - 5 * _RARE) * len(fewer):
-        return _paired(keys[0], keys[1])
-    return None if collide else NONE
+    if not (len(single) > len(fewer) / 2 and chance < _RECOGNISABLE):
+        return None, None
+    if single.isin(more).mean() <= 2 * chance + _RARE:
+        return False, NONE
+    if len(single) <= (1 - 5 * _RARE) * len(fewer):
+        return True, None
+    found = _paired(keys[0], keys[1])
+    for name in (
+        tables[0].columns if tables[0].shape[1] > 1 else ()
+    ):  # its values may have been edited
+        left = [
+            np.setdiff1d(np.arange(len(own)), used) for own, used in zip(tables, found, strict=True)
+        ]
+        rest = [
+            _keys(own.iloc[rows].drop(columns=name)) for own, rows in zip(tables, left, strict=True)
+        ]
+        pairs = _paired(rest[0], rest[1])
+        if min(rest[0].nunique(), len(pairs[0])) > _ALIKE * min(map(len, left)) >= 5:
+            found = np.append(found[0], left[0][pairs[0]]), np.append(found[1], left[1][pairs[1]])
+    return True, found
+
+
+def clusters_unrelated(designs: tuple[Design, Design], pairs: Pairs) -> bool:
+    """Whether both are clustered, and neither a name, their ids nor a shared row says how alike."""
+    first, second = (design.origin.clusters if design.origin else {} for design in designs)
+    if len(pairs[0]) or not (first and second) or first.keys() == second.keys():
+        return False
+    ids = [set(next(iter(own.values())).tolist()) for own in (first, second)]
+    return 2 * len(ids[0] & ids[1]) <= len(ids[0] | ids[1])
 
 
 def joint_ways(
@@ -119,8 +167,11 @@ def joint_ways(
             for own, named, size in zip(units, keys, sizes, strict=True)
         )
         second, links = second + first.max() + 1, [pairs]
-        if all(name in each for each in keys):
-            links.append(np.intersect1d(keys[0][name], keys[1][name], return_indices=True)[1:])
+        if all(keys):
+            ids = keys[0][name], keys[1].get(name, next(iter(keys[1].values())))
+            rows = pairs[0] < len(ids[0])  # and not of a counterfactual's second sample
+            if name in keys[1] or np.array_equal(ids[0][pairs[0][rows]], ids[1][pairs[1][rows]]):
+                links.append(np.intersect1d(ids[0], ids[1], return_indices=True)[1:])
         one, other = map(np.concatenate, zip(*links, strict=True))
         graph = sparse.coo_array(
             (np.ones(len(one)), (first[one], second[other])), (second.max() + 1,) * 2

@@ -16,6 +16,7 @@ class Units:
     # and the degrees of freedom that go with it.
     scales: tuple[Floats, ...] = ()
     degrees: float = np.inf
+    floored: bool = False  # whether a two-way error that falls well below a one-way one is raised
 
     @property
     def clusters(self) -> Ints | None:

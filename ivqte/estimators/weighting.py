@@ -15,7 +15,7 @@ from ivqte.estimators.options import Convention, Target, Terms, Trim, WithInstru
 from ivqte.first_step.checks import balance
 from ivqte.first_step.checks.scores import scored
 from ivqte.first_step.models import Auto, Kernel, Learner, Model, Series
-from ivqte.first_step.regressions.adjustment import adjusted_sum
+from ivqte.first_step.regressions.adjustment import adjusted_sum, beyond_the_covariates
 from ivqte.first_step.regressions.orthogonal import orthogonal_sum
 from ivqte.first_step.scores.compliers import by_contrast
 from ivqte.first_step.scores.learner import LearntScore
@@ -36,7 +36,8 @@ class Weighting(Estimator):
     convention: Convention = None
 
     def needs(self) -> Needs:
-        return needs_of(self.propensity, self.adjust, projection=self.projection)
+        further = None if self.adjust is None else beyond_the_covariates(self.adjust)
+        return needs_of(self.propensity, further, projection=self.projection)
 
     def refuse(self, given: Collection[str]) -> None:
         stata.refuse(self, given)
@@ -64,8 +65,9 @@ class Weighting(Estimator):
         if isinstance(model, Learner) and isinstance(score, LearntScore):
             total = orthogonal_sum(design, score, model, target, request.seed, log)
         elif self.adjust is not None:
-            terms = design.terms(self.adjust).dense()
-            total = adjusted_sum(design, score, terms, target, request.quantiles is not None, log)
+            total = adjusted_sum(
+                design, score, self.adjust, target, request.quantiles is not None, log
+            )
         elif self.convention:
             total = first.contrast.centred(2 * design.treatment - 1)
         else:

@@ -63,7 +63,7 @@ def code(
         sure = coded == dict(enumerate(levels)) if coded else levels != sorted(levels, key=str)
         _say_which(labels, factor, role, sure, log)
     else:
-        raise _not_binary(levels, factor, role, other_remedy, for_many)
+        raise _not_binary(levels, factor, role, other_remedy, for_many, categorical)
     return values.astype(object).map(labels).to_numpy(dtype=float), labels
 
 
@@ -108,7 +108,12 @@ def recode(values: pd.Series, factor: Factor, labels: dict[Any, float], binary: 
 
 
 def _not_binary(
-    levels: list[Any], factor: Factor, role: str, other_remedy: str, for_many: str
+    levels: list[Any],
+    factor: Factor,
+    role: str,
+    other_remedy: str,
+    for_many: str,
+    ordered: bool = True,
 ) -> IvqteError:
     shown = listing(level if isinstance(level, float) else repr(level) for level in levels)
     if len(levels) == 1:
@@ -140,28 +145,33 @@ def _not_binary(
     else:
         cut = f"> {_exactly(levels[(len(levels) - 1) // 2])}"
     if role == "instrument" and len(levels) > 2:
-        for_many = f" {_end_points(levels, factor)}{for_many}"
+        for_many = f" {_end_points(levels, factor, ordered)}{for_many}"
     return IvqteError(
         f"The {role} {factor} must be 0 or 1, but takes the values {shown}. Say which count as 1, "
         f"for example I({factor} {cut}).{for_many * (len(levels) > 2)}{other_remedy}"
     )
 
 
-def _end_points(levels: list[Any], factor: Factor) -> str:
+def _end_points(levels: list[Any], factor: Factor, ordered: bool) -> str:
     """Frölich and Melly's Section 2.1. One with many values has no rows at its very ends."""
-    name = (
-        str(factor).removeprefix("C(").removesuffix(")") if factor.text.startswith("C(") else factor
+    advice = (
+        "If its values are in order of how much they encourage the treatment, its two end points "
+        "give the most compliers"
     )
+    name = str(factor) if factor.is_name else re.sub(r"^C\((\w+|`[^`]+`)\)$", r"\1", str(factor))
+    if not (
+        ordered
+        and (factor.is_name or name != str(factor))
+        and isinstance(levels[0], str | int | float)
+    ):
+        return f"{advice}: make a 0/1 column of those two, and keep their rows with subset=."
     if len(levels) > _MANY_VALUES and isinstance(levels[0], float):
         low, high = (_exactly(levels[j]) for j in (len(levels) // 10, -1 - len(levels) // 10))
         one, kept = f"{name} >= {high}", f"{name} <= {low} or {name} >= {high}"
     else:
         low, high = _exactly(levels[0]), _exactly(levels[-1])
         one, kept = f"{name} == {high}", f"{name} in [{low}, {high}]"
-    return (
-        "If its values are in order of how much they encourage the treatment, its two end points "
-        f'give the most compliers: write I({one}), with subset="{kept}".'
-    )
+    return f'{advice}: write I({one}), with subset="{kept}".'
 
 
 def _exactly(number: float | str) -> str:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ivqte.base.findings import Log
-from ivqte.core.covariance import usual_factor
+from ivqte.core.covariance import MATERIAL, usual_factor
 from ivqte.core.potential import WeightedSum
 from ivqte.design.data import Design
 from ivqte.design.units import Units
@@ -16,8 +16,6 @@ from ivqte.inference import counts, working
 from ivqte.inference.leverage import NEARLY_ALL, Leverage, Shrinkage
 from ivqte.numerics.arrays import Bools, Floats
 
-# An interval that is too short by this factor covers 93%. Short of it the usual formula stands.
-MATERIAL = 1.08
 _MOSTLY = 0.5
 
 

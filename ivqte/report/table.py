@@ -49,7 +49,7 @@ class Table:
     _screen: Layout | None = None
 
     def to_latex(self, label: str | None = None, *, tabular: bool = False) -> str:
-        """A `table` environment with aligned decimals. The preamble needs booktabs.
+        """A `table` environment with aligned decimals. It needs booktabs, and if wide graphicx.
 
         `label` is for references. `tabular` gives that environment alone, with no title or notes.
         """

@@ -63,6 +63,8 @@ def term(name: str, labels: Mapping[str, str]) -> str:
 
 
 def _expression(text: str, labels: Mapping[str, str]) -> str:
+    text = re.sub(r"\.isin\([\[(]([^()]*)[\])]\)", r" in \1", text)
+    text = re.sub(r"^(?:np\.)?where\((.*), 1, 0\)$", r"\1", text)
     text = re.sub(
         r" ?\*\* ?(\d+)(?![\d.])",
         lambda m: {"2": "²", "3": "³"}.get(m[1], f" to the power {m[1]}"),

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from ivqte.base.findings import Finding
 from ivqte.errors import IvqteError, counted
 from ivqte.report import numbers
 from ivqte.report.layout import Column, Row
@@ -29,6 +30,7 @@ class Model:
     source: Any
     record: Record | None
     entries: dict[float, dict[str, Entry]]  # by quantile and by term; the mean is at zero
+    remarks: tuple[Finding, ...] = ()  # on rows that the table added
 
     @property
     def outcome(self) -> str:
@@ -91,7 +93,9 @@ def _formatted(
             places = numbers.decimals(figures) if digits is None else digits[j]
             counts = np.all(figures % 1 == 0) and figures.min() >= 0
             texts[j] = (
-                numbers.show_count(texts[j]) if counts else numbers.show(float(texts[j]), places)
+                numbers.show_count(float(texts[j]))
+                if counts
+                else numbers.show(float(texts[j]), places)
             )
     return texts
 

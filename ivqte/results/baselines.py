@@ -1,6 +1,8 @@
 """What a reader wants beside an effect: the outcome without and with the treatment, and the effect
 as a percentage of the first."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -17,14 +19,21 @@ LABELS = {"Y0": "Without treatment", "Y1": "With treatment", "percent": "Effect,
 _MIX = np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 1.0]])
 
 
-def exist(record: Record) -> bool:
-    if record.rows is None or record.rows.outcomes is not None:
-        return record.rows is not None
+def lacking(record: Record) -> str | None:
+    """Why the fit has no such rows, if it has none."""
+    if record.rows is None:
+        return "it does not hold its rows"
     design = record.rows.design
-    plain = record.terms == design.regressor_names and not (
-        design.encoder.lead or design.roles.further
+    if record.rows.outcomes is not None:
+        return None
+    if record.terms != design.regressor_names:
+        return "its fixed effects leave it no one level"
+    plain = record.link == "identity" and not (design.encoder.lead or design.roles.further)
+    return (
+        None
+        if plain and is_binary(design.treatment)
+        else "it is not linear in one binary treatment"
     )
-    return record.link == "identity" and plain and is_binary(design.treatment)
 
 
 def _of_distributions(
@@ -61,10 +70,16 @@ def _of_regression(record: Record) -> tuple[Floats, Floats]:
             for arm, columns in enumerate((own.untreated, own.treated))
         ]
     )
-    places = np.arange(record.values.size).reshape(record.values.shape)
-    return record.values @ points.T, np.array(
-        [points @ record.joint_cov(row) @ points.T for row in places]
-    )
+    places, covs = np.arange(record.values.size).reshape(record.values.shape), []
+    for values, row in zip(record.values, places, strict=True):
+        slopes, rest = np.split(values[1:-1], [len(own.observed.names)])
+        fitted = np.column_stack([each @ slopes for each in (own.untreated, own.treated)])
+        fitted += (design.covariates.values @ rest)[:, None]
+        drawn = covariance(
+            shares[:, None] * (fitted - shares @ fitted), design.units
+        )  # of the means
+        covs.append(points @ record.joint_cov(row) @ points.T + drawn)
+    return record.values @ points.T, np.array(covs)
 
 
 def tidy(record: Record, level: float, log: Log) -> pd.DataFrame:
@@ -99,6 +114,12 @@ def tidy(record: Record, level: float, log: Log) -> pd.DataFrame:
         log.doubt(
             "undefined",
             f"The outcome without treatment is not positive{where}, so there is no percentage effect.",
+        )
+    if re.search(r"\b(log|log1p|log2|log10|arcsinh)\(", name := record.sample.roles.outcome.text):
+        log.doubt(
+            "undefined",
+            f"The percentage effect is of {name}, and not of the variable inside it. "
+            "On a logarithm, an effect b is one of 100 (exp(b) - 1) percent.",
         )
     p_values = np.where(np.isnan(base), np.nan, columns["p_value"][:, 2])
     percent = (100 * ratios, 100 * errors, ratios / errors, p_values, *(100 * ends.T))

@@ -1,27 +1,31 @@
 """The average effect as a function of one covariate: Heckman, Ichimura and Todd's (P-1) and (P-2).
 
-The inverse weights c have a mean of zero given X, so they are an instrument for the treatment
-within any subgroup. The effect is b(x)'γ, where Σ c b(x) (Y - D b(x)'γ - μ(X)) = 0 for a basis b.
-Any μ would do, and a regression on the covariates takes out most of the noise.
+Each arm's outcomes are regressed, under the inverse weights, on a basis in that covariate and on all
+that the fit controls for. The gap between the two predictions is then fitted on the basis over the
+target, and divided by the same for the treatment. That is right if the score or the regressions are.
 """
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import logit
 
 from ivqte.base.findings import Log
-from ivqte.core.covariance import covariance
+from ivqte.core.covariance import standard_errors
 from ivqte.design.data import Design
 from ivqte.diagnostics.overview import with_score
 from ivqte.errors import IvqteError, listing, suggest
 from ivqte.first_step.checks.strength import WEAK_F
-from ivqte.first_step.regressions.flexible import knots_of, natural_spline
+from ivqte.first_step.regressions.adjustment import with_levels
+from ivqte.first_step.regressions.flexible import index_spline, knots_of, natural_spline
 from ivqte.first_step.scores.compliers import by_contrast
+from ivqte.first_step.scores.score import Score
 from ivqte.formula.terms import factor_of
 from ivqte.numerics.arrays import Floats, effective_rows
-from ivqte.numerics.bordered import Span
 from ivqte.numerics.distribution import weighted_distribution
+from ivqte.numerics.linalg import orthonormal_basis
 from ivqte.results import frames
 from ivqte.results.record import Record
 
@@ -38,30 +42,43 @@ def effect_by(record: Record, name: Any, at: Any, log: Log) -> pd.DataFrame:
             "the interaction in the formula."
         )
     design, score = with_score(rows.design, rows.score)
-    total, sign = by_contrast(design, score, record.population), 2 * design.treatment - 1
-    labels, basis, points = _basis(design, name, at, design.mass(record.population))
-    instrument = total.weights * sign
-    jacobian = (basis.T * (instrument * design.treatment)) @ basis
-    if np.linalg.cond(jacobian / np.sqrt(np.outer(*[design.weights @ basis**2] * 2))) > 1e9:
-        raise IvqteError(
-            f"For some values of {name}, no row is treated or the instrument moves none. Merge its "
-            "rare values in the formula."
-        )
-    solver = np.linalg.solve(jacobian, basis.T).T
-    span = Span.beside(
-        np.hstack([design.covariates.values, basis]), instrument**2 / design.weights, design.effects
+    total = by_contrast(design, score, record.population)
+    mass = (mass := design.mass(record.population)) / mass.sum()
+    labels, basis, points = _basis(design, name, at, mass)
+    rare = IvqteError(
+        f"For some values of {name}, an arm has no row or the instrument moves none. Merge its "
+        "rare values in the formula."
     )
-    slopes = np.zeros(basis.shape[1])
-    for _ in range(3):
-        left = design.outcome - span.fitted(design.outcome - design.treatment * (basis @ slopes))
-        slopes = (instrument * left) @ solver
-    pulls = solver @ points.T
-    leverage = np.einsum("nk,nk->n", basis, solver) * instrument
-    residual = left - design.treatment * (basis @ slopes)
-    # Each arm has, in effect, a fit of its own on the basis (HC2).
-    residual /= np.sqrt(1 - np.minimum(np.abs(leverage), 0.9))
-    cov = covariance(total.influence(pulls * (sign * residual)[:, None]), design.units)
-    loadings = pulls * instrument[:, None]
+    if any(np.linalg.matrix_rank(basis[arm]) < basis.shape[1] for arm in design.arms):
+        raise rare
+    pulls = basis @ np.linalg.solve((basis.T * mass) @ basis, points.T)
+    columns = np.hstack([basis, _controls(design, score, record.method)])
+    inverse, both = np.abs(total.weights), np.column_stack([design.outcome, design.treatment])
+    loadings, residuals, gaps = np.empty_like(pulls), np.empty_like(both), np.zeros_like(both)
+    for side, arm in zip((-1, 1), design.arms, strict=True):
+        terms, shares = (
+            orthonormal_basis(columns[arm], inverse[arm])(columns),
+            inverse[arm] / inverse[arm].sum(),
+        )
+        solver = terms[arm] * shares[:, None]
+        fitted, leverage = terms @ (solver.T @ both[arm]), np.einsum("nk,nk->n", terms[arm], solver)
+        loadings[arm] = side * solver @ ((terms.T * mass) @ pulls)
+        residuals[arm] = (both - fitted)[arm] / np.sqrt(1 - np.minimum(leverage, 0.9))[
+            :, None
+        ]  # HC2
+        gaps += side * fitted
+    reduced, first = (loadings.T @ both).T
+    if np.abs(first).min() < 1e-9:
+        raise rare
+    gaps -= basis @ np.linalg.solve((basis.T * mass) @ basis, (basis.T * mass) @ gaps)
+
+    def influence(mix: Floats) -> Floats:
+        """Of the outcome and the treatment, mixed by one column of `mix` at each point."""
+        own = total.influence(loadings * (residuals @ mix) / total.weights[:, None])
+        return np.asarray(own + pulls * mass[:, None] * (gaps @ mix))
+
+    estimates = reduced / first
+    errors = standard_errors(influence(np.array([1 / first, -estimates / first])), design.units)
     behind = np.array(
         [[effective_rows(each[arm] ** 2) for arm in design.arms] for each in loadings.T]
     )
@@ -74,18 +91,34 @@ def effect_by(record: Record, name: Any, at: Any, log: Log) -> pd.DataFrame:
             "Keep to common values, or merge rare ones.",
         )
     if design.instruments is not None:
-        taken = design.treatment - span.fitted(design.treatment)
-        if (weak := WEAK_F * np.sum((loadings * taken[:, None]) ** 2, axis=0) > 1).any():
+        noise = standard_errors(influence(np.array([0 * first, 1 / first])), design.units)
+        if (weak := WEAK_F * noise**2 > 1).any():
             log.doubt(
                 "first_stage",
                 f"The first stage is weak at {name} = {listing(labels[weak])}, so the usual "
                 "interval there may mislead.",
                 'Fit that group by itself with subset=, and use band(kind="weak_iv").',
             )
-    columns = frames.interval(
-        points @ slopes, np.sqrt(np.diag(cov)), record.inference.level, degrees
+    return pd.DataFrame(
+        frames.interval(estimates, errors, record.inference.level, degrees), labels.rename(name)
     )
-    return pd.DataFrame(columns, labels.rename(name))
+
+
+def _controls(design: Design, score: Score, method: str) -> Floats:
+    """The covariates and the terms of every first step, but for a projection's on the outcome."""
+    outcome = design.roles.outcome.names
+    further = [
+        matrix
+        for text, matrix in design.extras.items()
+        if not any(re.search(rf"(?<!\w){re.escape(each)}(?!\w)", text) for each in outcome)
+    ]
+    columns = with_levels(design, further, True)[0].values
+    if method == "matching":  # which trusts only the score's ordering of the rows
+        index = logit(np.clip(score.values, 1e-9, 1 - 1e-9))
+        columns = np.column_stack(
+            [columns, index, index_spline(index, design.weights, min(map(len, design.arms)))]
+        )
+    return columns
 
 
 def _basis(design: Design, name: Any, at: Any, mass: Floats) -> tuple[pd.Index, Floats, Floats]:

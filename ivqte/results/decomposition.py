@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ivqte.base.findings import Log
-from ivqte.core.covariance import covariance
+from ivqte.core.covariance import covariance, standard_errors
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.errors import IvqteError, listing
 from ivqte.estimators.estimates import population
@@ -26,15 +26,37 @@ def decomposed(record: Record, log: Log) -> Record:
             "decomposition() needs an unconditional effect in the data's own population. Fit with "
             'method="weighting" or "matching", without an instrument or counterfactual=.'
         )
-    even = Score(np.full(design.size, 0.5), "known", np.zeros(design.size, dtype=bool))
-    raw = PotentialOutcomes.of(design, by_contrast(design, even))
-    both = np.stack([each.effect_influence(quantiles, Log()) for each in (raw, adjusted)], axis=2)
-    missing = np.isnan(both[0]) @ np.abs(_MIX.T) > 0
-    cov = covariance((np.nan_to_num(both) @ _MIX.T).reshape(design.size, -1), adjusted.units)
+    whole, kept, units = design, np.arange(design.size), adjusted.units
+    if own := rows.untrimmed:
+        kept, units = own.kept, replace(own.units, floored=units.floored)
+        whole = replace(
+            design,
+            outcome=own.outcome,
+            treatment=own.treatment,
+            weights=own.weights,
+            units=units,
+            rounding=own.rounding,
+        )
+        log.note(
+            "method", "The gap is that of all rows, so what trimming removes counts as composition."
+        )
+    even = Score(np.full(whole.size, 0.5), "known", np.zeros(whole.size, dtype=bool))
+    raw = PotentialOutcomes.of(whole, by_contrast(whole, even))
+    both = np.zeros((whole.size, len(record.values), 2))
+    both[:, :, 0], both[kept, :, 1] = (
+        each.effect_influence(quantiles, Log()) for each in (raw, adjusted)
+    )
+    missing = np.isnan(both[kept[0]]) @ np.abs(_MIX.T) > 0
+    cov = covariance((np.nan_to_num(both) @ _MIX.T).reshape(whole.size, -1), units)
+    if rows.untrimmed:  # any correction for small samples was made for the kept rows
+        corrected = standard_errors(both[kept, :, 1], adjusted.units)
+        ratios = np.nan_to_num(corrected / standard_errors(both[:, :, 1], units), nan=1.0)
+        ratios = np.column_stack([np.ones(len(ratios)), np.maximum(ratios, 1), ratios]).ravel()
+        cov *= np.outer(ratios, ratios)
     if quantiles is not None:
         # Where the weights change little, a quantile moves by one row or not at all.
-        own = np.arange(1, len(cov), len(_TERMS))
-        cov[own, own] += (
+        middle = np.arange(1, len(cov), len(_TERMS))
+        cov[middle, middle] += (
             np.nan_to_num(raw.graininess(quantiles) + adjusted.graininess(quantiles)) / 2
         )
         tied = TiedEffects(raw, quantiles).material() | missing.any(axis=1)
@@ -55,7 +77,7 @@ def decomposed(record: Record, log: Log) -> Record:
     if record.inference.vcov == "bootstrap":
         log.note("errors", "These standard errors are analytic, though the fit's were resampled.")
     values = np.column_stack([each.effect(quantiles) for each in (raw, adjusted)]) @ _MIX.T
-    kept = [each for each in record.findings if each.kind not in ("mass_point", "errors")]
+    earlier = [each for each in record.findings if each.kind not in ("mass_point", "errors")]
     return replace(
         record,
         method=DECOMPOSITION,
@@ -72,7 +94,8 @@ def decomposed(record: Record, log: Log) -> Record:
         inference=replace(
             record.inference, vcov=record.inference.vcov.replace("bootstrap", "auto"), draws=None
         ),
-        findings=(*kept, *log.findings),
+        findings=(*earlier, *log.findings),
+        sample=replace(record.sample, size=whole.observations, clusters=whole.units.counts),
         encoder=None,
         rows=None,
     )

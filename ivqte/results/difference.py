@@ -68,7 +68,9 @@ class _Side:
     @property
     def units(self) -> Units:
         assert self.record.rows is not None
-        return replace((self.record.rows.outcomes or self.record.rows.design).units, scales=())
+        return replace(
+            (self.record.rows.outcomes or self.record.rows.design).units, scales=(), floored=False
+        )
 
     def influence(self) -> Floats:
         rows, units = self.record.rows_for("compare()"), self.units
@@ -128,6 +130,11 @@ def _pairs(a: Record, b: Record, shared: bool | None, log: Log) -> Pairs | None:
     if len(whole) == 2:
         finder = sharing.by_label if shared else sharing.shared_rows
         found = sharing.NONE if shared is False else finder(whole[0].design, whole[1].design)
+    if found is None and shared and len(whole) == 2:
+        raise IvqteError(
+            "The index repeats its labels, so it does not say which rows are the same. "
+            "Give the data a unique one, with reset_index(), before you take subsets."
+        )
     if found is None and shared:
         raise IvqteError(
             "One fit no longer holds its rows, so they cannot be joined. Fit it again."
@@ -187,6 +194,13 @@ def _joined(
         (sides[0].units, sides[1].units),
         (a.rows_for("").design, b.rows_for("").design),
     )
+    if sharing.clusters_unrelated(designs, pairs):
+        log.doubt(
+            "errors",
+            "The fits are clustered on different variables, so it cannot be told whether they "
+            "share clusters. If they do, the standard errors are wrong.",
+            "Give both the same cluster=.",
+        )
     pairs = _with_targets(a, b, pairs, list(map(len, both)), log)
     ways = sharing.joint_ways(units, (len(both[0]), len(both[1])), designs, pairs)
     if not any(np.isin(way[: len(both[0])], way[len(both[0]) :]).any() for way in ways):
@@ -241,6 +255,14 @@ def _difference(a: Record, b: Record, shared: bool | None, log: Log) -> Record:
     outcomes = dict.fromkeys(own.sample.roles.outcome.text for own in (a, b))
     roles = replace(a.sample.roles, outcome=Factor(" less ".join(outcomes), True))
     subjects = dict.fromkeys(own.subject[0].lower() + own.subject[1:] for own in (a, b))
+    if a.terms[0] != b.terms[0]:
+        log.note(
+            "method",
+            f"The first fit's treatment is {a.terms[0]}, and the second's is {b.terms[0]}.",
+        )
+        subjects = dict.fromkeys(
+            f"{own.subject[0].lower()}{own.subject[1:]} ({own.terms[0]})" for own in (a, b)
+        )
     same = a.sample.cluster_names == b.sample.cluster_names
     return replace(
         a,

@@ -74,7 +74,7 @@ def _errors(record: Record, style: Style, in_full: bool) -> str:
         text += (
             f". Where outcomes are tied, {100 * record.inference.level:g}% intervals in brackets"
         )
-    return text + (". Sampling weights are used." if sample.weighted else ".")
+    return text + (". Sampling weights are used." if sample.weighted and in_full else ".")
 
 
 def _sentences(model: Model, style: Style) -> tuple[list[str], list[Finding]]:
@@ -88,14 +88,14 @@ def _sentences(model: Model, style: Style) -> tuple[list[str], list[Finding]]:
         f"{subject}.",
         _effects(record, style),
         *_baseline(model),
+        *(style.prose(each.statement) for each in model.remarks),
         _errors(record, style, False),
+        "Sampling weights are used." * record.sample.weighted,
     ]
     return list(filter(None, sentences)), [finding for finding in record.findings if finding.warns]
 
 
-def of_several(
-    layout: Layout, panels: Mapping[str, Sequence[Model]], remarks: Sequence[Finding], style: Style
-) -> Layout:
+def of_several(layout: Layout, panels: Mapping[str, Sequence[Model]], style: Style) -> Layout:
     """Each sentence once, with the columns it is about when it is not about all."""
     about: dict[Any, list[tuple[str, str]]] = {}
     doubts: dict[Any, list[tuple[str, str]]] = {}
@@ -120,7 +120,7 @@ def of_several(
         text if places == everywhere else f"{named(places)}: {text[0].lower()}{text[1:]}"
         for text, places in sorted(about.items(), key=lambda item: "tandard errors" in item[0])
     ]
-    parts += [*(each.statement for each in remarks), *style.last_sentences]
+    parts += style.last_sentences
     warnings = (
         f"Warning, {named(places)}: {style.prose(each.statement)}"
         for each, places in doubts.items()

@@ -129,9 +129,11 @@ def _curve(
     return figures.curve(axes, rows.estimate, bands, label, points, look.colour, inexact)
 
 
-def _mean_effect(record: Record, mean: bool | Record) -> float:
+def _mean_effect(record: Record, mean: bool | Record, term: str) -> float:
     if isinstance(mean, Record) and mean.quantiles is None:
-        return float(mean.values[0, 0])
+        if (theirs := mean.sample.roles.outcome.text) != record.sample.roles.outcome.text:
+            raise IvqteError(f"The fit in mean= is of another outcome, {theirs}. Fit the same one.")
+        return float(mean.values.ravel()[mean.positions(term)[0]])
     if mean is True and record.rows and record.rows.outcomes and record.quantiles is not None:
         return float(record.rows.outcomes.effect(None)[0])
     raise IvqteError(
@@ -151,7 +153,10 @@ def _effect(record: Record, look: Look, name: Callable[[str], str], log: Log) ->
         )
     record.positions(term)
     rows = record.tidy(level).set_index("quantile")
-    rows, mean = rows[rows.term == term], _mean_effect(record, look.mean) if look.mean else None
+    rows, mean = (
+        rows[rows.term == term],
+        _mean_effect(record, look.mean, term) if look.mean else None,
+    )
     bands = _pointwise(rows, level) if band else {}
     if band in _BANDS and (len(rows) > 1 or band != "uniform"):
         bands = {} if alone else bands

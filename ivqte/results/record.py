@@ -11,6 +11,7 @@ from ivqte.base.findings import Finding
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.core.response import Response
 from ivqte.design.data import Design
+from ivqte.design.units import Units
 from ivqte.errors import IvqteError, suggest
 from ivqte.first_step.regressions.carrier import Carrier
 from ivqte.first_step.scores.score import Score
@@ -64,6 +65,30 @@ class Sample:
 
 
 @dataclass(frozen=True)
+class Untrimmed:
+    """What the raw gap between the arms needs of a sample that the fit then trimmed."""
+
+    outcome: Floats
+    treatment: Floats
+    weights: Floats
+    units: Units
+    rounding: Floats | None
+    kept: Ints
+
+    @staticmethod
+    def of(whole: Design, used: Design) -> "Untrimmed | None":
+        if used.size == whole.size or whole.instruments or whole.counterfactual:
+            return None
+        assert whole.origin is not None
+        assert used.origin is not None
+        every = np.arange(whole.size) if whole.origin.places is None else whole.origin.places
+        kept = np.flatnonzero(np.isin(every, np.asarray(used.origin.places)))
+        return Untrimmed(
+            whole.outcome, whole.treatment, whole.weights, whole.units, whole.rounding, kept
+        )
+
+
+@dataclass(frozen=True)
 class Rows:
     design: Design
     score: Score | None
@@ -71,6 +96,7 @@ class Rows:
     response: Response | None
     carrier: Carrier | None
     influence: Callable[[], Floats] | None = None  # of the endogenous terms, if not from `outcomes`
+    untrimmed: Untrimmed | None = None
 
 
 @dataclass(frozen=True)

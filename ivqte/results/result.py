@@ -76,7 +76,7 @@ class Result:
         return self._record.findings
 
     def without_data(self) -> "Result":
-        """The same estimates, tables, uniform bands and tests, with no row of the data.
+        """The same estimates and their tables, uniform bands and tests, with no row of the data.
 
         >>> fit = ivqte("re78 ~ treat", datasets.load("nsw"), quantiles=0.75)
         >>> str(fit.without_data()) == str(fit)

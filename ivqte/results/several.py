@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ivqte.base.guesses import NoKeywordError
 from ivqte.errors import IvqteError, listing, suggest
 from ivqte.report import figures
 from ivqte.report.table import Table
@@ -86,7 +87,7 @@ class Fits(Mapping[Any, Result]):
         for key, fit in zip(self._keys, self._fits, strict=True):
             values = key[self._by_outcome :]
             group = ", ".join(
-                f"{name} = {listing([v])}" for name, v in zip(self._by, values, strict=True)
+                f"{name} = {_spelled(v)}" for name, v in zip(self._by, values, strict=True)
             )
             panel, name = (
                 (key[0] * self._by_outcome, group)
@@ -107,6 +108,7 @@ class Fits(Mapping[Any, Result]):
 
     def plot(
         self,
+        kind: str = "effect",
         *,
         ax: Any = None,
         band: str | None = "pointwise",
@@ -115,6 +117,7 @@ class Fits(Mapping[Any, Result]):
         labels: Mapping[str, str] | None = None,
         colors: Any = None,
         mean: bool = False,
+        **unknown: Any,
     ) -> Any:
         """A curve and one band for each group, on one axes for each outcome.
 
@@ -125,6 +128,15 @@ class Fits(Mapping[Any, Result]):
         >>> [text.get_text() for text in ax.get_legend().texts]
         ['marr = 0', 'marr = 1', '95% pointwise']
         """
+        for name in unknown:
+            raise NoKeywordError(
+                f"plot() has no keyword {name!r}. {suggest(name, ['colors', 'labels', 'band', 'term'])}"
+            )
+        if kind != "effect":
+            raise IvqteError(
+                f"Several fits plot their effects. For {kind!r}, pick one, as in "
+                f"fits[{next(iter(self))!r}].plot({kind!r})."
+            )
         panels = self._panels()
         if not self._by:
             panels = {name: {"": fit} for name, fit in panels[""].items()}
@@ -162,6 +174,11 @@ class Fits(Mapping[Any, Result]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return restore_several, (self._by, self._by_outcome, self._keys, self._fits)
+
+
+def _spelled(value: Any) -> str:
+    """In full, so that no two groups get one name."""
+    return str(value).removesuffix(" 00:00:00").removesuffix(".0" * isinstance(value, float))
 
 
 def restore_several(*parts: Any) -> Fits:

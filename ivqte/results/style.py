@@ -14,6 +14,7 @@ from ivqte.errors import IvqteError, choice, suggest
 from ivqte.report import wording
 from ivqte.report.layout import Layout
 
+_ANSWERS = {"True": "yes", "False": "no"}
 _STARS = (0.1, 0.05, 0.01)
 KEYWORDS = ("rows", "labels", "title", "digits", "stars", "extra", "notes", "down")
 
@@ -94,6 +95,8 @@ class Style:
             return str(own[name])
         if (group := name.partition(" = "))[0] in own:
             return f"{own[group[0]]} = {group[2]}"
+        if self.plain and (part := re.fullmatch(r"([\w.]+\(.*\))( = |: )([^()]*)", name)):
+            return wording.term(part[1], own) + part[2] + _ANSWERS.get(part[3], part[3])
         if self.plain:
             return wording.term(name, own)
         dummy = re.fullmatch(r"(?:C\()?(.+?)\)?\[(?:T\.)?([^\[\]]*)\]", name)
@@ -128,7 +131,7 @@ class Style:
             return list(default)
         rows, available = (
             [self.rows] if isinstance(self.rows, str) else list(self.rows),
-            [*default, *others],
+            list(dict.fromkeys([*default, *others])),
         )
         for name in rows:
             if name not in available:

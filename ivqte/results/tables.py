@@ -15,7 +15,7 @@ from ivqte.report.table import Table
 from ivqte.results import arrangement, baselines, notes
 from ivqte.results.arrangement import OBSERVATIONS, Model
 from ivqte.results.cells import entries_of
-from ivqte.results.record import Record
+from ivqte.results.record import COMPARISON, Record
 from ivqte.results.style import Style
 
 _MANY_QUANTILES = 20  # beyond this a summary keeps to the treatment's rows
@@ -26,7 +26,7 @@ _ARRANGED = {
 }
 
 
-def _model(name: str, source: Any, style: Style, log: Log) -> Model:
+def _model(name: str, source: Any, style: Style) -> Model:
     if not isinstance(record := getattr(source, "_record", None), Record):
         if not (
             isinstance(source, pd.DataFrame)
@@ -40,15 +40,33 @@ def _model(name: str, source: Any, style: Style, log: Log) -> Model:
     tied = np.isin(record.by_term, record.ties.positions if record.ties else [])
     entries = entries_of(record.tidy(), tied.tolist())
     asked = {*np.ravel(style.rows or [])} - {*record.terms, *(style.extra or ())}
-    if asked & baselines.LABELS.keys() and baselines.exist(record):
+    if not (asked := asked & baselines.LABELS.keys()):
+        return Model(name, source, record, entries)
+    own_log = Log()
+    if why := baselines.lacking(record):
+        if record.method != COMPARISON:
+            own_log.note(
+                "undefined", f"The fit has no outcome without and with treatment, because {why}."
+            )
+    else:
         with np.errstate(all="ignore"):
             rows = baselines.tidy(
-                record, record.inference.level, log if "percent" in asked else Log()
+                record, record.inference.level, own_log if "percent" in asked else Log()
             )
         rows.loc[rows.term != "percent", "p_value"] = np.nan  # a level gets no stars
         for tau, own in entries_of(rows[rows.term.isin(asked)]).items():
             entries[tau] |= own
-    return Model(name, source, record, entries)
+    return Model(name, source, record, entries, tuple(own_log.findings))
+
+
+def _require_baselines(models: Sequence[Model], style: Style) -> None:
+    had = {*(style.extra or ()), *(term for model in models for term in model.terms)}
+    missing = ({*np.ravel(style.rows or [])} & baselines.LABELS.keys()) - had
+    for record in filter(None, (model.record for model in models)) if missing else ():
+        raise IvqteError(
+            f"The fit has no row {str(min(missing))!r}, because {baselines.lacking(record)}. Use a "
+            'whole fit by method="weighting", or leave the row out.'
+        )
 
 
 def _layout(
@@ -88,8 +106,8 @@ def of_one(fit: Any, style: Style) -> Table:
         else "Quantile",
         fit,
         style,
-        log,
     )
+    _require_baselines([model], style)
     terms = list(record.terms)
     if style.rows is None and len(model.entries) > _MANY_QUANTILES and record.link:
         terms = terms[: 1 + len(record.sample.interactions)]
@@ -110,17 +128,15 @@ def of_one(fit: Any, style: Style) -> Table:
             found = replace(
                 found, columns=tuple(Column(each.label, group) for each in found.columns)
             )
-        return notes.of_one(found, model, log.findings, own)
+        return notes.of_one(found, model, [*model.remarks, *log.findings], own)
 
     return Table(*style.both(layout))
 
 
 def of_several(fits: Mapping[str, Mapping[str, Any]], style: Style) -> Table:
-    log = Log()
-    panels = {
-        panel: [_model(*each, style, log) for each in own.items()] for panel, own in fits.items()
-    }
+    panels = {panel: [_model(*each, style) for each in own.items()] for panel, own in fits.items()}
     models = [model for own in panels.values() for model in own]
+    _require_baselines(models, style)
     for record in filter(None, (model.record for model in models)):
         style = style.with_titles(record.sample.titles)
     if (
@@ -136,9 +152,5 @@ def of_several(fits: Mapping[str, Mapping[str, Any]], style: Style) -> Table:
     chosen = style.chosen(list(dict.fromkeys([*terms, *(style.extra or ()), *counts])), every)
     extras = {name: arrangement.extras_of(name, own, style) for name, own in panels.items()}
     return Table(
-        *style.both(
-            lambda own: notes.of_several(
-                _layout(panels, chosen, extras, own), panels, log.findings, own
-            )
-        )
+        *style.both(lambda own: notes.of_several(_layout(panels, chosen, extras, own), panels, own))
     )

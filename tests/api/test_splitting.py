@@ -66,3 +66,9 @@ def test_rows_without_a_group_are_counted():
 def test_bad_groups_are_refused(by, message):
     with pytest.raises(IvqteError, match=message):
         ivate(IV, grouped(), by=by)
+
+
+def test_groups_keep_distinct_names_with_no_python():
+    data = grouped().assign(near=lambda rows: 1234567.5 + rows.index % 2)
+    assert "near = 1234567.5,near = 1234568.5" in ivate(IV, data, by="near").summary().to_csv()
+    assert "x1 > 0 = no,x1 > 0 = yes" in ivate(IV, data, by="I(x1 > 0)").summary().to_csv()

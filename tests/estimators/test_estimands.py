@@ -13,7 +13,7 @@ from sklearn.linear_model import LogisticRegression
 from benchmarks.studies.estimands import RIGHT, WRONG, Curved, truth
 from ivqte import IvqteError, IvqteWarning, Kernel, Known, Learner, Logit, Series, ivate, ivqte
 from ivqte.first_step.scores import crump
-from tests.support import IV, NO_IV, QUARTILES, assert_same, draw, effect, for_calls, note
+from tests.support import IV, NO_IV, QUARTILES, assert_same, draw, effect, for_calls, load, note
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data reject")
 
@@ -295,3 +295,75 @@ def test_the_effect_by_a_category_is_that_of_its_own_fit():
 def test_a_bad_covariate_or_value_is_refused(arguments, message):
     with pytest.raises(IvqteError, match=message):
         ivate(IV, draw()).effect_by(*arguments)
+
+
+def confounded(n=6000):
+    """The effect is 1 for everyone. A square and a factor drive both treatment and outcome."""
+    rng = np.random.default_rng(0)
+    g, x, b = rng.integers(4, size=n), rng.normal(size=n), rng.integers(2, size=n)
+    d = 1 * (rng.logistic(size=n) < 1.5 * (g % 2) + 0.5 * x**2 - 1)
+    return pd.DataFrame(
+        {"y": d + 3 * (g % 2) + x**2 + rng.normal(size=n), "d": d, "g": g, "x": x, "b": b}
+    )
+
+
+def test_a_dot_adjusts_for_the_covariates_as_written_and_for_absorbed_levels():
+    data, wrong = confounded(), {"propensity": Known(0.5)}
+    expected = ivate("y ~ d", data, adjust="C(g) + I(x**2)", **wrong)
+    assert abs(expected.params.item() - 1) < 3 * expected.std_errors.item()
+    assert_same(ivate("y ~ d + C(g) + I(x**2)", data, adjust=".", **wrong), expected)
+    assert_same(ivate("y ~ d + C(g)", data, adjust=". + I(x**2)", **wrong), expected)
+    assert_same(ivate("y ~ d", data, absorb="g", adjust="I(x**2)", **wrong), expected)
+
+
+def test_levels_too_many_to_adjust_for_are_said_to_rest_on_the_score():
+    data = draw(600, instrument=False).assign(pair=lambda r: r.index // 2, d=lambda r: r.index % 2)
+    assert "rest on the score alone" in str(
+        ivate("y ~ d", data, absorb="pair", adjust="x1").findings
+    )
+
+
+def test_the_effect_by_a_covariate_keeps_the_fits_adjustment():
+    found = ivate("y ~ d + b", confounded(), adjust="C(g) + I(x**2)").effect_by("b")
+    assert (abs(found.estimate - 1) < 3.3 * found.std_error).all()
+    assert found.std_error.max() < 0.06
+
+
+def test_the_effect_by_a_covariate_mirrors_when_the_arms_swap():
+    data = draw(900)
+    found = ivate(IV, data, target="untreated", propensity="logit").effect_by("x1")
+    swapped = data.assign(d=1 - data.d, z=1 - data.z)
+    mirrored = ivate(IV, swapped, target="treated", propensity="logit").effect_by("x1")
+    np.testing.assert_allclose(
+        found[["estimate", "std_error"]] * [-1, 1], mirrored[["estimate", "std_error"]], rtol=1e-6
+    )
+
+
+def test_the_raw_gap_is_that_of_all_rows_however_many_are_trimmed():
+    data = pd.concat([load("cps"), load("nsw").query("treat == 1")])
+    fit = ivate("re78 ~ treat + age + educ + black + re74 + re75", data, target="treated")
+    found = pickle.loads(pickle.dumps(fit)).decomposition().tidy()[["estimate", "std_error"]]
+    assert fit.nobs < len(data) / 2
+    np.testing.assert_allclose(
+        found.iloc[[0, 2]], np.vstack([effect(ivate("re78 ~ treat", data)), effect(fit)])
+    )
+
+
+def test_what_derives_from_a_fit_keeps_its_floor_on_two_way_errors():
+    fits = (
+        ivate(
+            NO_IV,
+            draw(400, seed, instrument=False).assign(t=lambda r: r.index % 7),
+            cluster=["school", "t"],
+        )
+        for seed in range(20)
+    )
+    fit = next(fit for fit in fits if "raised to it" in str(fit.findings))
+    assert fit.decomposition().std_errors["effect"] == pytest.approx(fit.std_errors.item())
+
+
+@pytest.mark.parametrize("written", ["I(z + x2)", "words"])
+def test_end_points_that_cannot_be_spelled_are_described(written):
+    data = draw().assign(words=lambda r: np.array(["low", "medium", "high"])[r.z + r.x2])
+    with pytest.raises(IvqteError, match="end points give the most compliers: make a 0/1 column"):
+        ivate(f"y ~ d | {written} + x1", data)

@@ -6,9 +6,9 @@ from scipy import stats
 
 from benchmarks import field
 from ivqte import Series, ivate
+from ivqte.core.covariance import MATERIAL
 from ivqte.inference import working
 from ivqte.inference.leverage import Leverage
-from ivqte.inference.small_sample import MATERIAL
 from tests.support import NO_IV, draw
 
 

@@ -22,7 +22,9 @@ def test_hsu_lai_and_lielis_tables_iii_and_iv_agree():
     load("jobcorps"), load("jtpa")
     cells = hll2018.application(hll2018.samples()).cells
     assert len(cells) == 4 * 26 + 16
-    assert [cell.place for cell in cells if not cell.agrees] == [("Table IV", "JTPA, females", "Quadratic")]
+    assert [cell.place for cell in cells if not cell.agrees] == [
+        ("Table IV", "JTPA, females", "Quadratic")
+    ]
 
 
 def test_the_papers_estimator_has_the_published_rimse():

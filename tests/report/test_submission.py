@@ -167,3 +167,11 @@ def test_the_command_line_has_the_new_options(tmp_path, capsys):
     )
     assert len(docx.Document(tmp_path / "t.docx").tables) == 1
     assert (tmp_path / "p.png").stat().st_size > 10_000
+
+
+def test_the_line_for_the_mean_is_of_the_plotted_term_and_outcome():
+    fit, mean = ivqte(IV, draw(), "kappa", QUARTILES), ivate(IV, draw(), "2sls")
+    (line,) = (each for each in fit.plot(term="x1", mean=mean).lines if each.get_gid() == "mean")
+    assert line.get_ydata()[0] == mean.params["x1"]
+    with pytest.raises(IvqteError, match="another outcome"):
+        fit.plot(mean=ivate("I(2 * y) ~ d", draw()))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from ivqte import IvqteError, IvqteWarning, ivate, ivqte
+from ivqte import IvqteError, IvqteWarning, ivate, ivqte, table
 from tests.support import IV, NO_IV, QUARTILES, draw, effect, for_calls
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivqte.IvqteWarning")
@@ -42,7 +42,21 @@ def test_a_regressions_baseline_is_its_prediction_for_the_treated():
     expected = smf.ols(NO_IV, data).fit(cov_type="HC1").get_prediction(point)
     text = str(ivate(NO_IV, data, "ols").summary(rows=["Y0"], digits=5, stars=True))
     assert f"{expected.predicted_mean[0]:.5f}\n" in text
-    assert f"({expected.se_mean[0]:.5f})" in text
+    fitted = smf.ols(NO_IV, data).fit().predict(data[data.d == 1])
+    assert f"({np.sqrt(expected.se_mean[0] ** 2 + fitted.var(ddof=0) / len(fitted)):.5f})" in text
+
+
+def test_a_row_that_a_fit_cannot_give_says_why():
+    data = draw().assign(w=lambda rows: np.exp(rows.y + 3))
+    absorbed = ivate(IV, data, "2sls", absorb="school")
+    with pytest.raises(IvqteError, match="fixed effects leave it no one level"):
+        absorbed.summary(rows=["d", "Y0"])
+    assert (
+        "(2): the fit has no outcome without"
+        in table(ivate(IV, data), absorbed, rows=["d", "Y0"]).to_markdown()
+    )
+    with pytest.warns(IvqteWarning, match="not of the variable inside it"):
+        ivate("log(w) ~ d", data).distributions.tidy()
 
 
 def test_the_types_means_in_an_experiment():

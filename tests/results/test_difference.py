@@ -156,3 +156,42 @@ def test_a_contrast_of_quantiles_is_the_effect_on_their_range():
 def test_a_bad_contrast_is_refused(given, message):
     with pytest.raises(IvqteError, match=message):
         ivqte(IV, draw(), quantiles=[0.1, 0.9]).contrast(*given)
+
+
+def test_a_repeated_index_pairs_rows_by_their_place_or_not_at_all():
+    data = draw(1000).assign(w=lambda r: (r.y + 0.3 * np.sin(r.index)).mask(r.index % 11 == 0))
+    plain, repeated = (ivate("y + w ~ z", own, "ols") for own in (data, data.set_index("school")))
+    np.testing.assert_allclose(
+        effect(compare(*repeated.values())), effect(compare(*plain.values()))
+    )
+    part = ivate("w ~ z", data.set_index("school").iloc[5:], "ols")
+    assert "cannot be told" in compare(repeated["y"], part).warnings[0]
+    with pytest.raises(IvqteError, match="index repeats"):
+        compare(repeated["y"], part, shared=True)
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda r: r.assign(x1=1000 * r.x1),
+        lambda r: r.assign(y=r.y.clip(*r.y.quantile([0.02, 0.98]))),
+    ],
+)
+def test_rows_are_recognised_though_a_variable_was_edited_and_the_index_reset(edit):
+    data = draw(900)
+    other, fit = edit(data).sample(frac=0.8, random_state=0), ols(data)
+    found = compare(fit, ols(other.reset_index(drop=True)))
+    np.testing.assert_allclose(effect(found), effect(compare(fit, ols(other), shared=True)))
+
+
+def test_shared_clusters_are_found_under_any_name_or_type_or_else_warned_of():
+    data = draw(2000, instrument=False).assign(y=lambda r: r.y + 3 * r.d * np.sin(r.school))
+    first, other = ols(data[::2], cluster="school"), data[1::2]
+    expected = effect(compare(first, ols(other, cluster="school")))
+    for cluster in (other.school.to_numpy(), "copy", "text"):
+        second = ols(
+            other.assign(copy=other.school, text=other.school.astype(str)), cluster=cluster
+        )
+        np.testing.assert_allclose(effect(compare(first, second)), expected)
+    coarser = ols(other.assign(region="r" + (other.school // 2).astype(str)), cluster="region")
+    assert "clustered on different variables" in compare(first, coarser).warnings[0]

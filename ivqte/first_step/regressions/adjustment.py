@@ -2,6 +2,9 @@
 target (Wooldridge 2007; Słoczyński, Uysal and Wooldridge 2022). The weights that this implies
 balance every term exactly, so the estimate is right if either the score or the regression is."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from ivqte.base.findings import Log
@@ -13,19 +16,65 @@ from ivqte.first_step.regressions.imputation import Imputed, Regression, with_ob
 from ivqte.first_step.scores import compliers
 from ivqte.first_step.scores.score import Score
 from ivqte.first_step.terms.expansion import ROWS_PER_TERM
+from ivqte.formula import syntax
 from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Floats, Ints, effective_rows, tamed
 from ivqte.numerics.linalg import broken_ties, orthonormal_basis
 
-_FEWEST_ROWS_PER_TERM = 3
+_FEWEST_ROWS_PER_TERM, _MOST_LEVELS = 3, 300
+
+
+def beyond_the_covariates(adjust: str) -> str | None:
+    """`adjust=` without its ".", which stands for the covariates as the formula writes them."""
+    parts = syntax.split(syntax.normalise(adjust).strip().removeprefix("~"), "+")
+    return (
+        " + ".join(p.strip() for p in parts if p.strip() != ".") or None
+        if "." in map(str.strip, parts)
+        else adjust
+    )
+
+
+def with_levels(design: Design, further: Sequence[Matrix], covariates: bool) -> tuple[Matrix, bool]:
+    """The `further` columns with the absorbed levels, and with the `covariates` if asked. The flag
+    says that the factors were left out, because an arm has too few rows for them."""
+    own = design.covariates
+    room = min(_MOST_LEVELS, min(map(len, design.arms)) // _FEWEST_ROWS_PER_TERM)
+    wanted = [
+        n for n in (own.effects.names if own.effects else ()) if covariates or design.is_absorbed(n)
+    ]
+    held = own.effects and own.effects.only(wanted)
+    width = sum(map(design.is_absorbed, own.names)) + (held.width if held else 0)
+    others = sum(len(each.names) for each in further) + covariates * sum(
+        not design.is_absorbed(n) for n in own.names
+    )
+    if not (crowded := width > 0 and width + others > room):
+        own = replace(own, effects=held).dense()
+    columns = {
+        name: values
+        for name, values in zip(own.names, own.values.T, strict=True)
+        if (not crowded if design.is_absorbed(name) else covariates)
+    }
+    for each in further:
+        columns |= dict(zip(each.names, each.values.T, strict=True))
+    values = np.array(list(columns.values())).reshape(len(columns), design.size).T
+    return Matrix(values, tuple(columns), tuple(range(len(columns)))), crowded
 
 
 def adjusted_sum(
-    design: Design, score: Score, terms: Matrix, target: str, of_quantiles: bool, log: Log
+    design: Design, score: Score, adjust: str, target: str, of_quantiles: bool, log: Log
 ) -> Imputed:
     if not np.all((score.values > 0) & (score.values < 1)):
         raise IvqteError(
             "Some scores lie outside (0, 1) and cannot weight a regression. Set trim=."
+        )
+    rest = beyond_the_covariates(adjust)
+    terms, crowded = with_levels(
+        design, [design.terms(rest).dense()] if rest else [], rest != adjust
+    )
+    if crowded:
+        log.note(
+            "smoother",
+            f"The levels of {design.effect_names} are too many for the regression, so they rest on the score alone.",
         )
     inverse = design.weights * np.abs(compliers.contrast(design.assignment, score.values, target))
     targets, regressions = design.targets(target), list[Regression]()
@@ -37,9 +86,8 @@ def adjusted_sum(
         basis = orthonormal_basis(columns[rows], inverse[rows])(columns)
         regressions.append(parametric.least_squares(basis[rows], basis[targets], inverse[rows]))
     curves = ", and for curves in the outcome that they predict" * of_quantiles
-    log.note(
-        "smoother", f"Adjusted by regression for {listing(terms.names, 20) or 'nothing'}{curves}."
-    )
+    names = dict.fromkeys("the fixed effects" if design.is_absorbed(n) else n for n in terms.names)
+    log.note("smoother", f"Adjusted by regression for {listing(names, 20) or 'nothing'}{curves}.")
     return Imputed(
         2 * design.treatment - 1,
         design.arms,

@@ -31,7 +31,7 @@ from ivqte.formula.terms import Matrix
 from ivqte.numerics.effects import Effects, Within
 from ivqte.numerics.kernel.shapes import Points, Shape
 from ivqte.numerics.kernel.smoother import Merged, Smoother
-from ivqte.results.record import Rows, Sample
+from ivqte.results.record import Rows, Sample, Untrimmed
 from ivqte.results.schema.coding import read_label, write_label
 from ivqte.results.schema.keys import Stored, get, maybe, put
 
@@ -44,7 +44,7 @@ _IMPUTED = "shares target_rows size weight_slope unshrink"
 _LINEAR = "features target_features solver"
 _KERNEL = "mass bandwidth coefficients stretch"
 _SHAPE = "name order mismatch edges"
-_UNITS = "ways repeats scales degrees"
+_UNITS = "ways repeats scales degrees floored"
 _CARRIER = "target support corrected trim"
 _SMOOTHERS = {
     "kernel": models.Kernel,
@@ -72,6 +72,9 @@ def write(rows: Rows) -> Stored:
         "levels": response and response.levels,
         "effect_influence": rows.influence and rows.influence(),
         "origin": maybe(_write_origin, design.origin),
+        "untrimmed": rows.untrimmed
+        and put(rows.untrimmed, "outcome treatment weights rounding kept")
+        | {"units": put(rows.untrimmed.units, _UNITS)},
         "bandwidths": response and response.widths,
         "status_quo": maybe(_write_carrier, rows.carrier),
     }
@@ -105,9 +108,9 @@ def read(stored: Stored, sample: Sample, encoder: Encoder, link: str | None) -> 
         *map(stored.get, ("influence", "coefficients", "levels", "bandwidths")),
     )
     influence = None if stored.get("effect_influence") is None else stored["effect_influence"].copy
-    return Rows(
-        design, score, outcomes, response, maybe(_read_carrier, stored["status_quo"]), influence
-    )
+    carrier, whole = maybe(_read_carrier, stored["status_quo"]), stored.get("untrimmed")
+    untrimmed = whole and Untrimmed(**whole | {"units": Units(**whole["units"])})
+    return Rows(design, score, outcomes, response, carrier, influence, untrimmed)
 
 
 def _write_origin(whole: Origin) -> Stored:
