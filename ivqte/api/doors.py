@@ -68,14 +68,15 @@ def ivqte(
         instrumental-variable quantile regression, for any treatments and instruments under other
         assumptions, and "qr" is plain quantile regression on any terms.
     quantiles
-        One or several, between 0 and 1.
+        One or several, between 0 and 1. The default is the deciles.
     propensity
         The model for P(Z = 1 | X), or for P(D = 1 | X) without an instrument: "auto", the
         default, is a logit that takes on curves and interactions when the data reject it. `Logit`,
         `Probit`, `Series`, `Kernel`, `Learner` and `Known` are used as given.
     trim
-        Drop the rows whose score is outside [trim, 1 - trim], and refit. None keeps all, and
-        "crump" takes the cut that makes the variance least. A counterfactual trims only if asked.
+        Drop the rows whose score is outside [trim, 1 - trim], and refit. The default is 0.001, None
+        keeps all, and "crump" takes the cut that makes the variance least. A counterfactual trims
+        only if asked.
     target
         "all" (the default), "treated" or "untreated".
     projection
@@ -98,7 +99,7 @@ def ivqte(
         A table of another population's covariates, or a function that changes a frame's. A
         changed copy of `data` is recognised as the same people.
     noncrossing, solver, bandwidth
-        For "kappa" and "qr": whether to keep the quantile planes in order; "auto" or "cvxpy"; and
+        For "kappa" and "qr": whether to keep the fitted quantiles in order; "auto" or "cvxpy"; and
         the standard errors' bandwidth rule, "robust" (the default) or "paper". For "ivqr",
         `bandwidth` smooths the equations: a number in the outcome's units, or one for each quantile.
     balanced

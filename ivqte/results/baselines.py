@@ -119,7 +119,7 @@ def tidy(record: Record, level: float, log: Log) -> pd.DataFrame:
         log.doubt(
             "undefined",
             f"The percentage effect is of {name}, and not of the variable inside it. "
-            "On a logarithm, an effect b is one of 100 (exp(b) - 1) percent.",
+            "On a logarithm, an effect of 0.1 is itself about 10%.",
         )
     p_values = np.where(np.isnan(base), np.nan, columns["p_value"][:, 2])
     percent = (100 * ratios, 100 * errors, ratios / errors, p_values, *(100 * ends.T))

@@ -99,11 +99,12 @@ def of_several(layout: Layout, panels: Mapping[str, Sequence[Model]], style: Sty
     """Each sentence once, with the columns it is about when it is not about all."""
     about: dict[Any, list[tuple[str, str]]] = {}
     doubts: dict[Any, list[tuple[str, str]]] = {}
-    everywhere = []
+    everywhere, subjects = [], set()
     for panel, models in panels.items():
         for model in models:
             everywhere.append(place := (style.label(panel), style.label(model.name)))
             sentences, findings = _sentences(model, style)
+            subjects.add(sentences[0])
             for text in sentences:
                 about.setdefault(text, []).append(place)
             for finding in findings:
@@ -118,7 +119,9 @@ def of_several(layout: Layout, panels: Mapping[str, Sequence[Model]], style: Sty
 
     parts = [
         text if places == everywhere else f"{named(places)}: {text[0].lower()}{text[1:]}"
-        for text, places in sorted(about.items(), key=lambda item: "tandard errors" in item[0])
+        for text, places in sorted(
+            about.items(), key=lambda item: ("tandard errors" in item[0], item[0] not in subjects)
+        )
     ]
     parts += style.last_sentences
     warnings = (

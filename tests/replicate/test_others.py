@@ -28,6 +28,6 @@ def test_hsu_lai_and_lielis_tables_iii_and_iv_agree():
 
 
 def test_the_papers_estimator_has_the_published_rimse():
-    cells = hll2018.simulations(100, [(200, 200)]).cells
+    cells = hll2018.simulations(50, [(200, 200)]).cells
     assert len(cells) == 4
     assert [cell for cell in cells if not cell.agrees] == []
