@@ -78,15 +78,18 @@ def shared_rows(first: Design, second: Design) -> Pairs | None:
     collide = labelled is None or len(labelled[0]) > 0
     if labelled is not None and collide:
         matched = [(own[name][labelled[0]], other[name][labelled[1]]) for name in names]
-        alike = [
-            np.corrcoef(*pair)[0, 1] > _ALIKE
-            for pair in matched
-            if np.ptp(pair[0]) and np.ptp(pair[1])
-        ]
-        if all(alike) and (alike or (names and all(np.array_equal(*pair) for pair in matched))):
+        varying = [pair for pair in matched if np.ptp(pair[0]) and np.ptp(pair[1])]
+        alike = all(np.corrcoef(*pair)[0, 1] > _ALIKE for pair in varying)
+        if names and all(np.array_equal(*pair) for pair in matched):
             return labelled
-        if any(alike):
-            return None
+        if any(_in_step(*pair) for pair in varying):
+            return labelled if alike else None
+    if first.origin and second.origin:  # labels of two kinds do not show that the rows differ
+        kinds = {
+            (tuple(o.labels.names), o.labels.dtype.kind in "iuf")
+            for o in (first.origin, second.origin)
+        }
+        collide |= len(kinds) > 1
     if not names:
         return None if collide else NONE
     tables = [pd.DataFrame({name: each[name] + 0.0 for name in names}) for each in (own, other)]
@@ -101,6 +104,14 @@ def shared_rows(first: Design, second: Design) -> Pairs | None:
     if overlap is None:
         return None if collide else NONE
     return found
+
+
+def _in_step(first: Floats, second: Floats) -> bool:
+    """Whether a row is more like its partner than like the next one, which sorting would not explain."""
+    one, other = ((each - each.mean()) / each.std() for each in (first, second))
+    own, shifted = np.mean((one - other) ** 2), np.mean((one[1:] - other[:-1]) ** 2)
+    back = np.mean((one[:-1] - other[1:]) ** 2)
+    return bool(own < min(shifted, back) * (1 - 5 / np.sqrt(len(one))))
 
 
 def _keys(table: pd.DataFrame) -> pd.Index:

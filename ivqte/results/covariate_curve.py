@@ -23,7 +23,7 @@ from ivqte.first_step.regressions.flexible import index_spline, knots_of, natura
 from ivqte.first_step.scores.compliers import by_contrast
 from ivqte.first_step.scores.score import Score
 from ivqte.formula.terms import factor_of
-from ivqte.numerics.arrays import Floats, effective_rows
+from ivqte.numerics.arrays import Floats, Ints, effective_rows, group_sums
 from ivqte.numerics.distribution import weighted_distribution
 from ivqte.numerics.linalg import orthonormal_basis
 from ivqte.results import frames
@@ -31,7 +31,7 @@ from ivqte.results.record import Record
 
 _MOST_VALUES, _MOST_LEVELS = 10, 200  # of a number that is read as groups, and of any factor
 _GRID = np.linspace(0.05, 0.95, 19)
-_FEW_ROWS = 20  # effective ones in an arm, behind one point
+_FEW_UNITS = 10  # effective ones in an arm, behind one point
 
 
 def effect_by(record: Record, name: Any, at: Any, log: Log) -> pd.DataFrame:
@@ -52,7 +52,7 @@ def effect_by(record: Record, name: Any, at: Any, log: Log) -> pd.DataFrame:
     if any(np.linalg.matrix_rank(basis[arm]) < basis.shape[1] for arm in design.arms):
         raise rare
     pulls = basis @ np.linalg.solve((basis.T * mass) @ basis, points.T)
-    columns = np.hstack([basis, _controls(design, score, record.method)])
+    columns = np.hstack([basis, _controls(design, score, record.method, log)])
     inverse, both = np.abs(total.weights), np.column_stack([design.outcome, design.treatment])
     loadings, residuals, gaps = np.empty_like(pulls), np.empty_like(both), np.zeros_like(both)
     for side, arm in zip((-1, 1), design.arms, strict=True):
@@ -79,15 +79,13 @@ def effect_by(record: Record, name: Any, at: Any, log: Log) -> pd.DataFrame:
 
     estimates = reduced / first
     errors = standard_errors(influence(np.array([1 / first, -estimates / first])), design.units)
-    behind = np.array(
-        [[effective_rows(each[arm] ** 2) for arm in design.arms] for each in loadings.T]
-    )
-    degrees = np.minimum(design.units.degrees, 4 / (1 / np.maximum(behind - 1, 1.0)).sum(axis=1))
-    if (thin := behind.min(axis=1) < _FEW_ROWS / 2).any():
+    fewest, degrees, inflation = _behind(design, loadings)
+    errors *= inflation
+    if (thin := fewest < _FEW_UNITS).any():
         log.doubt(
             "few_units",
-            f"Few rows stand behind the effect at {name} = {listing(labels[thin])}, so its interval "
-            "is approximate.",
+            f"Few {'clusters' if design.units.ways else 'rows'} stand behind the effect at {name} = "
+            f"{listing(labels[thin])}, so its interval is approximate, and with one in an arm none is given.",
             "Keep to common values, or merge rare ones.",
         )
     if design.instruments is not None:
@@ -104,7 +102,36 @@ def effect_by(record: Record, name: Any, at: Any, log: Log) -> pd.DataFrame:
     )
 
 
-def _controls(design: Design, score: Score, method: str) -> Floats:
+def _behind(design: Design, loadings: Floats) -> tuple[Floats, Floats, Floats]:
+    """At each point: the effective rows or clusters of the thinner arm, the degrees of freedom, and
+    the factor on the standard error for what the fit absorbs of few clusters."""
+
+    def count(rows: Ints, ids: Ints | None, power: int) -> Floats:
+        own = (
+            loadings[rows]
+            if ids is None
+            else group_sums(np.abs(loadings[rows]), ids[rows], ids.max() + 1)
+        )
+        return np.array([effective_rows(each) for each in np.abs(own.T) ** power])
+
+    ways: tuple[Ints | None, ...] = design.units.ways or (None,)
+    counts, carrying = (
+        np.min([[count(arm, ids, power) for arm in design.arms] for ids in ways], axis=0)
+        for power in (1, 2)
+    )
+    degrees = np.minimum(design.units.degrees, 4 / (1 / np.maximum(carrying - 1, 1.0)).sum(axis=0))
+    fewest = np.where(counts.min(axis=0) > 1 + 1e-6, counts.min(axis=0), np.nan)
+    if not design.units.ways:  # the residuals have allowed for each row's leverage
+        return carrying.min(axis=0), degrees, fewest / fewest
+    whole = np.min([count(np.arange(design.size), ids, 2) for ids in ways], axis=0)
+    return (
+        carrying.min(axis=0),
+        np.minimum(degrees, np.maximum(whole - 1, 1.0)),
+        np.sqrt(fewest / (fewest - 1)),
+    )
+
+
+def _controls(design: Design, score: Score, method: str, log: Log) -> Floats:
     """The covariates and the terms of every first step, but for a projection's on the outcome."""
     outcome = design.roles.outcome.names
     further = [
@@ -112,7 +139,7 @@ def _controls(design: Design, score: Score, method: str) -> Floats:
         for text, matrix in design.extras.items()
         if not any(re.search(rf"(?<!\w){re.escape(each)}(?!\w)", text) for each in outcome)
     ]
-    columns = with_levels(design, further, True)[0].values
+    columns = with_levels(design, score, further, True, log).values
     if method == "matching":  # which trusts only the score's ordering of the rows
         index = logit(np.clip(score.values, 1e-9, 1 - 1e-9))
         columns = np.column_stack(

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ivqte.base.findings import Log
-from ivqte.core.covariance import covariance, standard_errors
+from ivqte.core.covariance import covariance
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.errors import IvqteError, listing
 from ivqte.estimators.estimates import population
@@ -48,11 +48,11 @@ def decomposed(record: Record, log: Log) -> Record:
     )
     missing = np.isnan(both[kept[0]]) @ np.abs(_MIX.T) > 0
     cov = covariance((np.nan_to_num(both) @ _MIX.T).reshape(whole.size, -1), units)
-    if rows.untrimmed:  # any correction for small samples was made for the kept rows
-        corrected = standard_errors(both[kept, :, 1], adjusted.units)
-        ratios = np.nan_to_num(corrected / standard_errors(both[:, :, 1], units), nan=1.0)
-        ratios = np.column_stack([np.ones(len(ratios)), np.maximum(ratios, 1), ratios]).ravel()
-        cov *= np.outer(ratios, ratios)
+    ratios = record.errors[:, 0] / np.sqrt(
+        np.diag(cov)[2 :: len(_TERMS)]
+    )  # of any correction or resampling
+    ratios = np.column_stack([np.ones(len(ratios)), np.maximum(ratios, 1), ratios]).ravel()
+    cov *= np.outer(ratios, ratios)
     if quantiles is not None:
         # Where the weights change little, a quantile moves by one row or not at all.
         middle = np.arange(1, len(cov), len(_TERMS))
@@ -74,8 +74,11 @@ def decomposed(record: Record, log: Log) -> Record:
             "The fit has no covariates, so the gap is all effect. Add some to the formula."
         )
     cov[missing.ravel()] = cov[:, missing.ravel()] = np.nan
-    if record.inference.vcov == "bootstrap":
-        log.note("errors", "These standard errors are analytic, though the fit's were resampled.")
+    if resampled := record.inference.vcov in ("bootstrap", "jackknife"):
+        log.note(
+            "errors",
+            f"The effect's standard error is by the {record.inference.vcov}, and the others are analytic.",
+        )
     values = np.column_stack([each.effect(quantiles) for each in (raw, adjusted)]) @ _MIX.T
     earlier = [each for each in record.findings if each.kind not in ("mass_point", "errors")]
     return replace(
@@ -91,9 +94,9 @@ def decomposed(record: Record, log: Log) -> Record:
         cov=cov,
         degrees=np.repeat(record.degrees, len(_TERMS), axis=1),
         ties=None,
-        inference=replace(
-            record.inference, vcov=record.inference.vcov.replace("bootstrap", "auto"), draws=None
-        ),
+        inference=replace(record.inference, vcov="auto", draws=None)
+        if resampled
+        else record.inference,
         findings=(*earlier, *log.findings),
         sample=replace(record.sample, size=whole.observations, clusters=whole.units.counts),
         encoder=None,

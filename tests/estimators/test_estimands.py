@@ -367,3 +367,29 @@ def test_end_points_that_cannot_be_spelled_are_described(written):
     data = draw().assign(words=lambda r: np.array(["low", "medium", "high"])[r.z + r.x2])
     with pytest.raises(IvqteError, match="end points give the most compliers: make a 0/1 column"):
         ivate(f"y ~ d | {written} + x1", data)
+
+
+def test_the_effect_by_a_covariate_counts_the_clusters_behind_each_point():
+    data = draw(1200, instrument=False).assign(g=lambda r: r.index % 40, d=lambda r: r.index % 2)
+    data = data.assign(size=np.digitize(data.g, [2, 6]))
+    with pytest.warns(IvqteWarning, match="Few clusters stand behind the effect at size = 0, 1,"):
+        found = ivate("y ~ d + C(size)", data, cluster="g").effect_by("size")
+    assert found.std_error.isna().tolist() == [True, False, False]
+    own = ivate("y ~ d", data[data["size"] == 1], cluster="g").conf_int().to_numpy()
+    assert found.conf_high[1] - found.conf_low[1] >= 0.95 * np.ptp(own)
+
+
+def test_many_levels_that_the_score_lacks_are_adjusted_for_or_warned_of():
+    rng = np.random.default_rng(0)
+    g = rng.integers(320, size=6000)
+    d = 1 * (rng.random(6000) < 0.35 + 0.3 * (g % 2))
+    data = pd.DataFrame({"y": 3 * (g % 2) + rng.normal(size=6000), "d": d, "g": g})
+    call = {"absorb": "g", "adjust": ".", "propensity": Known(0.5)}
+    estimate, error = effect(ivate("y ~ d", data, **call))[0]
+    assert abs(estimate) < 3.3 * error
+    assert "score does not estimate them" in str(ivate("y ~ d", data.head(1500), **call).warnings)
+
+
+def test_a_decomposition_keeps_the_fits_resampled_error():
+    fit = ivate(NO_IV, draw(instrument=False), cluster="school", trim=0.3, vcov="jackknife")
+    assert fit.decomposition().std_errors["effect"] == pytest.approx(fit.std_errors.item())

@@ -195,3 +195,20 @@ def test_shared_clusters_are_found_under_any_name_or_type_or_else_warned_of():
         np.testing.assert_allclose(effect(compare(first, second)), expected)
     coarser = ols(other.assign(region="r" + (other.school // 2).astype(str)), cluster="region")
     assert "clustered on different variables" in compare(first, coarser).warnings[0]
+
+
+def test_sorting_does_not_make_two_samples_one():
+    a, b = (
+        ivate("y ~ z", draw(2000, seed).sort_values(["z", "y"], ignore_index=True))
+        for seed in (1, 2)
+    )
+    assert effect(compare(a, b))[0, 1] == pytest.approx(np.hypot(effect(a)[0, 1], effect(b)[0, 1]))
+
+
+def test_two_waves_or_two_kinds_of_label_are_not_taken_as_independent_in_silence():
+    data, noise = draw(1000), np.random.default_rng(0).normal(size=1000)
+    later = data.assign(y=data.y + 2 * noise, z=data.z.mask(noise > 1, 1 - data.z))
+    renamed = data.head(800).set_axis([f"id{j}" for j in range(800)])
+    first = ivate("y ~ z", data)
+    for second in (ivate("y ~ z", later), ivate("I(2 * y) ~ z", renamed)):
+        assert "cannot be told" in compare(first, second).warnings[0]

@@ -14,7 +14,7 @@ from ivqte.first_step.regressions import parametric
 from ivqte.first_step.regressions.flexible import index_spline
 from ivqte.first_step.regressions.imputation import Imputed, Regression, with_observed
 from ivqte.first_step.scores import compliers
-from ivqte.first_step.scores.score import Score
+from ivqte.first_step.scores.score import IndexScore, Score
 from ivqte.first_step.terms.expansion import ROWS_PER_TERM
 from ivqte.formula import syntax
 from ivqte.formula.terms import Matrix
@@ -34,21 +34,35 @@ def beyond_the_covariates(adjust: str) -> str | None:
     )
 
 
-def with_levels(design: Design, further: Sequence[Matrix], covariates: bool) -> tuple[Matrix, bool]:
-    """The `further` columns with the absorbed levels, and with the `covariates` if asked. The flag
-    says that the factors were left out, because an arm has too few rows for them."""
+def with_levels(
+    design: Design, score: Score, further: Sequence[Matrix], covariates: bool, log: Log
+) -> Matrix:
+    """The `further` columns with the absorbed levels, and with the `covariates` if asked. Levels are
+    left to the score if an arm has too few rows for them, or if it has them and they are many."""
     own = design.covariates
-    room = min(_MOST_LEVELS, min(map(len, design.arms)) // _FEWEST_ROWS_PER_TERM)
     wanted = [
         n for n in (own.effects.names if own.effects else ()) if covariates or design.is_absorbed(n)
     ]
     held = own.effects and own.effects.only(wanted)
     width = sum(map(design.is_absorbed, own.names)) + (held.width if held else 0)
-    others = sum(len(each.names) for each in further) + covariates * sum(
-        not design.is_absorbed(n) for n in own.names
-    )
-    if not (crowded := width > 0 and width + others > room):
+    others = sum(len(each.names) for each in further)
+    others += covariates * sum(not design.is_absorbed(n) for n in own.names)
+    in_score = type(score) is not Score
+    if isinstance(score, IndexScore):
+        in_score = score.within is not None or score.basis.shape[1] >= width
+    room = min(map(len, design.arms)) // _FEWEST_ROWS_PER_TERM
+    crowded = width > 0 and (width + others > room or (in_score and width > _MOST_LEVELS))
+    said = f"The levels of {design.effect_names} are too many for the regression"
+    if not crowded:
         own = replace(own, effects=held).dense()
+    elif in_score:
+        log.note("smoother", f"{said}, so they rest on the score alone.")
+    else:
+        log.doubt(
+            "smoother",
+            f"{said}, and the score does not estimate them. If they confound the effect, it is biased.",
+            'Use propensity="auto", or merge levels.',
+        )
     columns = {
         name: values
         for name, values in zip(own.names, own.values.T, strict=True)
@@ -57,7 +71,7 @@ def with_levels(design: Design, further: Sequence[Matrix], covariates: bool) -> 
     for each in further:
         columns |= dict(zip(each.names, each.values.T, strict=True))
     values = np.array(list(columns.values())).reshape(len(columns), design.size).T
-    return Matrix(values, tuple(columns), tuple(range(len(columns)))), crowded
+    return Matrix(values, tuple(columns), tuple(range(len(columns))))
 
 
 def adjusted_sum(
@@ -68,14 +82,8 @@ def adjusted_sum(
             "Some scores lie outside (0, 1) and cannot weight a regression. Set trim=."
         )
     rest = beyond_the_covariates(adjust)
-    terms, crowded = with_levels(
-        design, [design.terms(rest).dense()] if rest else [], rest != adjust
-    )
-    if crowded:
-        log.note(
-            "smoother",
-            f"The levels of {design.effect_names} are too many for the regression, so they rest on the score alone.",
-        )
+    further = [design.terms(rest).dense()] if rest else []
+    terms = with_levels(design, score, further, rest != adjust, log)
     inverse = design.weights * np.abs(compliers.contrast(design.assignment, score.values, target))
     targets, regressions = design.targets(target), list[Regression]()
     for rows in design.comparisons(target):
