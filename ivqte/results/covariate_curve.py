@@ -122,7 +122,7 @@ def _behind(design: Design, loadings: Floats) -> tuple[Floats, Floats, Floats]:
     degrees = np.minimum(design.units.degrees, 4 / (1 / np.maximum(carrying - 1, 1.0)).sum(axis=0))
     fewest = np.where(counts.min(axis=0) > 1 + 1e-6, counts.min(axis=0), np.nan)
     if not design.units.ways:  # the residuals have allowed for each row's leverage
-        return carrying.min(axis=0), degrees, fewest / fewest
+        return carrying.min(axis=0), degrees, np.where(np.isnan(fewest), np.nan, 1.0)
     whole = np.min([count(np.arange(design.size), ids, 2) for ids in ways], axis=0)
     return (
         carrying.min(axis=0),

@@ -260,9 +260,6 @@ def _difference(a: Record, b: Record, shared: bool | None, log: Log) -> Record:
             "method",
             f"The first fit's treatment is {a.terms[0]}, and the second's is {b.terms[0]}.",
         )
-        subjects = dict.fromkeys(
-            f"{own.subject[0].lower()}{own.subject[1:]} ({own.terms[0]})" for own in (a, b)
-        )
     same = a.sample.cluster_names == b.sample.cluster_names
     return replace(
         a,
