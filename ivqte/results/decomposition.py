@@ -40,6 +40,8 @@ def decomposed(record: Record, log: Log) -> Record:
         log.note(
             "method", "The gap is that of all rows, so what trimming removes counts as composition."
         )
+    elif design.origin is None:  # as the first release stored it
+        log.note("method", "The gap is that of the rows that the fit kept, after any trimming.")
     even = Score(np.full(whole.size, 0.5), "known", np.zeros(whole.size, dtype=bool))
     raw = PotentialOutcomes.of(whole, by_contrast(whole, even))
     both = np.zeros((whole.size, len(record.values), 2))

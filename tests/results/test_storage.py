@@ -6,12 +6,13 @@ import pickletools
 import re
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from ivqte import IvqteError, ivate
+from ivqte import IvqteError, compare, ivate
 from ivqte.results import storage
 from ivqte.results.schema import coding, estimates
 from tests.results import stored
@@ -155,3 +156,23 @@ def test_a_result_cannot_be_changed(call):
     np.testing.assert_array_equal(fit.cov, before[1])
     assert fit.cov.index.equals(fit.params.index)
     np.testing.assert_allclose(np.sqrt(np.diag(fit.cov)), fit.std_errors)
+
+
+def test_the_first_releases_results_answer_or_refuse_what_came_later():
+    fits, said = [fit for fit, _ in opened(1)], []
+    for fit in fits:
+        for ask in (
+            fit.augment,
+            fit.compliers,
+            fit.decomposition,
+            partial(fit.effect_by, "x1"),
+            partial(fit.summary, rows=["d", "Y0"]),
+            partial(compare, fit, fits[-1]),
+        ):
+            try:
+                said.append(" ".join(str(ask()).split()))
+            except IvqteError as error:
+                said.append(str(error))
+    assert any("stored without its index" in text for text in said)
+    assert any("rows that the fit kept" in text for text in said)
+    assert any("Difference Between Two Effects" in text for text in said)
