@@ -143,6 +143,18 @@ def balanced(count):
     return covered(design, rows, 1 + 0.3 * ndtri(QUANTILES), count)
 
 
+def at_complier_means(count):
+    """The truth is the same fit's to a million rows."""
+    design = Curved(True)
+
+    def rows(data):
+        fit = design.fit(data.assign(y=data.y > 7.5), None, "kappa", link="probit")
+        return fit.margins("complier_means").head(1)
+
+    true = rows(design.everyone(10**6, np.random.default_rng(1))).estimate.item()
+    return covered(design, rows, true, count)
+
+
 def run(scale):
     count, both = 400 * scale, (Curved(False), Curved(True))
     options = {
@@ -177,6 +189,7 @@ def run(scale):
     ]
     stata = [effects(design, QUANTILES, count, convention="stata") for design in both]
     rows += [['`convention="stata"`', "", stata[0], "", stata[1]]]
+    rows += [['`margins("complier_means")`, probit', "", "", at_complier_means(count), ""]]
     rows += [["Kappa with `balanced=True`", "", "", "", balanced(count)]]
     rows += [
         ["`inequality(relative=True)`", "", ratios(both[0], count), "", ratios(both[1], count)]
