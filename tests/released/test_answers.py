@@ -1,4 +1,4 @@
-"""A program written against the release keeps working, and keeps its numbers."""
+"""A program written against a release keeps working, and keeps its numbers."""
 
 import gzip
 import json
@@ -6,24 +6,39 @@ import json
 import numpy as np
 import pytest
 
-from tests.released import calls
+from tests.released import calls, calls_2
 
-RECORD = json.loads(gzip.decompress(calls.PATH.read_bytes()))
+FIRST, SECOND = (json.loads(gzip.decompress(each.PATH.read_bytes())) for each in (calls, calls_2))
 
 
-@pytest.mark.parametrize("name", RECORD["answers"])
-def test_a_released_call_gives_the_released_numbers(name):
+@pytest.mark.parametrize("name", FIRST["answers"])
+def test_a_call_gives_the_first_releases_numbers(name):
     found = calls.answers(calls.CALLS[name]())
-    for member, expected in RECORD["answers"][name].items():
+    for member, expected in FIRST["answers"][name].items():
         own = np.array(found[member])
         if member == "tidy":  # the release gave no p-value and no interval on a mass point
             own.reshape(-1, 6)[np.isnan(expected[1::6]), 3:] = np.nan
         np.testing.assert_allclose(own, expected, rtol=1e-6, atol=1e-9, err_msg=member)
 
 
-def test_every_released_name_takes_its_released_arguments():
-    today = calls.signatures()
-    for name, parameters in RECORD["signatures"].items():
+@pytest.mark.parametrize("name", SECOND["answers"])
+def test_a_call_gives_the_second_releases_numbers(name):
+    found = calls_2.answers(calls_2.CALLS[name]())
+    for member, columns in SECOND["answers"][name].items():
+        for column, expected in columns.items():
+            np.testing.assert_allclose(
+                found[member][column], expected, 1e-6, 1e-9, err_msg=f"{member}: {column}"
+            )
+
+
+@pytest.mark.parametrize("record", [FIRST, SECOND], ids=["first", "second"])
+def test_every_released_name_takes_its_released_arguments(record):
+    today = calls_2.signatures()
+    for name, parameters in record["signatures"].items():
         positional = [p for p in parameters if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert today[name][: len(positional)] == positional, name
         assert all(parameter in today[name] for parameter in parameters), name
+
+
+def test_every_released_option_of_the_command_line_remains():
+    assert set(SECOND["flags"]) <= set(calls_2.flags())
