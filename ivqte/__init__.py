@@ -1,16 +1,17 @@
 """Quantile and average treatment effects, with or without an instrument, from a formula."""
 
-from ivqte import datasets
+from ivqte import datasets, former_names
 from ivqte.api.description import describe
 from ivqte.api.doors import ivate, ivqte
 from ivqte.api.specification import instrument_validity_test, unconfoundedness_test
 from ivqte.errors import IvqteError, IvqteWarning
 from ivqte.files.reading import read_data
 from ivqte.first_step.models import Kernel, Known, Learner, Logit, Probit, Series
+from ivqte.report.table import Description as _Description
 from ivqte.results.comparison import table
 from ivqte.results.difference import compare
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "IvqteError",
@@ -31,3 +32,5 @@ __all__ = [
     "table",
     "unconfoundedness_test",
 ]
+
+former_names.install({**globals(), "Description": _Description})

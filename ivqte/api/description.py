@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ivqte.api import fitting
+from ivqte.base import guesses
 from ivqte.base.findings import Log, logged
 from ivqte.design import sample
-from ivqte.design.build import Needs
+from ivqte.design.needs import Needs
 from ivqte.design.sampling import Sampling
 from ivqte.design.variables import as_numbers, named
 from ivqte.diagnostics.groups import Variable
@@ -17,7 +18,7 @@ from ivqte.errors import IvqteError, listing
 from ivqte.files import frames
 from ivqte.files.intake import as_frame
 from ivqte.files.labels import variable_labels
-from ivqte.formula import factors
+from ivqte.formula import factors, lags
 from ivqte.formula.encoder import required_names
 from ivqte.formula.syntax import Factor
 from ivqte.formula.terms import variable_of
@@ -47,6 +48,7 @@ def describe(
     digits: int | None = None,
     notes: str | Sequence[str] | bool | None = None,
     context: Mapping[str, Any] | None = None,
+    **unknown: Any,
 ) -> Description:
     """Means and standard deviations, by group, with differences and their t statistics.
 
@@ -70,6 +72,7 @@ def describe(
     >>> "25.82" in str(describe(datasets.load("nsw"), ["age", "educ"], by="treat"))
     True
     """
+    guesses.refuse_keywords(describe, unknown)
     scope, sampling = fitting.caller_scope(context), Sampling(weights, cluster, subset, frequency)
     style = Style(None, labels, title, digits, notes=notes)
     formula = None
@@ -145,8 +148,8 @@ def _measure(
     scope: Mapping[str, Any],
     log: Log,
 ) -> list[tuple[Any, ...]]:
-    columns, state = factors.resolve([*wanted, *groups], frame, scope)
-    required = required_names([*groups, *(wanted if complete else [])], columns)
+    columns, state = lags.resolve([*wanted, *groups], frame, scope)
+    required = required_names([*groups, *(wanted if complete else [])], columns, state)
     chosen = sample.select(frame, columns, required, sampling, scope, log)
     sample.require_clusters(chosen.units)
     counts.check_clusters(chosen.units, log)

@@ -3,7 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from ivqte.base import guesses
+from ivqte.base.arguments import is_number
 from ivqte.errors import IvqteError, choice, listing, suggest
 from ivqte.estimators import options
 from ivqte.estimators.biprobit import Biprobit
@@ -57,6 +60,11 @@ def choose(door: str, name: Any, given: Mapping[str, Any]) -> tuple[str, Estimat
         ours = "ivqte(), with quantiles=" if ours == "quantiles=" and door == "ivate" else ours
         hint = f"Here, use {ours}." if ours else suggest(keyword, known)
         raise IvqteError(f"{door}() has no keyword {keyword!r}. {hint}")
+    if len(listed := np.ravel(np.asarray(name, dtype=object))) and all(map(is_number, listed)):
+        raise IvqteError(
+            f"The third argument is the method, and {name!r} looks like quantiles. Write "
+            f"ivqte(formula, data, quantiles={name!r})."
+        )
     if isinstance(name, str) and name == "auto":
         name = "counterfactual" if "counterfactual" in given else "weighting"
     if isinstance(name, str) and name in at(other) and name not in at(door):

@@ -15,7 +15,8 @@ from ivqte.base import arguments, guesses
 from ivqte.base.findings import Log, logged
 from ivqte.base.progress import reporting
 from ivqte.design import population
-from ivqte.design.build import Needs, build
+from ivqte.design.build import build
+from ivqte.design.needs import Needs
 from ivqte.design.rounding import with_rounding
 from ivqte.design.sampling import Sampling
 from ivqte.errors import IvqteError, choice
@@ -25,6 +26,7 @@ from ivqte.files.intake import as_frame
 from ivqte.formula import absorbing
 from ivqte.formula.roles import Roles, parse
 from ivqte.formula.syntax import normalise
+from ivqte.numerics.arrays import Bools
 from ivqte.results.record import Inference, Untrimmed
 from ivqte.results.result import Result
 
@@ -70,9 +72,11 @@ def fit(
     scope: Mapping[str, Any],
     taken: Collection[str] = (),
     which: str = "",
+    target_rows: Bools | None = None,
 ) -> Result:
     """`call` holds a front door's arguments as the user gave them, and they are checked here.
-    If this is one of several fits, `which` says so, and the `taken` columns are no covariates."""
+    If this is one of several fits, `which` says so, and the `taken` columns are no covariates,
+    and `target_rows` are this group's in a counterfactual frame."""
     asked = arguments.quantiles_as_listed(call["quantiles"]) if "quantiles" in call else None
     quantiles = None if asked is None else np.unique(asked)
     named = {
@@ -99,6 +103,7 @@ def fit(
     with logged(which) as log, reporting(arguments.flag("progress", call["progress"])):
         sampling = Sampling(*(call[field.name] for field in fields(Sampling)))
         sampling, second = population.split(sampling, needs.population)
+        second |= {} if target_rows is None else {"subset": target_rows}
         roles, frame = read(call["formula"], call["data"], sampling, needs, log, taken)
         dispatch.admit(door, name, estimator, given, roles)
         design, rows = build(roles, frame, needs, sampling, scope, log)

@@ -6,10 +6,11 @@ import numpy as np
 
 from ivqte.base.findings import Log
 from ivqte.design.collinear import drop_collinear
-from ivqte.design.data import CONSTANT, Design
+from ivqte.design.data import Design
 from ivqte.errors import IvqteError
 from ivqte.estimators.estimates import Estimates, Estimator, Request
 from ivqte.first_step.checks.likelihood import SeparationError
+from ivqte.formula.roles import CONSTANT
 from ivqte.formula.terms import factor_of
 from ivqte.numerics.arrays import Floats, is_binary
 from ivqte.numerics.linalg import tied_columns

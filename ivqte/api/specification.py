@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ivqte.api import dispatch, fitting
-from ivqte.base import arguments
+from ivqte.base import arguments, guesses
 from ivqte.base.findings import Log, logged
 from ivqte.core.covariance import standard_errors
 from ivqte.core.potential import PotentialOutcomes
@@ -55,6 +55,7 @@ def unconfoundedness_test(
     frequency: Any = None,
     vcov: str = "auto",
     context: Mapping[str, Any] | None = None,
+    **unknown: Any,
 ) -> Test:
     """Test selection on observables with an instrument (Donald, Hsu and Lieli 2014).
 
@@ -68,6 +69,7 @@ def unconfoundedness_test(
     >>> found.null
     'p401k is as good as random given the covariates, so that LATT = ATT'
     """
+    guesses.refuse_keywords(unconfoundedness_test, unknown)
     sampling, scope = (
         Sampling(weights, cluster, subset, frequency, absorb),
         fitting.caller_scope(context),
@@ -139,6 +141,7 @@ def instrument_validity_test(
     draws: int = 2000,
     seed: int = 0,
     context: Mapping[str, Any] | None = None,
+    **unknown: Any,
 ) -> Test:
     """Test what instrument validity implies: nonnegative complier densities (Kitagawa 2015).
 
@@ -149,6 +152,7 @@ def instrument_validity_test(
     >>> found.p_value > 0.05
     True
     """
+    guesses.refuse_keywords(instrument_validity_test, unknown)
     sampling, scope = (
         Sampling(weights, cluster, subset, frequency, absorb),
         fitting.caller_scope(context),

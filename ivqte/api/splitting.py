@@ -1,6 +1,6 @@
 """One call as several fits: one for each outcome of its formula, and each group of `by=`."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,12 +10,12 @@ import pandas as pd
 from ivqte.api import fitting
 from ivqte.base.findings import Log, logged
 from ivqte.base.progress import reporting, track
-from ivqte.design import subset, variables
+from ivqte.design import population, subset, variables
 from ivqte.errors import IvqteError, counted, listing
 from ivqte.files import frames
 from ivqte.files.intake import as_frame
 from ivqte.files.labels import variable_labels
-from ivqte.formula import factors, foreign, syntax
+from ivqte.formula import factors, foreign, lags, outcomes, syntax
 from ivqte.formula.encoder import required_names
 from ivqte.formula.syntax import Factor
 from ivqte.numerics.arrays import Bools
@@ -27,21 +27,16 @@ _MOST_GROUPS = 200
 
 def fit(door: str, call: Mapping[str, Any], scope: Mapping[str, Any]) -> Result | Fits:
     formula, by = call["formula"], call["by"]
-    left, _, right = formula.partition("~") if isinstance(formula, str) else ("", "", "")
-    if by is None and not (
-        right
-        and "+" in left
-        and len(syntax.split(syntax.split(syntax.normalise(formula), "~")[0], "+")) > 1
-    ):
+    if by is None and not _has_several_outcomes(formula):
         return fitting.fit(door, call, scope)
-    if by is not None and call["counterfactual"] is not None:
-        raise IvqteError(
-            "by= would not split the counterfactual. Fit each group by itself, on its own rows."
-        )
     with logged() as log:
         frame = as_frame(call["data"], log)
         formulas, groups = _formulas(formula, frame), _factors(by, frame)
         parts = _groups(groups, frame, call["subset"], scope, log) if groups else {(): None}
+        other, targets = call["counterfactual"], dict[tuple[Any, ...], Bools | None]()
+        if groups and not (other is None or callable(other)):
+            other = as_frame(other, log, population.WHAT)
+            targets = _target_groups(groups, other, parts, scope, log)
     names = {name for each in (*formulas, *groups) for name in each.names}
     titles = variable_labels(frame, {name for each in groups for name in each.names})
     several, found = len(formulas) > 1, {}
@@ -55,10 +50,12 @@ def fit(door: str, call: Mapping[str, Any], scope: Mapping[str, Any]) -> Result 
                 **call,
                 "formula": text,
                 "data": frame,
+                "counterfactual": other,
                 "subset": call["subset"] if rows is None else rows,
             }
             try:
-                record = fitting.fit(door, own, scope, names, f"For {', '.join(where)}: ")._record
+                which = f"For {', '.join(where)}: "
+                record = fitting.fit(door, own, scope, names, which, targets.get(values))._record
             except IvqteError as error:
                 raise IvqteError(f"For {', '.join(where)}: {error}") from None
             sample = replace(record.sample, titles=record.sample.titles | titles)
@@ -67,19 +64,52 @@ def fit(door: str, call: Mapping[str, Any], scope: Mapping[str, Any]) -> Result 
     return Fits(tuple(each.text for each in groups), several, tuple(found), tuple(found.values()))
 
 
+def _has_several_outcomes(formula: Any) -> bool:
+    if not (isinstance(formula, str) and "~" in formula and "+" in formula):
+        return False
+    left, *rest = syntax.split(syntax.normalise(formula), "~")
+    summands = syntax.summands(left)
+    return bool(rest and summands[1:]) and all(map(syntax.lone_factor, summands))
+
+
 def _formulas(formula: str, frame: pd.DataFrame) -> dict[Factor, str]:
     left, *rest = syntax.split(
         foreign.with_dotted_names(syntax.normalise(formula), frames.names(frame)), "~"
     )
-    terms = [
-        syntax.parse_side(part).terms if part.strip() else () for part in syntax.split(left, "+")
-    ]
-    if not rest or any(len(each) != 1 or len(each[0]) > 1 for each in terms):
+    if not (rest and left.strip()):
         raise IvqteError(
-            f'The formula {formula!r} must begin with its outcomes, as in "y1 + y2 ~ d | z + x". Put '
-            "arithmetic inside I(...)."
+            f'The formula {formula!r} must begin with its outcomes, as in "y1 + y2 ~ d | z + x".'
         )
-    return {each[0][0]: f"{each[0][0]} ~{'~'.join(rest)}" for each in terms}
+    return {
+        outcome: f"{text.strip()} ~{'~'.join(rest)}"
+        for outcome, text in outcomes.parse(left).items()
+    }
+
+
+def _target_groups(
+    by: list[Factor],
+    other: pd.DataFrame,
+    groups: Collection[tuple[Any, ...]],
+    scope: Mapping[str, Any],
+    log: Log,
+) -> dict[tuple[Any, ...], Bools | None]:
+    """Each group's rows in a counterfactual frame."""
+    try:
+        found = _groups(by, other, None, scope, log)
+    except IvqteError as error:
+        raise IvqteError(f"by= splits the {population.WHAT} too. {error}") from None
+    if lacking := [listing(key) for key in groups if key not in found]:
+        raise IvqteError(
+            f"The {population.WHAT} has no row with {listing(by)} = {lacking[0]}. Leave that group "
+            "out with subset=."
+        )
+    if unused := [listing(key) for key in found if key not in groups]:
+        log.doubt(
+            "dropped_rows",
+            f"The rows of the {population.WHAT} with {listing(by)} = {listing(unused)} are in no "
+            "fit, because the data have no such group.",
+        )
+    return dict(found)
 
 
 def _factors(by: Any, frame: pd.DataFrame) -> list[Factor]:
@@ -102,11 +132,11 @@ def _groups(
         if condition is None
         else subset.kept(frame, condition, scope, log)
     )
-    columns, state = factors.resolve(by, frame, scope)
+    columns, state = lags.resolve(by, frame, scope)
     gaps = np.any(
         [
             np.zeros(len(frame), bool),
-            *(frames.is_missing(columns[n]) for n in required_names(by, columns)),
+            *(frames.is_missing(columns[n]) for n in required_names(by, columns, state)),
         ],
         0,
     )

@@ -1,6 +1,9 @@
 """Our spelling of what users of Stata, R, statsmodels and pyfixest will try first."""
 
-from ivqte.errors import IvqteError
+import inspect
+from collections.abc import Callable, Collection
+
+from ivqte.errors import IvqteError, suggest
 
 
 def _each(pairs: dict[str, str]) -> dict[str, str]:
@@ -16,7 +19,7 @@ KEYWORDS = _each(
         "clustervar cluster_var groups": "cluster=",
         "w pw pweight aw aweight sample_weight var_weights": "weights=",
         "fw fweight freq freq_weights": "frequency=",
-        "fe fixef fixed_effects entity_effects time_effects": "absorb=",
+        "fe fixef fixed_effects entity_effects time_effects strata stratum blocks block": "absorb=",
         "reps nboot n_boot b r biters iters bootstrap boot": 'draws=, with vcov="bootstrap"',
         "alpha alp conf_level conf confidence ci cilevel": "level=, such as 0.95",
         "random_state rng": "seed=",
@@ -59,6 +62,24 @@ _VALUES = {
             "lm reg regress feols": 'ivate(..., method="ols")',
             "ivqregress iqr smooth ch sivqr": 'ivqte(..., method="ivqr")',
             "probit logit": 'ivate(..., method="kappa") with link=',
+        }
+    ),
+    "null": _each(
+        {
+            "heterogeneity homogeneity heterogeneous homogeneous equal equality location_shift": '"constant"',
+            "zero no_effects significance joint none": '"no_effect"',
+            "positive dominance": '"nonnegative"',
+            "negative": '"nonpositive"',
+            "endogeneity hausman wu_hausman durbin": '"exogeneity"',
+            "sargan hansen j overid": '"overidentification"',
+        }
+    ),
+    "kind": _each(
+        {
+            "propensity pscore ps scores support common_support": '"overlap"',
+            "love smd": '"balance"',
+            "cdf cdfs": '"distributions"',
+            "qte": '"effect"',
         }
     ),
     "target": _each(
@@ -122,3 +143,19 @@ def refuse_foreign(keyword: str, value: object) -> None:
         raise IvqteError(f"vcov={value!r} is not known. Here, use {_CLUSTER}.")
     if isinstance(value, str) and (ours := _VALUES[keyword].get(value.lower())):
         raise IvqteError(f"{keyword}={value!r} is not known. Here, use {ours}.")
+
+
+def refuse_keywords(caller: Callable[..., object], unknown: Collection[str]) -> None:
+    """Raise for the first of the keywords that a public function does not have."""
+    known = [
+        p.name for p in inspect.signature(caller).parameters.values() if p.kind != p.VAR_KEYWORD
+    ]
+    for name in unknown:
+        ours = KEYWORDS.get(name.lower(), f"{name}=")
+        if ours.partition("=")[0] in known:
+            hint = f"Here, use {ours}."
+        elif ours == "absorb=" and "by" in known:
+            hint = "To compare within the levels of a factor, use by=, or ivate() with absorb=."
+        else:
+            hint = suggest(name, known)
+        raise NoKeywordError(f"{caller.__name__}() has no keyword {name!r}. {hint}")

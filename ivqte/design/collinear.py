@@ -1,5 +1,6 @@
 """Drop the terms that others span."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,12 @@ import numpy as np
 from ivqte.base.findings import Log
 from ivqte.design.data import Design, Interactions
 from ivqte.errors import IvqteError, listing
-from ivqte.numerics.linalg import SideBySide, orthonormal_basis
+from ivqte.formula.terms import Matrix
+from ivqte.numerics.arrays import Floats, Ints
+from ivqte.numerics.effects import Within
+from ivqte.numerics.linalg import SideBySide, orthonormal_basis, tied_columns
+
+_DOUBLE_ROUNDING = 1e-14  # some fifty times the machine's, as a share of the numbers that cancel
 
 
 def drop_collinear(design: Design, regression: bool, log: Log) -> Design:
@@ -38,10 +44,14 @@ def drop_collinear(design: Design, regression: bool, log: Log) -> Design:
         if design.roles.absorbed or design.effects:
             cause = "collinear with the fixed effects or other terms"
         log.note("dropped_terms", f"Dropped as {cause}: {listing(dropped, 20)}.")
+        log.later(_check_dropped, design, dropped, bool(lead), log)
     covariates, interactions, width = design.covariates, design.interactions, values.shape[1]
     later = [j - width for j in sorted(kept) if j >= width]
     return replace(
         design,
+        aliased=_aliased(design, [j for j in range(len(names)) if j not in kept])
+        if regression
+        else None,
         covariates=covariates.columns([j for j in sorted(kept) if 0 <= j < width]),
         interactions=Interactions(
             interactions.observed.columns(later),
@@ -51,9 +61,108 @@ def drop_collinear(design: Design, regression: bool, log: Log) -> Design:
     )
 
 
+def precedence(design: Design) -> Ints:
+    """The `regressors()` in the order in which they are kept: absorbed dummies, the treatment, the
+    covariates and the interactions."""
+    end = len(design.endogenous_names)
+    ranks = [
+        1,
+        *[3] * (end - 1),
+        *(2 * (not design.is_absorbed(n)) for n in design.covariates.names),
+    ]
+    return np.argsort(ranks, kind="stable")
+
+
+def _aliased(design: Design, lost: Sequence[int]) -> Matrix:
+    """The `lost` among the covariates and then the interactions, after any that went before."""
+    covariates, interactions = design.covariates, design.interactions.observed
+    width = len(covariates.names)
+    parts = [
+        *filter(None, [design.aliased]),
+        covariates.columns([j for j in lost if j < width]),
+        interactions.columns([j - width for j in lost if j >= width]),
+    ]
+    return Matrix.joined(parts)
+
+
+def _check_dropped(design: Design, dropped: Sequence[str], lead: bool, log: Log) -> None:
+    order = precedence(design)
+    names = [design.regressor_names[j] for j in order]
+    values, inner = (each.regressors()[:, order] for each in (design, design.inner))
+    if _check_nearly_collinear(design, names, values, inner, dropped, log):
+        return
+    tied = tied_columns(inner - design.weights @ inner, design.weights)
+    effects = [n for n in design.endogenous_names if tied[names.index(n)] and n not in dropped]
+    if effects and lead:
+        cause = [name for j, name in enumerate(names) if tied[j] and name in dropped]
+        log.doubt(
+            "dropped_terms",
+            f"The coefficient of {listing(effects)} is not identified: the other terms span it, and "
+            f"it has a value only because {listing(cause)} was dropped.",
+            "Remove the terms that span it. Its value changes with which one is left out.",
+        )
+
+
+def check_first_step(design: Design, text: str, log: Log) -> None:
+    """A first step leaves out the collinear ones among its own terms."""
+    terms = design.extras[text]
+    inner = terms.values
+    if terms.effects:
+        inner = Within(terms.effects, design.weights).partialled(inner)
+    if len(terms.names) > 1:
+        _check_nearly_collinear(design, terms.names, terms.values, inner, terms.names, log)
+
+
+def _check_nearly_collinear(
+    design: Design,
+    names: Sequence[str],
+    values: Floats,
+    inner: Floats,
+    among: Sequence[str],
+    log: Log,
+) -> bool:
+    """Warn of a dropped column that the others span to seven digits but not exactly, as they do the
+    cube of a calendar year. `inner` is what any fixed effects leave of the `values`.
+
+    A column of the data that has fractions is spared, since what is left of it is a file's rounding.
+    """
+    lost, _ = inexact_ties(values, inner, design.weights)
+    asked = [
+        names[j]
+        for j in lost
+        if names[j] in among
+        and (names[j] not in design.encoder.column_names or not (values[:, j] % 1).any())
+    ]
+    if asked:
+        log.doubt(
+            "dropped_terms",
+            f"{listing(asked)} is nearly collinear but not exactly, so the "
+            "fit lacks a term that you asked for.",
+            "Write powers with poly(), as in poly(year, 3), or centre the variable first.",
+        )
+    return bool(asked)
+
+
+def inexact_ties(values: Floats, inner: Floats, weights: Floats) -> tuple[Ints, Floats]:
+    """The columns that count as collinear though more than the machine's rounding is left of them,
+    and for each the combination of the columns (columns × those) that gives what is left."""
+    basis = orthonormal_basis(inner, weights)
+    lost = np.setdiff1d(np.arange(inner.shape[1]), basis.kept)
+    combinations = np.eye(inner.shape[1])[:, lost]
+    if not len(lost):
+        return lost, combinations
+    columns, centred = basis(inner), inner - basis.centre
+    for _ in range(2):  # the second pass removes the rounding of the first
+        fitted = columns.T @ (centred @ combinations * weights[:, None])
+        combinations -= basis.to_columns()[:-1] @ fitted
+    left = np.sqrt(weights @ (centred @ combinations) ** 2)
+    inexact = left > _DOUBLE_ROUNDING * np.sqrt(weights @ values**2) @ np.abs(combinations)
+    return lost[inexact], combinations[:, inexact]
+
+
 def absorbed_error(design: Design, subject: str) -> IvqteError:
     return IvqteError(
         f"{subject} does not vary within the levels of {design.effect_names}, or only as the "
         "covariates do, so the fixed effects absorb it. Control for a coarser factor, and cluster "
-        "on this one."
+        "on this one. In a difference in differences, put the product first, as in group:post."
     )

@@ -10,13 +10,12 @@ from ivqte.design.units import Units
 from ivqte.errors import listing
 from ivqte.formula.encoder import Encoder
 from ivqte.formula.held import Held
-from ivqte.formula.roles import Roles
+from ivqte.formula.roles import CONSTANT, Roles
 from ivqte.formula.syntax import Factor
 from ivqte.formula.terms import BASIS, Matrix
 from ivqte.numerics.arrays import Bools, Floats, Ints, is_binary
 from ivqte.numerics.effects import Within
 
-CONSTANT = "Intercept"
 ARM_OF = {"untreated": 0, "treated": 1}  # the targets that are one arm
 RAW = "(raw)"  # among the extras: the variables behind polynomials and splines
 
@@ -92,6 +91,7 @@ class Design:
     titles: dict[str, str] = field(default_factory=dict)  # the variables' labels in their file
     nested: int = 0  # absorbed effects that lie within clusters, and cost no degree of freedom
     origin: Origin | None = None
+    aliased: Matrix | None = None  # the columns that were dropped as collinear
 
     @property
     def size(self) -> int:
@@ -248,6 +248,7 @@ class Design:
             weights=weights / weights.sum(),
             units=self.units.take(rows),
             origin=self.origin and self.origin.take(rows),
+            aliased=self.aliased and self.aliased.rows(rows),
             rounding=None if self.rounding is None else self.rounding[rows],
             extras={text: matrix.rows(rows) for text, matrix in self.extras.items()},
             counterfactual=self.counterfactual and self.counterfactual.following(rows, repeats),

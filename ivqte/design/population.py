@@ -9,10 +9,10 @@ import pandas as pd
 
 from ivqte.base.findings import Log
 from ivqte.design import pairing, sample
-from ivqte.design.build import Needs, first_step_terms
 from ivqte.design.collinear import drop_collinear
 from ivqte.design.data import Design, Population
-from ivqte.design.sampling import Sampling, ways_of
+from ivqte.design.needs import Needs, first_step_terms
+from ivqte.design.sampling import Sampling, column_of, crossed, ways_of
 from ivqte.errors import IvqteError, counted, listing
 from ivqte.files import frames
 from ivqte.files.intake import as_frame
@@ -60,7 +60,9 @@ def attach(
         return drop_collinear(design, False, log)
     linked, places = callable(counterfactual), None
     if linked:
-        other, own = _transformed(frame.iloc[rows], counterfactual, log), Sampling()
+        # A lag reads rows that the fit does not use, so those are changed too.
+        given = frame if design.encoder.state.lags else frame.iloc[rows]
+        other, own = _transformed(given, counterfactual, log), Sampling()
     else:
         other = as_frame(counterfactual, log, WHAT)
         if "cluster" not in own_sampling:
@@ -73,6 +75,9 @@ def attach(
     terms = [*design.roles.controls, *(term for group in written.values() for term in group)]
     encoder = design.encoder
     columns, required = encoder.columns(other, (f for term in terms for f in term), WHAT)
+    if linked and encoder.state.lags:
+        other = other.iloc[rows]
+        columns = {name: each.iloc[rows].reset_index(drop=True) for name, each in columns.items()}
     chosen = sample.select(other, columns, required, own, {}, log, WHAT)
     sample.require_clusters(chosen.units, WHAT)
     count, originals = len(chosen.rows), chosen.rows if linked else None
@@ -83,9 +88,9 @@ def attach(
         )
         originals = _copies(rows).get_indexer(_copies(places[chosen.rows]))
     population = Population(
-        encoder.matrix(design.roles.controls, chosen.columns, design.covariates.names, count),
+        encoder.matrix(design.roles.controls, chosen.columns, count).named(design.covariates.names),
         {
-            text: encoder.matrix(group, chosen.columns, design.extras[text].names, count)
+            text: encoder.matrix(group, chosen.columns, count).named(design.extras[text].names)
             for text, group in written.items()
         },
         design.weights[chosen.rows] if linked else chosen.weights,
@@ -140,9 +145,9 @@ def _sampling(
         if key in own or value is None:
             continue
         parts = ways_of(value, frame) if key == "cluster" else [value]
-        if not all(isinstance(part, str) and part in other.columns for part in parts):
+        if not all(isinstance(part, str) and _has(other, part) for part in parts):
             own_rows = places is not None and places.min() >= 0
-            parts = [frames.aligned(frame, p, f"{key}=").array[places] for p in parts if own_rows]
+            parts = [column_of(frame, p, f"{key}=").array[places] for p in parts if own_rows]
         if parts:
             given[key] = parts if key == "cluster" else parts[0]
         else:
@@ -153,6 +158,10 @@ def _sampling(
                 f"Pass a pair, {key}=(first, second), with None as the second if that is intended.",
             )
     return Sampling(**given)
+
+
+def _has(frame: pd.DataFrame, name: str) -> bool:
+    return all(frames.has(frame, each) for each in crossed(name, frame))
 
 
 def _within_span(population: Population, design: Design, kept: Matrix, log: Log) -> Population:

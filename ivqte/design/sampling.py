@@ -1,5 +1,6 @@
 """The arguments that say how rows were sampled, and the values that they stand for."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,9 +10,11 @@ import pandas as pd
 
 from ivqte.errors import IvqteError, counted, listing
 from ivqte.files import frames
+from ivqte.formula import absorbing
 from ivqte.formula.factors import refuse_non_finite
 from ivqte.numerics.arrays import Floats, Ints, nests
 
+_CROSSED = re.compile(r"\s*[\^:#]\s*")
 _LAID_OUT = 2_000_000  # rows
 _FEWEST_COPIES = 5  # which is enough for a repeated outcome to count as a mass point
 
@@ -30,6 +33,7 @@ class Sampling:
         ways = _listed(self.cluster)
         if isinstance(self.cluster, str):
             ways += [name.strip() for name in self.cluster.split("+")]
+        ways += [name for way in ways if isinstance(way, str) for name in _CROSSED.split(way)]
         given = (self.weights, *ways, self.subset, self.frequency)
         names = (getattr(value, "name", value) for value in given)
         return {name for name in names if isinstance(name, str)}
@@ -43,7 +47,7 @@ class Sampling:
         }
         return {
             key: [
-                frames.aligned(frame, value, f"{'second ' * place}{key}=", what)
+                column_of(frame, value, f"{'second ' * place}{key}=", what)
                 for place, value in enumerate(values)
                 if value is not None
             ]
@@ -75,6 +79,20 @@ def ways_of(cluster: Any, frame: pd.DataFrame) -> list[Any]:
             "along which errors are most alike."
         )
     return ways
+
+
+def crossed(way: str, frame: pd.DataFrame) -> list[str]:
+    """The columns that a way of clustering names: one, or those of "state^year"."""
+    return [way] if frames.has(frame, way) else _CROSSED.split(way)
+
+
+def column_of(frame: pd.DataFrame, given: Any, keyword: str, what: str = "data") -> pd.Series:
+    """What a keyword names or holds. For cluster="state^year", that is each row's cell."""
+    if not (isinstance(given, str) and "cluster" in keyword and crossed(given, frame)[1:]):
+        return frames.aligned(frame, given, keyword, what)
+    columns = [frames.column(frame, name, what) for name in crossed(given, frame)]
+    missing = np.any([frames.is_missing(column) for column in columns], axis=0)
+    return absorbing.cells(*columns).mask(missing).rename(given)
 
 
 def nonnegative(values: pd.Series, noun: str) -> Floats:

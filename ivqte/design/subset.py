@@ -12,8 +12,8 @@ from ivqte.base.quiet import silenced
 from ivqte.errors import IvqteError, counted, listing, suggest
 from ivqte.files import frames, labels
 from ivqte.formula import comparisons
+from ivqte.formula.expressions import QUOTED, python_code
 from ivqte.formula.foreign import with_dotted_names
-from ivqte.formula.syntax import QUOTED, python_code
 from ivqte.numerics.arrays import Bools, is_binary
 
 _OWN = "_own_"

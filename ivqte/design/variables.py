@@ -30,12 +30,12 @@ def named(given: Any, frame: pd.DataFrame) -> list[Factor]:
 def as_numbers(factor: Factor, columns: factors.Columns, state: factors.State) -> dict[str, Floats]:
     """The variable, or a dummy for each of its levels, with NaN where an input is missing."""
     missing = np.zeros(len(next(iter(columns.values()))), dtype=bool)
-    for name in required_names([factor], columns):
+    for name in required_names([factor], columns, state):
         missing |= frames.is_missing(columns[name])
     present = {
         name: frames.plain(c[~missing].reset_index(drop=True))
         for name, c in columns.items()
-        if name in factor.names
+        if name in factors.with_lags(factor, state).names
     }
     value = factors.evaluate(factor, present or columns, state)
     factors.as_series(factor, value, "variable")

@@ -8,7 +8,7 @@ import pandas as pd
 from ivqte.base.findings import Log
 from ivqte.core.covariance import standard_errors
 from ivqte.core.potential import PotentialOutcomes
-from ivqte.design.data import CONSTANT, Design
+from ivqte.design.data import Design
 from ivqte.errors import IvqteError
 from ivqte.first_step.checks import balance
 from ivqte.first_step.checks.scores import scored
@@ -17,6 +17,7 @@ from ivqte.first_step.models import Auto
 from ivqte.first_step.scores import compliers
 from ivqte.first_step.scores.propensity import DEFAULT_TRIM
 from ivqte.first_step.scores.score import IndexScore, Score, on_columns
+from ivqte.formula.roles import CONSTANT
 from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Floats, is_binary
 from ivqte.numerics.distribution import weighted_distribution

@@ -6,13 +6,14 @@ import numpy as np
 
 from ivqte.base.findings import Log
 from ivqte.core.response import Response
-from ivqte.design.build import Needs
-from ivqte.design.data import CONSTANT, Design
+from ivqte.design.data import Design
+from ivqte.design.needs import Needs
 from ivqte.errors import IvqteError
 from ivqte.estimators.estimates import Estimates, Estimator, Request
 from ivqte.estimators.two_stage import TwoStage
 from ivqte.first_step.checks import likelihood
 from ivqte.first_step.scores.score import maximum_likelihood
+from ivqte.formula.roles import CONSTANT
 from ivqte.inference.working import of_regression
 from ivqte.numerics import bivariate, newton
 from ivqte.numerics.arrays import Bools, Floats

@@ -8,8 +8,8 @@ import numpy as np
 
 from ivqte.base.findings import Finding, Log
 from ivqte.core.covariance import standard_errors
-from ivqte.design.build import Needs
 from ivqte.design.data import Design
+from ivqte.design.needs import Needs
 from ivqte.errors import IvqteError, counted
 from ivqte.estimators.estimates import Estimates, Estimator, Request, population, unconditional
 from ivqte.estimators.options import Support, Target, Trim, needs_of

@@ -9,10 +9,11 @@ import numpy as np
 from ivqte.base.findings import Log
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.core.response import Response
-from ivqte.design.build import Needs
-from ivqte.design.data import CONSTANT, Design
+from ivqte.design.data import Design
+from ivqte.design.needs import Needs
 from ivqte.first_step.regressions.carrier import Carrier
 from ivqte.first_step.scores.score import Score
+from ivqte.formula.roles import CONSTANT
 from ivqte.inference import ties, working
 from ivqte.inference.dummies import Dummies, Levels
 from ivqte.inference.ties import Tied

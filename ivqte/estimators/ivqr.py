@@ -11,8 +11,8 @@ from ivqte.base.findings import Log
 from ivqte.base.limits import require_memory
 from ivqte.base.progress import track
 from ivqte.core.response import Response
-from ivqte.design.build import Needs
 from ivqte.design.data import Design
+from ivqte.design.needs import Needs
 from ivqte.errors import IvqteError, listing
 from ivqte.estimators import ivqr_roots as roots
 from ivqte.estimators.estimates import Estimates, Estimator, Request

@@ -12,8 +12,8 @@ import numpy as np
 
 from ivqte.base.findings import Log
 from ivqte.core.response import RANDOM_PROBIT, Response
-from ivqte.design.build import Needs
 from ivqte.design.data import Design
+from ivqte.design.needs import Needs
 from ivqte.errors import IvqteError
 from ivqte.estimators.estimates import Estimates, Request
 from ivqte.estimators.kappa import Kappa

@@ -8,8 +8,8 @@ import numpy as np
 
 from ivqte.base.findings import Log
 from ivqte.core.potential import PotentialOutcomes
-from ivqte.design.build import Needs
 from ivqte.design.data import Design
+from ivqte.design.needs import Needs
 from ivqte.errors import IvqteError, choice, listing
 from ivqte.estimators.estimates import Estimates, Estimator, Request, population, unconditional
 from ivqte.estimators.options import Propensity, Support, Target, Terms, Trim, needs_of
@@ -30,6 +30,7 @@ from ivqte.first_step.scores.propensity import DEFAULT_TRIM
 from ivqte.first_step.scores.score import Score
 from ivqte.first_step.terms import smoothing
 from ivqte.first_step.terms.smoothing import Variables
+from ivqte.formula.syntax import has_dot
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.numerics.effects import Effects, Within
 from ivqte.numerics.kernel.shapes import Points
@@ -72,6 +73,7 @@ class Matching(Estimator):
 
     def needs(self) -> Needs:
         own = needs_of(self.propensity, self.adjust, _further(self.match_on))
+        own = replace(own, models=[*own.models, *filter(has_dot, own.terms)])
         return own if self.match_on != "covariates" else replace(own, holds="none")
 
     def refuse(self, given: Collection[str]) -> None:

@@ -20,12 +20,13 @@ from typing import (
 )
 
 from ivqte.base.arguments import flag, is_number
-from ivqte.design.build import Needs
 from ivqte.design.groups import Holds
+from ivqte.design.needs import Needs
 from ivqte.errors import IvqteError, choice
 from ivqte.first_step import models
 from ivqte.first_step.models import Auto, Kernel, Known, Learner, Logit, Model, Probit, Series
 from ivqte.first_step.scores.crump import CRUMP
+from ivqte.formula.syntax import has_dot
 
 _T = TypeVar("_T")
 _WITH_INSTRUMENT = "with an instrument"
@@ -117,6 +118,7 @@ def needs_of(*steps: Model | str | None, projection: Series | Kernel | None = No
     known = [step for step in steps if isinstance(step, Known) and not step.is_number]
     arrays = {score.key: score.column_or_number for score in known}
     modelled = [text for step in steps if (text := getattr(step, "terms", None)) is not None]
+    modelled += filter(has_dot, own)
     holds: Holds = "several"
     if any(isinstance(step, Series) and step.terms is None for step in steps):
         holds = "many"  # it would multiply a few dozen dummies with the other covariates

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from ivqte.base.findings import Log
-from ivqte.design.build import Needs
 from ivqte.design.data import Design
+from ivqte.design.needs import Needs
 from ivqte.estimators.estimates import Estimates, Estimator, Request
 from ivqte.estimators.kappa_means import KappaMeans
 from ivqte.estimators.kappa_quantiles import KappaQuantiles

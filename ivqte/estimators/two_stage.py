@@ -8,13 +8,14 @@ import numpy as np
 from ivqte.base.findings import Log
 from ivqte.core.covariance import covariance
 from ivqte.core.response import Response
-from ivqte.design.build import Needs
 from ivqte.design.collinear import absorbed_error
-from ivqte.design.data import CONSTANT, Design
+from ivqte.design.data import Design
+from ivqte.design.needs import Needs
 from ivqte.errors import IvqteError, listing
 from ivqte.estimators.estimates import Estimates, Estimator, Request
 from ivqte.first_step.checks import strength
 from ivqte.first_step.checks.strength import WEAK_F
+from ivqte.formula.roles import CONSTANT
 from ivqte.formula.syntax import spell
 from ivqte.inference.dummies import linear_levels
 from ivqte.inference.small_sample import assess

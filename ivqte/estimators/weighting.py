@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from ivqte.base.findings import Log
 from ivqte.core.covariance import standard_errors
 from ivqte.core.potential import PotentialOutcomes, WeightedSum
-from ivqte.design.build import Needs
 from ivqte.design.data import Design
+from ivqte.design.needs import Needs
 from ivqte.errors import IvqteError
 from ivqte.estimators import stata
 from ivqte.estimators.estimates import Estimates, Estimator, Request, population, unconditional

@@ -31,9 +31,15 @@ def row_names(frame: pd.DataFrame) -> set[str]:
     return set()
 
 
+def has(frame: pd.DataFrame, name: str) -> bool:
+    return name in names(frame) or name in frame.index.names
+
+
 def column(frame: pd.DataFrame, name: str, what: str = "data") -> pd.Series:
-    """The one column called `name`, by position."""
+    """The one column called `name`, or else that level of the index, by position."""
     labels = names(frame)
+    if name not in labels and list(frame.index.names).count(name) == 1:
+        return column(pd.DataFrame({name: frame.index.get_level_values(name)}), name, what)
     if name not in labels:
         raise IvqteError(
             f"There is no column {name!r} in the {what}. {suggest(name, known(frame))}"

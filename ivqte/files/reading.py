@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from ivqte.base import arguments
+from ivqte.base import arguments, guesses
 from ivqte.base.findings import Log, logged
 from ivqte.base.quiet import silenced
 from ivqte.errors import IvqteError, choice
@@ -25,6 +25,7 @@ def read_data(
     decimal: str | None = None,
     header: int | None = None,
     sheet: str | int | None = None,
+    **unknown: Any,
 ) -> pd.DataFrame:
     """Read a text, Stata, Excel, Parquet, Feather, SPSS, SAS or R file, compressed or not.
 
@@ -54,6 +55,7 @@ def read_data(
     ...     read_data(path).to_dict("list")
     {'wage': [12.5, nan], 'union': [1, 0]}
     """
+    guesses.refuse_keywords(read_data, unknown)
     if not isinstance(path, str | os.PathLike):
         raise IvqteError(f"read_data() takes the path of a file, not a {type(path).__name__}.")
     options = {

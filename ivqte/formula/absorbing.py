@@ -8,7 +8,8 @@ import pandas as pd
 
 from ivqte.errors import IvqteError
 from ivqte.formula import syntax
-from ivqte.formula.syntax import QUOTED, Factor, Term
+from ivqte.formula.expressions import QUOTED
+from ivqte.formula.syntax import Factor, Term
 
 CELLS = "_cells"
 
@@ -61,6 +62,13 @@ def parse(text: str) -> list[Term]:
         text.strip().removeprefix("~"),
     )
     return [(_factor(term),) for term in syntax.parse_side(text).terms]
+
+
+def joined_by_colon(text: str) -> list[Term]:
+    """The products that are written as in a formula, where a number among them means a slope."""
+    parts = syntax.summands(text.strip().removeprefix("~"))
+    written = (part for part in parts if ":" in part and not re.search(r"\*\*|#", part))
+    return [term for part in written for term in syntax.parse_side(part).terms if term[1:]]
 
 
 def _factor(term: Term) -> Factor:

@@ -67,6 +67,14 @@ def code(
     return values.astype(object).map(labels).to_numpy(dtype=float), labels
 
 
+def as_named(
+    values: pd.Series, factor: Factor, role: str, labels: dict[Any, float], log: Log
+) -> Floats:
+    """The 0/1 values under `labels` that the formula itself chose."""
+    _say_which(labels, factor, role, True, log)
+    return np.array(values.astype(object).map(labels), dtype=float)
+
+
 def _say_which(labels: dict[Any, float], factor: Factor, role: str, sure: bool, log: Log) -> None:
     zero, one = sorted(labels, key=labels.__getitem__)
     text = f"The {role} {factor.text} is 1 for {one!r} and 0 for {zero!r}."

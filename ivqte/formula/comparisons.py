@@ -15,7 +15,7 @@ from ivqte.errors import IvqteError, listing
 from ivqte.files import frames, labels
 from ivqte.files.labels import Codes
 from ivqte.formula import uses
-from ivqte.formula.syntax import Code
+from ivqte.formula.expressions import Code
 
 _EQUALITIES = (ast.Eq, ast.NotEq, ast.In, ast.NotIn, "isin", "eq", "ne")
 _ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE, "lt", "le", "gt", "ge", "between")

@@ -11,11 +11,11 @@ import pandas as pd
 
 from ivqte.errors import IvqteError, listing, suggest
 from ivqte.files import frames, labels
-from ivqte.formula import binary, factors, terms
+from ivqte.formula import binary, factors, lags, terms
 from ivqte.formula.factors import Columns, State
 from ivqte.formula.held import Held
 from ivqte.formula.roles import Roles
-from ivqte.formula.syntax import Factor, Term
+from ivqte.formula.syntax import Factor, Term, expanded
 from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Floats, Ints
 
@@ -36,13 +36,15 @@ class Encoder:
     @property
     def regressors(self) -> list[Factor]:
         others = self.roles.controls + self.roles.interactions
-        return [self.roles.treatment, *(factor for term in others for factor in term)]
+        return list(expanded([self.roles.treatment, *(f for term in others for f in term)]))
 
     def anonymous(self, shown: Sequence[str]) -> "Encoder | None":
         """What the response function needs, if that is only moments and the categories of the
         `shown` terms. A spline's knots are values of rows, and the caller's objects might be."""
         state, used = self.state, {factor.text for factor in self.regressors}
         words = set(re.findall(r"\w+", " ".join(used)))
+        own_lags = tuple(lags.within(self.regressors, state))
+        used.update(own_lags)
         learnt = {text: calls for text, calls in state.transforms.items() if text in used}
         levels = {text: own for text, own in state.levels.items() if text in used}
         codes = {
@@ -57,7 +59,7 @@ class Encoder:
             ):
                 return replace(
                     self,
-                    state=State(names, learnt, levels, codes, state.in_words),
+                    state=State(names, learnt, levels, codes, state.in_words, own_lags),
                     instrument_labels={},
                 )
         return None
@@ -67,7 +69,8 @@ class Encoder:
     ) -> tuple[dict[str, pd.Series], list[str]]:
         """The columns of `frame` that the `used` factors read, and those that may not be missing."""
         used = list(used)
-        if moving := [factor.text for factor in used if factor.text in self.sample_dependent]:
+        texts = [*(factor.text for factor in used), *lags.within(used, self.state)]
+        if moving := [text for text in texts if text in self.sample_dependent]:
             raise IvqteError(
                 f"{listing(dict.fromkeys(moving))} is computed from the whole sample, so it would "
                 f"mean something else in the {what}. Refit with center(), scale() or fixed "
@@ -78,7 +81,8 @@ class Encoder:
         for name in columns.keys() & self.state.codes.keys():
             columns[name] = self._as_fitted(name, columns[name])
         factors.refuse_impossible(used, columns, self.state, False)
-        return columns, required_names(used, columns)
+        lags.recompute(used, columns, self.state)
+        return columns, required_names(used, columns, self.state)
 
     def _as_fitted(self, name: str, values: pd.Series) -> pd.Series:
         """New rows may give a labelled column by its codes or by its labels."""
@@ -91,10 +95,8 @@ class Encoder:
             return labels.as_labels(values, codes)
         return values if (numbers := labels.as_codes(values, codes)) is None else numbers
 
-    def matrix(
-        self, wanted: Sequence[Term], columns: Columns, like: Sequence[str], rows: int
-    ) -> Matrix:
-        """The `wanted` terms on new rows, cut to the columns named in `like`."""
+    def matrix(self, wanted: Sequence[Term], columns: Columns, rows: int) -> Matrix:
+        """The `wanted` terms on new rows."""
         if not wanted:
             return Matrix(np.empty((rows, 0)), (), ())
         # As in the fit, an absorbed factor is coded apart, and does not decide the others' bases.
@@ -104,7 +106,7 @@ class Encoder:
             coded = [(f.text, factors.categories(f, columns, self.state, False)) for f in absorbed]
             held = Held.of([(*each, len(own) + j) for j, each in enumerate(coded)])
             found = replace(found, effects=held).dense()
-        return _cut(found, like)
+        return found
 
     def ids(self, name: str, columns: Columns) -> Ints:
         """Each row's level in a factor of the formula."""
@@ -121,10 +123,11 @@ class Encoder:
         values = values if self.treatment_labels else factors.as_numbers(factor, values, self.state)
         return binary.recode(values, factor, self.treatment_labels, self.binary_treatment)
 
-    def interactions(self, columns: Columns, treatment: Floats, like: Sequence[str]) -> Matrix:
+    def interactions(self, columns: Columns, treatment: Floats) -> Matrix:
         if self.lead:
-            return _cut(wide_matrix(self.roles, columns, self.state, False), like)
-        return _cut(interaction_matrix(self.roles, columns, self.state, treatment, False), like)
+            wide = wide_matrix(self.roles, columns, self.state, False)
+            return wide.columns(range(1, len(wide.names)))
+        return interaction_matrix(self.roles, columns, self.state, treatment, False)
 
 
 def _named(factor: str, levels: Sequence[Any], terms: Sequence[str]) -> int:
@@ -132,13 +135,10 @@ def _named(factor: str, levels: Sequence[Any], terms: Sequence[str]) -> int:
     return sum(f"{factor}[{level}]" in text for level in levels)
 
 
-def required_names(used: Iterable[Factor], columns: Columns) -> list[str]:
-    names = (sorted(factor.names) for factor in used if not factors.handles_missing(factor))
-    return list(dict.fromkeys(name for group in names for name in group if name in columns))
-
-
-def _cut(matrix: Matrix, like: Sequence[str]) -> Matrix:
-    return matrix.columns([matrix.names.index(name) for name in like])
+def required_names(used: Iterable[Factor], columns: Columns, state: State) -> list[str]:
+    """The columns in which a missing value costs the row."""
+    plain = (factors.with_lags(each, state) for each in used if not factors.handles_missing(each))
+    return list(dict.fromkeys(n for factor in plain for n in sorted(factor.names) if n in columns))
 
 
 def interaction_matrix(
@@ -158,6 +158,12 @@ def interaction_matrix(
 def wide_matrix(roles: Roles, columns: Columns, state: State, fitting: bool) -> Matrix:
     """A treatment of several columns, such as a factor or a spline, and then the `interactions`."""
     # A covariate that is part of an interaction decides whether that keeps its base level.
-    parts = [t for t in roles.covariates if any(set(t) < set(own) for own in roles.interactions)]
-    full = terms.matrix([(roles.treatment,), *parts, *roles.interactions], columns, state, fitting)
-    return full.columns([j for j, term in enumerate(full.term_of) if not 0 < term <= len(parts)])
+    endogenous = [expanded(term) for term in ((roles.treatment,), *roles.interactions)]
+    parts = [t for t in roles.covariates if any(set(t) < set(own) for own in endogenous)]
+    places = [0, *[-1] * len(parts), *range(1, len(endogenous))]
+    written = [endogenous[0], *parts, *endogenous[1:]]
+    if roles.treatment.parts[1:]:  # they follow a factor, but must precede their own product
+        written, places = [*parts, *endogenous], sorted(places)
+    full = terms.matrix(written, columns, state, fitting)
+    full = replace(full, term_of=tuple(places[term] for term in full.term_of))
+    return full.columns([j for j, term in enumerate(full.term_of) if term >= 0])

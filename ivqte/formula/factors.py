@@ -1,11 +1,12 @@
 """Evaluate one factor of a formula on a set of columns, remembering what new data will need."""
 
+import ast
 import builtins
 import copy
 import functools
 import re
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,9 +19,10 @@ from ivqte.base.quiet import silenced
 from ivqte.errors import IvqteError, counted, listing, suggest
 from ivqte.files import frames, labels
 from ivqte.files.labels import Codes
-from ivqte.formula import comparisons
+from ivqte.formula import comparisons, logicals
 from ivqte.formula.absorbing import CELLS, cells
-from ivqte.formula.syntax import Factor, python_code
+from ivqte.formula.expressions import python_code
+from ivqte.formula.syntax import Factor, expanded
 
 Columns: TypeAlias = Mapping[str, pd.Series]
 
@@ -41,6 +43,27 @@ class State:
     levels: dict[str, list[Any]] = field(default_factory=dict)
     codes: dict[str, Codes] = field(default_factory=dict)  # of the columns that have value labels
     in_words: tuple[str, ...] = ()  # those among them that were given as their labels
+    lags: tuple[str, ...] = ()  # the parts of expressions that are computed before rows are dropped
+
+
+def lag_column(expression: str) -> str:
+    return expression.replace("`", "")
+
+
+def with_lags(factor: Factor, state: State) -> Factor:
+    """The factor as it reads its lags: from the columns that hold them."""
+    if factor.is_name or not state.lags:
+        return factor
+    code, found = python_code(factor.text), dict[str, str]()
+
+    class Lags(ast.NodeTransformer):
+        def visit(self, node: ast.AST) -> Any:
+            if isinstance(node, ast.expr) and (text := code.text_of(node)) in state.lags:
+                return ast.Name(found.setdefault(lag_column(text), f"_lag_{len(found)}"))
+            return self.generic_visit(node)
+
+    tree = Lags().visit(code.tree())
+    return Factor(replace(code, aliases=(*code.aliases, *found.items())).text_of(tree), False)
 
 
 def handles_missing(factor: Factor) -> bool:
@@ -52,7 +75,7 @@ def resolve(
     factors: Iterable[Factor], frame: pd.DataFrame, scope: Mapping[str, Any]
 ) -> tuple[dict[str, pd.Series], State]:
     """Find each name: as a column (of the data, or a full-length array), or as another object."""
-    known, factors = set(frames.names(frame)), list(factors)
+    known, factors = set(frames.names(frame)), expanded(factors)
     columns: dict[str, pd.Series] = {}
     names: dict[str, Any] = {}
     for factor in factors:
@@ -62,6 +85,8 @@ def resolve(
                 columns[name] = frames.column(frame, name)
             elif _is_column_like(value, len(frame)):
                 columns[name] = frames.aligned(frame, value, name)
+            elif frames.has(frame, name):
+                columns[name] = frames.column(frame, name)
             elif factor.is_name or not (name in scope or _is_built_in(name)):
                 frames.column(frame, name)  # raises, with the nearest name
             elif name in scope:
@@ -102,7 +127,9 @@ def evaluate(factor: Factor, columns: Columns, state: State) -> Any:
     """The factor's values: a Series, or formulaic's wrapper of categories or several columns."""
     if factor.is_name:
         return columns[factor.text]
-    code = python_code(factor.text)
+    if factor.parts[1:]:
+        return _product(factor, columns, state)
+    code = python_code(with_lags(factor, state).text)
     own = (code.variables | code.functions) & set(state.names)
     space = {**BUILT_IN, **{name: state.names[name] for name in own}}
     used = {name: columns[name] for name in code.variables & columns.keys()}
@@ -114,7 +141,7 @@ def evaluate(factor: Factor, columns: Columns, state: State) -> Any:
         own_state = copy.deepcopy(state.transforms.get(factor.text, {}))
         try:
             with silenced(), np.errstate(all="ignore"):
-                value = stateful_eval(source, space | needed, None, own_state, None)
+                value = _value(source, space | needed, own_state)
             state.transforms[factor.text] = own_state
             break
         except Exception as error:
@@ -122,11 +149,39 @@ def evaluate(factor: Factor, columns: Columns, state: State) -> Any:
                 raise _failure(factor, used, error) from error
     rows = len(next(iter(columns.values())))
     inner = getattr(value, "__wrapped__", value)
-    if not isinstance(inner, dict) and np.shape(inner)[:1] != (rows,):
+    shape = (len(inner),) if isinstance(inner, Sequence) else getattr(inner, "shape", ())
+    if not isinstance(inner, dict) and (shape[:1] != (rows,) or isinstance(inner, str)):
         raise IvqteError(f"{factor} does not give one value for each row. Correct the expression.")
     if isinstance(inner, dict) or np.ndim(inner) > 1 or is_declared_categorical(value):
         return value
-    return frames.plain(pd.Series(inner.array if isinstance(inner, pd.Series) else inner))
+    return frames.plain(
+        pd.Series(_in_order(inner).array if isinstance(inner, pd.Series) else inner)
+    )
+
+
+def _value(source: str, space: Mapping[str, Any], transforms: dict[str, Any]) -> Any:
+    def part(text: str) -> Any:
+        return stateful_eval(text, space, None, {}, None)
+
+    return stateful_eval(logicals.coerced(source, part), space, None, transforms, None)
+
+
+def _in_order(values: pd.Series) -> pd.Series:
+    """Pandas returns some results sorted by group, under the labels of their rows."""
+    places = values.index.get_level_values(-1)
+    if places.dtype.kind != "i" or places.is_monotonic_increasing:
+        return values
+    order = np.argsort(places.to_numpy())
+    return values.iloc[order] if np.array_equal(places[order], np.arange(len(order))) else values
+
+
+def _product(factor: Factor, columns: Columns, state: State) -> pd.Series:
+    parts = (as_series(each, evaluate(each, columns, state), "term") for each in factor.parts)
+    numbers = [
+        frames.numeric(as_numbers(each, values, state), each.text, "term")
+        for each, values in zip(factor.parts, parts, strict=True)
+    ]
+    return pd.Series(np.prod(numbers, axis=0))
 
 
 def _failure(factor: Factor, used: Columns, error: Exception) -> IvqteError:

@@ -6,7 +6,8 @@ from collections.abc import Collection, Iterator
 
 from ivqte.errors import IvqteError, listing
 from ivqte.formula import syntax
-from ivqte.formula.syntax import QUOTED, Term
+from ivqte.formula.expressions import QUOTED
+from ivqte.formula.syntax import Term
 
 DOT = "\N{MIDDLE DOT}"  # stands in for "." while the other roles are found
 FOR_SEVERAL = 'Several treatments work with method="ivqr" and method="2sls".'

@@ -10,8 +10,9 @@ from typing import Any
 from ivqte.base.findings import Log
 from ivqte.errors import listing
 from ivqte.formula import uses
+from ivqte.formula.expressions import python_code
 from ivqte.formula.factors import State
-from ivqte.formula.syntax import Factor, python_code
+from ivqte.formula.syntax import Factor
 
 _FOR_MISSING = {"", ".", "null", "n/a", "nan", "#n/a", "<na>"}
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?")

@@ -3,11 +3,13 @@
 import re
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from ivqte.errors import IvqteError, listing
-from ivqte.formula import absorbing, foreign, syntax
+from ivqte.formula import absorbing, foreign, outcomes, syntax
 from ivqte.formula.syntax import Factor, Term, spell
+
+CONSTANT = "Intercept"
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,10 @@ class Roles:
     covariates: tuple[Term, ...]
     interactions: tuple[Term, ...]
     absorbed: tuple[Term, ...] = ()  # each one factor, which is controlled for and not reported
+    # What was written, and may have been meant otherwise: terms whose subtraction removed
+    # nothing, and absorbed terms that were joined by ":".
+    subtracted: tuple[Term, ...] = field(default=(), compare=False)
+    crossed: tuple[Term, ...] = field(default=(), compare=False)
 
     @property
     def controls(self) -> tuple[Term, ...]:
@@ -31,6 +37,15 @@ class Roles:
     def further(self) -> tuple[Term, ...]:
         """The endogenous terms that do not contain the treatment."""
         return tuple(term for term in self.interactions if not _contains(term, self.treatment))
+
+    def led_by(self, term: Term) -> "Roles":
+        """With one of the `interactions` as the treatment, and what lacks it as covariates."""
+        others = [(self.treatment,), *(each for each in self.interactions if each != term)]
+        treatment = syntax.product(syntax.expanded(term))
+        others = [_around(syntax.expanded(each), treatment) for each in others]
+        interactions = tuple(each for each in others if treatment in each)
+        covariates = (*(each for each in others if treatment not in each), *self.covariates)
+        return replace(self, treatment=treatment, interactions=interactions, covariates=covariates)
 
     def as_covariates(self) -> str:
         """The remedy for someone who did not mean the `further` terms to be endogenous."""
@@ -78,6 +93,7 @@ def parse(
         effects.append(re.sub(r"(?<![\w.`])i\.", "", foreign.with_dotted_names(own, columns)))
     absorbed = tuple(dict.fromkeys(term for each in effects for term in absorbing.parse(each)))
     reserved = {*reserved, *(n for term in (*absorbed, *excluded) for f in term for n in f.names)}
+    parts = [part for side in syntax.split(text, "~")[1:] for part in syntax.split(side, "|")]
     if (marked := syntax.expand_dot(text, [foreign.DOT])) != text:
         first = _assign(formula, marked, several)
         leading = [first.outcome, first.treatment, *(f for t in first.instruments[:1] for f in t)]
@@ -90,9 +106,23 @@ def parse(
         text = syntax.expand_dot(text, [c for c in columns if c not in taken.union(reserved)])
     roles = _assign(formula, text, several)
     covariates = tuple(term for term in roles.covariates if term not in absorbed)
-    roles = replace(roles, covariates=covariates, absorbed=absorbed)
+    in_vain = tuple(dict.fromkeys(term for part in parts for term in subtracted(part, columns)))
+    crossed = tuple(term for each in effects for term in absorbing.joined_by_colon(each))
+    roles = replace(
+        roles, covariates=covariates, absorbed=absorbed, subtracted=in_vain, crossed=crossed
+    )
     _refuse_double_roles(roles, columns)
     return roles
+
+
+def subtracted(terms: str, columns: Collection[str]) -> list[Term]:
+    """Those whose subtraction removes nothing. Beside a `.`, it makes sure that a column is out."""
+    marked = syntax.expand_dot(terms, [foreign.DOT])
+    return [
+        term
+        for term in syntax.subtracted_in_vain(marked)
+        if marked == terms or not all(factor.names <= set(columns) for factor in term)
+    ]
 
 
 def _assign(formula: str, text: str, several: bool) -> Roles:
@@ -105,22 +135,13 @@ def _assign(formula: str, text: str, several: bool) -> Roles:
     parts = syntax.split(sides[1], "|")
     if len(parts) > 2:
         raise _three_parts(sides[0], parts)
-    outcome = _terms(formula, sides[0], 'before the "~"')
-    if len(outcome) > 1 or len(outcome[0]) > 1:
-        raise IvqteError(
-            f"A fit has one outcome, and {sides[0].strip()!r} is not one variable. Put arithmetic "
-            'inside I(...). For several outcomes, ivqte() and ivate() take "y1 + y2 ~ ...".'
-        )
+    outcome = _outcome(formula, sides[0])
     left = _terms(formula, parts[0], 'after the "~"')
     right = _terms(formula, parts[1], 'after the "|"') if len(parts) == 2 else None
     only_left = [term for term in left if right is None or not _among(term, right)]
-    first = min(only_left, key=len) if (several or right is not None) and only_left else left[0]
-    if len(first) > 1:
-        raise IvqteError(
-            f"The treatment, {spell([first])[0]}, is an interaction. Put the treatment first by "
-            "itself, or write the product as I(a * b)."
-        )
-    treatment = first[0]
+    treatment = _treatment(only_left or left)
+    first, left = (treatment,), tuple(_around(term, treatment) for term in left)
+    right = right and tuple(_around(term, treatment) for term in right)
     others = [term for term in left if term != first]
     interactions = [term for term in others if _contains(term, treatment)]
     covariates = [term for term in others if term not in interactions]
@@ -132,14 +153,38 @@ def _assign(formula: str, text: str, several: bool) -> Roles:
             interactions = [t for t in others if t in interactions or not _among(t, right)]
             covariates = [term for term in covariates if term not in interactions]
             own = tuple(instruments), tuple(covariates), tuple(interactions)
-            _refuse_stray_terms(Roles(formula, outcome[0][0], treatment, *own), right, several)
+            _refuse_stray_terms(Roles(formula, outcome, treatment, *own), right, several)
         else:
             instruments = [] if right[0] == first else [right[0]]
             extra = [term for term in right[1:] if _contains(term, treatment) and term != first]
             interactions += [term for term in extra if not _among(term, interactions)]
             covariates = [term for term in right[1:] if term not in extra]
     own = tuple(instruments), tuple(covariates), tuple(interactions)
-    return Roles(formula, outcome[0][0], treatment, *own)
+    return Roles(formula, outcome, treatment, *own)
+
+
+def _outcome(formula: str, left: str) -> Factor:
+    if not left.strip():
+        raise IvqteError(f'The formula {formula!r} is empty before the "~". Name a variable.')
+    first, *others = outcomes.parse(left)
+    if others:
+        raise IvqteError(
+            f"This call takes one outcome, and {left.strip()!r} is several. For their sum, write "
+            f"I({left.strip()})."
+        )
+    return first
+
+
+def _treatment(terms: Sequence[Term]) -> Factor:
+    """The first term; or if that is a product of which a factor stands alone too, that factor."""
+    return syntax.product(min((term for term in terms if set(term) <= set(terms[0])), key=len))
+
+
+def _around(term: Term, treatment: Factor) -> Term:
+    """The term, in which the factors of a treatment that is a product count as one."""
+    if not (treatment.parts[1:] and set(treatment.parts) <= set(term)):
+        return term
+    return (treatment, *(factor for factor in term if factor not in treatment.parts))
 
 
 def _terms(formula: str, part: str, where: str) -> tuple[Term, ...]:
@@ -149,7 +194,13 @@ def _terms(formula: str, part: str, where: str) -> tuple[Term, ...]:
         raise IvqteError(f"The formula {formula!r} is empty {where}. Name a variable{remedy}.")
     if side.drops_constant:
         raise syntax.needs_constant(part)
-    return side.terms
+    return apart_from_constant(side.terms)
+
+
+def apart_from_constant(terms: Sequence[Term]) -> tuple[Term, ...]:
+    """A column that has the constant's name is shown as I(Intercept)."""
+    renamed = Factor(f"I({CONSTANT})", False)
+    return tuple(tuple(renamed if f.text == CONSTANT else f for f in term) for term in terms)
 
 
 def _among(term: Term, terms: Sequence[Term]) -> bool:
@@ -158,7 +209,7 @@ def _among(term: Term, terms: Sequence[Term]) -> bool:
 
 def _contains(term: Term, treatment: Factor) -> bool:
     return treatment in term or (
-        treatment.is_name and any(treatment.text in factor.names for factor in term)
+        treatment.is_name and any(treatment.text in factor.unlagged_names for factor in term)
     )
 
 
@@ -191,7 +242,7 @@ def _three_parts(outcome: str, parts: list[str]) -> IvqteError:
 
 def _refuse_double_roles(roles: Roles, columns: Collection[str]) -> None:
     def data_names(*factors: Factor) -> set[str]:
-        return {n for f in factors for n in f.names if f.is_name or n in columns}
+        return {n for f in factors for n in f.unlagged_names if f.is_name or n in columns}
 
     instruments = [factor for term in roles.instruments for factor in term]
     covariates = [factor for term in roles.controls for factor in term]

@@ -1,10 +1,9 @@
 """From formula text to ordered terms, with the traps of formula algebra refused."""
 
-import ast
 import keyword
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, TypeAlias
@@ -15,16 +14,17 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
 
 from ivqte.errors import IvqteError
+from ivqte.formula import logicals
+from ivqte.formula.expressions import QUOTED, python_code
 
 MOST_NESTING = 50
 MOST_TERMS = 10_000
 _SHIELD = "\N{WORD JOINER}"
-QUOTED = r"`[^`]*`|\"[^\"]*\"|'[^']*'"
 
 
 @dataclass(frozen=True)
 class Factor:
-    """A column name, or a Python expression in columns."""
+    """A column name, a Python expression in columns, or as a treatment the product of such."""
 
     text: str
     is_name: bool
@@ -36,52 +36,57 @@ class Factor:
     @property
     def names(self) -> frozenset[str]:
         """The variables it reads; the functions it calls are not among them."""
-        return frozenset([self.text]) if self.is_name else python_code(self.text).variables
+        if self.is_name:
+            return frozenset([self.text])
+        if self.parts[1:]:
+            return frozenset(name for part in self.parts for name in part.names)
+        return python_code(self.text).variables
+
+    @property
+    def unlagged_names(self) -> frozenset[str]:
+        """Those that it reads in a row's own period. A lag is a variable with a role of its own."""
+        return self.names if self.is_name or self.parts[1:] else python_code(self.text).unlagged
+
+    @property
+    def parts(self) -> "Term":
+        """The factors of a product, or else itself."""
+        if self.is_name or ":" not in self.text:
+            return (self,)
+        try:
+            python_code(self.text)
+        except IvqteError:
+            return parse_side(self.text).terms[0]
+        return (self,)
 
 
 Term: TypeAlias = tuple[Factor, ...]
-
-
-@dataclass(frozen=True)
-class Code:
-    """A Python expression whose backticked names have been replaced by plain aliases."""
-
-    source: str
-    aliases: tuple[tuple[str, str], ...]
-    variables: frozenset[str]
-    functions: frozenset[str]
 
 
 def quote(name: str) -> str:
     return name if name.isidentifier() else f"`{name}`"
 
 
+def product(term: Term) -> Factor:
+    """The term as one factor, such as group:post."""
+    return Factor(":".join(map(_written, term)), False) if term[1:] else term[0]
+
+
+def expanded(factors: Iterable[Factor]) -> Term:
+    """With each product replaced by its factors."""
+    return tuple(dict.fromkeys(part for factor in factors for part in factor.parts))
+
+
+def _written(factor: Factor) -> str:
+    return str(factor) if lone_factor(str(factor)) == factor else f"{{{factor}}}"
+
+
+def written(term: Term) -> str:
+    """The text that parses to this term."""
+    return ":".join(map(_written, expanded(term)))
+
+
 def spell(terms: Sequence[Term]) -> list[str]:
     return [":".join(map(str, term)) for term in terms]
-
-
-@lru_cache(maxsize=512)
-def python_code(text: str) -> Code:
-    aliases: dict[str, str] = {}
-
-    def alias(match: re.Match[str]) -> str:
-        if not match[0].startswith("`"):
-            return match[0]
-        return aliases.setdefault(match[0][1:-1], f"_column_{len(aliases)}")
-
-    source = re.sub(QUOTED, alias, text).strip()
-    try:
-        nodes = list(ast.walk(ast.parse(source, mode="eval")))
-    except (SyntaxError, RecursionError) as error:
-        raise IvqteError(f"{text!r} is not a valid expression ({error}). Correct it.") from None
-    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-    names = [node for node in nodes if isinstance(node, ast.Name)]
-    bound = {node.id for node in names if not isinstance(node.ctx, ast.Load)}
-    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
-    original = {short: name for name, short in aliases.items()}
-    read = {original.get(node.id, node.id) for node in names if id(node) not in called}
-    functions = {node.id for node in names if id(node) in called}
-    return Code(source, tuple(aliases.items()), frozenset(read - bound), frozenset(functions))
 
 
 def normalise(text: object) -> str:
@@ -134,17 +139,64 @@ def split(text: str, separator: str) -> list[str]:
     return [text[a + 1 : b] for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
 
 
+def _signs(text: str) -> Iterator[tuple[int, int]]:
+    """The place of each + and - between terms and of each closing bracket, with its depth."""
+    depth = 0
+    for token in _tokens(text):
+        places = range(token.source_start, token.source_end + 1)
+        if token.kind.value == "operator":
+            yield from ((place, depth) for place in places if text[place] in "+-")
+        elif token.kind.value == "context" and token.token in "([":
+            depth += 1
+        elif token.kind.value == "context":
+            yield token.source_start, depth
+            depth -= 1
+
+
+def summands(text: str) -> list[str]:
+    """Cut at each + that no bracket encloses."""
+    cuts = [place for place, depth in _signs(text) if depth == 0 and text[place] == "+"]
+    return [text[a + 1 : b] for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
+
+
+def lone_factor(text: str) -> Factor | None:
+    """The name or the call that the text consists of, if it has no operator."""
+    kinds = [token.kind.value for token in _tokens(text) if token.kind.value != "context"]
+    return parse_side(text).terms[0][0] if kinds in (["name"], ["python"]) else None
+
+
 def expand_dot(text: str, columns: Sequence[str]) -> str:
     """Replace each `.` term by the sum of `columns`."""
+    filled = fill_dot(text, [f"`{name}`" for name in columns])
+    if filled != text and any("`" in name for name in columns):
+        raise IvqteError("A column's name holds a backtick, which . cannot take. Rename it.")
+    return filled
+
+
+def has_dot(text: str) -> bool:
+    return fill_dot(text, []) != text
+
+
+def fill_dot(text: str, terms: Sequence[str]) -> str:
     for token in reversed(_tokens(text) if "." in text else []):
         if token.token == "." and token.kind.value != "name":
-            if any("`" in name for name in columns):
-                raise IvqteError(
-                    "A column's name holds a backtick, which . cannot take. Rename it."
-                )
-            names = " + ".join(f"`{name}`" for name in columns) or "1"
-            text = f"{text[: token.source_start]}({names}){text[token.source_start + 1 :]}"
+            total = " + ".join(terms) or "1"
+            text = f"{text[: token.source_start]}({total}){text[token.source_start + 1 :]}"
     return text
+
+
+def subtracted_in_vain(text: str) -> tuple[Term, ...]:
+    """The terms after a minus sign that removes nothing, as in x - w."""
+    signs, found = list(_signs(text)) if "-" in text else [], list[Term]()
+    for start, depth in (sign for sign in signs if text[sign[0]] == "-"):
+        end = next((p for p, own in signs if p > start and own == depth), len(text))
+        before, operand, after = text[:start], text[start + 1 : end], text[end:]
+        if not (operand.strip() and (terms := parse_side(operand).terms)):
+            continue
+        is_first = before.rstrip()[-1:] in ("", "(", "+")
+        if is_first or parse_side(before + after).terms == parse_side(text).terms:
+            found += terms
+    return tuple(found)
 
 
 @dataclass(frozen=True)
@@ -162,14 +214,13 @@ def parse_side(text: str) -> Side:
     _refuse_bare_powers(tokens)
     _refuse_explosion(tokens)
     try:
-        parsed = Formula(
-            re.sub(QUOTED, _shield, text), _parser=DefaultFormulaParser(), _ordering="none"
-        )
-        written = [term.factors for term in parsed]
+        shielded = re.sub(QUOTED, _shield, _with_r_precedence(text, tokens))
+        parsed = Formula(shielded, _parser=DefaultFormulaParser(), _ordering="none")
+        products = [term.factors for term in parsed]
     except (FormulaicError, SyntaxError, RecursionError, AttributeError, TypeError) as error:
         raise _unreadable(text, error) from None
     terms = []
-    for factors in written:
+    for factors in products:
         literals = [f.expr for f in factors if f.eval_method.value == "literal"]
         if set(literals) - {"1"}:
             raise _unreadable(text, ValueError(f"{literals[0]} is a number, not a variable"))
@@ -179,7 +230,7 @@ def parse_side(text: str) -> Side:
             if f.expr not in literals
         ):
             terms.append(term)
-    has_constant = len(terms) < len(written)
+    has_constant = len(terms) < len(products)
     writes_one = any(token.token == "1" and token.kind.value == "value" for token in tokens)
     return Side(tuple(terms), has_constant and writes_one, not has_constant)
 
@@ -190,10 +241,20 @@ def needs_constant(part: str) -> IvqteError:
     )
 
 
+def _with_r_precedence(text: str, tokens: list[Any]) -> str:
+    for token in reversed(tokens):
+        if token.kind.value == "python":
+            before, rest = text[: token.source_start], text[token.source_start :]
+            text = before + rest.replace(token.token, logicals.with_r_precedence(token.token), 1)
+    return text
+
+
 def _shield(match: re.Match[str]) -> str:
-    """Formulaic cannot parse `class` or `lambda` inside an expression, unless disguised."""
+    """Unless they are disguised, formulaic cannot parse `class` or `lambda` inside an expression,
+    and takes a column named 1 for the constant, and one named log(x) for that call."""
     name = match[0][1:-1]
-    return f"`{name}{_SHIELD}`" if match[0][0] == "`" and keyword.iskeyword(name) else match[0]
+    is_reserved = keyword.iskeyword(name) or not name.isidentifier()
+    return f"`{name}{_SHIELD}`" if match[0][0] == "`" and is_reserved else match[0]
 
 
 def _refuse_bare_powers(tokens: list[Any]) -> None:

@@ -4,7 +4,8 @@ import ast
 import copy
 import math
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,9 +20,10 @@ from ivqte.base.limits import require_memory
 from ivqte.base.quiet import silenced
 from ivqte.errors import IvqteError
 from ivqte.formula import factors
+from ivqte.formula.expressions import python_code
 from ivqte.formula.factors import Columns, State
 from ivqte.formula.held import Held
-from ivqte.formula.syntax import Factor, Term, python_code
+from ivqte.formula.syntax import Factor, Term, expanded
 from ivqte.numerics.arrays import Floats, Ints
 
 _WORKING_COPIES = 4  # the matrix, its basis, and an estimator's temporaries
@@ -38,12 +40,21 @@ class Matrix:
     term_of: tuple[int, ...]  # columns of one term, such as a factor's dummies, share a number
     effects: Held | None = None
 
+    @staticmethod
+    def joined(parts: Sequence["Matrix"]) -> "Matrix":
+        """Their columns side by side, each as a term of its own."""
+        names = tuple(name for part in parts for name in part.names)
+        return Matrix(np.hstack([part.values for part in parts]), names, tuple(range(len(names))))
+
+    def named(self, names: Sequence[str]) -> "Matrix":
+        return self.columns([self.names.index(name) for name in names])
+
     def rows(self, which: Ints) -> "Matrix":
         held = self.effects and self.effects.take(which)
         return replace(self, values=self.values.T.take(which, axis=1).T, effects=held)
 
     def columns(self, which: Sequence[int]) -> "Matrix":
-        if len(which) == len(self.names):
+        if list(which) == list(range(len(self.names))):
             return self
         names, term_of = tuple(self.names[j] for j in which), tuple(self.term_of[j] for j in which)
         return Matrix(self.values[:, list(which)], names, term_of, self.effects)
@@ -78,6 +89,14 @@ def _require_room(rows: int, columns: int, widest: str) -> None:
     )
 
 
+def refuse_namesakes(names: Iterable[str]) -> None:
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise IvqteError(
+            f"Two terms would both be called {twice[0]!r}: a column has the name of an expression, "
+            "a product or a dummy. Rename the column."
+        )
+
+
 def factor_of(column: str) -> str:
     """The factor's name in that of one of its columns, such as C(g)[T.b]."""
     return column.split("[")[0]
@@ -97,6 +116,7 @@ def matrix(
     for factor in dict.fromkeys(f for term in terms for f in term if f not in values):
         value = factors.evaluate(factor, columns, state)
         values[factor], widths[factor] = factors.checked(factor, value, state, fitting)
+    refuse_namesakes(factor.text for factor in values)
     sizes = [math.prod(widths[factor] for factor in term) for term in terms]
     if terms:
         widest = ":".join(map(str, terms[int(np.argmax(sizes))]))
@@ -118,7 +138,11 @@ def _products(terms: Sequence[Term], values: Mapping[Factor, Floats], count: int
 
 
 def _by_formulaic(terms: Sequence[Term], values: Mapping[Factor, Any], count: int) -> Matrix:
-    written = [FormulaicTerm([FormulaicFactor("1", eval_method="literal")])]
+    texts = {factor.text for factor in values}
+    # Formulaic knows a factor by its text alone, and a column may be named 1.
+    written = [
+        FormulaicTerm([FormulaicFactor("1" if "1" not in texts else "1.0", eval_method="literal")])
+    ]
     for term in terms:
         written.append(FormulaicTerm([FormulaicFactor(f.text, eval_method="lookup") for f in term]))
     try:
@@ -152,9 +176,7 @@ def variable_of(factor: Factor, columns: Columns) -> Factor | None:
         return None
     code = python_code(factor.text)
     bases = (n for n in ast.walk(ast.parse(code.source)) if isinstance(n, ast.Call) and n.args)
-    text = next(ast.unparse(n.args[0]) for n in bases if getattr(n.func, "id", "") == call[1])
-    for name, alias in code.aliases:
-        text = re.sub(rf"\b{alias}\b", f"`{name}`".replace("\\", "\\\\"), text)
+    text = next(code.text_of(n.args[0]) for n in bases if getattr(n.func, "id", "") == call[1])
     if text.strip("`") in columns:
         return (
             Factor(f"I({text})", False)
@@ -171,12 +193,14 @@ def sample_dependent(terms: Sequence[Term], columns: Columns, state: State) -> l
     alone and beside different neighbours.
     """
     found = []
-    for factor in dict.fromkeys(f for term in terms for f in term if not f.is_name):
+    for factor in (f for f in expanded(f for term in terms for f in term) if not f.is_name):
+        # A lag is itself probed as an expression, and not as the column that holds it.
+        known = replace(state, lags=tuple(text for text in state.lags if text != factor.text))
         count = len(next(iter(columns.values())))
         spread = np.unique(np.linspace(0, count - 1, 20 * _PROBE_ROWS).astype(int))
         try:
             few, many = (
-                _probe(factor, columns, state, rows) for rows in (spread[:_PROBE_ROWS], spread)
+                _probe(factor, columns, known, rows) for rows in (spread[:_PROBE_ROWS], spread)
             )
             same = few.round(9).equals(many.iloc[: len(few)].round(9))
         except IvqteError:

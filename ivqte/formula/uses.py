@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ivqte.files.labels import Codes
-from ivqte.formula.syntax import Code
+from ivqte.formula.expressions import Code
 
 _OF_TEXT = {"str", "cat", "astype", "apply"}
 

@@ -10,11 +10,12 @@ from scipy import sparse
 
 from ivqte.base.limits import require_memory
 from ivqte.core.covariance import added, usual_factor
-from ivqte.design.data import CONSTANT, Design
+from ivqte.design.data import Design
 from ivqte.design.units import Units
 from ivqte.first_step.scores.compliers import Reweighted
 from ivqte.first_step.scores.score import IndexScore
 from ivqte.formula.held import Held
+from ivqte.formula.roles import CONSTANT
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.numerics.effects import Within
 

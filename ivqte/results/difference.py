@@ -1,10 +1,11 @@
 """One fit's effect less another's, with the covariance of the rows and clusters that they share."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ivqte.base import arguments
+from ivqte.base import arguments, guesses
 from ivqte.base.findings import Log, logged
 from ivqte.core.covariance import covariance, usual_factor
 from ivqte.design import sharing
@@ -22,7 +23,7 @@ _SAY_WHICH = (
 )
 
 
-def compare(a: Result, b: Result, *, shared: bool | None = None) -> Result:
+def compare(a: Result, b: Result, *, shared: bool | None = None, **unknown: Any) -> Result:
     """The effect in `a` less that in `b`, as a result with its own `tidy`, `band`, `test` and `plot`.
 
     The fits may be of two groups, outcomes, methods or specifications. Their samples may be apart,
@@ -40,6 +41,7 @@ def compare(a: Result, b: Result, *, shared: bool | None = None) -> Result:
     >>> compare(fits[1], fits[0]).tidy().term.tolist()
     ['p401k']
     """
+    guesses.refuse_keywords(compare, unknown)
     for each in (a, b):
         if not isinstance(each, Result) or each.method in (COMPARISON, DECOMPOSITION):
             raise IvqteError(

@@ -15,6 +15,7 @@ from ivqte.inference.inequality import inequality
 from ivqte.inference.process import Test
 from ivqte.results import baselines, frames
 from ivqte.results.record import Record
+from ivqte.results.schema import estimates, format_1
 
 ARMS = ("Y0", "Y1")
 _NULLS = {
@@ -163,6 +164,23 @@ class Distributions:
     def __repr__(self) -> str:
         table = pd.concat([self.quantiles(), self.mean().to_frame().T])
         return f"Potential outcomes: quantiles and mean\n{table}"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore_distributions, (estimates.FORMAT, estimates.write(self._record))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The first two releases pickled their own objects."""
+        if hasattr(record := state["_record"], "design"):
+            record = estimates.read({"_record": format_1.flattened(record)}, version=1)
+        vars(self).update(vars(distributions(record)))
+
+
+def restore_distributions(version: int, stored: dict[str, Any]) -> Distributions:
+    """Open stored distributions."""
+    return distributions(estimates.read(stored, version))
+
+
+restore_distributions.__module__ = "ivqte.results.storage"  # the name by which pickles call it
 
 
 def distributions(record: Record) -> Distributions:

@@ -16,7 +16,7 @@ from ivqte.errors import IvqteError, listing
 from ivqte.files.intake import as_frame
 from ivqte.files.labels import variable_labels
 from ivqte.first_step.scores import compliers
-from ivqte.formula import factors
+from ivqte.formula import lags
 from ivqte.numerics.arrays import Floats
 from ivqte.report.layout import Column, Layout
 from ivqte.report.table import Description
@@ -89,7 +89,7 @@ def _columns(
                 "Pass the table that was fitted."
             )
     asked = variables.named(named, frame)
-    columns, state = factors.resolve(asked, frame, {})
+    columns, state = lags.resolve(asked, frame, {})
     found = {
         n: v[places]
         for each in asked

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ivqte.base import guesses
 from ivqte.base.findings import Log
-from ivqte.design.data import CONSTANT
 from ivqte.diagnostics.overview import diagnose, with_score
 from ivqte.errors import IvqteError, choice
+from ivqte.formula.roles import CONSTANT
 from ivqte.report import figures
 from ivqte.results import uniform
 from ivqte.results.distributions import distributions
@@ -41,6 +42,12 @@ class Look:
 
 
 def plot(record: Record, kind: str, look: Look, log: Log) -> Any:
+    guesses.refuse_foreign("kind", kind)
+    if kind == "score" and record.method != "matching":
+        raise IvqteError(
+            'plot("score") draws the effect at each score, which only matching estimates. For the '
+            'scores themselves, use plot("overlap").'
+        )
     kind, ax, level = choice("kind", kind, KINDS), look.ax, look.level
     if kind != "effect" and (look.band != "uniform" or look.label is not None):
         raise IvqteError(f"plot(kind={kind!r}) would ignore band= and label=. Remove them.")

@@ -10,9 +10,9 @@ import pandas as pd
 from ivqte.base import arguments, guesses
 from ivqte.base.findings import Finding, logged
 from ivqte.core.response import Response
-from ivqte.design.data import CONSTANT
 from ivqte.diagnostics.overview import Diagnostics, diagnose
 from ivqte.errors import IvqteError, choice, suggest
+from ivqte.formula.roles import CONSTANT
 from ivqte.inference import margins
 from ivqte.inference.process import Test
 from ivqte.report.table import Description, Table
@@ -319,7 +319,10 @@ class Result:
     @property
     def distributions(self) -> Distributions:
         """The distributions of Y0 and Y1 behind an unconditional fit."""
-        return distributions(self._record)
+        try:
+            return distributions(self._record)
+        except IvqteError as error:
+            raise guesses.NoMemberError(*error.args) from None
 
     def predict(self, new: Any = None) -> pd.Series | pd.DataFrame:
         """The response function at the rows of `new`, or at the rows used in the fit.
@@ -377,7 +380,7 @@ class Result:
         0.704
         """
         if self._record.first_stage is None:
-            raise IvqteError(
+            raise guesses.NoMemberError(
                 "This fit has no equation for the treatment. diagnostics() gives the strength of "
                 "its first stage."
             )
@@ -437,6 +440,8 @@ class Result:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
+        if isinstance(member := getattr(Result, name, None), property) and member.fget:
+            return member.fget(self)  # Python asks here after a property has refused
         ours = guesses.MEMBERS.get(name.lower())
         hint = (
             f"Here, use {ours}."

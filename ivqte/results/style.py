@@ -9,8 +9,8 @@ import numpy as np
 
 from ivqte.base import arguments, guesses
 from ivqte.base.findings import Finding
-from ivqte.design.data import CONSTANT
 from ivqte.errors import IvqteError, choice, suggest
+from ivqte.formula.roles import CONSTANT
 from ivqte.report import wording
 from ivqte.report.layout import Layout
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ivqte.base.findings import Finding, Log
-from ivqte.design.data import CONSTANT
 from ivqte.errors import IvqteError, listing
+from ivqte.formula.roles import CONSTANT
 from ivqte.report.layout import MOST_COLUMNS, Column, Layout, Row
 from ivqte.report.table import Table
 from ivqte.results import arrangement, baselines, notes

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ivqte.base import guesses
 from ivqte.base.findings import Log
 from ivqte.core.covariance import covariance
 from ivqte.core.potential import PotentialOutcomes
@@ -90,6 +91,7 @@ def _usable(record: Record, cov: Floats, log: Log, required: bool = True) -> Boo
 
 
 def test(record: Record, null: str, term: str | None, log: Log) -> Test:
+    guesses.refuse_foreign("null", null)
     null = choice("null", null, (*NULLS, *_OF_INSTRUMENTS))
     if null in _OF_INSTRUMENTS:
         return _of_instruments(record, null, term, log)

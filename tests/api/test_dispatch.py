@@ -41,7 +41,7 @@ def test_it_gets_clusters_the_bootstrap_a_table_and_storage():
         (lambda data: ivate("y ~ d", data, scale="log"), "or use method='toy'"),
         (lambda data: ivate(IV, data, "toy"), "takes no instrument"),
         (lambda data: ivate("y ~ d + x1", data, "toy"), "takes no covariates"),
-        (lambda data: ivqte("y ~ d", data, np.array([0.25, 0.5])), "method=.* is not known"),
+        (lambda data: ivqte("y ~ d", data, np.array([0.25, 0.5])), "looks like quantiles"),
         (lambda data: ivqte("y ~ d", data, "toy"), r"Call ivate\("),
     ],
 )

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
-from ivqte.design.data import CONSTANT, Design
+from ivqte.design.data import Design
 from ivqte.errors import IvqteError
 from ivqte.first_step.models import Known, Logit, Probit, Series
 from ivqte.first_step.terms import series
+from ivqte.formula.roles import CONSTANT
 from ivqte.formula.terms import Matrix
 from ivqte.numerics import bordered, links, newton
 from ivqte.numerics.arrays import Bools, Floats, blocks, rowwise

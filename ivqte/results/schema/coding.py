@@ -69,6 +69,7 @@ def write(encoder: Encoder, predicts: bool) -> Stored:
         "levels": {text: list(map(write_label, own)) for text, own in state.levels.items()},
         "codes": {name: list(own.items()) for name, own in state.codes.items()},
         "in_words": state.in_words,
+        "lags": state.lags,
         "constants": constants.listed(state),
         **_pack(state.names),
     }
@@ -78,9 +79,8 @@ def read(stored: Stored, roles: Roles) -> Encoder:
     names = _Packed(stored["objects"], stored["python"])
     levels = {text: list(map(read_label, own)) for text, own in stored["levels"].items()}
     codes = {name: dict(own) for name, own in stored["codes"].items()}
-    state = State(
-        names, constants.nested(stored["constants"], names), levels, codes, stored["in_words"]
-    )
+    learnt = constants.nested(stored["constants"], names)
+    state = State(names, learnt, levels, codes, **get(stored, "in_words lags"))
     labels: Stored = {key: {read_label(k): v for k, v in stored[key]} for key in _LABELS}
     own = get(stored, _FLAGS) | labels
     return Encoder(roles, state, frozenset(stored["columns"]), **own, lead=stored.get("lead"))

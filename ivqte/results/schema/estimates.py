@@ -6,11 +6,12 @@ from ivqte.base.findings import Finding
 from ivqte.errors import IvqteError
 from ivqte.inference.ties import Ladder
 from ivqte.results.record import Inference, Record, Sample
-from ivqte.results.schema import coding, format_1, rows
+from ivqte.results.schema import coding, format_1, format_2, rows
 from ivqte.results.schema.keys import Stored, get, maybe, put
 
-FORMAT = 2
-MIGRATIONS = {1: format_1.migrate}  # each turns the data of one format into that of the next
+FORMAT = 3
+# Each turns the data of one format into that of the next.
+MIGRATIONS = {1: format_1.migrate, 2: format_2.migrate}
 
 _ESTIMATES = "method title subject population terms quantiles values degrees band_degrees link"
 _INFERENCE = "vcov draws level seed"

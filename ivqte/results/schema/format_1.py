@@ -32,6 +32,20 @@ def migrate(result: Stored) -> Stored:
     return _record(result["_record"])
 
 
+def flattened(value: Any) -> Any:
+    """The first release's own objects, as it would have stored them in a result."""
+    if type(value) in (tuple, list):
+        return type(value)(map(flattened, value))
+    if type(value) is dict:
+        return {key: flattened(item) for key, item in value.items()}
+    if not type(value).__module__.startswith("ivqte."):
+        return value
+    fields = dict(vars(value))
+    if type(value).__name__ == "State":  # distributions never call the user's own functions
+        fields["names"] = {"packed": {}, "python": ""}
+    return {"@class": type(value).__name__, **flattened(fields)}
+
+
 def _record(old: Stored) -> Stored:
     design, score, response = old["design"], old["score"], old["response"]
     findings = [_finding(text, False) for text in old["notes"]]

@@ -59,6 +59,7 @@ def write(rows: Rows) -> Stored:
     return {
         **put(design, "outcome treatment rounding nested"),
         **_write_columns(design),
+        "aliased": maybe(put, design.aliased, _MATRIX),
         "instruments": maybe(put, design.instruments, _MATRIX),
         "interactions": put(design.interactions.observed, _MATRIX)
         | put(design.interactions, "untreated treated"),
@@ -89,6 +90,7 @@ def read(stored: Stored, sample: Sample, encoder: Encoder, link: str | None) -> 
         **_read_columns(stored),
         instruments=maybe(_matrix, stored["instruments"]),
         interactions=Interactions(_matrix(own), own["untreated"], own["treated"]),
+        aliased=maybe(_matrix, stored["aliased"]),
         weighted=sample.weighted,
         origin=maybe(_read_origin, stored.get("origin")),
         nested=stored.get("nested", 0),

@@ -1,0 +1,50 @@
+"""Names that a release's pickles hold, and that the package no longer has.
+
+Pickle finds a class by its module and its name. Each public one that moved is put back under its
+old name. Each private one gets a stand-in that only keeps its attributes, and the object that holds
+it turns those into today's through the migrations in `results/schema`.
+"""
+
+import importlib
+import sys
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+_PUBLIC = {
+    "api": "ivate ivqte",
+    "description": "Description describe",
+    "design.files.reading": "read_data",
+    "specification": "instrument_validity_test unconfoundedness_test",
+}
+_PRIVATE = {
+    "design.encoder": "Encoder",
+    "design.factors": "State",
+    "design.roles": "Roles",
+    "design.syntax": "Factor",
+    "design.terms": "Matrix",
+    "first_step.compliers": "Reweighted",
+    "first_step.imputation": "Augmented Fixed Imputed Observed Smoothed TakeUp",
+    "first_step.kernel_score": "KernelScore",
+    "first_step.learner": "LearntScore",
+    "first_step.score": "Equation IndexScore Score",
+    "inference.potential": "PotentialOutcomes",
+    "results.storage": "_StoredNames",
+}
+
+
+def install(public: Mapping[str, Any]) -> None:
+    """`public` has today's functions and classes, by name."""
+    for module, names in _PUBLIC.items():
+        for name in names.split():
+            setattr(_module(module), name, public[name])
+    for module, names in _PRIVATE.items():
+        for name in names.split():
+            setattr(_module(module), name, type(name, (), {"__module__": f"ivqte.{module}"}))
+
+
+def _module(name: str) -> ModuleType:
+    try:
+        return importlib.import_module(f"ivqte.{name}")
+    except ModuleNotFoundError:
+        return sys.modules.setdefault(f"ivqte.{name}", ModuleType(f"ivqte.{name}"))
