@@ -9,7 +9,7 @@ import numpy as np
 from ivqte.api.listing import with_dummies
 from ivqte.api.refitting import Refit
 from ivqte.base.findings import Log
-from ivqte.core.covariance import MATERIAL, standard_errors
+from ivqte.core.covariance import MATERIAL, not_positive, standard_errors
 from ivqte.core.response import Response
 from ivqte.design.data import Design
 from ivqte.design.strata import Strata, small_strata
@@ -36,6 +36,8 @@ def recorded(
     units, correction, arms = _corrected(whole, found.terms, influence, vcov, log)
     cov = influence.covariance(units, found.fitted_terms)
     missing = np.isnan(np.diag(cov)[:: len(shown)])
+    if len(units.ways) == 2 and vcov in ("auto", "analytic"):
+        _note_stand_ins(found, influence.shown, units, log)
     if floored := len(units.ways) == 2 and vcov == "auto":
         cov = _at_least_one_way(cov, influence.shown, units, log)
     unknown = np.tile(correction.unknown, len(found.values))
@@ -63,7 +65,7 @@ def recorded(
         cov=cov,
         degrees=degrees,
         band_degrees=bands,
-        ties=ties.ladder(reaches, degrees[:, 0], inference.level),
+        ties=ties.ladder(reaches, shown, degrees[:, 0], inference.level),
         link=response.link if response else None,
         inference=inference,
         findings=(),
@@ -157,6 +159,16 @@ def _with_own_notes(first: Estimates, name: str, inference: Inference) -> Record
 def _note_strata(strata: Strata, vcov: str, log: Log) -> None:
     done = "clustered on them" if vcov == "auto" else "from draws that keep them whole"
     log.note("errors", f"The strata of {strata.name} are small, so the errors are {done}.")
+
+
+def _note_stand_ins(found: Estimates, influence: Floats, units: Units, log: Log) -> None:
+    replaced = not_positive(influence, units, found.fitted_terms).reshape(found.values.shape)
+    if len(terms := np.array(found.terms)[replaced.any(axis=0)]):
+        log.note(
+            "errors",
+            f"A two-way variance of {listing(terms, 3)} was not positive, so the larger one-way "
+            "standard error stands in.",
+        )
 
 
 def _at_least_one_way(cov: Floats, influence: Floats, units: Units, log: Log) -> Floats:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ivqte.design.units import Units
-from ivqte.numerics.arrays import Floats, Ints, group_sums
+from ivqte.numerics.arrays import Bools, Floats, Ints, group_sums
 
 MATERIAL = 1.08  # an interval that is this much too short covers 93% for 95%
 
@@ -45,6 +45,13 @@ def covariance(influence: Floats, units: Units, fitted_terms: int = 0) -> Floats
 def standard_errors(influence: Floats, units: Units) -> Floats:
     parts = [np.einsum("nj,nj->j", sums, sums) * f for sums, f in _parts(influence, units, 0)]
     return np.asarray(np.sqrt(_variances(parts)) * (_raised(parts) if units.floored else 1))
+
+
+def not_positive(influence: Floats, units: Units, fitted_terms: int = 0) -> Bools:
+    """The estimates whose two-way variance is not positive, so that a one-way one stands in."""
+    found = _parts(influence, units, fitted_terms)
+    parts = [np.einsum("nj,nj->j", sums, sums) * factor for sums, factor in found]
+    return np.asarray((np.sum(parts, axis=0) <= 0) & (np.max(parts, axis=0) > 0))
 
 
 def _raised(parts: Sequence[Floats]) -> Floats:

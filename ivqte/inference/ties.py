@@ -57,16 +57,19 @@ class Ladder:
         return replace(self, levels=self.levels[kept], ends=self.ends[kept])
 
 
-def ladder(reaches: Mapping[int, Reach], degrees: Floats, level: float) -> Ladder | None:
-    """From the `reaches` of some quantiles. A p-value is the level at which zero comes inside."""
+def ladder(
+    reaches: Mapping[int, Reach], shown: Ints, degrees: Floats, level: float
+) -> Ladder | None:
+    """From the `reaches` of some quantiles, which are for every fitted term, the intervals of the
+    terms that are `shown`. A p-value is the level at which zero comes inside."""
     levels = np.union1d(_LEVELS, [level])
     rungs = ndtri((1 + levels) / 2)
     deviates = np.union1d(rungs, np.arange(0.02, 8.2, 0.02))
-    found = {j: reach(as_student(deviates, degrees[j])) for j, reach in reaches.items()}
+    found = {j: reach(as_student(deviates, degrees[j]))[:, shown] for j, reach in reaches.items()}
     if not found:
         return None
     ends = np.concatenate(list(found.values()), axis=1)
-    terms = ends.shape[1] // len(found)
+    terms = len(shown)
     outside = (ends[..., 0] > 0) | (ends[..., 1] < 0)
     farthest = np.max(outside * (deviates[:, None] + 1e-9), axis=0)
     return Ladder(
