@@ -106,7 +106,10 @@ class Regression:
         """The loss's `slopes`, averaged over the range of each row that has one."""
         if (own := self.spread) is None:
             return slopes
-        under = rounding.share_below(own.offset - residual, own.below, own.above)
+        # A row at an end of the range keeps half its mass there, so rounding must not decide on
+        # which side of the plane that lies.
+        gap = own.offset - residual
+        under = rounding.share_below(gap * (np.abs(gap) > self.zero), own.below, own.above)
         return np.where(own.below + own.above == 0, slopes, tau - under)
 
     def loss(self, residual: Floats, tau: float) -> float:

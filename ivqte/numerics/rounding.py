@@ -52,10 +52,16 @@ def _is_piled(support: Floats, counts: Ints, heap: int) -> bool:
         return False
     if size > _LARGE * counts.sum():
         is_mode = size - counts[first] > np.sqrt(size + counts[first])
-        if is_mode or (support[heap] == 0 and abs(support[first]) != 1):
+        if is_mode or (support[heap] == 0 and not _is_count(support, support[first])):
             return True
     trend = counts[first] * max(1.0, counts[first] / counts[second])
     return bool(size - 2 * np.sqrt(size) > _PILED * trend)
+
+
+def _is_count(support: Floats, step: float) -> bool:
+    """Whether every value is a whole number of steps, to single precision and in any units."""
+    steps = support / step
+    return bool(np.allclose(steps, np.round(steps), rtol=1e-6, atol=0.0))
 
 
 def share_below(gap: Floats, below: Floats, above: Floats) -> Floats:

@@ -6,6 +6,8 @@ import pytest
 from scipy import optimize
 
 from benchmarks import rounded
+from benchmarks.invariance import data as invariance
+from benchmarks.invariance.calls import QUANTILES
 from benchmarks.studies import ties as study
 from ivqte import IvqteError, ivqte, table
 from ivqte.inference import tied_plane, ties
@@ -221,3 +223,36 @@ def test_a_uniform_band_holds_the_intervals_on_ties():
     assert (band.lower <= pointwise.lower[band.index]).all()
     assert (band.upper >= pointwise.upper[band.index]).all()
     assert fit.without_data().band().dropna().equals(band)
+
+
+@pytest.mark.parametrize(("formula", "method"), [("y ~ d + x1", "qr"), ("y ~ d | z + x1", "kappa")])
+def test_intervals_on_ties_stay_with_their_terms_when_a_factor_is_absorbed(formula, method):
+    data = draw(outcome="zeros").assign(firm=lambda rows: rows.school % 4)
+    absorbed = ivqte(formula, data, method, [0.11, 0.23], absorb="firm")
+    listed = ivqte(f"{formula} + C(firm)", data, method, [0.11, 0.23]).tidy()
+    assert "tied outcomes" in note(absorbed)
+    pd.testing.assert_frame_equal(absorbed.tidy(), listed[listed.term.isin(["d", "x1"])])
+
+
+@pytest.mark.parametrize("units", [10, 0.1, 1234.5])
+def test_the_zero_of_a_count_is_spread_in_any_units(units):
+    count = np.random.default_rng(0).poisson(1.5, 1500).astype(float)
+    bounds = rounding.neighbours(count)
+    assert (bounds[count == 0] == [0, 1]).all()
+    np.testing.assert_allclose(rounding.neighbours(units * count), units * bounds)
+
+
+def test_a_zero_below_uneven_steps_stays_a_mass_in_any_units():
+    hours = np.repeat([0.0, 10, 15, 20, 25], [200, 220, 230, 200, 150])
+    for outcome in (hours, hours / 10):
+        assert (rounding.neighbours(outcome)[hours == 0] == 0).all()
+
+
+def test_rounding_does_not_choose_the_side_of_a_mass_that_an_interpolated_plane_touches():
+    frames = (invariance.rescaled(invariance.sample("rounded"), origin=o) for o in (0, 150, 1990))
+    keywords = {"frequency": "copies", "ties": "interpolate"}
+    first, *others = (
+        ivqte("y ~ d * x1 + C(region)", data, "kappa", QUANTILES, **keywords).params["d:x1"]
+        for data in frames
+    )
+    np.testing.assert_allclose(others, [first, first], rtol=1e-6)
