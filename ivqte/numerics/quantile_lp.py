@@ -4,9 +4,11 @@ Both programs are written in the dual, which has one equation for each coefficie
 coefficients are the multipliers of those equations.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import linalg, optimize
 
 from ivqte.base.quiet import silenced
 from ivqte.errors import IvqteError
@@ -14,6 +16,7 @@ from ivqte.numerics.arrays import Bools, Floats
 
 _CROSSING = 1e-9  # planes that overlap by less, relative to the outcome's spread, only touch
 _CUTS_PER_ROUND = 500
+_SLACK = 1e-7  # a dual value this near its bound is on it; the solver works to 1e-10
 
 
 def solve_one(
@@ -44,7 +47,8 @@ def solve_noncrossing(
     """Minimise the summed check losses plus pull'b, with the planes in order at every row.
 
     `free` is the solution without the constraints, k × quantiles. Constraints enter as they are
-    found violated, since few of them bind (Bondell, Reich and Wang 2010 give the program).
+    found violated, since few of them bind (Bondell, Reich and Wang 2010 give the program). If several
+    solutions are equally good, the answer is the one nearest to `free`.
     """
     import cvxpy
 
@@ -56,7 +60,7 @@ def solve_noncrossing(
     weighted = basis[used].T * (weights[used] / scale)
     gain = weights[used] / scale * residual[used] / spread
     imposed = np.zeros((len(basis), len(quantiles) - 1), dtype=bool)
-    answer = free
+    answer, touching = free, {}
     while (crossed := crossings(basis, answer, spread) & ~imposed).any():
         for pair in range(len(quantiles) - 1):
             rows = np.flatnonzero(crossed[:, pair])
@@ -67,12 +71,81 @@ def solve_noncrossing(
         sums = [weighted @ slope for slope in slopes]
         for pair in np.flatnonzero(imposed.any(axis=0)).tolist():
             cuts = np.unique(basis[imposed[:, pair]], axis=0)
-            force = cuts.T @ cvxpy.Variable(len(cuts), nonneg=True)
+            touching[pair] = cuts, cvxpy.Variable(len(cuts), nonneg=True)
+            force = cuts.T @ touching[pair][1]
             sums[pair], sums[pair + 1] = sums[pair] - force, sums[pair + 1] + force
         balances = [total == pull[:, j] / scale for j, total in enumerate(sums)]
         _run(cvxpy.Problem(cvxpy.Maximize(sum(gain @ slope for slope in slopes)), balances))
         answer = middle[:, None] + spread * np.column_stack([b.dual_value for b in balances])
-    return answer
+    if answer is free:
+        return free
+    duals = np.column_stack([slope.value for slope in slopes])
+    sides = 1.0 * (duals > quantiles - _SLACK) - (duals < quantiles - 1 + _SLACK)
+    binding = {pair: cuts[force.value > _SLACK] for pair, (cuts, force) in touching.items()}
+    residuals = (outcome[used, None] - basis[used] @ answer) / spread
+    face = _Face(basis, used, answer / spread, residuals, sides, binding)
+    return answer + spread * face.towards(free / spread)
+
+
+@dataclass(frozen=True)
+class _Face:
+    """All the optimal planes, from one optimal corner and its dual.
+
+    By complementary slackness they are the planes in order that leave each row on the side that
+    its dual value names, and that touch wherever a constraint has a price. After a Newton step
+    the objective is flat around the free planes, so the face is wide, and the corner at which a
+    solver stops depends on how the columns are coded.
+    """
+
+    basis: Floats
+    used: Bools
+    corner: Floats  # k × quantiles
+    residuals: Floats  # of the used rows there
+    sides: Floats  # 1 above a plane, -1 below it and 0 on it
+    binding: dict[int, Floats]  # the rows at which a plane touches the next
+
+    def towards(self, target: Floats) -> Floats:
+        """The move from the corner to the face's nearest point to `target`. On an orthonormal
+        basis, distance is the mean squared change in the fitted quantiles."""
+        rows, planes = self.basis[self.used], np.eye(self.corner.shape[1])
+        gaps = np.diff(planes, axis=0)
+        fixed = [
+            np.kron(rows[side == 0], own) for side, own in zip(self.sides.T, planes, strict=True)
+        ]
+        fixed += [np.kron(cuts, gaps[pair]) for pair, cuts in self.binding.items()]
+        equations = np.vstack([np.zeros(self.corner.size), *fixed])
+        free = linalg.null_space(np.linalg.qr(equations, mode="r"), 1e-9)
+        wanted = free.T @ (target - self.corner).ravel()
+        apart, along = self.basis @ self.corner @ gaps.T, wanted
+        # Each limit reads: rows × move × planes ≥ -room. They enter as they are found violated.
+        kinds = [
+            (-rows * side[:, None], own, side * residual)
+            for side, own, residual in zip(self.sides.T, planes, self.residuals.T, strict=True)
+        ] + [(self.basis, gap, room) for gap, room in zip(gaps, apart.T, strict=True)]
+        entered = [np.zeros(len(room), dtype=bool) for *_, room in kinds]
+        limits, rooms = list[Floats](), list[Floats]()
+        while True:
+            move, before = (free @ along).reshape(self.corner.shape), len(limits)
+            for (own, plane, room), known in zip(kinds, entered, strict=True):
+                left = np.where(known, 0.0, own @ move @ plane + np.maximum(room, 0.0))
+                worst = np.argsort(left)[: min(np.sum(left < -_CROSSING), _CUTS_PER_ROUND)]
+                if len(worst):
+                    known[worst] = True
+                    limits.append(np.kron(own[worst], plane) @ free)
+                    rooms.append(np.maximum(room[worst], 0.0) + _CROSSING / 10)
+            if len(limits) == before:
+                return np.asarray(move)
+            stacked = np.vstack(limits)
+            along = wanted + _shortest(stacked, -np.concatenate(rooms) - stacked @ wanted)
+
+
+def _shortest(matrix: Floats, bounds: Floats) -> Floats:
+    """The shortest x with matrix @ x ≥ bounds, by nonnegative least squares (Lawson and Hanson's
+    least-distance program)."""
+    system = np.vstack([matrix.T, bounds])
+    last = np.eye(len(system))[-1]
+    residual = system @ optimize.nnls(system, last, maxiter=100 * max(system.shape))[0] - last
+    return np.asarray(-residual[:-1] / residual[-1])
 
 
 def _run(program: Any) -> None:

@@ -5,6 +5,8 @@ import statsmodels.formula.api as smf
 from scipy.special import ndtri
 
 from benchmarks.designs import Population
+from benchmarks.invariance import data as invariance
+from benchmarks.invariance.calls import QUANTILES
 from ivqte import Known, Logit, Series, ivqte
 from tests.support import IV, NO_IV, QUARTILES, assert_calibrated, draw, load
 
@@ -127,3 +129,16 @@ def test_the_default_bandwidth_shrugs_off_outliers():
 def test_intervals_cover():
     truth = 1 + 0.5 * ndtri(QUARTILES)
     assert_calibrated(Population(), 2000, 200, lambda d: ivqte(IV, d, "kappa", QUARTILES), truth)
+
+
+def test_noncrossing_planes_do_not_depend_on_the_coding_or_the_order_of_rows():
+    data = invariance.sample("rounded")
+    first, *others = (
+        ivqte(
+            "y ~ d | z + x1 + C(region)", own, "kappa", QUANTILES, absorb="firm", noncrossing=True
+        )
+        for own in (data, invariance.rebased(data), invariance.shuffled(data))
+    )
+    assert (np.diff(first.predict(data), axis=1) > -1e-8).all()
+    for fit in others:
+        np.testing.assert_allclose(fit.predict(data), first.predict(data), atol=1e-7)
