@@ -17,7 +17,7 @@ from ivqte.first_step.scores.compliers import Reweighted
 from ivqte.first_step.scores.score import IndexScore
 from ivqte.numerics.arrays import Floats, blocks
 from ivqte.numerics.effects import Within
-from ivqte.numerics.linalg import MOST_LEVERAGE, orthonormal_basis
+from ivqte.numerics.linalg import MOST_LEVERAGE, ROUNDING, orthonormal_basis
 
 
 @dataclass(frozen=True)
@@ -95,6 +95,8 @@ def by_assignment(design: Design) -> Floats:
 def of_sum(total: WeightedSum, design: Design) -> Working:
     """The difference between two weighted distributions."""
     loadings = total.weights * (2 * design.treatment - 1)
+    # A row with no weight has no residual to correct, and rounding must not give it one.
+    loadings[np.abs(loadings) < ROUNDING * np.abs(loadings).max()] = 0.0
     score = getattr(total, "score", None)
     width = 2 + (score.basis.shape[1] if isinstance(score, IndexScore) else 0)
     if isinstance(total, Imputed):

@@ -10,7 +10,7 @@ from ivqte.numerics.arrays import Bools, Floats, Ints, blocks
 MOST_LEVERAGE = 0.9  # a row with more is all but fitted exactly, so its residual says nothing
 MOST_KEPT = 2**24  # numbers in a basis
 _COLLINEAR = 1e-7  # the share of a column's length that must be new; R's lm uses the same
-_ROUNDING = 1e-14  # below this share of its uncentred length, a column's variation is rounding
+ROUNDING = 1e-14  # below this share of its uncentred length, a column's variation is rounding
 _CHOLESKY_IS_SAFE = 1e-3  # a cross-product squares the condition number, so stay well clear
 
 
@@ -114,7 +114,7 @@ def orthonormal_basis(columns: Floats | SideBySide, weights: Floats) -> Basis:
     centre = centre + residue
     cross -= np.outer(residue, residue)
     length = np.sqrt(np.maximum(np.diag(cross), 0.0))
-    floor = np.maximum(_COLLINEAR * length, _ROUNDING * np.abs(centre))
+    floor = np.maximum(_COLLINEAR * length, ROUNDING * np.abs(centre))
     triangle = _cholesky(cross, length, floor)
     kept = np.arange(width)
     if triangle is None:

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from benchmarks import field
+from benchmarks.invariance import data as invariance
 from ivqte import Series, ivate
 from ivqte.core.covariance import MATERIAL
 from ivqte.inference import working
@@ -115,3 +116,17 @@ def test_pairs_are_found_whatever_comes_before_them(terms):
     data = data.assign(site=data.stratum // 6, place=data.stratum % 6, size=np.sin(data.stratum))
     found, expected = (ivate(f"y ~ d + {each}", data).conf_int() for each in (terms, "C(stratum)"))
     np.testing.assert_allclose(found, expected)
+
+
+def test_a_weight_of_zero_but_for_rounding_does_not_move_the_correction():
+    keywords = {"cluster": ["school", "year"], "support": "density"}
+    errors = [
+        ivate(
+            "y ~ d + x1 + C(region)",
+            invariance.rescaled(invariance.sample("zeros"), origin=origin),
+            counterfactual=invariance.moved,
+            **keywords,
+        ).std_errors["d"]
+        for origin in (0, 150, 1990)
+    ]
+    np.testing.assert_allclose(errors, errors[0], rtol=1e-8)
