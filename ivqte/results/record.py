@@ -82,7 +82,10 @@ class Untrimmed:
         assert whole.origin is not None
         assert used.origin is not None
         every = np.arange(whole.size) if whole.origin.places is None else whole.origin.places
-        kept = np.flatnonzero(np.isin(every, np.asarray(used.origin.places)))
+        # A learner can trim some copies of a row under frequency=, and any copy stands for another.
+        copy = pd.Series(every).groupby(every).cumcount().to_numpy()
+        left = np.bincount(np.asarray(used.origin.places), minlength=every.max() + 1)
+        kept = np.flatnonzero(copy < left[every])
         return Untrimmed(
             whole.outcome, whole.treatment, whole.weights, whole.units, whole.rounding, kept
         )

@@ -9,6 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
 
+from benchmarks.invariance import data as invariance
 from ivqte import Learner, ivate
 from ivqte.first_step.scores.classifiers import predicted
 from tests.support import NO_IV, draw
@@ -54,3 +55,13 @@ def test_a_request_for_routed_weights_is_no_obstacle():
         assert ivate(NO_IV, data, weights="w", propensity=Learner(routed)).params.equals(
             expected.params
         )
+
+
+def test_a_decomposition_when_a_learner_trims_only_some_copies_of_a_row():
+    data, learner = invariance.sample("smooth"), Learner(invariance.LinearDiscriminantAnalysis())
+    found, expected = (
+        ivate("y ~ d + x1", rows, propensity=learner, trim=0.35, **keywords).decomposition().tidy()
+        for rows, keywords in ((data, {"frequency": "copies"}), (invariance.repeated(data), {}))
+    )
+    columns = ["estimate", "std_error"]
+    np.testing.assert_allclose(found[columns], expected[columns])
