@@ -108,6 +108,10 @@ def _comparable(name, frame, call, change, fit):
         return frame.iloc[:0]
     if change.moves_rows and call.keywords.get("vcov") == "'bootstrap'":
         return frame.filter(regex="^estimate|^Y[01]$|^score$")  # resamples go by position
+    if change.name == "base_level" and "ties" in call.keywords and call.method in ("qr", "kappa"):
+        # The solver sees each interpolated outcome at one quasi-random point of its range, which
+        # is drawn from the row's columns. Other dummies take other points.
+        return frame.iloc[:0]
     if change.name == "base_level" and fit._record.ties and fit._record.link:
         # A regression's intervals on ties come from seeded draws of its equations, one for each
         # column. Other dummies take other draws. Bands and tests widen with those intervals.
@@ -117,12 +121,17 @@ def _comparable(name, frame, call, change, fit):
     return frame
 
 
-def _is_known(name, column, call, change, before, after):
+def _is_known(name, column, call, change, fit, before, after):
     """The two faults that are known, and not yet cured."""
     if name.startswith(("margins", "contrast")) and column != "estimate":
         return True
-    if change.name != "base_level" or "propensity" in call.keywords:
+    if change.name != "base_level":
         return False
+    # The score's search for products also serves a learner's balance and the flexible regression.
+    if any("the covariates, with" in each.statement for each in fit.findings):
+        return True
+    if "propensity" in call.keywords:
+        return "Learner" in call.keywords["propensity"]
     scores = before["augment().score"], after["augment().score"]
     if all(isinstance(score, pd.DataFrame) and not score.empty for score in scores):
         return bool(differences(*scores))
@@ -152,7 +161,7 @@ def _compare(call, change, readings, report):
             found = differences(
                 *(_comparable(name, each, call, change, fits[key]) for each in pair)
             )
-            known = {c: _is_known(name, c, call, change, before, after) for c in found}
+            known = {c: _is_known(name, c, call, change, fits[key], before, after) for c in found}
             if found:
                 column = min(found, key=known.get)
                 fail(name, found[column] + f" in fit {key!r}" * (key is not None), known[column])

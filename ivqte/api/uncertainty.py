@@ -243,7 +243,10 @@ def resampled(record: Record, design: Design, refit: Refit, n_jobs: int, log: Lo
         if strata := small_strata(design):
             design = replace(design, units=design.units.within(strata.ids, design.size))
         draws = inference.draws or resampling.DRAWS
-        cov, degrees = resampling.bootstrap(design, refits, draws, inference.seed)
+        term_of = np.indices(record.values.shape)[1].ravel()
+        if record.first_stage:
+            term_of = np.append(term_of, -1 - np.arange(record.first_stage.values.size))
+        cov, degrees = resampling.bootstrap(design, refits, draws, inference.seed, term_of)
         record = replace(record, band_degrees=np.full(len(record.values), float(degrees)))
     elif record.quantiles is None and resampling.refits_needed(design) <= resampling.MOST_LEFT_OUT:
         cov = resampling.jackknife(design, refits)

@@ -33,9 +33,11 @@ def _parts(influence: Floats, units: Units, fitted_terms: int) -> Iterator[tuple
         yield sums, sign
 
 
-def covariance(influence: Floats, units: Units, fitted_terms: int = 0) -> Floats:
+def covariance(
+    influence: Floats, units: Units, fitted_terms: int = 0, term_of: Ints | None = None
+) -> Floats:
     parts = _parts(influence, units, fitted_terms)
-    cov = added(products := [sums.T @ sums * factor for sums, factor in parts])
+    cov = added(products := [sums.T @ sums * factor for sums, factor in parts], term_of)
     if not units.floored:
         return cov
     ratios = _raised([np.diag(each) for each in products])
@@ -67,18 +69,36 @@ def _variances(parts: Sequence[Floats]) -> Floats:
     return np.asarray(np.where(total > 0, total, np.max(parts, axis=0)))
 
 
-def added(parts: Sequence[Floats]) -> Floats:
-    """The sum of signed covariances. It can be indefinite, and then the correlations give way, so
-    that no standard error depends on what else was estimated."""
+def added(parts: Sequence[Floats], term_of: Ints | None = None) -> Floats:
+    """The sum of signed covariances, which can be indefinite.
+
+    Its negative eigenvalues are then set to zero (Cameron, Gelbach and Miller 2011), in a way that
+    keeps every standard error. `term_of` says which estimates are one term's quantiles. Their
+    covariance is made as if they stood alone, so that no band depends on the other terms.
+    """
     if len(parts) == 1:
         return parts[0]
     total = np.sum(parts, axis=0)
     np.fill_diagonal(total, _variances([np.diag(part) for part in parts]))
-    known = np.ix_(*[np.diag(total) > 0] * 2)
-    errors = np.sqrt(np.diag(total[known]))
-    variances, axes = np.linalg.eigh(total[known] / np.outer(errors, errors))
-    if variances.min(initial=0.0) < 0:
-        root = axes * np.sqrt(np.maximum(variances, 0.0))
-        root *= (errors / np.linalg.norm(root, axis=1))[:, None]
-        total[known] = root @ root.T
+    known = np.flatnonzero(np.diag(total) > 0)
+    errors = np.sqrt(np.diag(total)[known])
+    correlations = total[np.ix_(known, known)] / np.outer(errors, errors)
+    if np.linalg.eigvalsh(correlations).min(initial=0.0) >= 0:
+        return np.asarray(total)
+    root = _unit_root(correlations)
+    terms = np.zeros(len(known), int) if term_of is None else term_of[known]
+    for term in np.unique(terms) if np.ptp(terms) else ():
+        # The root with the term's own cross-product that is nearest to its rows (Procrustes).
+        rows = np.flatnonzero(terms == term)
+        alone = _unit_root(correlations[np.ix_(rows, rows)])
+        left, _, right = np.linalg.svd(alone.T @ root[rows], full_matrices=False)
+        root[rows] = alone @ left @ right
+    total[np.ix_(known, known)] = root @ root.T * np.outer(errors, errors)
     return np.asarray(total)
+
+
+def _unit_root(correlations: Floats) -> Floats:
+    """R with rows of length one, for which RR' is the matrix without its negative eigenvalues."""
+    variances, axes = np.linalg.eigh(correlations)
+    root = axes * np.sqrt(np.maximum(variances, 0.0))
+    return np.asarray(root / np.linalg.norm(root, axis=1, keepdims=True))

@@ -37,7 +37,7 @@ class Influence:
         if quick and (found := quick()) is not None:
             own = found[np.ix_(*[self.places.ravel()] * 2)]
             return np.asarray(own * usual_factor(units, None, self.size, fitted_terms))
-        return covariance(self.shown, units, fitted_terms)
+        return covariance(self.shown, units, fitted_terms, np.indices(self.places.shape)[1].ravel())
 
 
 def columns_of(values: Floats, which: Ints) -> Floats:

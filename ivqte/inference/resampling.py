@@ -149,7 +149,9 @@ def _covariance(values: Floats, most_lost: float) -> Floats:
     return np.asarray(centred.T @ centred)
 
 
-def bootstrap(design: Design, refits: Refits, draws: int, seed: int) -> tuple[Floats, int]:
+def bootstrap(
+    design: Design, refits: Refits, draws: int, seed: int, term_of: Ints
+) -> tuple[Floats, int]:
     """The covariance over resamples, and its degrees of freedom."""
     parts, used = [], draws
     for place, (sign, own) in enumerate(_ways(design)):
@@ -158,7 +160,7 @@ def bootstrap(design: Design, refits: Refits, draws: int, seed: int) -> tuple[Fl
         parts.append(sign * _covariance(values, _MOST_LOST))
         used = min(used, len(values))
     refits.log.note("errors", f"{used:,} bootstrap draws, each refitting every step.")
-    return added(parts), used - 1
+    return added(parts, term_of), used - 1
 
 
 def refits_needed(design: Design) -> int:
