@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ivqte.base.findings import Log
-from ivqte.design import groups, precision, readings, sample, treatment
+from ivqte.design import groups, precision, readings, recasting, sample
 from ivqte.design.assembly import Assembly
 from ivqte.design.collinear import check_first_step, drop_collinear
 from ivqte.design.data import Design
@@ -38,13 +38,9 @@ def build(
     _check_subtracted(roles, frame, needs, scope, log)
     assembly, state = _chosen_rows(roles, frame, needs, sampling, scope, log)
     chosen, unfitted = assembly.chosen, replace(state, transforms={}, levels={})
-    if (completed := treatment.with_margins(roles, chosen.columns, state, log)) != roles:
-        return build(completed, frame, needs, sampling, scope, log)
     design = assembly.design(chosen.columns, state, on_coding := Log())
-    if needs.regression and (term := groups.surviving_interaction(design)):
-        text = f"The fixed effects absorb {roles.treatment}, so the treatment is {syntax.product(term)}."
-        log.note("method", text)
-        return build(roles.led_by(term), frame, needs, sampling, scope, log)
+    if (meant := recasting.recast(design, chosen.columns, state, needs, log)) != roles:
+        return build(meant, frame, needs, sampling, scope, log)
     log.add(*on_coding.findings)
     readings.check(roles, chosen.columns, state, chosen.weights, log)
 

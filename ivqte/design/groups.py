@@ -18,7 +18,6 @@ from ivqte.formula.roles import Roles
 from ivqte.formula.syntax import Term
 from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Ints, nests
-from ivqte.numerics.effects import Within
 
 FEWEST = 10  # levels of one factor; with fewer it is a covariate like any other
 MANY = 128  # levels in all, from which dummies are slow at any number of rows
@@ -97,17 +96,3 @@ def nested(design: Design) -> int:
     pairs = zip(held.names, held.ids, strict=True)
     crossing = held.only([name for name, ids in pairs if not any(nests(ids, way) for way in ways)])
     return held.rank - (crossing.rank if crossing else 1)
-
-
-def surviving_interaction(design: Design) -> Term | None:
-    """In a difference in differences, `group * post`, the fixed effects absorb the first term, and
-    the effect is the first of its interactions that they leave."""
-    roles, own = design.roles, design.interactions.observed
-    if roles.instruments or not (roles.interactions and (held := absorbed(design))):
-        return None
-    within = Within(held, design.weights)
-    if within.partialled(design.treatment[:, None]).any():
-        return None
-    # A treatment of several columns has its further ones here, as the term 0.
-    surviving = np.array(own.term_of)[within.partialled(own.values).any(axis=0)]
-    return roles.interactions[surviving[0] - 1] if len(surviving) and surviving[0] else None

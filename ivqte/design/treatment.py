@@ -14,7 +14,7 @@ from ivqte.formula import binary, factors, reference, syntax, terms
 from ivqte.formula.encoder import interaction_matrix, wide_matrix
 from ivqte.formula.factors import Columns, State
 from ivqte.formula.roles import Roles
-from ivqte.formula.syntax import Factor
+from ivqte.formula.syntax import Factor, Term
 from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Floats, is_binary
 
@@ -38,9 +38,9 @@ def is_categorical(value: Any) -> bool:
     return is_text or factors.is_declared_categorical(value)
 
 
-def with_margins(roles: Roles, columns: Columns, state: State, log: Log) -> Roles:
-    """As in R, `arm + arm:x` gives x a slope in both arms if `arm` is a category. The treatment is
-    one dummy here, so x must be a covariate."""
+def lacking_margins(roles: Roles, columns: Columns, state: State) -> list[Term]:
+    """In R, `arm + arm:x` gives x a slope in both arms if `arm` is a category. One dummy for the
+    treatment does that only beside these terms, here x."""
     factor, present = (
         roles.treatment,
         [set(term) for term in (*roles.controls, *roles.interactions)],
@@ -48,18 +48,8 @@ def with_margins(roles: Roles, columns: Columns, state: State, log: Log) -> Role
     rests = (tuple(f for f in term if f != factor) for term in roles.interactions if factor in term)
     lacking = [rest for rest in rests if set(rest) not in present]
     if not lacking or factor.parts[1:] or factor.text in state.codes:
-        return roles
-    if not is_categorical(factors.evaluate(factor, columns, state)):
-        return roles
-    if roles.instruments and any(
-        set(rest) == set(z) for rest in lacking for z in roles.instruments
-    ):
-        return roles
-    log.note(
-        "coding",
-        f"{factor} is a category, so {listing(syntax.spell(lacking))} enters in its base level too.",
-    )
-    return replace(roles, covariates=(*roles.covariates, *lacking))
+        return []
+    return lacking if is_categorical(factors.evaluate(factor, columns, state)) else []
 
 
 def wide(roles: Roles, columns: Columns, state: State) -> Matrix | None:
@@ -73,10 +63,13 @@ def wide(roles: Roles, columns: Columns, state: State) -> Matrix | None:
     if not factors.is_declared_categorical(value):
         if not isinstance(value, pd.Series):
             return wide_matrix(roles, columns, state, True)
-        if roles.instruments or value.dtype.kind in "fiub" or factor.text in state.codes:
+        if value.dtype.kind in "fiub" or factor.text in state.codes:
+            return None
+        if roles.instruments and value.nunique() > 2:
             return None
     many = factors.as_series(factor, value, "treatment").nunique() > 2
-    return wide_matrix(roles, columns, state, True) if many else None
+    is_wide = many or lacking_margins(roles, columns, state)
+    return wide_matrix(roles, columns, state, True) if is_wide else None
 
 
 def column(

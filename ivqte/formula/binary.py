@@ -87,12 +87,15 @@ def _say_which(labels: dict[Any, float], factor: Factor, role: str, sure: bool, 
         log.doubt("coding", text, remedy)
 
 
-def from_words(values: pd.Series) -> pd.Series:
-    """Yes and no, or true and false, as 1 and 0. Anything else comes back as it is."""
+def from_words(values: pd.Series, *, arms: bool = False) -> pd.Series:
+    """Yes and no, or true and false, as 1 and 0; with `arms`, treated and control too. Anything
+    else comes back as it is."""
     if values.dtype.kind != "O":
         return values
     words = {level: str(level).strip().lower() for level in values.unique()[:20]}
-    if set(words.values()) not in map(set, _PAIRS[:3]) or values.nunique() > len(words):
+    if set(words.values()) not in map(
+        set, _PAIRS if arms else _PAIRS[:3]
+    ) or values.nunique() > len(words):
         return values
     return values.astype(object).map({level: _MEANING[word] for level, word in words.items()})
 
@@ -156,7 +159,7 @@ def _not_binary(
         for_many = f" {_end_points(levels, factor, ordered)}{for_many}"
     return IvqteError(
         f"The {role} {factor} must be 0 or 1, but takes the values {shown}. Say which count as 1, "
-        f"for example I({factor} {cut}).{for_many * (len(levels) > 2)}{other_remedy}"
+        f"for example I({' * '.join(map(str, factor.parts))} {cut}).{for_many * (len(levels) > 2)}{other_remedy}"
     )
 
 

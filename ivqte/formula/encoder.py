@@ -137,8 +137,9 @@ def _named(factor: str, levels: Sequence[Any], terms: Sequence[str]) -> int:
 
 def required_names(used: Iterable[Factor], columns: Columns, state: State) -> list[str]:
     """The columns in which a missing value costs the row."""
-    plain = (factors.with_lags(each, state) for each in used if not factors.handles_missing(each))
-    return list(dict.fromkeys(n for factor in plain for n in sorted(factor.names) if n in columns))
+    read = (factors.with_lags(each, state) for each in expanded(used))
+    names = (sorted(factor.names) for factor in read if not factors.handles_missing(factor))
+    return list(dict.fromkeys(name for group in names for name in group if name in columns))
 
 
 def interaction_matrix(

@@ -19,10 +19,10 @@ from ivqte.base.quiet import silenced
 from ivqte.errors import IvqteError, counted, listing, suggest
 from ivqte.files import frames, labels
 from ivqte.files.labels import Codes
-from ivqte.formula import comparisons, logicals
+from ivqte.formula import binary, comparisons, logicals
 from ivqte.formula.absorbing import CELLS, cells
-from ivqte.formula.expressions import python_code
-from ivqte.formula.syntax import Factor, expanded
+from ivqte.formula.expressions import QUOTED, python_code
+from ivqte.formula.syntax import Factor, expanded, product
 
 Columns: TypeAlias = Mapping[str, pd.Series]
 
@@ -54,6 +54,8 @@ def with_lags(factor: Factor, state: State) -> Factor:
     """The factor as it reads its lags: from the columns that hold them."""
     if factor.is_name or not state.lags:
         return factor
+    if factor.parts[1:]:
+        return product(tuple(with_lags(part, state) for part in factor.parts))
     code, found = python_code(factor.text), dict[str, str]()
 
     class Lags(ast.NodeTransformer):
@@ -68,7 +70,7 @@ def with_lags(factor: Factor, state: State) -> Factor:
 
 def handles_missing(factor: Factor) -> bool:
     """Whether the expression deals with missing values itself, so their rows should stay."""
-    return not factor.is_name and bool(_HANDLES_MISSING.search(factor.text))
+    return not factor.is_name and bool(_HANDLES_MISSING.search(re.sub(QUOTED, "", factor.text)))
 
 
 def resolve(
@@ -178,7 +180,9 @@ def _in_order(values: pd.Series) -> pd.Series:
 def _product(factor: Factor, columns: Columns, state: State) -> pd.Series:
     parts = (as_series(each, evaluate(each, columns, state), "term") for each in factor.parts)
     numbers = [
-        frames.numeric(as_numbers(each, values, state), each.text, "term")
+        frames.numeric(
+            as_numbers(each, binary.from_words(values, arms=True), state), each.text, "term"
+        )
         for each, values in zip(factor.parts, parts, strict=True)
     ]
     return pd.Series(np.prod(numbers, axis=0))
@@ -293,5 +297,6 @@ def refuse_non_finite(values: Any, name: str) -> None:
         bad = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
         raise IvqteError(
             f"{name} is infinite or undefined in {counted(bad.sum())}, as log(0) and 1/0 are. "
-            "Change the term, or leave those rows out with subset=."
+            "Change the term, or leave those rows out with subset=. Inside a lag, make such values "
+            "missing instead, as in log(x.where(x > 0))."
         )

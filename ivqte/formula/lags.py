@@ -4,14 +4,14 @@ Every other expression is computed on the rows that the fit uses. One that reads
 cannot be: once a row is dropped, it would read the wrong one. So it becomes a column of its own
 before any row goes, and where it has no value the row counts as missing.
 
-Such an expression is known by what it does, not by its name, so the caller's own functions count
-too. In a table that holds each row twice, it gives the two copies different values. A mean, a rank
-and a knot do not.
+Such an expression is known by what it does, so the caller's own functions count too: its values
+change with the order of the rows. Those of a mean, a rank and a spline do not.
 """
 
 import ast
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -22,111 +22,143 @@ from ivqte.files import frames
 from ivqte.formula import factors
 from ivqte.formula.expressions import called_name, python_code
 from ivqte.formula.factors import BUILT_IN, Columns, State
-from ivqte.formula.syntax import Factor
+from ivqte.formula.syntax import Factor, expanded
+from ivqte.numerics.arrays import Ints
 
-_ON_THE_INDEX = {"droplevel", "reset_index", "swaplevel"}  # these need the index that pandas made
+_LAGS = {"lag", "shift", "diff", "cumsum"}  # these need no trial
+_COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge", "isin", "between"}
 
 
 def resolve(
-    used: Sequence[Factor], frame: pd.DataFrame, scope: Mapping[str, Any]
+    used: Iterable[Factor], frame: pd.DataFrame, scope: Mapping[str, Any]
 ) -> tuple[dict[str, pd.Series], State]:
     """The columns that the `used` factors read, with their lags."""
-    columns, state = factors.resolve(used, frame, scope)
+    columns, state = factors.resolve(used := list(used), frame, scope)
     find(used, columns, state)
     return columns, state
 
 
 def find(used: Iterable[Factor], columns: dict[str, pd.Series], state: State) -> None:
-    """Add each lag in the `used` factors to `columns`, and its text to `state`. Inner ones come
-    first, so that what is done to a lag, such as centring it, is done on the rows used."""
-    for factor in dict.fromkeys(each for each in used if not each.is_name):
+    """Add each lag in the `used` factors to `columns`, and its text to `state`.
+
+    A lag takes with it the calls that surround it, which may fill its gaps. It does not take the
+    formula's own transforms, so center(lag(x)) is centred on the rows used.
+    """
+    for factor in (each for each in expanded(used) if not each.is_name):
         code = python_code(factor.text)
-        nodes = list(ast.walk(code.tree()))
-        unfinished = {
-            node.value
-            for node in nodes
-            if isinstance(node, ast.Attribute) and node.attr in _ON_THE_INDEX
-        }
-        for node in reversed(nodes):
-            text = code.text_of(node) if _may_read_other_rows(node, state) else None
-            if text is None or node in unfinished or text in state.lags:
-                continue
-            if _depends_on_position(Factor(text, False), columns, state):
-                # A comparison would hide a missing value as False before it is moved.
-                inner = [code.text_of(n) for n in ast.walk(node) if isinstance(n, ast.Compare)]
-                for each in (*inner[::-1], text):
-                    _add(each, columns, state)
+        waiting: list[ast.AST] = [code.tree()]
+        while waiting:
+            node = waiting.pop()
+            if _is_opaque(node, state):
+                if (text := code.text_of(node)) in state.lags:
+                    continue
+                if _reads_other_rows(part := Factor(text, False), columns, state):
+                    columns[factors.lag_column(text)] = _computed(part, columns, state)
+                    state.lags = (*state.lags, text)
+                    continue
+            waiting += ast.iter_child_nodes(node)
 
 
 def recompute(used: Iterable[Factor], columns: dict[str, pd.Series], state: State) -> None:
     """Add to the `columns` of new rows those of the fit's lags that the `used` factors hold."""
     for text in within(used, state):
-        columns[factors.lag_column(text)] = _computed(text, columns, state)
+        columns[factors.lag_column(text)] = _computed(Factor(text, False), columns, state)
 
 
 def within(used: Iterable[Factor], state: State) -> list[str]:
-    codes = [python_code(each.text) for each in used if state.lags and not each.is_name]
-    parts = {code.text_of(node) for code in codes for node in ast.walk(code.tree())}
-    return [text for text in state.lags if text in parts]
+    read = {name for factor in expanded(used) for name in factors.with_lags(factor, state).names}
+    return [text for text in state.lags if factors.lag_column(text) in read]
 
 
-def _may_read_other_rows(node: ast.AST, state: State) -> bool:
+def _is_opaque(node: ast.AST, state: State) -> bool:
+    """Whether it is a call or a slice that is not known to work row by row."""
     if not isinstance(node, ast.Call):
         return isinstance(node, ast.Subscript)
     name = called_name(node)
     if isinstance(node.func, ast.Name):
         return name == "lag" or name in state.names or name not in BUILT_IN
     from_numpy = getattr(getattr(node.func, "value", None), "id", "") == "np"
-    return not (from_numpy and isinstance(getattr(np, name, None), np.ufunc))
+    is_ufunc = from_numpy and isinstance(getattr(np, name, None), np.ufunc)
+    return not is_ufunc or name in ("fmax", "fmin")  # which fill gaps
 
 
-def _depends_on_position(part: Factor, columns: Columns, state: State) -> bool:
-    if not (read := _read_by(part, columns, state)):
+def _reads_other_rows(part: Factor, columns: Columns, state: State) -> bool:
+    code, read = python_code(part.text), _read_by(part, columns)
+    if not read or (given := _column(part, read, state)) is None:
         return False
-    count = len(next(iter(read.values())))
-    shuffled = np.random.default_rng(0).permutation(count)
-    twice = np.concatenate([np.arange(count), shuffled])
-    doubled = {name: values.iloc[twice].reset_index(drop=True) for name, values in read.items()}
-    if (values := _column(part, doubled, state)) is None:
-        # A lookup by firm and year fails on repeated rows. A mean or a grouping fails on any.
-        return _column(part, read, state) is not None
-    first, second = (
-        values.iloc[rows].reset_index(drop=True) for rows in (shuffled, slice(count, None))
+    if any(isinstance(n, ast.Call) and called_name(n) in _LAGS for n in ast.walk(code.tree())):
+        return True
+
+    def changes_on(rows: Ints) -> bool:
+        moved = _column(
+            part, {n: c.iloc[rows].reset_index(drop=True) for n, c in read.items()}, state
+        )
+        if moved is None:
+            return True
+        before = given if len(rows) == len(given) else moved
+        return bool(_differ(before.iloc[shuffled], moved.iloc[-len(given) :]).any())
+
+    shuffled = np.random.default_rng(0).permutation(len(given))
+    # A function of the caller's may sort or merge, and find last year's row in any order. It shows
+    # itself when each row stands twice.
+    is_own = not code.functions.isdisjoint(state.names)
+    return changes_on(shuffled) or (
+        is_own and changes_on(np.append(np.arange(len(given)), shuffled))
     )
-    if values.dtype.kind == "f":
-        return not np.allclose(first, second, rtol=1e-12, atol=0, equal_nan=True)
-    return not first.equals(second)
 
 
-def _read_by(part: Factor, columns: Columns, state: State) -> dict[str, pd.Series]:
-    names = factors.with_lags(part, state).names & columns.keys()
-    return {name: frames.plain(columns[name]) for name in names}
+def _differ(first: pd.Series, second: pd.Series) -> Any:
+    """In each row, by more than the rounding of a sum taken in another order."""
+    if first.dtype.kind in "fiub" and second.dtype.kind in "fiub":
+        a, b = first.to_numpy(float), second.to_numpy(float)
+        scale = np.abs(a[np.isfinite(a)]).max(initial=0.0)
+        return ~np.isclose(a, b, rtol=0.0, atol=1e-12 * scale, equal_nan=True)
+    a, b = (each.astype(object).where(each.notna(), None).to_numpy() for each in (first, second))
+    return a != b
+
+
+def _read_by(part: Factor, columns: Columns) -> dict[str, pd.Series]:
+    return {name: frames.plain(columns[name]) for name in part.names & columns.keys()}
 
 
 def _column(part: Factor, columns: Columns, state: State) -> pd.Series | None:
     """Its values, if it gives one for each row."""
     try:
-        value = factors.evaluate(part, columns, replace(state, transforms={}))
+        value = factors.evaluate(part, columns, replace(state, transforms={}, lags=()))
     except IvqteError:
         return None
     return None if factors.is_declared_categorical(value) or np.ndim(value) != 1 else value
 
 
-def _add(text: str, columns: dict[str, pd.Series], state: State) -> None:
-    read = _read_by(part := Factor(text, False), columns, state)
-    if read and text not in state.lags and _column(part, read, state) is not None:
-        columns[factors.lag_column(text)] = _computed(text, columns, state)
-        state.lags = (*state.lags, text)
+def _computed(part: Factor, columns: Columns, state: State) -> pd.Series:
+    """NumPy compares a missing value as false. As in R, a row is missing here if its value would
+    be another were such a comparison true."""
+    read = _read_by(part, columns)
+    values = factors.evaluate(part, read, replace(state, lags=()))
+    flipped = _with_unknowns_flipped(part)
+    if flipped != part and not factors.handles_missing(part):
+        other = _column(flipped, read, state)
+        if other is not None and (unknown := _differ(values, other)).any():
+            values = values.astype(float if values.dtype.kind in "iub" else values.dtype).mask(
+                unknown
+            )
+    return values.rename(factors.lag_column(part.text))
 
 
-def _computed(text: str, columns: Columns, state: State) -> pd.Series:
-    part, before = (
-        Factor(text, False),
-        replace(state, lags=tuple(t for t in state.lags if t != text)),
-    )
-    read = _read_by(part, columns, before)
-    values = factors.evaluate(part, read, before)
-    if isinstance(python_code(text).tree(), ast.Compare) and not factors.handles_missing(part):
-        missing = np.any([frames.is_missing(each) for each in read.values()], axis=0)
-        values = values.astype(float).mask(missing) if missing.any() else values
-    return values.rename(factors.lag_column(text))
+def _with_unknowns_flipped(part: Factor) -> Factor:
+    class Comparisons(ast.NodeTransformer):
+        def generic_visit(self, node: ast.AST) -> ast.AST:
+            node = super().generic_visit(node)
+            if isinstance(node, ast.Compare):
+                operands = [node.left, *node.comparators]
+            elif isinstance(node, ast.Call) and getattr(node.func, "attr", "") in _COMPARISONS:
+                operands = [node.func.value]  # type: ignore[attr-defined]
+            else:
+                return node
+            gaps: list[ast.expr] = [ast.Compare(each, [ast.NotEq()], [each]) for each in operands]
+            return ast.BinOp(
+                node, ast.BitXor(), reduce(lambda a, b: ast.BinOp(a, ast.BitOr(), b), gaps)
+            )
+
+    code = python_code(part.text)
+    return Factor(code.text_of(Comparisons().visit(code.tree())), False)

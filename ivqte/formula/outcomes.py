@@ -13,6 +13,8 @@ def parse(left: str) -> dict[Factor, str]:
     summands = syntax.summands(left)
     lone = [syntax.lone_factor(each) for each in summands]
     if all(lone):
+        if len(set(lone)) < len(lone):
+            raise IvqteError(f"{left.strip()!r} names an outcome twice. For a sum, use I(...).")
         return {factor: text for factor, text in zip(lone, summands, strict=True) if factor}
     try:
         code = python_code(logicals.with_r_precedence(f"({left})"))

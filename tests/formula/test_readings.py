@@ -62,6 +62,7 @@ def test_the_left_side_is_arithmetic(panel, left, made):
         ("y ~ d + . - absent", {}, "no column 'absent'"),
         ("y ~ d + x", {"propensity": Logit("x - absent")}, "no column 'absent'"),
         ("y - x + w ~ d", {}, r'"I\(y - x \+ w\)".*"I\(y - x\) \+ w"'),
+        ("y + y ~ d", {}, "an outcome twice"),
         ("y:x ~ d", {}, "cannot be read as an outcome"),
         ("y ~ d + log(x - x)", {}, "infinite or undefined"),
         ("y ~ d + log(lag(x - x))", {}, "infinite or undefined"),
@@ -115,6 +116,11 @@ def _last_year(x, firm, year):
         ("I(d.groupby(firm).shift())", lambda r: r.d.groupby(r.firm).shift()),
         ("I(x.groupby(firm).diff() > 0)", lambda r: np.sign(r.x.groupby(r.firm).diff()).clip(0)),
         ("lag(gappy > 0)", lambda r: np.sign(r.gappy.shift()).clip(0)),
+        ("np.where(lag(x) > 0, 1, 0)", lambda r: np.sign(r.x.shift()).clip(0)),
+        ("np.where(year == 2016, 0, lag(x, 80))", lambda r: r.x.shift(80).fillna(0)),
+        ("np.fmax(lag(x), 0)", lambda r: r.x.shift().fillna(0).clip(0)),
+        ("I(x.shift().where(year == year.shift()))", lambda r: r.x.groupby(r.year).shift()),
+        ("I(x.groupby(firm).transform('last'))", lambda r: r.x.groupby(r.firm).transform("last")),
         ("np.cumsum(x)", lambda r: r.x.cumsum()),
         (
             "I(x.groupby(firm).rolling(2).mean().droplevel(0))",
@@ -128,7 +134,7 @@ def test_a_lag_is_computed_on_the_rows_as_given(panel, term, made):
     data = panel.assign(made=made)
     fit, expected = (ols(f"gappy ~ d + {each}", data, **keywords) for each in (term, "made"))
     assert_same_terms(fit, expected)
-    if "last_year" not in term:
+    if "last" not in term:  # new rows cannot take what depends on later ones
         again = pickle.loads(pickle.dumps(fit))
         pd.testing.assert_series_equal(again.predict(data), expected.predict(data))
 
@@ -217,7 +223,15 @@ def test_a_dot_in_a_first_step_is_the_covariates_as_written(panel):
 
 
 @pytest.mark.parametrize(
-    "terms", ["group * post", "group:post", "post:group + group + post", "C(group) * C(post)"]
+    "terms",
+    [
+        "group * post",
+        "group:post",
+        "post:group + group + post",
+        "C(group) * C(post)",
+        "C(group):C(post)",
+        "C(group):post",
+    ],
 )
 def test_the_interaction_is_the_effect_in_a_difference_in_differences(panel, terms):
     fit, expected = (
@@ -258,3 +272,28 @@ def test_absorbing_a_product_with_a_number_takes_cells_and_warns(panel):
 def test_absorbing_a_continuous_column_names_the_cause(panel, method):
     with pytest.raises(IvqteError, match="Every row is alone in its level of x"):
         ivate("y ~ d", panel, method, absorb="x")
+
+
+def test_an_instrumented_difference_in_differences(panel):
+    data = panel.assign(near=1 * (panel.firm < 50))
+    fit, expected = (
+        ivate(f"y ~ {terms}", data, "2sls", absorb="firm + year")
+        for terms in ("group * post | near * post", "I(group * post) | I(near * post)")
+    )
+    assert_same_terms(fit, expected)
+
+
+@pytest.mark.parametrize("factor", ["arm", "C(year)"])
+def test_a_slope_nested_in_a_factor_is_each_levels_own(panel, factor):
+    slopes = ols(f"y ~ {factor} / x", panel).params.filter(like=":x")
+    groups = panel.groupby("arm" if factor == "arm" else "year")
+    np.testing.assert_allclose(slopes, [np.polyfit(rows.x, rows.y, 1)[0] for _, rows in groups])
+    by_kappa = ivate("y ~ arm / x", panel, "kappa")
+    np.testing.assert_allclose(by_kappa.predict(), ols("y ~ arm / x", panel).predict())
+
+
+def test_a_product_of_labels_is_described_and_fitted(panel):
+    data = panel.assign(said=np.where(panel.post, "yes", "no"), made=panel.d * panel.post)
+    assert_same(ivate("y ~ d:said + x", data), ivate("y ~ made + x", data))
+    means = (describe(f"y ~ {t} + x", data).tidy()["mean"] for t in ("d:post", "made"))
+    np.testing.assert_allclose(*means)

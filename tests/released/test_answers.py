@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 
 import numpy as np
 import pytest
@@ -9,6 +10,10 @@ import pytest
 from tests.released import calls, calls_2
 
 FIRST, SECOND = (json.loads(gzip.decompress(each.PATH.read_bytes())) for each in (calls, calls_2))
+# The calls, and their members, whose numbers docs/upgrading.md lists as corrected.
+CORRECTED = [
+    ("^ivqte-(kappa|ivqr|qr)-.* two ways", "cov|band uniform|test (no_effect|constant)|contrast")
+]
 
 
 @pytest.mark.parametrize("name", FIRST["answers"])
@@ -25,6 +30,10 @@ def test_a_call_gives_the_first_releases_numbers(name):
 def test_a_call_gives_the_second_releases_numbers(name):
     found = calls_2.answers(calls_2.CALLS[name]())
     for member, columns in SECOND["answers"][name].items():
+        if any(
+            re.search(calls, name) and re.match(members, member) for calls, members in CORRECTED
+        ):
+            continue
         for column, expected in columns.items():
             np.testing.assert_allclose(
                 found[member][column], expected, 1e-6, 1e-9, err_msg=f"{member}: {column}"
