@@ -298,6 +298,21 @@ def files():
             )
 
 
+def awkward_files():
+    with tempfile.TemporaryDirectory() as folder:
+        workloads.write_far_cell(path := Path(folder, "far.xlsx"))
+        ours, peer = (timed("reading", 3, str(path), each) for each in ("ivqte", "pandas"))
+        _require(np.allclose(ours.answer, peer.answer), "the workbook")
+        ratio, against = ours.seconds / peer.seconds, f"pandas {peer.seconds:.3g} s"
+        label = "A workbook with a formatted cell in row 300,000"
+        _row(label, ours, against, f"{ratio:.2f}× the time", "1.2×", ratio <= 1.2)
+        for name in ("huge.csv.gz", "huge.parquet"):
+            workloads.write_huge(path := Path(folder, name))
+            ours = timed("refusing", 1, str(path))
+            label = f"Refusing `{name}`, which needs 8 GB, under a cap of 4 GB"
+            _row(label, ours, "", "", "2 s", bool(ours.answer) and ours.seconds < 2)
+
+
 def imports():
     def once(modules):
         code = f"import time; t = time.perf_counter(); import {modules}; print(time.perf_counter() - t)"
@@ -330,6 +345,7 @@ def main():
             errors,
             counterfactual,
             files,
+            awkward_files,
             imports,
         )
     }

@@ -1,5 +1,6 @@
 """The jobs that the speed benchmark times. Each prepares its data and returns the work."""
 
+import gzip
 import os
 from pathlib import Path
 
@@ -215,10 +216,49 @@ def write_file(path, rows):
     return pd.DataFrame(columns).to_stata(path, write_index=False, value_labels=labels, version=118)
 
 
+def write_far_cell(path):
+    import openpyxl
+
+    pd.DataFrame({"x0": np.arange(200) / 8, "d": np.arange(200) % 2}).to_excel(path, index=False)
+    book = openpyxl.load_workbook(path)
+    book.active["F300000"].number_format = "0.00"
+    book.save(path)
+
+
+def write_huge(path):
+    """Hundreds of millions of zeros, which compress to almost nothing."""
+    if path.suffix == ".gz":
+        piece = gzip.compress(b"0.0,0.0\n" * 10**7)
+        return path.write_bytes(gzip.compress(b"y,d\n" + b"0.0,0.0\n" * 10**7) + piece * 49)
+    import pyarrow.parquet
+
+    part = pyarrow.table({"y": np.zeros(10**7), "d": np.zeros(10**7)})
+    with pyarrow.parquet.ParquetWriter(path, part.schema) as writer:
+        for _ in range(25):
+            writer.write_table(part)
+
+
+def refusing(path):
+    import resource
+
+    from ivqte import IvqteError, read_data
+
+    resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9, resource.RLIM_INFINITY))
+
+    def is_refused():
+        try:
+            read_data(path)
+        except IvqteError as error:
+            return "would need about" in str(error)
+        return False
+
+    return is_refused
+
+
 def reading(path, reader):
     from ivqte import read_data
 
-    peer = pd.read_csv if path.endswith(".csv") else pd.read_stata
+    peer = {"csv": pd.read_csv, "dta": pd.read_stata, "xlsx": pd.read_excel}[path.split(".")[-1]]
     read = read_data if reader == "ivqte" else peer
     return lambda: [len(frame := read(path)), frame.shape[1], frame.x0.astype(float).sum()]
 

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -13,6 +14,7 @@ from ivqte import IvqteError, IvqteWarning, __version__, datasets, ivate, ivqte
 from ivqte.api import dispatch
 from ivqte.base.progress import reporting
 from ivqte.errors import choice, listing, suggest
+from ivqte.files import writing
 from ivqte.files.intake import File
 from ivqte.replicate import PAPERS
 from ivqte.report import figures
@@ -169,14 +171,10 @@ def _fit(arguments: Sequence[str]) -> None:
         given.format or format_of(Path(given.output))
     ):
         raise IvqteError("--format and the extension of --output disagree. Leave --format out.")
-    inputs = [Path(name) for name in (given.data, given.counterfactual) if name]
-    for target in map(Path, filter(None, (given.output, given.plot))):
-        if target.exists() and any(
-            source.exists() and source.samefile(target) for source in inputs
-        ):
-            raise IvqteError(
-                f"{target} holds the data, and would be overwritten. Choose another name."
-            )
+    for name in filter(None, (given.data, given.counterfactual)):
+        writing.protect(name)
+    for name in filter(None, (given.output, given.plot)):
+        writing.target(name)  # so that it is refused before the work
     keywords = {name: value for name in _PASSED_ON if (value := getattr(given, name)) is not None}
     if given.quantiles:
         keywords["quantiles"] = _numbers(given.quantiles)
@@ -251,7 +249,7 @@ def _load(name: str, given: argparse.Namespace) -> Any:
         key: getattr(given, key) for key in ("encoding", "sep", "decimal", "header", "sheet")
     }
     if (
-        (Path(name).exists() and name not in datasets.names())
+        (Path(name).expanduser().exists() and name not in datasets.names())
         or Path(name).is_file()
         or Path(name).suffix
     ):
@@ -272,12 +270,12 @@ def _save(draw: Callable[[Any], Any], path: Path, count: int = 1) -> None:
             f"The extension of {path.name!r} names no figure format. Use .png, .pdf or .svg."
         )
     draw(figure.subplots(count))
-    try:
-        figure.savefig(path, dpi=150)
-    except OSError as error:
-        raise IvqteError(
-            f"{path} cannot be written: {error.strerror}. Choose another folder."
-        ) from error
+
+    def content() -> bytes:
+        figure.savefig(out := io.BytesIO(), format=path.suffix[1:].lower(), dpi=150)
+        return out.getvalue()
+
+    writing.write(path, content)
 
 
 def _replicate(arguments: Sequence[str]) -> None:
@@ -296,7 +294,7 @@ def _replicate(arguments: Sequence[str]) -> None:
     module = importlib.import_module(f"ivqte.replicate.{choice('paper', given.paper, PAPERS)}")
     if given.full and not hasattr(module, "FULL"):
         raise IvqteError(f"{given.paper} has no simulation, so it would ignore --full. Remove it.")
-    folder = given.output and Path(given.output)
+    folder = given.output and Path(given.output).expanduser()
     try:
         if folder:
             folder.mkdir(parents=True, exist_ok=True)

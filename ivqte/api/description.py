@@ -201,7 +201,7 @@ def _split(factor: Factor, columns: factors.Columns, state: factors.State) -> di
 def _layout(tidy: pd.DataFrame, style: Style) -> Layout:
     keys = list(dict.fromkeys(zip(tidy.by, tidy.group, strict=True)))
     headings = [
-        Column((style.labels or {}).get(f"{by} = {group}", style.label(group)), style.label(by))
+        Column((style.labels or {}).get(f"{by} = {group}", style.name(group)), style.label(by))
         for by, group in keys
     ]
     rows = []

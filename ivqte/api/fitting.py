@@ -20,12 +20,13 @@ from ivqte.design.needs import Needs
 from ivqte.design.rounding import with_rounding
 from ivqte.design.sampling import Sampling
 from ivqte.errors import IvqteError, choice
-from ivqte.estimators.estimates import Request
+from ivqte.estimators.estimates import Estimator, Request
 from ivqte.files import frames
 from ivqte.files.intake import as_frame
 from ivqte.formula import absorbing
 from ivqte.formula.roles import Roles, parse
 from ivqte.formula.syntax import normalise
+from ivqte.inference import dummies
 from ivqte.numerics.arrays import Bools
 from ivqte.results.record import Inference, Untrimmed
 from ivqte.results.result import Result
@@ -45,17 +46,32 @@ def caller_scope(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
     return ChainMap(dict(context or {}), dict(frame.f_locals), frame.f_globals)
 
 
+def _reserved(sampling: Sampling, needs: Needs) -> set[str]:
+    return sampling.column_names() | {n for n in needs.arrays.values() if isinstance(n, str)}
+
+
+def frame_for(
+    formula: str,
+    data: Any,
+    sampling: Sampling,
+    needs: Needs,
+    log: Log,
+    others: Collection[str] = (),
+) -> pd.DataFrame:
+    """The data, with the columns that the call names. A counterfactual is made from, or recognised
+    by, any of the rest."""
+    mentions = [normalise(formula), *_reserved(sampling, needs), *others, *needs.terms]
+    mentions += absorbing.texts(sampling.absorb)
+    return as_frame(data, log, mentions=mentions, with_others=needs.population is not None)
+
+
 def read(
     formula: str, data: Any, sampling: Sampling, needs: Needs, log: Log, taken: Collection[str] = ()
 ) -> tuple[Roles, pd.DataFrame]:
     if isinstance(data, str) and "~" in data and not isinstance(formula, str):
         raise IvqteError("Pass the formula first and the data second.")
-    reserved = sampling.column_names() | {n for n in needs.arrays.values() if isinstance(n, str)}
-    reserved |= set(taken)
-    absorb = absorbing.texts(sampling.absorb)
-    # A counterfactual is made from, or recognised by, any of the columns.
-    mentions = [normalise(formula), *reserved, *needs.terms, *absorb]
-    frame = as_frame(data, log, mentions=mentions if needs.population is None else None)
+    reserved, absorb = _reserved(sampling, needs) | set(taken), absorbing.texts(sampling.absorb)
+    frame = frame_for(formula, data, sampling, needs, log, taken)
     roles = parse(formula, frames.names(frame), reserved, absorb, not needs.binary)
     if (unnamed := frames.row_names(frame)) and roles != (
         roles := parse(formula, frames.names(frame), reserved | unnamed, absorb, not needs.binary)
@@ -64,6 +80,24 @@ def read(
             "dropped_terms", f"The column {min(unnamed)!r} holds row names, and is no covariate."
         )
     return roles, frame
+
+
+def chosen(door: str, call: Mapping[str, Any]) -> tuple[str, Estimator, dict[str, Any]]:
+    """The method's name, its estimator, and those of its keywords that were given."""
+    named = {
+        name: call.get(name)
+        for name in dispatch.keywords(door)
+        if name not in dispatch.OF_QUANTILES
+    }
+    given = {k: v for k, v in named.items() if v is not None and k != "trim"} | call["unknown"]
+    given |= {} if isinstance(call["trim"], Unset) else {"trim": call["trim"]}
+    for keyword in ("method", "vcov", "target"):
+        guesses.refuse_foreign(keyword, call[keyword])
+    return *dispatch.choose(door, call["method"], given), given
+
+
+def sampling_of(call: Mapping[str, Any]) -> Sampling:
+    return Sampling(*(call[field.name] for field in fields(Sampling)))
 
 
 def fit(
@@ -79,16 +113,7 @@ def fit(
     and `target_rows` are this group's in a counterfactual frame."""
     asked = arguments.quantiles_as_listed(call["quantiles"]) if "quantiles" in call else None
     quantiles = None if asked is None else np.unique(asked)
-    named = {
-        name: call.get(name)
-        for name in dispatch.keywords(door)
-        if name not in dispatch.OF_QUANTILES
-    }
-    given = {k: v for k, v in named.items() if v is not None and k != "trim"} | call["unknown"]
-    given |= {} if isinstance(call["trim"], Unset) else {"trim": call["trim"]}
-    for keyword in ("method", "vcov", "target"):
-        guesses.refuse_foreign(keyword, call[keyword])
-    name, estimator = dispatch.choose(door, call["method"], given)
+    name, estimator, given = chosen(door, call)
     inference = Inference(
         choice("vcov", call["vcov"], _VCOVS).replace("robust", "analytic"),
         None if call["draws"] is None else arguments.draws(call["draws"], quantiles),
@@ -101,8 +126,7 @@ def fit(
     request = Request(quantiles, inference.seed, inference.vcov in ("auto", "jackknife"), asked)
     needs = estimator.needs()
     with logged(which) as log, reporting(arguments.flag("progress", call["progress"])):
-        sampling = Sampling(*(call[field.name] for field in fields(Sampling)))
-        sampling, second = population.split(sampling, needs.population)
+        sampling, second = population.split(sampling_of(call), needs.population)
         second |= {} if target_rows is None else {"subset": target_rows}
         roles, frame = read(call["formula"], call["data"], sampling, needs, log, taken)
         dispatch.admit(door, name, estimator, given, roles)
@@ -110,6 +134,8 @@ def fit(
         if needs.every_column:
             design = population.attach(design, frame, rows, needs, sampling, second, log)
         del rows
+        if needs.regression:
+            dummies.require_room(design, 1 if quantiles is None else len(quantiles))
         design = with_rounding(design, log) if ties == "interpolate" else design
         found = estimator.estimate(design, request, log)
         if not np.isfinite(found.values).all():

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ivqte.api import fitting
-from ivqte.base.findings import Log, logged
+from ivqte.base.findings import Log, logged, quoted
 from ivqte.base.progress import reporting, track
 from ivqte.design import population, subset, variables
 from ivqte.errors import IvqteError, counted, listing
-from ivqte.files import frames
+from ivqte.files import conversion, frames
 from ivqte.files.intake import as_frame
 from ivqte.files.labels import variable_labels
 from ivqte.formula import factors, foreign, lags, outcomes, syntax
@@ -30,12 +30,18 @@ def fit(door: str, call: Mapping[str, Any], scope: Mapping[str, Any]) -> Result 
     if by is None and not _has_several_outcomes(formula):
         return fitting.fit(door, call, scope)
     with logged() as log:
-        frame = as_frame(call["data"], log)
+        needs, named = (
+            fitting.chosen(door, call)[1].needs(),
+            map(str, np.ravel(np.array(by, object))),
+        )
+        frame = fitting.frame_for(
+            formula, call["data"], fitting.sampling_of(call), needs, log, list(named)
+        )
         formulas, groups = _formulas(formula, frame), _factors(by, frame)
         parts = _groups(groups, frame, call["subset"], scope, log) if groups else {(): None}
         other, targets = call["counterfactual"], dict[tuple[Any, ...], Bools | None]()
         if groups and not (other is None or callable(other)):
-            other = as_frame(other, log, population.WHAT)
+            other = as_frame(other, log, population.WHAT, [formula], with_others=True)
             targets = _target_groups(groups, other, parts, scope, log)
     names = {name for each in (*formulas, *groups) for name in each.names}
     titles = variable_labels(frame, {name for each in groups for name in each.names})
@@ -106,7 +112,7 @@ def _target_groups(
     if unused := [listing(key) for key in found if key not in groups]:
         log.doubt(
             "dropped_rows",
-            f"The rows of the {population.WHAT} with {listing(by)} = {listing(unused)} are in no "
+            f"The rows of the {population.WHAT} with {listing(by)} = {quoted(listing(unused))} are in no "
             "fit, because the data have no such group.",
         )
     return dict(found)
@@ -136,7 +142,7 @@ def _groups(
     gaps = np.any(
         [
             np.zeros(len(frame), bool),
-            *(frames.is_missing(columns[n]) for n in required_names(by, columns, state)),
+            *(conversion.is_missing(columns[n]) for n in required_names(by, columns, state)),
         ],
         0,
     )
@@ -147,7 +153,8 @@ def _groups(
     if not len(rows := np.flatnonzero(keep & ~gaps)):
         raise IvqteError(f"No row has a value of {listing(by)}. Check by= and subset=.")
     present = {
-        name: frames.plain(own.iloc[rows].reset_index(drop=True)) for name, own in columns.items()
+        name: conversion.plain(own.iloc[rows].reset_index(drop=True))
+        for name, own in columns.items()
     }
     values = [
         factors.as_series(each, factors.evaluate(each, present, state), "group") for each in by

@@ -55,12 +55,12 @@ def level(value: Any) -> float:
 def draws(value: Any, quantiles: NDArray[Any] | None) -> int:
     count = whole_number("draws", value, 2)
     width = 8 + 3 * (1 if quantiles is None else len(quantiles))
-    require_memory(count * width, f"draws={count}", "Use fewer: 10,000 are plenty.")
+    require_memory(min(count, 10**18) * width, "So many draws", "Use fewer: 10,000 are plenty.")
     return count
 
 
 def whole_number(keyword: str, value: Any, least: int) -> int:
-    if not (is_number(value) and value >= least and float(value).is_integer()):
+    if not (is_number(value) and value >= least and value % 1 == 0):
         raise IvqteError(f"{keyword}={value!r} must be a whole number, at least {least}.")
     return int(value)
 

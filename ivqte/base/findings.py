@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -16,6 +17,12 @@ from ivqte import errors
 
 _OURS = (os.path.dirname(errors.__file__) + os.sep, contextlib.__file__)
 _P = ParamSpec("_P")
+_OPEN, _CLOSE = "\ufdd0", "\ufdd1"  # Unicode keeps these for a program's own use
+_QUOTE, _UNMARKED = (
+    re.compile(f"{_OPEN}[^{_CLOSE}]*{_CLOSE}"),
+    str.maketrans("", "", _OPEN + _CLOSE),
+)
+OMITTED = "…"
 
 # The table of findings in docs/inference.md explains each.
 # fmt: off
@@ -41,9 +48,27 @@ class Finding:
     statement: str
     remedy: str = ""
     warns: bool = False
+    # The statement and the remedy without what they quote from the data, if they quote anything.
+    _unquoted: tuple[str, str] | None = field(default=None, repr=False, compare=False)
 
     def __str__(self) -> str:
         return f"{self.statement} {self.remedy}".strip()
+
+
+def quoted(text: str) -> str:
+    """Mark a part of a finding as taken from the data's cells, so that `without_data()` omits it."""
+    return f"{_OPEN}{text.translate(_UNMARKED)}{_CLOSE}"
+
+
+def without_quotes(finding: Finding) -> Finding:
+    statement, remedy = finding._unquoted or (finding.statement, finding.remedy)
+    return Finding(finding.kind, statement, remedy, finding.warns)
+
+
+def _finding(kind: Kind, statement: str, remedy: str, *, warns: bool) -> Finding:
+    whole = statement.translate(_UNMARKED), remedy.translate(_UNMARKED)
+    bare = _QUOTE.sub(OMITTED, statement), _QUOTE.sub(OMITTED, remedy)
+    return Finding(kind, *whole, warns, None if bare == whole else bare)
 
 
 @dataclass
@@ -57,10 +82,10 @@ class Log:
         self.findings = list(dict.fromkeys([*self.findings, *found]))
 
     def note(self, kind: Kind, statement: str) -> None:
-        self.add(Finding(kind, statement))
+        self.add(_finding(kind, statement, "", warns=False))
 
     def doubt(self, kind: Kind, statement: str, remedy: str = "") -> None:
-        self.add(Finding(kind, statement, remedy, True))
+        self.add(_finding(kind, statement, remedy, warns=True))
 
     def later(self, check: Callable[_P, object], *given: _P.args, **named: _P.kwargs) -> None:
         """Put off a check that can only warn. A fit runs it once, and a bootstrap draw never."""

@@ -8,16 +8,20 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+_OF_CHANGES = (DeprecationWarning, PendingDeprecationWarning, FutureWarning)
+
 
 @contextmanager
-def silenced() -> Iterator[list[type]]:
-    """Yields the categories of the warnings that are raised inside."""
+def silenced(*, of_changes: bool = False) -> Iterator[list[type]]:
+    """Yields the categories of the warnings that are raised inside. One that announces a change in
+    the library is left to the usual filters, so that the tests see it, unless `of_changes`."""
     caught: list[type] = []
     threads = {threading.get_ident()}
 
     class Matching(type):
         def __subclasscheck__(cls, category: type) -> bool:
-            if ours := threading.get_ident() in threads:
+            is_kept = issubclass(category, _OF_CHANGES) and not of_changes
+            if ours := threading.get_ident() in threads and not is_kept:
                 caught.append(category)
             return ours
 

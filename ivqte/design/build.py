@@ -38,7 +38,8 @@ def build(
     _check_subtracted(roles, frame, needs, scope, log)
     assembly, state = _chosen_rows(roles, frame, needs, sampling, scope, log)
     chosen, unfitted = assembly.chosen, replace(state, transforms={}, levels={})
-    design = assembly.design(chosen.columns, state, on_coding := Log())
+    with frames.naming_odd_cells(frame):
+        design = assembly.design(chosen.columns, state, on_coding := Log())
     if (meant := recasting.recast(design, chosen.columns, state, needs, log)) != roles:
         return build(meant, frame, needs, sampling, scope, log)
     log.add(*on_coding.findings)

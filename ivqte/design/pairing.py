@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from ivqte.files import frames
+from ivqte.files import conversion, frames
 from ivqte.formula.roles import Roles
 from ivqte.numerics.arrays import Ints, distinct_rows
 
@@ -39,7 +39,7 @@ def originals(frame: pd.DataFrame, other: pd.DataFrame, roles: Roles) -> Ints | 
 def _codes(frame: pd.DataFrame, other: pd.DataFrame, name: str) -> tuple[Ints, Ints]:
     """The column in both frames, with one number for each distinct value. Digits that a trip
     through a file may change are ignored."""
-    parts = [frames.plain(frames.column(each, name)).to_numpy() for each in (frame, other)]
+    parts = [conversion.plain(frames.column(each, name)).to_numpy() for each in (frame, other)]
     numeric = all(part.dtype.kind in "fiub" for part in parts)
     values = np.concatenate(parts, dtype=np.float32 if numeric else object, casting="unsafe")
     codes = pd.factorize(values)[0] + 1

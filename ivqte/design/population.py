@@ -64,7 +64,7 @@ def attach(
         given = frame if design.encoder.state.lags else frame.iloc[rows]
         other, own = _transformed(given, counterfactual, log), Sampling()
     else:
-        other = as_frame(counterfactual, log, WHAT)
+        other = as_frame(counterfactual, log, WHAT, [design.roles.formula], with_others=True)
         if "cluster" not in own_sampling:
             places = pairing.originals(frame, other, design.roles)
         own = _sampling(frame, other, places, sampling, own_sampling, log)

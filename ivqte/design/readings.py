@@ -46,9 +46,12 @@ def _kind(factor: Factor, columns: Columns, state: State) -> str:
 
 def _check_truth_values(roles: Roles, columns: Columns, state: State, log: Log) -> None:
     """R gives a logical both its levels in a product whose other part does not stand alone."""
+    exogenous = set(map(frozenset, ((roles.treatment,), *roles.covariates)))
+    regressors, instruments = (
+        exogenous.union(map(frozenset, each)) for each in (roles.interactions, roles.instruments)
+    )
     for term in (*roles.covariates, *roles.interactions, *roles.instruments):
-        beside = roles.instruments if term in roles.instruments else roles.interactions
-        present = [set(each) for each in ((roles.treatment,), *roles.covariates, *beside)]
+        present = regressors if frozenset(term) in regressors else instruments
         for factor in term if term[1:] else ():
             rest = tuple(each for each in term if each != factor)
             if not _stands_alone(rest, present, roles) and _kind(factor, columns, state) == "b":
@@ -61,9 +64,9 @@ def _check_truth_values(roles: Roles, columns: Columns, state: State, log: Log) 
                 )
 
 
-def _stands_alone(term: Term, present: list[set[Factor]], roles: Roles) -> bool:
+def _stands_alone(term: Term, present: set[frozenset[Factor]], roles: Roles) -> bool:
     absorbed = {each[0].text for each in roles.absorbed}
-    return set(term) in present or (
+    return frozenset(term) in present or (
         not term[1:] and bool({term[0].text, f"C({term[0]})"} & absorbed)
     )
 

@@ -13,7 +13,7 @@ from ivqte.design.origin import Origin, cluster_keys
 from ivqte.design.sampling import Sampling, cluster_ids, copies, nonnegative
 from ivqte.design.units import Units
 from ivqte.errors import IvqteError, counted, listing
-from ivqte.files import frames, labels
+from ivqte.files import conversion, labels
 from ivqte.formula.factors import Columns
 from ivqte.formula.levels import check_spelling
 from ivqte.numerics.arrays import Floats, Ints
@@ -51,7 +51,7 @@ def select(
         extra[key] = [labels.in_codes(frame, column) for column in extra[key]]
     needed |= {str(values.name): values for group in extra.values() for values in group}
     asked = int(keep.sum())
-    gaps = {name: frames.is_missing(values) & keep for name, values in needed.items()}
+    gaps = {name: conversion.is_missing(values) & keep for name, values in needed.items()}
     gaps = {name: gap for name, gap in gaps.items() if gap.any()}
     for gap in gaps.values():
         keep &= ~gap
@@ -68,7 +68,7 @@ def select(
     rows, weights, repeats = _counted(np.flatnonzero(keep), extra, what, log)
     whole = len(rows) == len(frame) and not extra["frequency"]
     kept = {
-        name: frames.plain(values if whole else values.iloc[rows].reset_index(drop=True))
+        name: conversion.plain(values if whole else values.iloc[rows].reset_index(drop=True))
         for name, values in columns.items()
     }
     ways = cluster_ids([column.iloc[rows] for column in extra["cluster"]])

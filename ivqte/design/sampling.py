@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ivqte.errors import IvqteError, counted, listing
-from ivqte.files import frames
+from ivqte.files import conversion, frames
 from ivqte.formula import absorbing
 from ivqte.formula.factors import refuse_non_finite
 from ivqte.numerics.arrays import Floats, Ints, nests
@@ -91,7 +91,7 @@ def column_of(frame: pd.DataFrame, given: Any, keyword: str, what: str = "data")
     if not (isinstance(given, str) and "cluster" in keyword and crossed(given, frame)[1:]):
         return frames.aligned(frame, given, keyword, what)
     columns = [frames.column(frame, name, what) for name in crossed(given, frame)]
-    missing = np.any([frames.is_missing(column) for column in columns], axis=0)
+    missing = np.any([conversion.is_missing(column) for column in columns], axis=0)
     return absorbing.cells(*columns).mask(missing).rename(given)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from ivqte.base.findings import Log
 from ivqte.base.quiet import silenced
 from ivqte.errors import IvqteError, counted, listing, suggest
-from ivqte.files import frames, labels
+from ivqte.files import conversion, frames, labels
 from ivqte.formula import comparisons
 from ivqte.formula.expressions import QUOTED, python_code
 from ivqte.formula.foreign import with_dotted_names
@@ -23,8 +23,8 @@ _AS_PYTHON = {"^": "**", "&": " and ", "|": " or ", "@": _OWN}
 def kept(frame: pd.DataFrame, subset: Any, scope: Mapping[str, Any], log: Log) -> Bools:
     if isinstance(subset, str) and subset not in frame.columns:
         subset = _evaluate(frame, subset, scope)
-    values = frames.plain(labels.in_codes(frame, frames.aligned(frame, subset, "subset=")))
-    missing = frames.is_missing(values)
+    values = conversion.plain(labels.in_codes(frame, frames.aligned(frame, subset, "subset=")))
+    missing = conversion.is_missing(values)
     if values.dtype.kind not in "fiub" or not is_binary(values.to_numpy(dtype=float)[~missing]):
         raise IvqteError(
             f"subset= must be true or false for each row, but holds {listing(values.unique()[:5])}. "
@@ -55,7 +55,7 @@ def _evaluate(frame: pd.DataFrame, expression: str, scope: Mapping[str, Any]) ->
     }
     codes = labels.value_labels(frame, columns)
     comparisons.refuse_impossible(code, columns, codes, own, said)
-    columns = {name: frames.plain(values) for name, values in columns.items()}
+    columns = {name: conversion.plain(values) for name, values in columns.items()}
     source, needed = comparisons.on_codes(code, columns, codes, own)
     aliases, failure = dict(code.aliases), None
     for version in labels.readings(columns, codes):

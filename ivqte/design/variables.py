@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ivqte.errors import IvqteError
-from ivqte.files import frames
+from ivqte.files import conversion, frames
 from ivqte.formula import factors, syntax
 from ivqte.formula.encoder import required_names
 from ivqte.formula.foreign import with_dotted_names
@@ -31,9 +31,9 @@ def as_numbers(factor: Factor, columns: factors.Columns, state: factors.State) -
     """The variable, or a dummy for each of its levels, with NaN where an input is missing."""
     missing = np.zeros(len(next(iter(columns.values()))), dtype=bool)
     for name in required_names([factor], columns, state):
-        missing |= frames.is_missing(columns[name])
+        missing |= conversion.is_missing(columns[name])
     present = {
-        name: frames.plain(c[~missing].reset_index(drop=True))
+        name: conversion.plain(c[~missing].reset_index(drop=True))
         for name, c in columns.items()
         if name in factors.with_lags(factor, state).names
     }

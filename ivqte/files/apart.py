@@ -3,22 +3,25 @@
 import pickle
 import subprocess
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import IO, Any, cast
 
 _SERVER = """
-import importlib, os, pickle, sys
+import importlib, os, pickle, sys, warnings
 out, sys.stdout = os.fdopen(os.dup(1), "wb"), sys.stderr
 os.dup2(2, 1)
 sys.path[:], name = pickle.load(sys.stdin.buffer)
 while True:
     function, path, keywords = pickle.load(sys.stdin.buffer)
-    try:
-        answer = getattr(importlib.import_module(name), function)(path, **keywords)
-    except Exception as error:
-        answer = str(error) or type(error).__name__
-    pickle.dump(answer, out)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        try:
+            answer = getattr(importlib.import_module(name), function)(path, **keywords)
+        except Exception as error:
+            answer = str(error) or type(error).__name__
+    pickle.dump((answer, [each.message for each in said]), out)
     out.flush()
 """
 
@@ -34,9 +37,11 @@ def library(name: str) -> Iterator[Callable[..., Any]]:
         try:
             pickle.dump((function, str(path), keywords), requests)
             requests.flush()
-            answer = pickle.load(answers)
+            answer, said = pickle.load(answers)
         except (EOFError, OSError, pickle.UnpicklingError):
-            answer = f"{name} crashed"
+            answer, said = f"{name} crashed", []
+        for warning in said:
+            warnings.warn(warning, stacklevel=1)
         if isinstance(answer, str):
             raise RuntimeError(answer)
         return answer

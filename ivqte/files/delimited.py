@@ -10,17 +10,19 @@ from typing import Any
 
 import pandas as pd
 
-from ivqte.base.findings import Log
+from ivqte.base.findings import Log, quoted
 from ivqte.base.limits import require_memory
 from ivqte.files import encoding as encodings
 from ivqte.files import grid, labels, values
-from ivqte.files.dialect import Dialect, detect
+from ivqte.files.dialect import SAMPLE_ROWS, Dialect, detect
 from ivqte.files.feed import Feed, scanned
 from ivqte.files.labels import Wanted
 from ivqte.files.source import Source
 
-# Past this size the parser's quick reading of a decimal, good to 15 digits, is used.
+# Before pandas 3.1 the exact reading of a decimal is slow, and must be asked for. Past this size the
+# quick one, good to 15 digits, is used.
 _EXACT_BYTES = 2**22
+_IS_ALWAYS_EXACT = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
 
 
 def read(
@@ -49,7 +51,7 @@ def read(
         log.doubt(
             "file",
             f"The file is not UTF-8 and does not say what it is, so it was read as {guess}.",
-            f"If line {error.line} should not contain {near!r}, pass read_data(..., encoding=).",
+            f"If line {error.line} should not contain {quoted(repr(near))}, pass read_data(..., encoding=).",
         )
     return attempt(guess)
 
@@ -59,20 +61,22 @@ def _table(
 ) -> pd.DataFrame:
     """A column that the sample shows to be plain numbers is parsed as such. The others, and any
     that a later row contradicts, are parsed as text, and typed from their distinct values."""
-    names, size = grid.column_names(dialect.names, dialect.line, wanted), source.path.stat().st_size
+    names, size = grid.column_names(dialect.names, dialect.line, wanted), source.size
     share = len(names) / len(dialect.names)
-    require_memory(size * share / 4, f"Reading {source.path.name}", "Save it as Parquet.")
-    marks, sample = dialect.marks, dialect.sample
+    require_memory(size * share / 4, "Reading it", "Save it as Parquet.")
+    marks, sample, said = dialect.marks, dialect.sample, Log()
     plain = [j for j in names if not dialect.whole and marks.are_plain(sample[j])]
+    plain = [j for j in plain if j not in dialect.quoted or not _may_be_codes(sample[j])]
     options = _options(dialect, list(names), plain, size < _EXACT_BYTES)
     direct = plain and share == 1 and encoding == "utf-8" and not source.is_packed
     line_of: Callable[[int], int]
+    body = None
     if direct and (regular := _if_regular(source.path, dialect, plain, options)):
         (columns, zero_led), line_of = regular, partial(operator.add, dialect.line + 1)
     else:
         feed = Feed(encodings.pieces(source, encoding), dialect)
         columns, zero_led, line_of = _parsed(feed, options), feed.zero_led, feed.line_of
-        feed.body.report(dialect.line, bool(columns), log)
+        (body := feed.body).report(dialect.line, bool(columns), said)
     again = [j for j in plain if j in zero_led or not marks.hold(sample[j], columns[j].to_numpy())]
     if again:
         second = Feed(encodings.pieces(source, encoding), dialect)
@@ -85,14 +89,21 @@ def _table(
     for j, name in names.items():
         column = columns.pop(j)
         if j in plain and j not in again:
-            found[name] = (
+            found[j] = (
                 column if (whole := values.narrowest(own := column.to_numpy())) is own else whole
             )
         else:
-            found[name] = values.Cells(name, column, line_of).typed(marks, log)
-        if not dialect.names[j] and pd.isna(found[name]).all():
-            del found[name]
-    return labels.framed(found, dialect.names)
+            found[j] = values.Cells(name, column, line_of, j in dialect.quoted).typed(marks, said)
+    if body and (fewer := body.with_true_totals(found, marks.usual)):
+        return _table(source, encoding, replace(dialect, body=fewer), wanted, log)
+    log.add(*said.findings)
+    kept = {names[j]: own for j, own in found.items() if dialect.names[j] or not pd.isna(own).all()}
+    return labels.framed(kept, dialect.names, log)
+
+
+def _may_be_codes(sample: list[str]) -> bool:
+    """Codes repeat, and measurements hardly do."""
+    return len(sample) < SAMPLE_ROWS / 2 or values.merged_as_numbers(sample) is not None
 
 
 def _options(dialect: Dialect, used: list[int], plain: list[int], exact: bool) -> dict[str, Any]:
@@ -105,7 +116,7 @@ def _options(dialect: Dialect, used: list[int], plain: list[int], exact: bool) -
         "keep_default_na": False,
         "decimal": dialect.marks.usual,
         "skipinitialspace": True,
-        "float_precision": "round_trip" if exact else None,
+        **({"float_precision": "round_trip"} if exact and not _IS_ALWAYS_EXACT else {}),
     }
 
 
@@ -138,7 +149,7 @@ def _if_regular(
         any(frame[j].dtype.kind not in "if" for j in plain)
         or any(pd.api.types.infer_dtype(frame[j]) != "string" for j in words)
         or (0 not in plain and first.str.startswith("#").any())
-        or not grid.Body(dialect.names).without_footer(foot)
+        or not dialect.body.afresh().without_footer(foot)
     ):
         return None
     gaps = (last.isna() | (last == "")).to_numpy(dtype=bool)

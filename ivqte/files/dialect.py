@@ -16,6 +16,7 @@ from ivqte.files import grid, values
 from ivqte.files.grid import Rows
 
 _SEPARATORS = "\t;|,"  # among equals the comma is last, as it may be a decimal mark
+_MARK = "\x01"
 SAMPLE_ROWS = 400
 _SEP_LINE = re.compile(r'"?sep=(.)"?(?=[\r\n])')  # Excel's way to name the separator
 
@@ -29,6 +30,8 @@ class Dialect:
     whole: bool  # those rows are all that there are
     even: bool  # each of them is as wide as the header
     marks: values.Marks
+    body: grid.Body
+    quoted: frozenset[int]  # the columns in which the sample has a number in quotes
 
     @cached_property
     def counting(self) -> set[int]:
@@ -63,14 +66,26 @@ def detect(
             whole = False
             break
     line, names, body = grid.split(rows, header)
-    body = [row for row in body if not grid.is_extra(row[1], names)]
-    body = grid.Body(names).without_footer(body) if whole else body
+    sorter = grid.Body.of(names, body)
+    body = [row for row in body if not sorter.is_extra(row[1])]
+    body = (sorter.afresh().without_footer(body) or body) if whole else body
     names = _with_unnamed(names, body, text.splitlines()[min(body, default=(1,))[0] - 1], sep, log)
     sample = [
         list(dict.fromkeys(row[j] for _, row in body if j < len(row))) for j in range(len(names))
     ]
     even = all(len(row) == len(names) for number, row in rows if number > line)
-    return Dialect(sep, line, names, sample, whole, even, values.Marks.of(sample, decimal, sep))
+    marks = values.Marks.of(sample, decimal, sep)
+    sorter = grid.Body(names, sorter.numeric)
+    return Dialect(sep, line, names, sample, whole, even, marks, sorter, _quoted(text, sep, line))
+
+
+def _quoted(text: str, sep: str, header: int) -> frozenset[int]:
+    """The parser takes the quotes off, so a mark is first put inside those of numbers."""
+    marked, count = re.subn(rf'(?m)(^|{re.escape(sep)})"(?=-?[\d.]+")', rf'\1"{_MARK}', text)
+    rows = itertools.islice(
+        _reader(marked, sep, strict=False), header, header + SAMPLE_ROWS * bool(count)
+    )
+    return frozenset(j for row in rows for j, cell in enumerate(row) if cell.startswith(_MARK))
 
 
 def _with_unnamed(names: list[str], body: Rows, line: str, sep: str, log: Log) -> list[str]:
@@ -126,6 +141,8 @@ def _reader(text: str, sep: str, strict: bool = True) -> Any:
         text = re.sub(r"(?m)^ +| +(?=\r?$)", "", text)
     elif '" ' in text:  # padding after a closing quote
         text = re.sub(rf'(?m)(?<=[^"]") +(?={re.escape(sep)}|\r?$)', "", text)
+    if len(text) > csv.field_size_limit():  # a cell may be as long as the text
+        csv.field_size_limit(min(len(text), 2**31 - 1))
     return csv.reader(
         io.StringIO(text, newline=""), delimiter=sep, skipinitialspace=True, strict=strict
     )

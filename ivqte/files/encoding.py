@@ -23,14 +23,28 @@ class UndecodableError(IvqteError):
     near = b""
 
 
+def checked(given: str) -> str:
+    try:
+        "".encode(given)
+        return codecs.lookup(given).name
+    except (LookupError, TypeError):
+        raise IvqteError(f'encoding={given!r} is not known. Try "utf-8" or "cp1252".') from None
+
+
+def for_iconv(given: str) -> str:
+    """The name by which compiled libraries know an encoding that Python names otherwise."""
+    try:
+        name = codecs.lookup(given).name
+    except LookupError:  # it may be a name of theirs
+        return given
+    name = {"mac-roman": "macintosh", "utf-8-sig": "utf-8"}.get(name, name)
+    return re.sub(r"^iso(?=\d)", "iso-", name).replace("euc_", "euc-").upper()
+
+
 def declared(source: Source, given: str | None) -> str | None:
     """The encoding that was given or that the file shows, if any."""
     if given is not None:
-        try:
-            "".encode(given)
-            return codecs.lookup(given).name
-        except (LookupError, TypeError):
-            raise IvqteError(f'encoding={given!r} is not known. Try "utf-8" or "cp1252".') from None
+        return checked(given)
     head = source.head(200)
     found = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
     if found is None and 5 * head.count(0) > len(head):

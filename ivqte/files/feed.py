@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ivqte.files import encoding, grid
+from ivqte.files import encoding
 from ivqte.files.dialect import Dialect, records, trimmed
 
 _FOOTER = 1024  # bytes, at least
@@ -21,7 +21,7 @@ _NEWLINE, _RETURN, _QUOTE, _HASH, _ZERO = b'\n\r"#0'
 
 class Feed:
     def __init__(self, pieces: Iterator[bytes], dialect: Dialect) -> None:
-        self.body, self._dialect = grid.Body(dialect.names), dialect
+        self.body, self._dialect = dialect.body.afresh(), dialect
         self.sep = dialect.sep if dialect.sep.isascii() and dialect.sep != " " else "\t"
         self._lines: list[Sequence[int]] = []
         self._parts, self.zero_led = self._checked(pieces), set[int]()
@@ -38,9 +38,12 @@ class Feed:
         return next(itertools.islice(itertools.chain(*self._lines), row, None))
 
     def _checked(self, pieces: Iterator[bytes]) -> Iterator[bytes]:
-        dialect, done, waiting = self._dialect, 0, b""
+        dialect, done, waiting = self._dialect, 0, bytearray()
         for piece, last in _with_short_ends(pieces):
-            piece, waiting = waiting + piece, b""
+            if waiting and not last and b'"' not in piece:  # the quoted cell goes on
+                waiting += piece
+                continue
+            piece, waiting = bytes(waiting) + piece, bytearray()
             inside = done >= dialect.line and not last and self.sep == dialect.sep
             if inside and (count := regular_rows(piece, self.sep.encode(), dialect.names)):
                 self._lines.append(range(done + 1, done + count + 1))
@@ -51,7 +54,7 @@ class Feed:
             rows = list(records(text, dialect.sep, done, last))
             end = rows[-1][0] if rows else done
             if not last:  # a quoted cell may go on in the next piece
-                waiting = b"".join(piece.splitlines(keepends=True)[end - done :])
+                waiting = bytearray().join(piece.splitlines(keepends=True)[end - done :])
             rows, done = [row for row in rows if row[0] > dialect.line], end
             rows = self.body.kept(self.body.without_footer(rows) if last else rows)
             self._lines.append([line for line, _ in rows])

@@ -1,13 +1,14 @@
 """The columns of a frame, as plain, wide arrays."""
 
-import decimal
-import numbers
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ivqte.errors import IvqteError, listing, suggest
+from ivqte.files import conversion, dates
 from ivqte.files.labels import UNREAD
 
 _MISSING_AS_TEXT = {"", ".", "na", "n/a", "nan", "null", "none", "-", "#n/a"}
@@ -40,6 +41,10 @@ def column(frame: pd.DataFrame, name: str, what: str = "data") -> pd.Series:
     labels = names(frame)
     if name not in labels and list(frame.index.names).count(name) == 1:
         return column(pd.DataFrame({name: frame.index.get_level_values(name)}), name, what)
+    if name not in labels and (why := frame.attrs.get(UNREAD, {}).get(name)):
+        raise IvqteError(
+            f"The column {name!r} could not be read: {why}. Save it in a plainer form."
+        )
     if name not in labels:
         raise IvqteError(
             f"There is no column {name!r} in the {what}. {suggest(name, known(frame))}"
@@ -48,7 +53,10 @@ def column(frame: pd.DataFrame, name: str, what: str = "data") -> pd.Series:
         raise IvqteError(f"The {what} has several columns named {name!r}. Rename all but one.")
     values = frame[name] if name in frame.columns else frame.iloc[:, labels.index(name)]
     plain_array = isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiub"
-    return pd.Series(values.to_numpy() if plain_array else values.array, name=name, copy=False)
+    found = pd.Series(values.to_numpy() if plain_array else values.array, name=name, copy=False)
+    if unit := frame.attrs.get(dates.UNIT, {}).get(name):
+        found.attrs[dates.UNIT] = unit
+    return found
 
 
 def aligned(frame: pd.DataFrame, value: Any, name: str, what: str = "data") -> pd.Series:
@@ -68,53 +76,11 @@ def aligned(frame: pd.DataFrame, value: Any, name: str, what: str = "data") -> p
             f"{name} has shape {np.shape(value)}, and the {what} has {len(frame):,} rows. Pass a "
             "column name, or one value for each row."
         )
-    values = value.array if isinstance(value, pd.Series) else value
-    return pd.Series(np.asarray(values) if _is_foreign(values) else values, name=name)
+    return conversion.series(value.array if isinstance(value, pd.Series) else value).rename(name)
 
 
-def _is_foreign(values: Any) -> bool:
-    return not isinstance(values, list | tuple | pd.api.extensions.ExtensionArray)
-
-
-def is_missing(values: pd.Series) -> Any:
-    """Which values are missing. Nullable and Arrow floats can hold NaN besides their own null."""
-    if values.dtype.kind == "f":
-        return np.isnan(values.to_numpy(dtype=float, na_value=np.nan))
-    return values.isna().to_numpy(dtype=bool)
-
-
-def plain(values: pd.Series) -> pd.Series:
-    """The column as float64, int64, bool, a category or Python objects. Ids that are too long for
-    these stay whole."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return values.cat.remove_unused_categories()
-    if values.dtype in (np.float64, np.int64, np.bool_):
-        return values
-    kind = values.dtype.kind
-    if kind == "f" or (kind in "iub" and values.hasnans):
-        return pd.Series(
-            values.to_numpy(dtype=float, na_value=np.nan), name=values.name, copy=False
-        )
-    if kind in "iub":
-        wide = bool if kind == "b" else np.uint64 if values.max() >= 2**63 else np.int64
-        return pd.Series(values.to_numpy(dtype=wide), name=values.name, copy=False)
-    if kind in "mM":
-        return values
-    values = values.astype(object)
-    try:
-        distinct = values.dropna().unique()
-    except TypeError:
-        raise IvqteError(
-            f"{values.name!r} holds lists or other containers. Give each row one number or label."
-        ) from None
-    if all(isinstance(value, numbers.Real | decimal.Decimal | np.bool_) for value in distinct):
-        inferred = values.infer_objects()
-        if inferred.dtype == object:
-            inferred = values.where(values.notna(), np.nan).astype(float)
-            if inferred.abs().max() > 2**53 and inferred.nunique() < len(distinct):
-                return values
-        return plain(inferred)
-    return values
+class NumbersAsTextError(IvqteError):
+    column = ""
 
 
 def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
@@ -126,17 +92,32 @@ def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
     if numeric.any() and numeric.mean() >= 0.5:
         odd = distinct[pd.to_numeric(distinct, errors="coerce").isna()]
         shown = listing(map(repr, odd if len(odd) else distinct), 4)
-        raise IvqteError(
+        error = NumbersAsTextError(
             f"{name!r} holds numbers stored as text, such as {shown}. Convert it with "
             f"pandas.to_numeric, or write C({name}) if the values are categories."
         )
+        error.column = name
+        raise error
+
+
+@contextmanager
+def naming_odd_cells(frame: pd.DataFrame) -> Iterator[None]:
+    """The cell that made a column text may lie in a row that was dropped. This finds it."""
+    try:
+        yield
+    except NumbersAsTextError as error:
+        if error.column in names(frame):
+            refuse_numbers_as_text(column(frame, error.column).dropna(), error.column)
+        raise
 
 
 def numeric(values: pd.Series, name: str, role: str) -> Any:
     """The column as float64, or an error that says why it is not a number."""
-    values = plain(values)
+    values = conversion.plain(values if (periods := dates.as_periods(values)) is None else periods)
     if isinstance(values.dtype, pd.CategoricalDtype):
-        values = plain(values.astype(object))
+        values = conversion.plain(values.astype(object))
+    if values.dtype == object and pd.api.types.infer_dtype(values) in ("integer", "decimal"):
+        values = values.astype(float)  # too long to be exact, and here a quantity
     if values.dtype.kind not in "fiub":
         if values.dtype.kind == "m":
             raise IvqteError(

@@ -1,13 +1,16 @@
 """Find the table in rows of cells: its header, its body, and what surrounds them."""
 
+import math
 import re
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import Any, TypeAlias
 
-from ivqte.base.findings import Log
+from ivqte.base.findings import Log, quoted
 from ivqte.errors import IvqteError, counted, listing
-from ivqte.files import values
+from ivqte.files import totals, values
 from ivqte.files.labels import Wanted
 from ivqte.files.values import clean
 
@@ -115,12 +118,9 @@ def _is_comment(row: list[Any]) -> bool:
     return str(row[0]).startswith("# ")
 
 
-def is_extra(row: list[Any], names: list[str]) -> bool:
-    """A comment, or the header again."""
-    first = _name(row[0])
-    if first not in names[:2]:
-        return _is_comment(row)
-    return [name for name in map(_name, row) if name] == [name for name in names if name]
+def _total_label(row: list[Any]) -> str:
+    first = next((str(cell) for cell in map(clean, row) if cell != ""), "")
+    return first if _TOTAL.fullmatch(first) else ""
 
 
 @dataclass
@@ -128,8 +128,39 @@ class Body:
     """Sorts the rows under a header, a batch at a time, and remembers what it found."""
 
     names: list[str]
+    numeric: frozenset[int]  # the columns in which the first rows have only numbers
+    most_totals: float = math.inf  # once the columns are read, it is known how many there are
+    _totals: Rows = field(default_factory=list)
     _left_out: dict[int, str] = field(default_factory=dict)
     _short: list[int] = field(default_factory=list)
+    _kept_total: tuple[int, str] | None = None
+
+    @staticmethod
+    def of(names: list[str], rows: Rows) -> "Body":
+        """From its first rows, which are clean."""
+        cautious = Body(names, frozenset(range(len(names))))
+        data = [row for row in rows[:_SAMPLE] if not cautious.is_extra(row[1])]
+        columns = zip_longest(*(row for _, row in cautious.without_footer(data)), fillvalue="")
+        present = ([cell for cell in own if not values.is_missing(cell)] for own in columns)
+        numeric = (j for j, own in enumerate(present) if own and all(map(values.is_number, own)))
+        return Body(names, frozenset(numeric))
+
+    def afresh(self) -> "Body":
+        return Body(self.names, self.numeric, self.most_totals)
+
+    def is_extra(self, row: list[Any]) -> bool:
+        """The header again, or a comment that cannot be a row of data."""
+        if _name(row[0]) in self.names[:2]:
+            return list(filter(None, map(_name, row))) == list(filter(None, self.names))
+        return _is_comment(row) and (
+            0 in self.numeric or len(row) != len(self.names) or filled(row) == 1
+        )
+
+    def with_true_totals(self, columns: Mapping[int, Any], mark: str) -> "Body | None":
+        """The body to read again with, if the `columns` show that some of the totals are data."""
+        rows = [list(map(clean, row)) for _, row in reversed(self._totals)]
+        count = totals.confirmed(rows, columns, self.numeric, mark) if rows else 0
+        return None if count == len(rows) else Body(self.names, self.numeric, count)
 
     def _leave_out(self, line: int, row: list[Any]) -> None:
         self._left_out[line] = next(filter(None, map(_name, row)))[:30]
@@ -140,12 +171,22 @@ class Body:
         while rows and filled(self.names) > 1:
             cells = [cell for cell in map(clean, rows[-1][1]) if cell != ""]
             if cells:
-                is_note = len(cells) == 1 and " " in str(cells[0])
-                if values.is_number(cells[0]) or not (is_note or _TOTAL.fullmatch(str(cells[0]))):
+                is_note = (
+                    len(cells) == 1 and " " in str(cells[0]) and not values.is_number(cells[0])
+                )
+                if _total_label(cells) and len(self._totals) < self.most_totals:
+                    self._totals.append(rows[-1])
+                elif not is_note:
+                    self._doubt_total(rows)
                     break
                 self._leave_out(*rows[-1])
             rows.pop()
         return rows
+
+    def _doubt_total(self, rows: Rows) -> None:
+        label = _total_label(rows[-1][1])
+        if label and [_total_label(row) for _, row in rows].count(label) == 1:
+            self._kept_total = rows[-1][0], label
 
     def kept(self, rows: Rows) -> Rows:
         """The rows of data, each as wide as the header."""
@@ -154,7 +195,7 @@ class Body:
         for line, row in rows:
             if all(clean(cell) == "" for cell in row):
                 continue
-            if is_extra(row, self.names):
+            if self.is_extra(row):
                 self._leave_out(line, row)
                 continue
             if len(row) > width and filled([clean(cell) for cell in row[width:]]):
@@ -173,9 +214,20 @@ class Body:
                 f"There are no rows under the header on line {header}. Check the file."
             )
         if self._left_out:
-            shown = (f"line {line}: {text!r}" for line, text in sorted(self._left_out.items()))
+            shown = (
+                f"line {line}: {quoted(repr(text))}"
+                for line, text in sorted(self._left_out.items())
+            )
             log.doubt(
                 "file", f"Left out as a repeated header, a note or a total: {listing(shown, 4)}."
+            )
+        if self._kept_total:
+            line, label = self._kept_total
+            log.doubt(
+                "file",
+                f"Line {line} starts with {quoted(repr(label))}, but its numbers are not those of the rows "
+                "above, so it was kept as data.",
+                "If it is a total, delete it.",
             )
         if short := self._short:
             log.doubt(

@@ -12,7 +12,10 @@ import pandas as pd
 
 from ivqte.base.findings import Log
 from ivqte.errors import IvqteError
+from ivqte.files import arrow, conversion, labels
+from ivqte.files.labels import UNREAD, Wanted
 from ivqte.files.reading import read
+from ivqte.files.values import ColumnError
 
 
 @dataclass(frozen=True)
@@ -24,28 +27,44 @@ class File:
 
 
 def as_frame(
-    data: Any, log: Log, what: str = "data", mentions: Sequence[str] | None = None
+    data: Any,
+    log: Log,
+    what: str = "data",
+    mentions: Sequence[str] | None = None,
+    *,
+    with_others: bool = False,
 ) -> pd.DataFrame:
     """`data` as a pandas frame. The result may be the user's own object: never write to it.
 
-    Of a file, only the columns are read whose names occur in `mentions`, if that is given.
+    If `mentions` is given, only the columns whose names occur in it are read; or `with_others`,
+    those that can be read besides.
     """
     if isinstance(data, pd.DataFrame):
         return data
+    needed: Wanted = list if mentions is None else partial(_named, mentions)
     if isinstance(data, str | os.PathLike | File):
         file = data if isinstance(data, File) else File(data)
-        return read(
-            file.path, list if mentions is None else partial(_named, mentions), log, **file.options
+        return (
+            _from_file(file, needed, log)
+            if with_others
+            else read(file.path, needed, log, **file.options)
         )
     try:
         if hasattr(data, "collect") and not hasattr(data, "to_pandas"):
             data = data.collect()
+        library = type(data).__module__.partition(".")[0]
+        if library == "polars" and hasattr(data, "columns"):
+            return _from_polars(data, list if with_others else needed, log)
+        if library == "pyarrow" and hasattr(data, "column_names"):
+            return arrow.as_frame(data, log)
         if hasattr(data, "to_pandas"):
-            return _from_foreign(data)
+            return data.to_pandas()
         if isinstance(data, Mapping) and all(map(np.isscalar, data.values())):
             return pd.DataFrame(dict(data), index=[0])
-        if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
-            return pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
+        if isinstance(data, Mapping):
+            return pd.DataFrame({name: _from_mapping(values) for name, values in data.items()})
+        if getattr(getattr(data, "dtype", None), "names", None):
+            return pd.DataFrame(data)
     except (ValueError, TypeError) as error:
         raise IvqteError(
             f"The {what} cannot be made into a table: {error}. Give every column the same length."
@@ -64,8 +83,41 @@ def _named(mentions: Sequence[str], names: Sequence[str]) -> list[str]:
     return found or list(names[:1])
 
 
-def _from_foreign(data: Any) -> pd.DataFrame:
-    try:
-        return data.to_pandas()
-    except ImportError:  # polars converts through pyarrow, which may not be installed
-        return pd.DataFrame(data.to_dict(as_series=False))
+def _from_file(file: File, needed: Wanted, log: Log) -> pd.DataFrame:
+    """Every column but those that cannot be read and are not `needed`."""
+    every, unreadable = list[str](), dict[str, str]()
+
+    def wanted(names: Sequence[str]) -> list[str]:
+        every[:] = names
+        return [name for name in names if name not in unreadable]
+
+    while True:
+        try:
+            frame = read(file.path, wanted, said := Log(), **file.options)
+        except ColumnError as error:
+            if error.column in needed(every):
+                raise
+            unreadable[error.column] = str(error).rstrip(".")
+        else:
+            log.add(*said.findings)
+            frame.attrs[UNREAD] = {**frame.attrs.get(UNREAD, {}), **unreadable}
+            return frame
+
+
+def _from_polars(data: Any, wanted: Wanted, log: Log) -> pd.DataFrame:
+    unreadable: dict[str, str] = {}
+    found = {
+        name: labels.attempt(name, partial(conversion.series, data[name]), unreadable)
+        for name in wanted(data.columns)
+    }
+    columns = {name: values for name, values in found.items() if values is not None}
+    return labels.framed(columns, data.columns, log, unreadable=unreadable)
+
+
+def _from_mapping(values: Any) -> Any:
+    """A Series keeps its index, by which pandas aligns it, and a scalar is repeated."""
+    library = type(values).__module__.partition(".")[0]
+    is_ours = library in ("polars", "pyarrow") or isinstance(
+        values, list | tuple | np.ma.MaskedArray
+    )
+    return conversion.series(values).array if is_ours else values

@@ -6,8 +6,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ivqte.base.findings import Log
-from ivqte.errors import listing
+from ivqte.base.findings import Log, quoted
+from ivqte.errors import IvqteError, listing
+from ivqte.files import conversion, dates
+from ivqte.numerics.arrays import Floats
 
 Codes: TypeAlias = dict[float, str]  # each code's label
 # From a file's column names to those that are to be read.
@@ -30,20 +32,79 @@ class _Shared(dict[str, Any]):
 def framed(
     columns: Mapping[str, Any],
     every: Sequence[str],
+    log: Log,
     codes: Mapping[str, Codes] | None = None,
     titles: Mapping[str, str | None] | None = None,
+    *,
+    units: Mapping[str, str] | None = None,
+    unreadable: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
+    """The frame of those `columns` of a file that were read, among `every` one. A column that is
+    `unreadable` is left out, and its reason is kept for a call that names it."""
+    for name, why in (unreadable or {}).items():
+        log.doubt("file", f"{name!r} was left out, because {quoted(why)}.")
     frame = pd.DataFrame(columns, copy=False)
     found: dict[str, dict[str, Any]] = {
         VALUES: {name: own for name, own in (codes or {}).items() if name in columns and own},
         VARIABLES: {
             n: t.strip() for n, t in (titles or {}).items() if n in columns and t and t.strip()
         },
-        UNREAD: dict.fromkeys(name for name in every if name and name not in columns),
+        UNREAD: {**dict.fromkeys(n for n in every if n and n not in columns), **(unreadable or {})},
+        dates.UNIT: dict(units or {}),
     }
     found[_IN_WORDS] = {name: True for name in found[VALUES] if columns[name].dtype.kind == "O"}
     frame.attrs = {key: _Shared(own) for key, own in found.items() if own}
     return frame
+
+
+def attempt(
+    name: str, read: Callable[[], pd.Series], unreadable: dict[str, str]
+) -> pd.Series | None:
+    """One column, whose failure costs no other."""
+    try:
+        return read()
+    except MemoryError:
+        raise
+    except Exception as error:  # each library has its own errors
+        own = isinstance(error, IvqteError)
+        unreadable[name] = str(error) if own else f"it failed with {type(error).__name__}: {error}"
+        return None
+
+
+def dated(
+    name: str, counts: pd.Series, convert: Callable[[Floats, str], pd.Series], kind: str, log: Log
+) -> Any:
+    """A file's numbers as the times that they stand for."""
+    try:
+        return convert(counts.to_numpy(float), kind).array
+    except (OverflowError, ValueError):
+        log.doubt("file", f"{name!r} holds a date beyond any calendar, so its numbers were kept.")
+        return counts
+
+
+def assembled(
+    frame: pd.DataFrame,
+    every: Sequence[str],
+    codes: Mapping[str, Codes],
+    titles: Mapping[str, str | None],
+    log: Log,
+    *,
+    blank_is_missing: bool = True,
+    units: Mapping[str, str] | None = None,
+    unreadable: Mapping[str, str] | None = None,
+) -> pd.DataFrame:
+    """A statistical program's frame, with its value labels applied."""
+    columns, numbered = {}, {}
+    for name, column in frame.reset_index(drop=True).items():
+        if column.dtype.kind in "iuf" and codes.get(name):
+            # The labels of tagged missing values have a letter or NaN for a code.
+            book = {c: text for c, text in codes[name].items() if not isinstance(c, str) and c == c}
+            numbered[name] = {float(code): str(text) for code, text in book.items()}
+            column = labelled(name, column, numbered[name], log)
+        elif blank_is_missing and pd.api.types.is_string_dtype(column.dtype):
+            column = column.mask(column == "")
+        columns[name] = conversion.widened(column)
+    return framed(columns, every, log, numbered, titles, units=units, unreadable=unreadable)
 
 
 def value_labels(frame: pd.DataFrame, columns: Mapping[str, pd.Series]) -> dict[str, Codes]:
@@ -83,7 +144,7 @@ def labelled(name: str, numbers: pd.Series, codes: Codes, log: Log) -> pd.Series
     elif words:
         log.doubt(
             "file",
-            f"{name!r} has labels for some values only ({listing(map(repr, words))}), so its "
+            f"{name!r} has labels for some values only ({quoted(listing(map(repr, words)))}), so its "
             "numbers were kept.",
             "If those are codes for missing, replace them.",
         )
@@ -106,9 +167,17 @@ def as_codes(values: pd.Series, codes: Codes | None) -> pd.Series | None:
 def readings(
     columns: Mapping[str, pd.Series], codes: Mapping[str, Codes]
 ) -> list[dict[str, pd.Series]]:
-    """The columns as they are and then, for what cannot take labels, with any of those as codes."""
-    numbers = {name: as_codes(values, codes.get(name)) for name, values in columns.items()}
-    changed = {name: own for name, own in numbers.items() if own is not None}
+    """The columns as they are; and then, for what cannot take them so, with labels as their codes,
+    Stata's periods as its numbers, and Python's dates as timestamps."""
+    changed: dict[str, pd.Series] = {}
+    for name, values in columns.items():
+        for other in (
+            as_codes(values, codes.get(name)),
+            dates.as_periods(values),
+            dates.as_timestamps(values),
+        ):
+            if other is not None:
+                changed[name] = other
     return [dict(columns), {**columns, **changed}] if changed else [dict(columns)]
 
 

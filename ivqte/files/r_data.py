@@ -1,76 +1,166 @@
-"""A data frame in one of R's own files."""
+"""A data frame in one of R's own files.
 
+The library parses the file. It would drop a column's attributes, so the frame is walked here.
+"""
+
+from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ivqte.base.findings import Log
+from ivqte.base.limits import require_memory
 from ivqte.errors import IvqteError
-from ivqte.files.labels import Wanted
-from ivqte.files.source import Source, one_of, require
-from ivqte.files.statistical import assembled
+from ivqte.files import conversion, dates, labels
+from ivqte.files.labels import Codes, Wanted
+from ivqte.files.source import Source, one_of, require, unpacked_size
 
-_SECONDS = {"Date": 86400, "POSIXct": 1}
+_NA_LEVEL = "<NA>"  # as R prints the level that addNA() makes
 
 
 def read(source: Source, wanted: Wanted, log: Log, sheet: str | int | None = None) -> pd.DataFrame:
-    """The library drops a column's attributes, so the frame is walked here, and it converts the parts."""
     require("rdata", "r")
-    import rdata
+    from rdata import parser
 
+    compact = {b"compact_intseq": _sequence, b"deferred_string": _numbers_as_text}
     with source.unpacked() as path:
-        suffix = ".rds" if source.suffix == ".rds" else ".rda"
-        whole = rdata.parser.parse_file(path, extension=suffix).object
-
-    def convert(part: Any) -> Any:
-        return rdata.conversion.convert(part, default_encoding="utf-8")
-
-    def attributes(part: Any) -> dict[str, Any]:
-        return {convert(tag): own for tag, own in _pairs(part.attributes)}
-
-    def words(part: Any, name: str) -> list[str]:
-        own = attributes(part).get(name)
-        return [] if own is None else [str(word) for word in np.ravel(convert(own))]
-
-    objects = [("", whole)] if suffix == ".rds" else [(convert(t), own) for t, own in _pairs(whole)]
-    tables = {name: own for name, own in objects if "data.frame" in words(own, "class")}
-    if not tables:
+        require_memory(2 * unpacked_size(path) / 8, "Reading it", "Save fewer rows or columns.")
+        constructors: Any = {**parser.DEFAULT_ALTREP_MAP, **compact}
+        whole = parser.parse_file(path, altrep_constructor_dict=constructors).object
+    if not (tables := dict(_frames("", whole))):
         raise IvqteError("It holds no data frame. Save one with saveRDS().")
     table = tables[one_of(list(tables), sheet, "data frames are in it")]
-    parts = dict(zip(words(table, "names"), table.value, strict=True))
-    columns, codes, titles = {}, {}, {}
-    for name in wanted(list(parts)):
-        column = convert(parts[name])
-        if isinstance(column, list | dict) or np.ndim(column) != 1:
-            log.doubt("file", f"{name!r} is a list or a matrix, and was left out.")
-            continue
-        columns[name] = _plain(column, words(parts[name], "class"))
-        titles[name] = " ".join(words(parts[name], "label"))
-        if (book := attributes(parts[name]).get("labels")) is not None:
-            numbers = _plain(convert(book), []).tolist()
-            codes[name] = dict(zip(numbers, words(book, "names"), strict=False))
-    return assembled(pd.DataFrame(columns), list(parts), codes, titles, log, blank_is_missing=False)
+    every, rows = _words(table, "names"), _row_count(table)
+    twice = [name for name, count in Counter(every).items() if count > 1]
+    unreadable = dict.fromkeys(twice, "the frame has several columns of that name")
+    parts, columns, codes, titles = dict(zip(every, table.value, strict=True)), {}, {}, {}
+    used = list(dict.fromkeys(wanted(every)))
+    for name in (name for name in used if name not in twice):
+        part = _itself(parts[name])
+        if (column := labels.attempt(name, partial(_column, part, rows), unreadable)) is not None:
+            columns[name], codes[name] = column, _value_labels(part)
+            titles[name] = " ".join(_words(part, "label"))
+    unreadable = {name: why for name, why in unreadable.items() if name in used}
+    frame = pd.DataFrame(columns)
+    return labels.assembled(
+        frame, every, codes, titles, log, blank_is_missing=False, unreadable=unreadable
+    )
 
 
-def _pairs(pairs: Any) -> Iterator[tuple[Any, Any]]:
+def _sequence(state: Any) -> tuple[Any, Any]:
+    """R stores 3:1 as a length, a start and a step. The library loses the end of a falling one."""
+    from rdata.parser import DEFAULT_ALTREP_MAP
+
+    count, start, step = map(int, state.value)
+    kind = DEFAULT_ALTREP_MAP[b"compact_intseq"](replace(state, value=np.ones(3)))[0]
+    return kind, (start + step * np.arange(count)).astype(np.int32)
+
+
+def _numbers_as_text(state: Any) -> tuple[Any, Any]:
+    """R stores as.character(x) as the numbers. The library would spell a missing one as "nan"."""
+    from rdata.parser import DEFAULT_ALTREP_MAP
+
+    numbers, rest = state.value
+    missing = np.ma.getmaskarray(numbers.value) | np.isnan(np.ma.getdata(numbers.value))
+    present = replace(numbers, value=np.where(missing, 0, np.ma.getdata(numbers.value)))
+    kind, texts = DEFAULT_ALTREP_MAP[b"deferred_string"](replace(state, value=(present, rest)))
+    return kind, [
+        replace(t, value=None) if gap else t for t, gap in zip(texts, missing, strict=True)
+    ]
+
+
+def _itself(part: Any) -> Any:
+    return part if part.referenced_object is None else _itself(part.referenced_object)
+
+
+def _converted(part: Any) -> Any:
+    from rdata.conversion import convert
+
+    return convert(replace(_itself(part), attributes=None), default_encoding="utf-8")
+
+
+def _pairs(pairs: Any) -> Iterator[tuple[str, Any]]:
     while pairs is not None and pairs.tag is not None:
-        yield pairs.tag, pairs.value[0]
+        yield str(_converted(pairs.tag)), pairs.value[0]
         pairs = pairs.value[1]
 
 
-def _plain(column: Any, classes: list[str]) -> pd.Series:
-    if isinstance(column, pd.Categorical):
-        return pd.Series(column.rename_categories([str(each) for each in column.categories]))
+def _attribute(part: Any, name: str) -> Any:
+    own = dict(_pairs(part.attributes)).get(name)
+    return None if own is None else _converted(own)
+
+
+def _words(part: Any, name: str) -> list[str]:
+    own = _attribute(part, name)
+    return [] if own is None else [_NA_LEVEL if w is None else str(w) for w in np.ravel(own)]
+
+
+def _frames(name: str, part: Any) -> Iterator[tuple[str, Any]]:
+    """The data frames in a workspace or in lists, each under the name by which R would reach it."""
+    part = _itself(part)
+    if "data.frame" in _words(part, "class"):
+        yield name, part
+    elif part.info.type.name == "LIST":
+        for tag, inner in _pairs(part):
+            yield from _frames(tag, inner)
+    elif part.info.type.name == "VEC":
+        names = _words(part, "names") or [""] * len(part.value)
+        for place, (tag, inner) in enumerate(zip(names, part.value, strict=True), 1):
+            yield from _frames(f"{name}${tag}".lstrip("$") if tag else f"{name}[[{place}]]", inner)
+
+
+def _row_count(table: Any) -> int:
+    """R stores the row names 1 to n as a missing value and ±n."""
+    names = _attribute(table, "row.names")
+    is_compact = len(names) == 2 and np.ma.getmaskarray(names)[0]
+    return abs(int(names[1])) if is_compact else len(names)
+
+
+def _column(part: Any, rows: int) -> pd.Series:
+    if part.info.type.name not in ("LGL", "INT", "REAL", "STR"):
+        raise IvqteError("it is a list or a matrix")
+    values, classes = _converted(part), _words(part, "class")
+    if len(values) != rows:  # what scale() returns is a matrix of one column, and passes
+        shape = _attribute(part, "dim")
+        raise IvqteError("it is a list or a matrix" if shape is not None else "it came back short")
     if "integer64" in classes:  # stored in the bits of doubles, with the least as NA
-        column = np.ma.masked_equal(np.asarray(column).view(np.int64), np.iinfo(np.int64).min)
-    if np.ma.is_masked(column):
-        kind = "boolean" if column.dtype.kind == "b" else float
-        values = pd.Series(column.data).astype(kind).mask(column.mask)
-    else:
-        array = np.asarray(column)
-        values = pd.Series(array.tolist() if array.dtype.kind in "UO" else array)
-    for name in _SECONDS.keys() & classes:
-        return pd.to_datetime(values.astype(float) * _SECONDS[name], unit="s")
-    return values
+        values = np.ma.masked_equal(np.ma.getdata(values).view(np.int64), np.iinfo(np.int64).min)
+    if "factor" in classes:
+        places, levels = np.ma.filled(values, 0) - 1, _words(part, "levels")
+        return pd.Series(pd.Categorical.from_codes(places, levels, ordered="ordered" in classes))
+    column = _without_declared_missing(_series(values), part)
+    if "Date" in classes:
+        return dates.after("1970-01-01", column.to_numpy(float), "D")
+    if "POSIXct" in classes:
+        times, zone = dates.after("1970-01-01", column.to_numpy(float), "s"), _words(part, "tzone")
+        is_local = zone and zone[0] not in ("", "UTC", "GMT")
+        return times.dt.tz_localize("UTC").dt.tz_convert(zone[0]) if is_local else times
+    return column
+
+
+def _series(values: Any) -> pd.Series:
+    if values.dtype.kind in "UO":
+        return pd.Series(values.tolist())
+    if values.dtype.kind == "b" and np.ma.is_masked(values):
+        return pd.Series(values.data, dtype="boolean").mask(values.mask)
+    return conversion.series(values)
+
+
+def _without_declared_missing(column: pd.Series, part: Any) -> pd.Series:
+    """What haven keeps of SPSS's missing values: a list of them, and a range."""
+    if (listed := _attribute(part, "na_values")) is not None:
+        column = column.mask(column.isin(listed.tolist()))
+    if (ends := _attribute(part, "na_range")) is not None:
+        column = column.mask(column.between(*ends))
+    return column
+
+
+def _value_labels(part: Any) -> Codes:
+    if (book := dict(_pairs(part.attributes)).get("labels")) is None:
+        return {}
+    numbers = _series(np.ma.asarray(_converted(book))).tolist()
+    return dict(zip(numbers, _words(_itself(book), "names"), strict=False))

@@ -12,9 +12,9 @@ from ivqte.base import arguments, guesses
 from ivqte.base.findings import Log, logged
 from ivqte.base.quiet import silenced
 from ivqte.errors import IvqteError, choice
-from ivqte.files import delimited, labels, r_data, sheets, statistical
+from ivqte.files import arrow, delimited, r_data, sheets, spss_sas, stata, writing
 from ivqte.files.labels import Wanted
-from ivqte.files.source import Source, locate, require
+from ivqte.files.source import locate
 
 
 def read_data(
@@ -76,6 +76,7 @@ def read(path: str | os.PathLike[str], wanted: Wanted, log: Log, **options: Any)
     if "header" in given:
         given["header"] = arguments.whole_number("header", given["header"], 1)
     source = locate(Path(path).expanduser())
+    writing.protect(source.path)
     name, kind, reader = source.path.name, source.kind, _READERS[source.kind]
     for option in given.keys() - inspect.signature(reader).parameters.keys():
         raise IvqteError(f"{name} is read as {kind}, which would ignore {option}=. Remove it.")
@@ -83,7 +84,10 @@ def read(path: str | os.PathLike[str], wanted: Wanted, log: Log, **options: Any)
         with silenced():
             return reader(source, wanted, log, **given)
     except IvqteError as error:
-        raise IvqteError(f"{name}: {error}") from None
+        error.args = (f"{name}: {error}",)
+        raise
+    except MemoryError:
+        raise
     except Exception as error:  # each library has its own errors for a damaged file
         raise IvqteError(
             f"{name} cannot be read as {kind} ({type(error).__name__}: {error}). It may be "
@@ -91,31 +95,13 @@ def read(path: str | os.PathLike[str], wanted: Wanted, log: Log, **options: Any)
         ) from error
 
 
-def _arrow(source: Source, wanted: Wanted, log: Log) -> pd.DataFrame:
-    require("pyarrow", "parquet")
-    from pyarrow import dataset
-
-    with source.unpacked() as path:
-        partitions = dataset.HivePartitioning.discover(infer_dictionary=False)
-        table = dataset.dataset(path, format=source.kind.lower(), partitioning=partitions)
-        stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
-        every = table.schema.names
-        chosen = {*wanted(every), *(name for name in stored if isinstance(name, str))}
-        own = table.to_table([name for name in every if name in chosen])
-        own.validate(full=True)  # converting a damaged table can crash
-        frame = own.to_pandas()
-    frame = frame.reset_index(drop=not any(frame.index.names))
-    frame.attrs |= labels.framed({}, [name for name in every if name not in chosen]).attrs
-    return frame
-
-
 _READERS: dict[str, Callable[..., pd.DataFrame]] = {
     "text": delimited.read,
     "Excel": sheets.read,
-    "Stata": statistical.stata,
-    "SPSS": statistical.spss_or_sas,
-    "SAS": statistical.spss_or_sas,
+    "Stata": stata.read,
+    "SPSS": spss_sas.read,
+    "SAS": spss_sas.read,
     "R": r_data.read,
-    "Parquet": _arrow,
-    "Feather": _arrow,
+    "Parquet": arrow.read,
+    "Feather": arrow.read,
 }

@@ -1,11 +1,14 @@
 """A table in a workbook."""
 
 import io
+import re
+import zipfile
 from typing import Any
 
 import pandas as pd
 
 from ivqte.base.findings import Log
+from ivqte.base.limits import require_memory
 from ivqte.errors import IvqteError
 from ivqte.files import grid, labels, values
 from ivqte.files.labels import Wanted
@@ -22,17 +25,28 @@ def read(
 ) -> pd.DataFrame:
     rows = [(line, list(map(values.clean, row))) for line, row in _rows(source, sheet)]
     line, names, rows = grid.split([row for row in rows if grid.filled(row[1])], header)
-    body = grid.Body(names)
+    body, used = grid.Body.of(names, rows), grid.column_names(names, line, wanted)
+    columns, mark = _typed(body, rows, line, used, decimal, said := Log())
+    if fewer := body.with_true_totals(columns, mark):
+        columns, _ = _typed(fewer, rows, line, used, decimal, said := Log())
+    log.add(*said.findings)
+    return labels.framed({used[j]: column for j, column in columns.items()}, names, log)
+
+
+def _typed(
+    body: grid.Body, rows: grid.Rows, line: int, used: dict[int, str], decimal: str | None, log: Log
+) -> tuple[dict[int, Any], str]:
+    """The `used` columns by their places, and the decimal mark."""
     rows = body.kept(body.without_footer(rows))
     body.report(line, bool(rows), log)
-    every = [pd.Series([row[j] for _, row in rows], dtype=object) for j in range(len(names))]
+    every = [pd.Series([row[j] for _, row in rows], dtype=object) for j in range(len(body.names))]
     marks = values.Marks.of([column.unique().tolist() for column in every], decimal, None)
     columns = {
-        name: values.Cells(name, every[j], lambda row: rows[row][0]).typed(marks, log)
-        for j, name in grid.column_names(names, line, wanted).items()
-        if names[j] or (every[j] != "").any()
+        j: values.Cells(name, every[j], lambda row: rows[row][0], is_text=True).typed(marks, log)
+        for j, name in used.items()
+        if body.names[j] or (every[j] != "").any()
     }
-    return labels.framed(columns, names)
+    return columns, marks.usual
 
 
 def _rows(source: Source, sheet: str | int | None) -> grid.Rows:
@@ -40,6 +54,10 @@ def _rows(source: Source, sheet: str | int | None) -> grid.Rows:
     require("xlrd" if old else "openpyxl", "excel")
     with source.open() as stream:
         content = stream.read()
+    if not old:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            size = sum(part.file_size for part in archive.infolist())
+        require_memory(size / 8, "Reading it", "Save the table as CSV or Parquet.")
     sheets = pd.read_excel(io.BytesIO(content), None, header=None, dtype=object, na_filter=False)
     names = list(sheets)
     if sheet is None:
@@ -47,9 +65,15 @@ def _rows(source: Source, sheet: str | int | None) -> grid.Rows:
         names = [name for name in names if min(sheets[name].shape) > 1] or names
     chosen = one_of(names, sheet, "sheets hold a table")
     rows = sheets[chosen].to_numpy().tolist()
-    if not old:
+    if not old and _has_formulas_or_merges(content):
         _refuse_unreadable_cells(content, chosen, rows)
     return list(enumerate(rows, 1))
+
+
+def _has_formulas_or_merges(content: bytes) -> bool:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        parts = (archive.read(name) for name in archive.namelist() if "worksheets/" in name)
+        return any(re.search(rb"[<:](f[ >/]|mergeCell )", part) for part in parts)
 
 
 def _refuse_unreadable_cells(content: bytes, sheet: str, rows: list[list[Any]]) -> None:
@@ -58,7 +82,9 @@ def _refuse_unreadable_cells(content: bytes, sheet: str, rows: list[list[Any]]) 
 
     book = openpyxl.load_workbook(io.BytesIO(content))
     computed = None
-    for cell in (cell for row in book[sheet].iter_rows() for cell in row if cell.data_type == "f"):
+    # A formatted empty cell may lie far beyond the table, so only its edge is looked at too.
+    table = book[sheet].iter_rows(max_row=len(rows) + 1, max_col=max(map(len, rows), default=0) + 1)
+    for cell in (cell for row in table for cell in row if cell.data_type == "f"):
         computed = computed or openpyxl.load_workbook(io.BytesIO(content), data_only=True)[sheet]
         if computed[cell.coordinate].value is None and computed[cell.coordinate].data_type == "n":
             raise IvqteError(

@@ -7,9 +7,11 @@ import lzma
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,20 +23,28 @@ _SUFFIXES = {
     "Stata": ".dta",
     "Excel": ".xlsx .xlsm .xls",
     "Parquet": ".parquet .pq",
-    "Feather": ".feather .arrow",
+    "Feather": ".feather .arrow .arrows .ipc",
     "SPSS": ".sav .zsav .por",
     "SAS": ".sas7bdat .xpt",
     "R": ".rds .rdata .rda",
 }
 _KINDS = {suffix: kind for kind, suffixes in _SUFFIXES.items() for suffix in suffixes.split()}
 OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+ARROW_FILE, OLD_FEATHER = b"ARROW1\0\0", b"FEA1"
 _SIGNATURES = {
     b"PK\x03\x04": "Excel",
     OLD_EXCEL: "Excel",
     b"PAR1": "Parquet",
     b"<stata_dta>": "Stata",
-    b"ARROW1\0\0": "Feather",
+    ARROW_FILE: "Feather",
+    OLD_FEATHER: "Feather",
 }
+_DECOMPRESSORS: dict[bytes, Callable[[], Any]] = {
+    b"\x1f\x8b": partial(zlib.decompressobj, wbits=31),
+    b"BZh": bz2.BZ2Decompressor,
+    b"\xfd7zXZ": lzma.LZMADecompressor,
+}
+_PACKED_SAMPLE, _UNPACKED_SAMPLE = 2**18, 2**26  # bytes: either is enough to tell their ratio
 
 
 @dataclass(frozen=True)
@@ -47,6 +57,14 @@ class Source:
     @property
     def is_packed(self) -> bool:
         return bool(self.member) or self.path.suffix.lower() in _UNPACK
+
+    @cached_property
+    def size(self) -> float:
+        """About how many bytes it has once unpacked."""
+        if self.member:
+            with zipfile.ZipFile(self.path) as archive:
+                return archive.getinfo(self.member).file_size
+        return unpacked_size(self.path) if self.is_packed else self.path.stat().st_size
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
@@ -71,6 +89,21 @@ class Source:
             with (path := Path(folder, "data" + self.suffix)).open("wb") as copy:
                 shutil.copyfileobj(stream, copy)
             yield path
+
+
+def unpacked_size(path: Path) -> float:
+    """The file's size, times how much its beginning grows when it is decompressed."""
+    with path.open("rb") as file:
+        sample, size = file.read(2**20), path.stat().st_size
+    for unpack in (make() for mark, make in _DECOMPRESSORS.items() if sample.startswith(mark)):
+        taken = made = 0
+        while taken < len(sample) and not unpack.eof and made < _UNPACKED_SAMPLE:
+            piece = sample[taken : taken + 64]  # small, as a few bytes can stand for megabytes
+            taken, made = taken + len(piece), made + len(unpack.decompress(piece, _UNPACKED_SAMPLE))
+            if taken >= _PACKED_SAMPLE and made > taken:
+                break
+        return max(size, size * made / taken)
+    return size
 
 
 def locate(path: Path) -> Source:

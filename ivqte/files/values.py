@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivqte.base.findings import Log
+from ivqte.base.findings import Log, quoted
 from ivqte.errors import IvqteError
 from ivqte.files import frames
 from ivqte.numerics.arrays import Floats, Ints
@@ -41,6 +41,12 @@ _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _COULD_BE_A_LIST = re.compile(r"[1-9][0-9]?(?:[.,][1-9][0-9]?)?")
 
 
+class ColumnError(IvqteError):
+    """One column cannot be read, and the others may."""
+
+    column = ""
+
+
 def clean(cell: Any) -> Any:
     if not isinstance(cell, str):
         return "#N/A" if cell != cell else cell  # a spreadsheet's error value
@@ -53,6 +59,14 @@ def is_number(cell: Any) -> bool:
     if isinstance(cell, str):
         return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
     return isinstance(cell, int | float)
+
+
+def figure(cell: Any, mark: str) -> tuple[float, float]:
+    """A cell's number and the size of its last digit, or NaN if it holds none."""
+    if not (is_number(cell) and mark in _possible([cell])):
+        return np.nan, np.nan
+    decimals = re.match(r"\d*", str(cell).partition(mark if isinstance(cell, str) else ".")[2])
+    return float(_numbers([cell], mark)[0]), 10.0 ** -len(decimals[0] if decimals else "")
 
 
 def is_missing(cell: Any) -> bool:
@@ -120,7 +134,10 @@ class Marks:
         if parsed.dtype.kind not in "if":
             return False
         cells = _present(sample)
-        if all(map(str.isdigit, cells)) and np.fmax.reduce(parsed) >= 1e15:
+        if (
+            all(map(_is_whole, cells))
+            and max(np.fmax.reduce(parsed), -np.fmin.reduce(parsed)) >= 1e15
+        ):
             return False  # identifiers
         if parsed.dtype.kind == "i" or self.given:
             return True
@@ -169,6 +186,7 @@ class Cells:
     name: str
     column: pd.Series
     line_of: Callable[[int], int]
+    is_text: bool  # whether the file says so of its texts: by quotes, or as a workbook's cells
 
     @cached_property
     def distinct(self) -> list[Any]:
@@ -183,9 +201,22 @@ class Cells:
         first = next((cell for cell in cells if not is_missing(cell)), 0)
         # Of a column that starts with a word, a part is enough to tell what kind of text it is.
         present = _present(cells if is_number(first) else cells[:_MANY])
-        if all(map(is_number, present)) and not _is_code(present):
+        are_numbers = all(map(is_number, present)) and not _is_code(present)
+        if (
+            are_numbers
+            and self.is_text
+            and marks.usual == "."
+            and (pair := merged_as_numbers(present))
+        ):
+            log.doubt(
+                "file",
+                f"Column {self.name!r} stays text, because {quoted(' and '.join(map(repr, pair)))} "
+                "would be one number.",
+                "If they are one, convert it with pandas.to_numeric.",
+            )
+        elif are_numbers:
             return narrowest(self._numbers(cells, present, marks, log)[self.places])
-        texts = _text(self.name, cells, present, log)
+        texts = _text(self.name, cells, present, Log() if are_numbers else log)
         if texts.dtype == self.column.dtype and texts.tolist() == self.distinct:
             return self.column
         return texts.take(self.places).reset_index(drop=True)
@@ -197,29 +228,45 @@ class Cells:
             usual = _NUMBER[min(possible) if len(possible) == 1 else marks.given or "."]
             odd = next((cell for cell in marked if not usual.fullmatch(cell)), marked[0])
             line = self.line_of(int(np.argmax(self.places == cells.index(odd))))
-            where = f"{odd!r} in column {self.name!r}, line {line},"
-            if not possible:
-                raise IvqteError(
-                    f"{where} has another decimal mark than expected. Use one mark in the column."
-                )
+            where = f"in column {self.name!r}, line {line},"
             remedy = 'Say which with read_data(..., decimal=",") or decimal=".".'
-            if len(possible) > 1:
-                raise IvqteError(
-                    f"{where} may hold a decimal mark or a thousands separator. {remedy}"
+            if len(possible) != 1:
+                fault = "has another decimal mark than expected. Use one mark in the column."
+                fault = (
+                    f"may hold a decimal mark or a thousands separator. {remedy}"
+                    if possible
+                    else fault
                 )
-            taken = _numbers([odd], min(possible))[0]
-            log.doubt(
-                "file", f"{where} can be read in two ways, and was taken for {taken:g}.", remedy
+                error = ColumnError(f"{odd!r} {where} {fault}")
+                error.column = self.name
+                raise error
+            taken = quoted(f"{_numbers([odd], min(possible))[0]:g}")
+            text = (
+                f"{quoted(repr(odd))} {where} can be read in two ways, and was taken for {taken}."
             )
+            log.doubt("file", text, remedy)
         return _numbers(cells, max(possible, default="."))
+
+
+def _is_whole(cell: Any) -> bool:
+    return isinstance(cell, str) and cell.removeprefix("-").isdigit()
 
 
 def _is_code(cells: list[Any]) -> bool:
     """Identifiers such as 00501, and those too long for a float, would not survive as numbers."""
-    digits = [c for c in cells if isinstance(c, str) and c.isdigit()]
-    return len(digits) == len(cells) and any(
-        len(c) > 15 or (len(c) > 1 and c[0] == "0") for c in digits
+    return all(map(_is_whole, cells)) and any(
+        len(c.removeprefix("-")) > 15 or (len(c) > 1 and c[0] == "0") for c in cells
     )
+
+
+def merged_as_numbers(cells: list[Any]) -> tuple[str, str] | None:
+    """Two texts that are one number, as the codes "1.1" and "1.10" are."""
+    seen: dict[str, str] = {}
+    for text in (cell for cell in cells if isinstance(cell, str) and "." in cell):
+        if seen.setdefault(text.rstrip("0"), text) != text:
+            return seen[text.rstrip("0")], text
+    whole = (cell for cell in cells if isinstance(cell, str) and f"{cell}." in seen)
+    return next(((cell, seen[f"{cell}."]) for cell in whole), None)
 
 
 def _numbers(cells: list[Any], mark: str) -> Floats:
@@ -251,7 +298,7 @@ def _text(name: str, cells: list[Any], distinct: list[Any], log: Log) -> pd.Seri
             odd = next((cell for cell in distinct if not is_number(cell)), distinct[0])
             log.doubt(
                 "file",
-                f"Column {name!r} is mostly numbers but was read as text, because of {odd!r}.",
+                f"Column {name!r} is mostly numbers but was read as text, because of {quoted(repr(odd))}.",
                 "Correct such cells, or convert the column.",
             )
     return column

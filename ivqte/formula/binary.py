@@ -55,7 +55,7 @@ def code(
         labels = {level: _MEANING[word] for level, word in zip(levels, words, strict=True)}
         if set(coded) == {0, 1} and labels[coded[0]] == 1:  # the words and the codes disagree
             _say_which(labels, factor, role, False, log)
-    elif len(levels) == 2 and set(levels) == {0, 1}:
+    elif len(levels) == 2 and (set(levels) == {0, 1} or set(words) == {"0", "1"}):
         labels = {level: float(level) for level in levels}
     elif len(levels) == 2 and words[0] != words[1]:
         labels = {levels[0]: 0.0, levels[1]: 1.0}

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ivqte.errors import IvqteError, listing
-from ivqte.files import frames, labels
+from ivqte.files import conversion, dates, labels
 from ivqte.files.labels import Codes
 from ivqte.formula import uses
 from ivqte.formula.expressions import Code
@@ -91,7 +91,7 @@ def refuse_impossible(
     found = list(_comparisons(ast.parse(code.source), code, columns, scope))
     for each in found:
         column, book = columns[each.name], codes.get(each.name, {})
-        values = frames.plain(column)
+        values = _as_compared(conversion.plain(column), each.constants)
         asked = [one for other in found if other.name == each.name for one in other.constants]
         if odd := _impossible(each, column, values, book, asked if whole else None):
             held = sorted(values.dropna().unique().tolist()[:1000], key=_order)
@@ -105,6 +105,13 @@ def refuse_impossible(
                 f"{text} compares {each.name!r} with {odd[0]!r}, which it cannot hold, so the answer "
                 f"would be the same in every row. Its values are {listing(shown, 12)}. {remedy}"
             )
+
+
+def _as_compared(values: pd.Series, constants: list[Any]) -> pd.Series:
+    """Dates as timestamps beside a text, and Stata's periods as its numbers beside a number."""
+    is_text = any(isinstance(each, str) for each in constants)
+    other = dates.as_timestamps(values) if is_text else dates.as_periods(values)
+    return values if other is None else other
 
 
 def _order(value: Any) -> tuple[float, str]:
@@ -177,6 +184,15 @@ def on_codes(
             settled.add(id(each.column))
         elif own is not None:
             rename(each.column, each.name, "codes", values := own)
+        elif (compared := _as_compared(values, each.constants)).dtype.kind == "M":
+            # Pandas orders dates by a text, but never finds one in a list of texts.
+            if each.is_equality and (found := dates.among(compared, each.constants)):
+                compared, is_list = found[0], isinstance(each.value, list | tuple | set)
+                changed[id(each.other)] = found[1] if is_list else found[1][0]
+            if compared is not values:
+                rename(each.column, each.name, f"dates_{compared.dtype.kind}", compared)
+        elif compared is not values:
+            rename(each.column, each.name, "periods", compared)
         elif values.dtype.kind == "O" and "" in each.constants:
             rename(each.column, each.name, "text", values.astype(object).fillna(""))
         if values.dtype.kind in "fi":

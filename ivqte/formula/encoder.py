@@ -47,8 +47,15 @@ class Encoder:
         used.update(own_lags)
         learnt = {text: calls for text, calls in state.transforms.items() if text in used}
         levels = {text: own for text, own in state.levels.items() if text in used}
+        said = {*self.treatment_labels, *(level for own in levels.values() for level in own)}
         codes = {
-            n: own for n, own in state.codes.items() if any(n in f.names for f in self.regressors)
+            name: {
+                code: text
+                for code, text in own.items()
+                if text in said or repr(text) in " ".join(used)
+            }
+            for name, own in state.codes.items()
+            if any(name in factor.names for factor in self.regressors)
         }
         with suppress(IvqteError):  # a stored function that cannot be opened
             names = {name: state.names[name] for name in words.intersection(state.names)}
@@ -67,7 +74,8 @@ class Encoder:
     def columns(
         self, frame: pd.DataFrame, used: Iterable[Factor], what: str
     ) -> tuple[dict[str, pd.Series], list[str]]:
-        """The columns of `frame` that the `used` factors read, and those that may not be missing."""
+        """The columns of `frame` that the `used` factors read, and those that may not be missing.
+        The state learns any further value labels that `frame` has."""
         used = list(used)
         texts = [*(factor.text for factor in used), *lags.within(used, self.state)]
         if moving := [text for text in texts if text in self.sample_dependent]:
@@ -78,6 +86,9 @@ class Encoder:
             )
         names = sorted({name for factor in used for name in factor.names} & self.column_names)
         columns = {name: frames.column(frame, name, what) for name in names}
+        for name, own in labels.value_labels(frame, columns).items():
+            if name in self.state.codes:  # a result without its data knows only the labels it shows
+                self.state.codes[name] = own | self.state.codes[name]
         for name in columns.keys() & self.state.codes.keys():
             columns[name] = self._as_fitted(name, columns[name])
         factors.refuse_impossible(used, columns, self.state, False)

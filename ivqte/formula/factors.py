@@ -17,7 +17,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from ivqte.base.quiet import silenced
 from ivqte.errors import IvqteError, counted, listing, suggest
-from ivqte.files import frames, labels
+from ivqte.files import conversion, dates, frames, labels
 from ivqte.files.labels import Codes
 from ivqte.formula import binary, comparisons, logicals
 from ivqte.formula.absorbing import CELLS, cells
@@ -144,6 +144,10 @@ def evaluate(factor: Factor, columns: Columns, state: State) -> Any:
         try:
             with silenced(), np.errstate(all="ignore"):
                 value = _value(source, space | needed, own_state)
+            if version is not versions[-1] and pd.api.types.is_timedelta64_dtype(
+                getattr(value, "dtype", None)
+            ):
+                continue  # a difference of Stata's periods is a number
             state.transforms[factor.text] = own_state
             break
         except Exception as error:
@@ -156,7 +160,7 @@ def evaluate(factor: Factor, columns: Columns, state: State) -> Any:
         raise IvqteError(f"{factor} does not give one value for each row. Correct the expression.")
     if isinstance(inner, dict) or np.ndim(inner) > 1 or is_declared_categorical(value):
         return value
-    return frames.plain(
+    return conversion.plain(
         pd.Series(_in_order(inner).array if isinstance(inner, pd.Series) else inner)
     )
 
@@ -205,11 +209,13 @@ def as_numbers(factor: Factor, values: pd.Series, state: State) -> pd.Series:
 
 
 def _for_arithmetic(values: pd.Series, expression: str) -> pd.Series:
-    """Integers overflow and booleans do not add, so both are widened where that could matter."""
+    """Integers overflow and booleans do not add, so both are widened where that could matter.
+    Ids that a float would round are not."""
     if values.dtype.kind == "b" and "~" not in expression and not expression.startswith("C("):
         return values.astype(np.int64)
     if values.dtype.kind in "iu" and not re.fullmatch(r"C\([^*]*\)", expression):
-        return values if values.between(0, 1).all() else values.astype(float)
+        is_exact = values.between(0, 1).all() or conversion.are_long(values)
+        return values if is_exact else values.astype(float)
     return values
 
 
@@ -235,7 +241,7 @@ def checked(factor: Factor, value: Any, state: State, fitting: bool) -> tuple[An
         table = np.column_stack(list(inner.values())) if isinstance(inner, dict) else inner
         refuse_non_finite(np.asarray(table, dtype=float), str(factor))
         return value, np.shape(table)[1]
-    values = pd.Series(value.__wrapped__) if declared else value
+    values = pd.Series(value.__wrapped__) if declared else dates.as_term(value)
     if values.dtype.kind in "mM" and not declared:
         what, number = "dates", f"I({factor}.dt.year)"
         if values.dtype.kind == "m":

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from ivqte.errors import IvqteError
-from ivqte.files import frames
+from ivqte.files import conversion
 from ivqte.formula import factors
 from ivqte.formula.expressions import called_name, python_code
 from ivqte.formula.factors import BUILT_IN, Columns, State
@@ -118,7 +118,7 @@ def _differ(first: pd.Series, second: pd.Series) -> Any:
 
 
 def _read_by(part: Factor, columns: Columns) -> dict[str, pd.Series]:
-    return {name: frames.plain(columns[name]) for name in part.names & columns.keys()}
+    return {name: conversion.plain(columns[name]) for name in part.names & columns.keys()}
 
 
 def _column(part: Factor, columns: Columns, state: State) -> pd.Series | None:

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from ivqte.base.findings import Log
+from ivqte.base.findings import Log, quoted
 from ivqte.errors import listing
 from ivqte.formula import uses
 from ivqte.formula.expressions import python_code
@@ -68,13 +68,13 @@ def check_spelling(name: str, levels: Sequence[Any], log: Log) -> None:
         log.doubt(
             "coding",
             f"Some values of {name} differ only in case, spaces or a full stop, and count as different: "
-            f"{'; '.join(alike[:4])}.",
+            f"{quoted('; '.join(alike[:4]))}.",
             "If they are one, clean the column with .str.strip().str.lower().",
         )
     if marks := [own[0] for word, own in spellings.items() if word in _FOR_MISSING]:
         log.doubt(
             "coding",
-            f"In {name}, {listing(marks)} counts as a value like any other, and not as missing.",
+            f"In {name}, {quoted(listing(marks))} counts as a value like any other, and not as missing.",
             "If it is missing, replace it with None.",
         )
 

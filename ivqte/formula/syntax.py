@@ -110,9 +110,10 @@ def normalise(text: object) -> str:
     return re.sub(QUOTED + r"|\^", lambda match: "**" if match[0] == "^" else match[0], text)
 
 
-def _tokens(text: str) -> list[Any]:
+@lru_cache(maxsize=64)
+def _tokens(text: str) -> tuple[Any, ...]:
     try:
-        return list(tokenize(text))
+        return tuple(tokenize(text))
     except FormulaicError as error:
         raise _unreadable(text, error) from None
 
@@ -241,7 +242,7 @@ def needs_constant(part: str) -> IvqteError:
     )
 
 
-def _with_r_precedence(text: str, tokens: list[Any]) -> str:
+def _with_r_precedence(text: str, tokens: Sequence[Any]) -> str:
     for token in reversed(tokens):
         if token.kind.value == "python":
             before, rest = text[: token.source_start], text[token.source_start :]
@@ -257,7 +258,7 @@ def _shield(match: re.Match[str]) -> str:
     return f"`{name}{_SHIELD}`" if match[0][0] == "`" and is_reserved else match[0]
 
 
-def _refuse_bare_powers(tokens: list[Any]) -> None:
+def _refuse_bare_powers(tokens: Sequence[Any]) -> None:
     for place, token in enumerate(tokens[1:], 1):
         if token.kind.value == "operator" and token.token.startswith("**"):
             base = tokens[place - 1]
@@ -272,7 +273,7 @@ def _refuse_bare_powers(tokens: list[Any]) -> None:
                 )
 
 
-def _refuse_explosion(tokens: list[Any]) -> None:
+def _refuse_explosion(tokens: Sequence[Any]) -> None:
     """Bound the number of terms that `*` and `**` would make, before they are made."""
     outer: list[tuple[int, int, str]] = []
     done, current, operator = 0, 0, "+"  # the terms so far, and those of the product in hand
@@ -295,8 +296,8 @@ def _refuse_explosion(tokens: list[Any]) -> None:
             current = current * count + (current + count) * (operator == "*")
         else:
             done, current = done + current, count
-        if operator in ("*", ":", "**") and done + current > MOST_TERMS:
+        if done + current > MOST_TERMS:
             raise IvqteError(
-                f"The formula's products would make more than {MOST_TERMS:,} terms. Write out the "
-                "interactions that you need."
+                f"The formula would have more than {MOST_TERMS:,} terms. Write out the interactions "
+                "that you need, and put dummies in absorb=."
             )

@@ -114,13 +114,7 @@ class Dummies:
     ) -> Floats:
         """`influence` is that of the other terms. Every influence function is a combination of a
         few dense columns and of sparse ones, so their covariance is carried through that map."""
-        assert design.effects is not None
-        count = len(levels.values) * len(self.terms)
-        require_memory(
-            5 * (count + design.effects.width) ** 2,
-            f"The covariance of {count:,} coefficients",
-            f"Put {design.effect_names} in absorb=, which does not report them.",
-        )
+        require_room(design, len(levels.values))
         parts = _Parts(design, levels, np.nan_to_num(influence), self.mapping)
         found = []
         for sign, ids in units.signed():
@@ -193,3 +187,14 @@ class _Parts:
                 levels = each.within.solve(own) - each.within.levels(self._terms) @ terms
             out.append(self._mapping @ np.vstack([terms, levels]))
         return np.vstack(out)
+
+
+def require_room(design: Design, quantiles: int) -> None:
+    """Raise if a regression is to report more dummies than their covariance has room for."""
+    if design.effects and not design.roles.absorbed:
+        count = quantiles * (len(design.regressor_names) + design.levels)
+        require_memory(
+            5 * (count + design.effects.width) ** 2,
+            f"The covariance of {count:,} coefficients",
+            f"Put {design.effect_names} in absorb=, which does not report them.",
+        )

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ivqte.base.findings import Log
+from ivqte.base.findings import Log, quoted
 from ivqte.base.progress import reporting, track
 from ivqte.base.quiet import silenced
 from ivqte.base.threads import one_thread
@@ -54,14 +54,14 @@ class Refits:
                     getattr(running, "close", list)()
         causes = Counter(each.split(". ")[0].rstrip(".") for each in found if isinstance(each, str))
         if failed := sum(causes.values()):
-            text = (
-                f"{failed:,} of {count:,} {noun} failed (most often: {causes.most_common()[0][0]})"
-            )
+            text, cause = f"{failed:,} of {count:,} {noun} failed", causes.most_common()[0][0]
             if failed > _MOST_FAILED * count or count - failed < 2:
-                raise IvqteError(f'{text}. Simplify the model, or use vcov="auto".')
+                raise IvqteError(
+                    f'{text} (most often: {cause}). Simplify the model, or use vcov="auto".'
+                )
             self.log.doubt(
                 "failed_draws",
-                f"{text} and were left out, which can understate the error.",
+                f"{text} (most often: {quoted(cause)}) and were left out, which can understate the error.",
                 'Simplify the model, or use vcov="auto".',
             )
         return np.array([each for each in found if not isinstance(each, str)])

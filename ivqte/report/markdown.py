@@ -13,6 +13,11 @@ def escape(text: str) -> str:
     return re.sub(r"([\\`*_|$\[\]~#])", r"\\\1", " ".join(text.split()))
 
 
+def _paragraph(text: str) -> str:
+    """Text that starts as a list item or a rule does is still text."""
+    return re.sub(r"^(\d+(?=[.)](?: |$))|(?=[-+](?: |$)|[-=]{3}))", r"\1\\", escape(text))
+
+
 def _heading(column: Column) -> str:
     return " ".join(part for part in (column.group, column.label) if part)
 
@@ -21,7 +26,7 @@ def render(layout: Layout) -> str:
     from tabulate import tabulate
 
     parts = [f"**{escape(layout.title)}**"] if layout.title else []
-    parts += [escape(layout.subtitle)] if layout.subtitle else []
+    parts += [_paragraph(layout.subtitle)] if layout.subtitle else []
     for block in layout.blocks():
         count = len(block.columns)
         rows = [
@@ -33,7 +38,7 @@ def render(layout: Layout) -> str:
         headers = ["", *(escape(_heading(column)) for column in block.columns)]
         sides = ["left", *["right"] * count]
         parts.append(tabulate(rows, headers, "pipe", disable_numparse=True, colalign=sides))
-    return "\n\n".join([*parts, *map(escape, layout.notes)]) + "\n"
+    return "\n\n".join([*parts, *map(_paragraph, layout.notes)]) + "\n"
 
 
 def render_csv(layout: Layout) -> str:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ivqte.base import arguments
 from ivqte.errors import IvqteError, listing
+from ivqte.files import writing
 from ivqte.report import excel, html, latex, markdown, text, word
 from ivqte.report.layout import Layout
 
@@ -81,31 +82,28 @@ class Table:
         self, path: str | os.PathLike[str], label: str | None = None, *, tabular: bool = False
     ) -> None:
         """Write the table in the format of the extension: .txt, .tex, .html, .md, .csv, .docx or
-        .xlsx. The keywords are those of `to_latex`."""
-        path = Path(path).expanduser()
-        kind = format_of(path)
+        .xlsx. The keywords are those of `to_latex`. A file that was read as data is never overwritten,
+        and if the save fails, any old file stays whole."""
+        kind = format_of(Path(path))
         if kind != "latex" and (label is not None or tabular):
             raise IvqteError(
-                f"label= and tabular= are for LaTeX, and {path.name} would ignore them."
+                f"label= and tabular= are for LaTeX, and {Path(path).name} would ignore them."
             )
-        try:
+
+        def content() -> bytes:
             if kind in _FILES:
-                path.write_bytes(_file(kind, self._layout))
-                return
-            content = (
+                return _file(kind, self._layout)
+            own = (
                 self.to_latex(label, tabular=tabular)
                 if kind == "latex"
                 else FORMATS[kind](self._layout)
             )
             if kind == "html":
-                content = f'<!DOCTYPE html>\n<meta charset="utf-8">\n{content}'
-            encoding = "utf-8-sig" if kind == "csv" else "utf-8"  # the mark tells Excel
-            path.write_text(content.rstrip("\n") + "\n", encoding=encoding)
-        except OSError as error:
-            raise IvqteError(
-                f"{path} cannot be written: {error.strerror}. Choose a folder that exists and is "
-                "writable."
-            ) from error
+                own = f'<!DOCTYPE html>\n<meta charset="utf-8">\n{own}'
+            # The byte-order mark tells Excel.
+            return (own.rstrip("\n") + "\n").encode("utf-8-sig" if kind == "csv" else "utf-8")
+
+        writing.write(path, content)
 
     def __repr__(self) -> str:
         return text.render((self._screen or self._layout).on_screen())

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Mapping
 
+import numpy as np
+
 _NAME = r"`[^`]+`|(?<![\w.'\"])[^\W\d][\w.]*"
 _CALL = (
     r"\b(?:I|C|poly|bs|cr|cc|cs|center|scale|standardize|np\.\w+)"
@@ -39,6 +41,16 @@ def _parts(text: str, separator: str) -> list[str]:
         else:
             parts[-1] += character
     return [part.strip() for part in parts]
+
+
+def shortened(text: str) -> str:
+    """With each level that was stored in single precision as it was typed: 0.2, and not 0.20000000298."""
+
+    def short(match: re.Match[str]) -> str:
+        single = np.float32(match[0])
+        return str(single) if repr(float(single)) == match[0] else match[0]
+
+    return re.sub(r"(?<![\d])\d+\.\d{9,}(?:e-\d+)?", short, text)
 
 
 def term(name: str, labels: Mapping[str, str]) -> str:

@@ -124,7 +124,7 @@ def terms_down(
 ) -> Body:
     """As the papers do: a column for a mean, and one for each quantile."""
     columns = [
-        Column(text, style.label(m.name)) if tau else Column(style.label(m.name))
+        Column(text, style.name(m.name)) if tau else Column(style.name(m.name))
         for m in models
         for tau, text in _quantile_names([m]).items()
     ]
@@ -144,7 +144,7 @@ def terms_down(
                 for s in ([1] * width if own[1:] else [width] + [0] * (width - 1))
             ]
             cells = _formatted(values, outcomes, _digits(style, len(values)))
-            rows.append(Row(style.label(label), tuple(cells), spans=tuple(spans)))
+            rows.append(Row(style.name(label), tuple(cells), spans=tuple(spans)))
     return columns, rows
 
 
@@ -166,12 +166,12 @@ def quantiles_down(
             values = [own[0] for own in extras[label]]
             rows.append(
                 Row(
-                    style.label(label),
+                    style.name(label),
                     tuple(_formatted(values, outcomes, _digits(style, len(values)))),
                 )
             )
         elif label in extras:
-            rows.append(Row(style.label(label), kind="heading"))
+            rows.append(Row(style.name(label), kind="heading"))
             given = [
                 dict(zip(m.entries, own, strict=False))
                 for m, own in zip(models, extras[label], strict=True)
@@ -183,7 +183,7 @@ def quantiles_down(
                 rows += (
                     [Row(f"Quantile {name}" if tau else name, tuple(cells))] if any(cells) else []
                 )
-    return [Column(style.label(m.name)) for m in models], rows
+    return [Column(style.name(m.name)) for m in models], rows
 
 
 def fits_down(models: Sequence[Model], chosen: Sequence[str], extras: Extras, style: Style) -> Body:
@@ -206,12 +206,12 @@ def fits_down(models: Sequence[Model], chosen: Sequence[str], extras: Extras, st
             raise IvqteError(
                 f'With down="fits", the extra row {label!r} takes one value for each fit.'
             )
-        columns.append(Column(style.label(label)))
+        columns.append(Column(style.name(label)))
         last.append(_formatted([own[0] for own in extras[label]], outcomes, None))
     rows = []
     for j, (model, entries) in enumerate(zip(models, grid, strict=True)):
         own = stacked(
-            style.label(model.name),
+            style.name(model.name),
             entries,
             style.places(places[j].tolist()) if keys else [],
             style,

@@ -7,7 +7,7 @@ from ivqte.errors import IvqteError
 from ivqte.report.table import Table
 from ivqte.results import tables
 from ivqte.results.several import Fits
-from ivqte.results.style import Style
+from ivqte.results.style import Key, Style
 
 Extra = Callable[[Any], Any] | Sequence[Any] | Mapping[str, Sequence[Any]] | str
 
@@ -73,7 +73,9 @@ def table(
 def _named(fits: Any) -> dict[str, Any]:
     if isinstance(fits, Fits):
         return {
-            ", ".join(filter(None, (panel, name))): fit
+            Key.of(
+                part for each in (panel, name) if isinstance(each, Key) for part in each.parts
+            ): fit
             for panel, own in fits._panels().items()
             for name, fit in own.items()
         }

@@ -102,7 +102,7 @@ def of_several(layout: Layout, panels: Mapping[str, Sequence[Model]], style: Sty
     everywhere, subjects = [], set()
     for panel, models in panels.items():
         for model in models:
-            everywhere.append(place := (style.label(panel), style.label(model.name)))
+            everywhere.append(place := (style.name(panel), style.name(model.name)))
             sentences, findings = _sentences(model, style)
             subjects.add(sentences[0])
             for text in sentences:

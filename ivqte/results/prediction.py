@@ -48,7 +48,7 @@ def predict(record: Record, link: str, new: Any, log: Log) -> pd.Series | pd.Dat
         index, design = _fitted_rows(record.rows_for("predict() without new data").design)
         fitted = _fitted(response, design.regressors(), held and design.effects)
     else:
-        frame = as_frame(new, log, "new data")
+        frame = as_frame(new, log, "new data", [record.sample.roles.formula], with_others=True)
         rows = _encoded(record, held, frame, log)
         names = names[: max(j for j, term in enumerate(names) if term == CONSTANT)]
         known = _fitted(response, rows.values(names), rows.held)
@@ -84,7 +84,10 @@ def _encoded(record: Record, held: Held | None, frame: pd.DataFrame, log: Log) -
             "With fixed effects, a spline, an unlisted category or an object of yours, predict()"
         )
     known = encoder.state
-    encoder = replace(encoder, state=replace(known, transforms=deepcopy(known.transforms)))
+    encoder = replace(
+        encoder,
+        state=replace(known, transforms=deepcopy(known.transforms), codes=dict(known.codes)),
+    )
     columns, required = encoder.columns(frame, encoder.regressors, "new data")
     chosen = sample.select(frame, columns, required, Sampling(), {}, gaps := Log(), "new data")
     for gap in gaps.findings:

@@ -21,6 +21,7 @@ from ivqte.inference.process import DRAWS, Simulation
 from ivqte.inference.ties import Ladder
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.results import frames
+from ivqte.results.disclosure import without_cells
 
 DECOMPOSITION, COMPARISON = "decomposition", "comparison"  # the methods of derived results
 
@@ -145,7 +146,11 @@ class Record:
         encoder = None if self.sample.roles.absorbed else encoder
         first = self.first_stage and self.first_stage.without_rows()
         ties = self.ties and self.ties.pared(self.inference.level)
-        return replace(self, encoder=encoder, first_stage=first, ties=ties, rows=None)
+        levels = self.encoder.state.levels if self.encoder else {}
+        findings = tuple(without_cells(each, self.terms, levels) for each in self.findings)
+        return replace(
+            self, encoder=encoder, first_stage=first, ties=ties, findings=findings, rows=None
+        )
 
     def level(self, given: float | None) -> float:
         return self.inference.level if given is None else arguments.level(given)

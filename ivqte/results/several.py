@@ -13,7 +13,7 @@ from ivqte.report import figures
 from ivqte.report.table import Table
 from ivqte.results import tables
 from ivqte.results.result import Result
-from ivqte.results.style import Style
+from ivqte.results.style import Key, Style
 
 OUTCOME = "outcome"
 
@@ -85,15 +85,9 @@ class Fits(Mapping[Any, Result]):
         """A group is named as in "sex = 1", which `labels=` can replace."""
         found: dict[str, dict[str, Result]] = {}
         for key, fit in zip(self._keys, self._fits, strict=True):
-            values = key[self._by_outcome :]
-            group = ", ".join(
-                f"{name} = {_spelled(v)}" for name, v in zip(self._by, values, strict=True)
-            )
-            panel, name = (
-                (key[0] * self._by_outcome, group)
-                if self._by and self._by_outcome
-                else ("", group or key[0])
-            )
+            outcome = Key.of([(key[0], None)] * self._by_outcome)
+            group = Key.of(zip(self._by, map(_spelled, key[self._by_outcome :]), strict=True))
+            panel, name = (outcome, group) if group else (group, outcome)
             found.setdefault(panel, {})[name] = fit
         return found
 
@@ -155,7 +149,7 @@ class Fits(Mapping[Any, Result]):
             )
         for axes, fits in zip(grid, panels.values(), strict=False):
             for (name, fit), color in zip(fits.items(), colors, strict=False):
-                label = Style(labels=labels, titles=fit._record.sample.titles).label(name) or None
+                label = Style(labels=labels, titles=fit._record.sample.titles).name(name) or None
                 keywords = {
                     "level": level,
                     "term": term,

@@ -1,7 +1,7 @@
 """The keywords of a table, and what they make of its labels, digits and notes."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,6 +17,21 @@ from ivqte.report.layout import Layout
 _ANSWERS = {"True": "yes", "False": "no"}
 _STARS = (0.1, 0.05, 0.01)
 KEYWORDS = ("rows", "labels", "title", "digits", "stars", "extra", "notes", "down")
+
+
+class Key(str):
+    """The name of one of several fits. Its `parts` are an outcome, or variables with their values."""
+
+    parts: tuple[tuple[str, str | None], ...]
+
+    @staticmethod
+    def of(parts: Iterable[tuple[str, str | None]]) -> "Key":
+        parts = tuple(parts)
+        key = Key(
+            ", ".join(name if value is None else f"{name} = {value}" for name, value in parts)
+        )
+        key.parts = parts
+        return key
 
 
 @dataclass(frozen=True)
@@ -89,10 +104,30 @@ class Style:
     def _names(self) -> dict[str, str]:
         return {**self.titles, CONSTANT: "Constant", **(self.labels or {})}
 
+    def name(self, name: str) -> str:
+        """A fit's, a panel's, a group's or an extra row's, which is no formula."""
+        if name in self._names or not isinstance(name, Key):
+            variable, sign, value = name.partition(" = ")
+            return str(self._names.get(name, f"{self._names.get(variable, variable)}{sign}{value}"))
+        return ", ".join(
+            self.label(variable)
+            if value is None
+            else f"{self.label(variable)} = {self.value(value, variable)}"
+            for variable, value in name.parts
+        )
+
+    def value(self, text: str, variable: str = "") -> str:
+        is_condition = self.plain and variable.endswith(")")
+        return wording.shortened(_ANSWERS.get(text, text) if is_condition else text)
+
     def label(self, name: str) -> str:
+        """A term's or a variable's."""
+        return (
+            str(self._names[name]) if name in self._names else wording.shortened(self._label(name))
+        )
+
+    def _label(self, name: str) -> str:
         own = self._names
-        if name in own:
-            return str(own[name])
         if (group := name.partition(" = "))[0] in own:
             return f"{own[group[0]]} = {group[2]}"
         if self.plain and (part := re.fullmatch(r"([\w.]+\(.*\))( = |: )([^()]*)", name)):
@@ -103,7 +138,7 @@ class Style:
         return f"{own[dummy[1]]}: {dummy[2]}" if dummy and dummy[1] in self.titles else name
 
     def prose(self, text: str) -> str:
-        return wording.prose(text, self._names) if self.plain else text
+        return wording.shortened(wording.prose(text, self._names) if self.plain else text)
 
     def noted(
         self, layout: Layout, sentences: Sequence[str], findings: Sequence[Finding]

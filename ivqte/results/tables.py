@@ -87,7 +87,7 @@ def _layout(
     rows = []
     for name, (_, body) in zip(panels, bodies, strict=True):
         alone = sum(row.kind == "heading" for row in body) == 1 and body[0].kind == "heading"
-        rows += [Row(style.label(name), kind="panel")] * bool(name) + body[alone:]
+        rows += [Row(style.name(name), kind="panel")] * bool(name) + body[alone:]
     outcomes = list(
         dict.fromkeys(style.label(m.outcome) for own in panels.values() for m in own if m.outcome)
     )

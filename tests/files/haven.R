@@ -26,3 +26,24 @@ save(table, other, file = at("two.RData"))
 write_xpt(table, at("t.xpt"))
 suppressWarnings(write_sas(table, at("t.sas7bdat")))
 write.table(zap_labels(table), at("t.txt"), fileEncoding = "UTF-8")
+
+# Columns that are ordinary in R, and that a reader can get wrong.
+odd <- data.frame(
+  falling = 3:1, text = as.character(c(1.5, NA, 3)), counted = as.character(c(1L, NA, 3L)),
+  arm = factor(c("1", "0", "1"), c("1", "0")), gap = addNA(factor(c("a", NA, "b"))),
+  when = as.POSIXct(c("2020-06-01 23:30", NA, "2020-01-01 00:15"), tz = "America/New_York")
+)
+odd$scaled <- scale(c(1, 2, 3))
+odd$listed <- list(1, 2:3, "a")
+odd$declared <- labelled_spss(c(-99, 5, 998), c(refused = -99), na_values = -99, na_range = c(990, 999))
+saveRDS(odd, at("odd.rds"))
+saveRDS(list(about = "a study", waves = list(first = other)), at("nested.rds"))
+saveRDS(other, at("single.RData"))
+save(other, file = at("workspace.rds"))
+saveRDS(setNames(data.frame(1:3, 4:6, 7:9), c("a", "b", "a")), at("twice.rds"))
+times <- data.frame(
+  spell = hms::hms(hours = c(1, 25, 49)),
+  day = as.Date(c("2020-04-01", NA, "9999-12-31")) + c(0, 0, 400)
+)
+write_sav(times, at("times.sav"))
+write_xpt(times, at("times.xpt"))

@@ -94,6 +94,6 @@ def test_a_formula_that_could_hold_a_rows_value_loses_prediction(term):
     content = pickle.dumps(fit.without_data())
     assert len(content) < 3000
     assert struct.pack(">d", top) not in content
-    assert content.count(b"secret") == str(fit).count("secret")
+    assert b"secret" not in content
     with pytest.raises(IvqteError, match=r"an object of yours, predict\(\) needs the rows"):
         released(fit).predict(data)

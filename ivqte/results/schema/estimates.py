@@ -27,7 +27,9 @@ def write(record: Record) -> Stored:
         **put(record.sample, _SAMPLE),
         "covariance": record.cov[np.tri(len(record.cov), dtype=bool)],
         "ties": maybe(put, record.ties, _TIES),
-        "findings": [put(finding, _FINDING) for finding in record.findings],
+        "findings": [
+            put(each, _FINDING) | {"unquoted": each._unquoted} for each in record.findings
+        ],
         "formula": coding.write_roles(record.sample.roles),
         "coding": maybe(coding.write, record.encoder, record.link is not None),
         "first_stage": maybe(write, record.first_stage),
@@ -53,7 +55,10 @@ def read(stored: Stored, version: int = FORMAT) -> Record:
         cov=cov,
         ties=stored["ties"] and Ladder(**stored["ties"]),
         inference=Inference(**get(stored, _INFERENCE)),
-        findings=tuple(Finding(**get(each, _FINDING)) for each in stored["findings"]),
+        findings=tuple(
+            Finding(**get(each, _FINDING), _unquoted=each["unquoted"])
+            for each in stored["findings"]
+        ),
         sample=sample,
         encoder=encoder,
         first_stage=maybe(read, stored["first_stage"]),

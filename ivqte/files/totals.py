@@ -1,0 +1,47 @@
+"""Whether the last rows of a table, which start with a word such as "Total", are totals.
+
+A level can be called "Average" too. So a row is a total only if it shows what no row of data could:
+its word stands in a column of numbers, or its numbers are the sums or the means of those above.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivqte.files import values
+
+
+def confirmed(
+    rows: Sequence[list[Any]], above: Mapping[int, Any], numeric: frozenset[int], mark: str
+) -> int:
+    """How many of the last `rows` are totals. `above` has the columns that were read without them,
+    by their places; the `numeric` places hold only numbers; and `mark` is the decimal mark."""
+    columns = {
+        j: np.asarray(own, float)
+        for j, own in above.items()
+        if pd.api.types.is_numeric_dtype(own) and np.asarray(own).dtype.kind in "fiu"
+    }
+    for count, row in enumerate(rows):
+        cells = {j: values.figure(row[j], mark) for j in columns if j < len(row)}
+        cells = {j: cell for j, cell in cells.items() if not np.isnan(cell[0])}
+        label = next(j for j, cell in enumerate(row) if cell != "")
+        if label in numeric or not cells or _adds_up(cells, columns):
+            return len(rows) - count
+        columns |= {j: np.append(columns[j], number) for j, (number, _) in cells.items()}
+    return 0
+
+
+def _adds_up(cells: Mapping[int, tuple[float, float]], columns: Mapping[int, Any]) -> bool:
+    """Each cell is a number and the size of its last digit."""
+    sums, means = [], []
+    for j, (number, digit) in cells.items():
+        present = columns[j][~np.isnan(columns[j])]
+        if len(present):
+            slack = digit / 2 + 1e-9 * np.abs(present).sum()
+            # A total was often made before its parts were rounded.
+            is_sum = abs(number - present.sum()) <= slack * np.sqrt(len(present))
+            sums.append(is_sum and (digit < 1 or abs(number) > np.abs(present).max()))
+            means.append(abs(number - present.mean()) <= 2 * slack)
+    return any(sums) or (all(means) and any(digit < 1 for _, digit in cells.values()))
