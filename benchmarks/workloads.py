@@ -107,8 +107,10 @@ def clustered(method, quantiles, vcov):
 
     data, formula = experiment(10**6, 5)
     data["g"] = np.random.default_rng(1).integers(1000, size=len(data))
-    door = ivqte if quantiles else ivate
-    return lambda: door(formula, data, method, cluster="g", vcov=vcov, progress=False).std_errors
+    entry_point = ivqte if quantiles else ivate
+    return lambda: (
+        entry_point(formula, data, method, cluster="g", vcov=vcov, progress=False).std_errors
+    )
 
 
 def stratified(n, levels, covariates=5, instrument=True):

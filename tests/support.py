@@ -47,7 +47,7 @@ def load(name):
 class Call:
     """One way to estimate an effect, for tests that hold for every method."""
 
-    door: str
+    entry_point: str
     method: str
     instrument: bool
     keywords: dict = field(default_factory=dict)
@@ -55,7 +55,7 @@ class Call:
 
     def __str__(self):
         extra = "".join(f"-{v}" for v in self.keywords.values() if isinstance(v, str))
-        return f"{self.door}-{self.method}-{'iv' if self.instrument else 'noiv'}{extra}"
+        return f"{self.entry_point}-{self.method}-{'iv' if self.instrument else 'noiv'}{extra}"
 
     @property
     def conditional(self):
@@ -76,9 +76,11 @@ class Call:
 
     def __call__(self, data, formula=None, **keywords):
         keywords = {**self.keywords, **keywords}
-        if self.door == "ivqte":
+        if self.entry_point == "ivqte":
             keywords.setdefault("quantiles", QUARTILES)
-        return getattr(ivqte, self.door)(formula or self.formula(), data, self.method, **keywords)
+        return getattr(ivqte, self.entry_point)(
+            formula or self.formula(), data, self.method, **keywords
+        )
 
 
 CALLS = [

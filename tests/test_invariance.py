@@ -55,8 +55,8 @@ def test_it_finds_intervals_that_land_on_other_terms(monkeypatch):
         return [each for each in checks.run(case).failures if each.member == "conf_int()"]
 
     assert not found()
-    ladder = ties.ladder
-    monkeypatch.setattr(ties, "ladder", lambda own, shown, *rest: ladder(own, shown[::-1], *rest))
+    ladder = ties.by_level
+    monkeypatch.setattr(ties, "by_level", lambda own, shown, *rest: ladder(own, shown[::-1], *rest))
     assert found()
 
 

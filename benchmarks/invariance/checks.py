@@ -121,10 +121,8 @@ def _comparable(name, frame, call, change, fit):
     return frame
 
 
-def _is_known(name, column, call, change, fit, before, after):
-    """The two faults that are known, and not yet cured."""
-    if name.startswith(("margins", "contrast")) and column != "estimate":
-        return True
+def _is_known(name, call, change, fit, before, after):
+    """The fault that is known, and not yet cured: the search for products takes single dummies."""
     if change.name != "base_level":
         return False
     # The score's search for products also serves a learner's balance and the flexible regression.
@@ -161,7 +159,7 @@ def _compare(call, change, readings, report):
             found = differences(
                 *(_comparable(name, each, call, change, fits[key]) for each in pair)
             )
-            known = {c: _is_known(name, c, call, change, fits[key], before, after) for c in found}
+            known = {c: _is_known(name, call, change, fits[key], before, after) for c in found}
             if found:
                 column = min(found, key=known.get)
                 fail(name, found[column] + f" in fit {key!r}" * (key is not None), known[column])

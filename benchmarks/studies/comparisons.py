@@ -11,7 +11,7 @@ from benchmarks.designs import contrast
 from benchmarks.studies.harness import effect_rows, markdown, monte_carlo, percent, replicate
 from ivqte import compare, ivate, ivqte
 from ivqte.base.findings import Log
-from ivqte.results import baselines
+from ivqte.derived import baselines
 
 ROWS, QUARTILES = 2400, (0.25, 0.5, 0.75)
 EVERYONE, WOMEN, MEN = "x2 >= 0", "female == 1", "female == 0"

@@ -46,8 +46,8 @@ def measure(count, size, selection, estimator, replications):
 
     def one(rng):
         data = sample(rng, count, size, instrument, selection, stretch)
-        formula, door = f"y ~ d {'| z ' * instrument}+ x", ivqte if quantiles else ivate
-        fit = door(formula, data, method, absorb="stratum", progress=False, **keywords)
+        formula, entry_point = f"y ~ d {'| z ' * instrument}+ x", ivqte if quantiles else ivate
+        fit = entry_point(formula, data, method, absorb="stratum", progress=False, **keywords)
         rows = effect_rows(fit)
         covers = (rows.conf_low <= truth) & (truth <= rows.conf_high)
         warned = any(

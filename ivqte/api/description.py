@@ -26,8 +26,8 @@ from ivqte.inference import counts
 from ivqte.numerics.arrays import Bools
 from ivqte.report import numbers
 from ivqte.report.layout import Column, Layout, Row
+from ivqte.report.style import Style
 from ivqte.report.table import Description
-from ivqte.results.style import Style
 
 _ALL, _DIFFERENCE = "All", "Diff."
 _MOST_GROUPS = 10

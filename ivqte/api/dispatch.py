@@ -9,20 +9,20 @@ from ivqte.base import guesses
 from ivqte.base.arguments import is_number
 from ivqte.errors import IvqteError, choice, listing, suggest
 from ivqte.estimators import options
-from ivqte.estimators.biprobit import Biprobit
-from ivqte.estimators.counterfactual import Counterfactual
 from ivqte.estimators.estimates import Estimator
-from ivqte.estimators.ivqr import Ivqr
-from ivqte.estimators.kappa_means import KappaMeans
-from ivqte.estimators.kappa_quantiles import KappaQuantiles
-from ivqte.estimators.matching import Matching
-from ivqte.estimators.plain import LeastSquares, QuantileRegression
-from ivqte.estimators.two_stage import TwoStage
-from ivqte.estimators.weighting import Weighting
+from ivqte.estimators.ivqr.ivqr import Ivqr
+from ivqte.estimators.kappa.kappa_means import KappaMeans
+from ivqte.estimators.kappa.kappa_quantiles import KappaQuantiles
+from ivqte.estimators.regression.biprobit import Biprobit
+from ivqte.estimators.regression.plain import LeastSquares, QuantileRegression
+from ivqte.estimators.regression.two_stage import TwoStage
+from ivqte.estimators.unconditional.counterfactual import Counterfactual
+from ivqte.estimators.unconditional.matching import Matching
+from ivqte.estimators.unconditional.weighting import Weighting
 from ivqte.formula.roles import Roles
 from ivqte.formula.syntax import spell
 
-# A method's name, and its estimator at each front door.
+# A method's name, and its estimator at each entry point.
 METHODS: dict[str, dict[str, type[Estimator]]] = {
     "kappa": {"ivqte": KappaQuantiles, "ivate": KappaMeans},
     "weighting": {"ivqte": Weighting, "ivate": Weighting},
@@ -38,28 +38,32 @@ OF_QUANTILES = ["quantiles", "ties"]
 _COMMON = "method by absorb weights cluster subset frequency vcov draws level seed n_jobs progress context"
 
 
-def at(door: str) -> dict[str, type[Estimator]]:
-    return {name: row[door] for name, row in METHODS.items() if door in row}
+def at(entry_point: str) -> dict[str, type[Estimator]]:
+    return {name: row[entry_point] for name, row in METHODS.items() if entry_point in row}
 
 
-def keywords(door: str) -> list[str]:
+def keywords(entry_point: str) -> list[str]:
     """Those that only some methods take."""
-    own = [keyword for each in at(door).values() for keyword in options.keywords(each)]
-    own = [keyword for keyword in own if door == "ivqte" or keyword != "convention"]
-    return list(dict.fromkeys(own + OF_QUANTILES * (door == "ivqte")))
+    own = [keyword for each in at(entry_point).values() for keyword in options.keywords(each)]
+    own = [keyword for keyword in own if entry_point == "ivqte" or keyword != "convention"]
+    return list(dict.fromkeys(own + OF_QUANTILES * (entry_point == "ivqte")))
 
 
-def choose(door: str, name: Any, given: Mapping[str, Any]) -> tuple[str, Estimator]:
+def choose(entry_point: str, name: Any, given: Mapping[str, Any]) -> tuple[str, Estimator]:
     """The method's name, and its estimator with the values of its keywords checked."""
-    other = "ivate" if door == "ivqte" else "ivqte"
-    for keyword in given.keys() - keywords(door):
+    other = "ivate" if entry_point == "ivqte" else "ivqte"
+    for keyword in given.keys() - keywords(entry_point):
         if keyword in keywords(other):
-            raise IvqteError(f"{door}() has no use for {keyword}=. Remove it, or call {other}().")
-        known = [*keywords(door), *_COMMON.split()]
+            raise IvqteError(
+                f"{entry_point}() has no use for {keyword}=. Remove it, or call {other}()."
+            )
+        known = [*keywords(entry_point), *_COMMON.split()]
         ours = guesses.KEYWORDS.get(keyword.lower())
-        ours = "ivqte(), with quantiles=" if ours == "quantiles=" and door == "ivate" else ours
+        ours = (
+            "ivqte(), with quantiles=" if ours == "quantiles=" and entry_point == "ivate" else ours
+        )
         hint = f"Here, use {ours}." if ours else suggest(keyword, known)
-        raise IvqteError(f"{door}() has no keyword {keyword!r}. {hint}")
+        raise IvqteError(f"{entry_point}() has no keyword {keyword!r}. {hint}")
     if len(listed := np.ravel(np.asarray(name, dtype=object))) and all(map(is_number, listed)):
         raise IvqteError(
             f"The third argument is the method, and {name!r} looks like quantiles. Write "
@@ -67,22 +71,24 @@ def choose(door: str, name: Any, given: Mapping[str, Any]) -> tuple[str, Estimat
         )
     if isinstance(name, str) and name == "auto":
         name = "counterfactual" if "counterfactual" in given else "weighting"
-    if isinstance(name, str) and name in at(other) and name not in at(door):
+    if isinstance(name, str) and name in at(other) and name not in at(entry_point):
         effect = "an average effect" if other == "ivate" else "effects on quantiles"
         raise IvqteError(f"method={name!r} estimates {effect}. Call {other}(...) for it.")
-    return name, options.checked(METHODS[choice("method", name, list(at(door)))][door], given)
+    return name, options.checked(
+        METHODS[choice("method", name, list(at(entry_point)))][entry_point], given
+    )
 
 
 def admit(
-    door: str, name: str, estimator: Estimator, given: Mapping[str, Any], roles: Roles
+    entry_point: str, name: str, estimator: Estimator, given: Mapping[str, Any], roles: Roles
 ) -> None:
     """Raise unless the estimator can use the formula and every keyword."""
     needs, instrumented = estimator.needs(), bool(roles.instruments)
     if needs.instrument not in (None, instrumented):
-        raise _refusal(door, name, roles, needs.regression)
+        raise _refusal(entry_point, name, roles, needs.regression)
     for keyword in given:
         if keyword not in options.keywords(type(estimator), instrumented):
-            raise _ignored(door, name, keyword, instrumented)
+            raise _ignored(entry_point, name, keyword, instrumented)
     estimator.refuse(given)
     if roles.interactions and not needs.regression:
         raise IvqteError(
@@ -91,8 +97,8 @@ def admit(
         )
 
 
-def _refusal(door: str, name: str, roles: Roles, regression: bool) -> IvqteError:
-    plain, instrumented = ("qr", "ivqr") if door == "ivqte" else ("ols", "2sls")
+def _refusal(entry_point: str, name: str, roles: Roles, regression: bool) -> IvqteError:
+    plain, instrumented = ("qr", "ivqr") if entry_point == "ivqte" else ("ols", "2sls")
     if roles.instruments and regression:
         return IvqteError(
             f"method={name!r} takes no instrument, and the term after the bar is one. Write "
@@ -108,14 +114,14 @@ def _refusal(door: str, name: str, roles: Roles, regression: bool) -> IvqteError
     return IvqteError(
         f'method={name!r} needs an instrument, as in "{roles.spelled("z")}". Without one, use '
         f'method="{plain}"'
-        + (', or method="kappa" for probit and logit.' if door == "ivate" else ".")
+        + (', or method="kappa" for probit and logit.' if entry_point == "ivate" else ".")
     )
 
 
-def _ignored(door: str, name: str, keyword: str, instrumented: bool) -> IvqteError:
+def _ignored(entry_point: str, name: str, keyword: str, instrumented: bool) -> IvqteError:
     users = [
         repr(method)
-        for method, each in at(door).items()
+        for method, each in at(entry_point).items()
         if each().needs().instrument in (None, instrumented)
         and keyword in options.keywords(each, instrumented)
     ]

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivqte.api import dispatch, uncertainty
-from ivqte.api.refitting import Refit
+from ivqte.api import dispatch
 from ivqte.base import arguments, guesses
 from ivqte.base.findings import Log, logged
 from ivqte.base.progress import reporting
@@ -21,6 +20,7 @@ from ivqte.design.rounding import with_rounding
 from ivqte.design.sampling import Sampling
 from ivqte.errors import IvqteError, choice
 from ivqte.estimators.estimates import Estimator, Request
+from ivqte.estimators.refitting import Refit
 from ivqte.files import frames
 from ivqte.files.intake import as_frame
 from ivqte.formula import absorbing
@@ -28,10 +28,11 @@ from ivqte.formula.roles import Roles, parse
 from ivqte.formula.syntax import normalise
 from ivqte.inference import dummies
 from ivqte.numerics.arrays import Bools
-from ivqte.results.record import Inference, Untrimmed
+from ivqte.record import making
+from ivqte.record.record import Inference, Untrimmed
+from ivqte.record.resampled import resampled
 from ivqte.results.result import Result
-
-_VCOVS = ("auto", "analytic", "robust", "jackknife", "bootstrap")
+from ivqte.variance.rules import RULES
 
 
 class Unset(float):
@@ -82,18 +83,18 @@ def read(
     return roles, frame
 
 
-def chosen(door: str, call: Mapping[str, Any]) -> tuple[str, Estimator, dict[str, Any]]:
+def chosen(entry_point: str, call: Mapping[str, Any]) -> tuple[str, Estimator, dict[str, Any]]:
     """The method's name, its estimator, and those of its keywords that were given."""
     named = {
         name: call.get(name)
-        for name in dispatch.keywords(door)
+        for name in dispatch.keywords(entry_point)
         if name not in dispatch.OF_QUANTILES
     }
     given = {k: v for k, v in named.items() if v is not None and k != "trim"} | call["unknown"]
     given |= {} if isinstance(call["trim"], Unset) else {"trim": call["trim"]}
     for keyword in ("method", "vcov", "target"):
         guesses.refuse_foreign(keyword, call[keyword])
-    return *dispatch.choose(door, call["method"], given), given
+    return *dispatch.choose(entry_point, call["method"], given), given
 
 
 def sampling_of(call: Mapping[str, Any]) -> Sampling:
@@ -101,21 +102,21 @@ def sampling_of(call: Mapping[str, Any]) -> Sampling:
 
 
 def fit(
-    door: str,
+    entry_point: str,
     call: Mapping[str, Any],
     scope: Mapping[str, Any],
     taken: Collection[str] = (),
     which: str = "",
     target_rows: Bools | None = None,
 ) -> Result:
-    """`call` holds a front door's arguments as the user gave them, and they are checked here.
+    """`call` holds a entry point's arguments as the user gave them, and they are checked here.
     If this is one of several fits, `which` says so, and the `taken` columns are no covariates,
     and `target_rows` are this group's in a counterfactual frame."""
     asked = arguments.quantiles_as_listed(call["quantiles"]) if "quantiles" in call else None
     quantiles = None if asked is None else np.unique(asked)
-    name, estimator, given = chosen(door, call)
+    name, estimator, given = chosen(entry_point, call)
     inference = Inference(
-        choice("vcov", call["vcov"], _VCOVS).replace("robust", "analytic"),
+        RULES[choice("vcov", call["vcov"], list(RULES))].name,
         None if call["draws"] is None else arguments.draws(call["draws"], quantiles),
         arguments.level(call["level"]),
         arguments.whole_number("seed", 0 if call["seed"] is None else call["seed"], 0),
@@ -123,13 +124,13 @@ def fit(
     if (n_jobs := arguments.whole_number("n_jobs", call["n_jobs"], -1)) == 0:
         raise IvqteError("n_jobs=0 starts no worker. Give a positive number, or -1 for all cores.")
     ties = choice("ties", call.get("ties", "keep"), ("keep", "interpolate"))
-    request = Request(quantiles, inference.seed, inference.vcov in ("auto", "jackknife"), asked)
+    request = Request(quantiles, inference.seed, inference.rule.corrects, asked)
     needs = estimator.needs()
     with logged(which) as log, reporting(arguments.flag("progress", call["progress"])):
         sampling, second = population.split(sampling_of(call), needs.population)
         second |= {} if target_rows is None else {"subset": target_rows}
         roles, frame = read(call["formula"], call["data"], sampling, needs, log, taken)
-        dispatch.admit(door, name, estimator, given, roles)
+        dispatch.admit(entry_point, name, estimator, given, roles)
         design, rows = build(roles, frame, needs, sampling, scope, log)
         if needs.every_column:
             design = population.attach(design, frame, rows, needs, sampling, second, log)
@@ -144,12 +145,12 @@ def fit(
                 "extreme."
             )
         log.run_checks()
-        record = uncertainty.recorded(found, name, quantiles, inference, log)
-        if inference.vcov in ("bootstrap", "jackknife"):
+        record = making.recorded(found, name, quantiles, inference, log)
+        if inference.rule.refits:
             refit = Refit.of(found, estimator, request)
-            record = uncertainty.resampled(record, design, refit, n_jobs, log)
-        record = uncertainty.without_zero_errors(record, found.design, log)
-    if record.rows and found.outcomes:
+            record = resampled(record, design, refit, n_jobs, log)
+        record = making.without_zero_errors(record, found.design, log)
+    if record.rows and record.rows.outcomes:
         record = replace(
             record, rows=replace(record.rows, untrimmed=Untrimmed.of(design, found.design))
         )

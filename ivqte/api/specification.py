@@ -10,8 +10,7 @@ import numpy as np
 from ivqte.api import dispatch, fitting
 from ivqte.base import arguments, guesses
 from ivqte.base.findings import Log, logged
-from ivqte.core.covariance import standard_errors
-from ivqte.core.potential import PotentialOutcomes
+from ivqte.core.potential import PotentialOutcomes, WeightedSum
 from ivqte.design.build import build
 from ivqte.design.data import Design
 from ivqte.design.sampling import Sampling
@@ -24,9 +23,11 @@ from ivqte.first_step.scores import compliers
 from ivqte.first_step.scores.propensity import DEFAULT_TRIM, Trimmed
 from ivqte.first_step.scores.score import IndexScore, Score
 from ivqte.first_step.scores.take_up import chance_of_treatment
-from ivqte.inference import small_sample
+from ivqte.inference import counts
 from ivqte.inference.process import DRAWS, Simulation, Test
 from ivqte.numerics.arrays import Floats
+from ivqte.variance import small_sample
+from ivqte.variance.rules import RULES
 
 _FEW_ALWAYS_TAKERS = 0.05
 _SAME_VERDICT = 0.2  # the difference between two t statistics
@@ -84,7 +85,7 @@ def unconfoundedness_test(
         _repeat_drops(log)
         null = f"{design.roles.treatment} is as good as random given the covariates, so that LATT = ATT"
         treated = compliers.by_contrast(first.design, first.score, "treated")
-        factor, degrees = small_sample.for_a_test(treated, first.design, _vcov(vcov), log)
+        factor, degrees = _correction(treated, first.design, vcov, log)
         variance = np.array([[factor * error**2]])
         found = Simulation(DRAWS, 0).sup_t(np.array([gap]), variance, True, null, degrees)
     return replace(found, method=f"t statistic of LATT - ATT = {gap:,.4g}")
@@ -106,7 +107,7 @@ def _gap(design: Design, model: Model, trim: float | str | None, log: Log) -> _G
         effect, own = _on_the_treated(first.design, first.score, log)
         gap += sign * effect
         influence[first.kept] += sign * own
-    return gap, standard_errors(influence, design.units)[0], scores[0]
+    return gap, design.variance.errors(influence)[0], scores[0]
 
 
 def _default_gap(design: Design, trim: float | str | None, log: Log) -> _Gap:
@@ -114,11 +115,11 @@ def _default_gap(design: Design, trim: float | str | None, log: Log) -> _Gap:
     plain logit for each score is kept where it gives the same verdict."""
     fitted = scored(design, Auto(), trim, log, "treated")
     kept, offer = fitted.design, fitted.score
-    offer = replace(offer, unshrink=None) if isinstance(offer, IndexScore) else offer
+    offer = replace(offer, hc_factor=None) if isinstance(offer, IndexScore) else offer
     local, first = _on_the_treated(kept, offer, log)
     treatment = chance_of_treatment(kept, offer, log)
     overall, second = _on_the_treated(replace(kept, instruments=None), treatment, log)
-    found = (local - overall, standard_errors(first - second, kept.units)[0], fitted)
+    found = (local - overall, kept.variance.errors(first - second)[0], fitted)
     with suppress(IvqteError):
         plain = _gap(design, Logit(), trim, Log())
         if abs(found[0] / found[1] - plain[0] / plain[1]) < _SAME_VERDICT:
@@ -163,7 +164,7 @@ def instrument_validity_test(
         first = scored(design, model, trim, log)
         _repeat_drops(log)
         design, total = first.design, first.contrast
-        correction = small_sample.for_a_test(total, design, _vcov(vcov), log)
+        correction = _correction(total, design, vcov, log)
         found = validity.nonnegative_densities(design, total, simulation, *correction)
     split = listing(design.covariates.names[: validity.MOST_COVARIATES])
     return (
@@ -171,8 +172,13 @@ def instrument_validity_test(
     )
 
 
-def _vcov(given: str) -> str:
-    return choice("vcov", given, ("auto", "analytic", "robust"))
+def _correction(total: WeightedSum, design: Design, vcov: str, log: Log) -> tuple[float, float]:
+    """The factor on a test's variances, and their degrees of freedom."""
+    rule = RULES[choice("vcov", vcov, [name for name, rule in RULES.items() if not rule.refits])]
+    counts.check_clusters(design.units, log)
+    centred = (design.outcome - design.weights @ design.outcome) * (2 * design.treatment - 1)
+    influence = total.influence(centred[:, None])
+    return small_sample.for_a_test(total.linearisation(design), influence, design.units, rule)
 
 
 def _prepare(
@@ -206,7 +212,7 @@ def _check_one_sided(design: Design, log: Log) -> None:
         )
     always = np.average(design.treatment, weights=design.weights * (1 - design.assignment))
     if always > _FEW_ALWAYS_TAKERS:
-        log.doubt(
+        log.warn(
             "method",
             f"{always:.0%} are treated without the instrument. The test assumes that none are, so "
             "a rejection may only mean that their effect differs from the compliers'.",

@@ -25,13 +25,13 @@ from ivqte.results.several import Fits
 _MOST_GROUPS = 200
 
 
-def fit(door: str, call: Mapping[str, Any], scope: Mapping[str, Any]) -> Result | Fits:
+def fit(entry_point: str, call: Mapping[str, Any], scope: Mapping[str, Any]) -> Result | Fits:
     formula, by = call["formula"], call["by"]
     if by is None and not _has_several_outcomes(formula):
-        return fitting.fit(door, call, scope)
+        return fitting.fit(entry_point, call, scope)
     with logged() as log:
         needs, named = (
-            fitting.chosen(door, call)[1].needs(),
+            fitting.chosen(entry_point, call)[1].needs(),
             map(str, np.ravel(np.array(by, object))),
         )
         frame = fitting.frame_for(
@@ -61,7 +61,9 @@ def fit(door: str, call: Mapping[str, Any], scope: Mapping[str, Any]) -> Result 
             }
             try:
                 which = f"For {', '.join(where)}: "
-                record = fitting.fit(door, own, scope, names, which, targets.get(values))._record
+                record = fitting.fit(
+                    entry_point, own, scope, names, which, targets.get(values)
+                )._record
             except IvqteError as error:
                 raise IvqteError(f"For {', '.join(where)}: {error}") from None
             sample = replace(record.sample, titles=record.sample.titles | titles)
@@ -110,7 +112,7 @@ def _target_groups(
             "out with subset=."
         )
     if unused := [listing(key) for key in found if key not in groups]:
-        log.doubt(
+        log.warn(
             "dropped_rows",
             f"The rows of the {population.WHAT} with {listing(by)} = {quoted(listing(unused))} are in no "
             "fit, because the data have no such group.",
@@ -147,9 +149,7 @@ def _groups(
         0,
     )
     if lost := np.sum(gaps & keep):
-        log.doubt(
-            "dropped_rows", f"{counted(lost)} with no value of {listing(by)} are in no group."
-        )
+        log.warn("dropped_rows", f"{counted(lost)} with no value of {listing(by)} are in no group.")
     if not len(rows := np.flatnonzero(keep & ~gaps)):
         raise IvqteError(f"No row has a value of {listing(by)}. Check by= and subset=.")
     present = {

@@ -1,4 +1,4 @@
-"""Checks of simple arguments, shared by the front doors and the results' methods."""
+"""Checks of simple arguments, shared by the entry points and the results' methods."""
 
 import numbers
 from typing import Any
@@ -55,7 +55,11 @@ def level(value: Any) -> float:
 def draws(value: Any, quantiles: NDArray[Any] | None) -> int:
     count = whole_number("draws", value, 2)
     width = 8 + 3 * (1 if quantiles is None else len(quantiles))
-    require_memory(min(count, 10**18) * width, "So many draws", "Use fewer: 10,000 are plenty.")
+    require_memory(
+        min(count, 10**18) * width,
+        f"draws={count}" if count < 10**18 else "So many draws",
+        "Use fewer: 10,000 are plenty.",
+    )
     return count
 
 

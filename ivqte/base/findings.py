@@ -84,7 +84,7 @@ class Log:
     def note(self, kind: Kind, statement: str) -> None:
         self.add(_finding(kind, statement, "", warns=False))
 
-    def doubt(self, kind: Kind, statement: str, remedy: str = "") -> None:
+    def warn(self, kind: Kind, statement: str, remedy: str = "") -> None:
         self.add(_finding(kind, statement, remedy, warns=True))
 
     def later(self, check: Callable[_P, object], *given: _P.args, **named: _P.kwargs) -> None:

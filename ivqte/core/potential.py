@@ -16,11 +16,12 @@ from ivqte.base.findings import Log
 from ivqte.base.limits import require_memory
 from ivqte.base.progress import track
 from ivqte.design.data import Design
-from ivqte.design.units import Units
 from ivqte.errors import IvqteError, listing
 from ivqte.numerics.arrays import Bools, Floats, Ints, blocks
 from ivqte.numerics.distribution import Distribution, weighted_distribution
 from ivqte.numerics.rounding import interpolated, share_below
+from ivqte.variance.linearisation import Linearisation
+from ivqte.variance.sandwich import Variance
 
 _COLUMN_BLOCK = 2**21  # very long columns go one at a time, so that their temporaries are reused
 
@@ -36,6 +37,9 @@ class WeightedSum(Protocol):
 
         Rows of a second, independent sample follow those of the first.
         """
+
+    def linearisation(self, design: Design) -> Linearisation:
+        """Of the difference between the two distributions that it weights."""
 
 
 @runtime_checkable
@@ -56,7 +60,7 @@ class PotentialOutcomes:
     treatment: Floats
     weights: Floats  # those of `total`, unless they were projected
     total: WeightedSum
-    units: Units  # of the influence function's rows
+    variance: Variance  # on the influence function's rows
     running_max: bool = False
     rounding: Floats | None = None  # as in the design
     counted: bool = False  # whether reported quantiles follow the rule of Stata's ivqte
@@ -67,7 +71,13 @@ class PotentialOutcomes:
     ) -> "PotentialOutcomes":
         weights = total.weights if weights is None else weights
         return PotentialOutcomes(
-            design.outcome, design.treatment, weights, total, design.units, False, design.rounding
+            design.outcome,
+            design.treatment,
+            weights,
+            total,
+            design.variance,
+            False,
+            design.rounding,
         )
 
     def __post_init__(self) -> None:
@@ -77,10 +87,10 @@ class PotentialOutcomes:
                 "no compliers. Use another instrument."
             )
 
-    def with_units(self, units: Units) -> "PotentialOutcomes":
+    def with_variance(self, variance: Variance) -> "PotentialOutcomes":
         """A copy that keeps the distributions that have been sorted."""
         other = copy(self)
-        object.__setattr__(other, "units", units)
+        object.__setattr__(other, "variance", variance)
         return other
 
     @cached_property
@@ -206,7 +216,7 @@ class PotentialOutcomes:
         """Roughly, the sampling error of the arm's cdf at each of its quantiles."""
         rows = np.flatnonzero(self.in_arm[arm])
         outcome, weights = self.outcome[rows], self.total.weights[rows] / self.masses[arm]
-        units, out, squares = self.units, [], weights**2
+        units, out, squares = self.variance.units, [], weights**2
         clusters = None if units.clusters is None else units.clusters[rows]
         squares = squares if units.repeats is None else squares / units.repeats[rows]
         for tau, value in zip(quantiles, self.arms[arm].quantile(quantiles), strict=True):
@@ -279,7 +289,7 @@ class PotentialOutcomes:
         if on_mass.any():
             report_mass_point(quantiles[on_mass], self.rounding is not None, log)
         if (flat := np.isnan(slopes).any(axis=0) & ~on_mass).any():
-            log.doubt(
+            log.warn(
                 "undefined",
                 "One row carries all the weight near quantile "
                 f"{listing(quantiles[flat].tolist())}, so no standard error is given.",
@@ -288,7 +298,7 @@ class PotentialOutcomes:
 
 
 def report_mass_point(quantiles: Floats, interpolated: bool, log: Log) -> None:
-    log.doubt(
+    log.warn(
         "mass_point",
         f"The outcome has a mass point at quantile {listing(quantiles.tolist())}, where the "
         "estimate is not normal, so it has an interval and no standard error.",

@@ -95,7 +95,7 @@ def _check_dropped(design: Design, dropped: Sequence[str], lead: bool, log: Log)
     effects = [n for n in design.endogenous_names if tied[names.index(n)] and n not in dropped]
     if effects and lead:
         cause = [name for j, name in enumerate(names) if tied[j] and name in dropped]
-        log.doubt(
+        log.warn(
             "dropped_terms",
             f"The coefficient of {listing(effects)} is not identified: the other terms span it, and "
             f"it has a value only because {listing(cause)} was dropped.",
@@ -134,7 +134,7 @@ def _check_nearly_collinear(
         and (names[j] not in design.encoder.column_names or not (values[:, j] % 1).any())
     ]
     if asked:
-        log.doubt(
+        log.warn(
             "dropped_terms",
             f"{listing(asked)} is nearly collinear but not exactly, so the "
             "fit lacks a term that you asked for.",

@@ -6,15 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from ivqte.design.origin import Origin
-from ivqte.design.units import Units
 from ivqte.errors import listing
 from ivqte.formula.encoder import Encoder
-from ivqte.formula.held import Held
+from ivqte.formula.fixed_effects import FixedEffects
 from ivqte.formula.roles import CONSTANT, Roles
 from ivqte.formula.syntax import Factor
 from ivqte.formula.terms import BASIS, Matrix
 from ivqte.numerics.arrays import Bools, Floats, Ints, is_binary
 from ivqte.numerics.effects import Within
+from ivqte.variance.sandwich import Variance
+from ivqte.variance.units import Units
 
 ARM_OF = {"untreated": 0, "treated": 1}  # the targets that are one arm
 RAW = "(raw)"  # among the extras: the variables behind polynomials and splines
@@ -92,6 +93,7 @@ class Design:
     nested: int = 0  # absorbed effects that lie within clusters, and cost no degree of freedom
     origin: Origin | None = None
     aliased: Matrix | None = None  # the columns that were dropped as collinear
+    corrected: Variance | None = None  # once a fit is made, what its effect's error came to
 
     @property
     def size(self) -> int:
@@ -100,6 +102,14 @@ class Design:
     @property
     def observations(self) -> int:
         return self.units.rows(self.size)
+
+    @property
+    def variance(self) -> Variance:
+        """How a statistic on these rows gets its error: as the fit's effect did, or else as usual."""
+        return self.corrected or Variance(self.units)
+
+    def with_variance(self, variance: Variance) -> "Design":
+        return replace(self, units=variance.units, corrected=variance)
 
     @property
     def clusters(self) -> Ints | None:
@@ -150,7 +160,7 @@ class Design:
         return np.asarray(max(own > middle, own >= middle, key=np.var))
 
     @property
-    def effects(self) -> Held | None:
+    def effects(self) -> FixedEffects | None:
         """The factors that are held as levels. `covariates.values` has no dummies for them."""
         return self.covariates.effects
 
@@ -248,6 +258,7 @@ class Design:
             weights=weights / weights.sum(),
             units=self.units.take(rows),
             origin=self.origin and self.origin.take(rows),
+            corrected=None,
             aliased=self.aliased and self.aliased.rows(rows),
             rounding=None if self.rounding is None else self.rounding[rows],
             extras={text: matrix.rows(rows) for text, matrix in self.extras.items()},

@@ -10,10 +10,11 @@ import numpy as np
 from ivqte.base.findings import Log
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError, counted
+from ivqte.files import dates
 from ivqte.formula import factors, terms
 from ivqte.formula.expressions import QUOTED
 from ivqte.formula.factors import Columns, State
-from ivqte.formula.held import Held
+from ivqte.formula.fixed_effects import FixedEffects
 from ivqte.formula.roles import Roles
 from ivqte.formula.syntax import Term
 from ivqte.formula.terms import Matrix
@@ -37,7 +38,7 @@ def coded(
     for place, (factor, *others) in enumerate(every):
         plain = factor.is_name or re.fullmatch(r"C\([^,]*\)", re.sub(QUOTED, "", factor.text))
         if place >= len(written) or (plain and not others and factor not in shared):
-            if factor.is_name and columns[factor.text].dtype.kind in "fiub":
+            if factor.is_name and dates.as_term(columns[factor.text]).dtype.kind in "fiub":
                 continue
             found.append((factor.text, factors.categories(factor, columns, state, True), place))
     large = [each for each in found if len(each[1].cat.categories) >= FEWEST]
@@ -48,7 +49,7 @@ def coded(
         return terms.matrix(written, columns, state, True)
     rest = [place for place in range(len(every)) if place not in places]
     dense = terms.matrix([every[place] for place in rest], columns, state, True)
-    held = Held.of([each for each in found if each[2] in places])
+    held = FixedEffects.of([each for each in found if each[2] in places])
     return replace(dense, term_of=tuple(rest[j] for j in dense.term_of), effects=held)
 
 
@@ -80,11 +81,11 @@ def without_singletons(design: Design, log: Log) -> Ints:
                 "a coarser factor; a quantity belongs among the covariates."
             )
         text = f"{counted(lost, 'singleton')} dropped: a row alone in its level of {names} says nothing."
-        (log.doubt if lost > _MANY_DROPPED * design.size else log.note)("dropped_rows", text)
+        (log.warn if lost > _MANY_DROPPED * design.size else log.note)("dropped_rows", text)
     return rows
 
 
-def absorbed(design: Design) -> Held | None:
+def absorbed(design: Design) -> FixedEffects | None:
     held = design.covariates.effects
     return held and held.only([term[0].text for term in design.roles.absorbed])
 

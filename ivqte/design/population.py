@@ -151,7 +151,7 @@ def _sampling(
         if parts:
             given[key] = parts if key == "cluster" else parts[0]
         else:
-            log.doubt(
+            log.warn(
                 "method",
                 f"The {_PAIRED[key][0]} covers the status quo only, so the counterfactual rows "
                 f"count as {_PAIRED[key][1]}.",
@@ -178,7 +178,7 @@ def _within_span(population: Population, design: Design, kept: Matrix, log: Log)
     text = f"{names} is constant or collinear in the status quo, but not in {counted(outside.sum())} of the {WHAT}"
     if outside.all():
         raise IvqteError(f"There is no overlap: {text}, which is all of them. Remove the term.")
-    log.doubt(
+    log.warn(
         "support",
         f"{text}, which were dropped as outside the support.",
         "Remove the term to keep them.",

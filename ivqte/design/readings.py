@@ -28,7 +28,7 @@ def check(roles: Roles, columns: Columns, state: State, weights: Floats, log: Lo
 def check_subtracted(subtracted: Sequence[Term], log: Log) -> None:
     if subtracted:
         names = spell(subtracted)
-        log.doubt(
+        log.warn(
             "coding",
             f"Subtracting {listing(names)} changes nothing: among terms, a minus sign only removes "
             "one that is there.",
@@ -55,7 +55,7 @@ def _check_truth_values(roles: Roles, columns: Columns, state: State, log: Log) 
         for factor in term if term[1:] else ():
             rest = tuple(each for each in term if each != factor)
             if not _stands_alone(rest, present, roles) and _kind(factor, columns, state) == "b":
-                log.doubt(
+                log.warn(
                     "coding",
                     f"In {spell([term])[0]}, {factor} is the number 0 or 1, so {spell([rest])[0]} has "
                     "no effect where it is false. R would give it one there too.",
@@ -76,7 +76,7 @@ def _check_absorbed_slopes(roles: Roles, columns: Columns, state: State, log: Lo
         numbers = [factor for factor in term if _kind(factor, columns, state) in "fiu"]
         if numbers and len(numbers) < len(term):
             written = spell([term])[0]
-            log.doubt(
+            log.warn(
                 "coding",
                 f"Absorbing {written} takes out an effect for each of its cells, and not a slope in "
                 f"{listing(numbers)} for each level.",
@@ -103,7 +103,7 @@ def _check_centring(
             for mean in (values.mean(axis=0), weights @ values)
         )
         if (plain & ~weighted).any():
-            log.doubt(
+            log.warn(
                 "coding",
                 f"{factor} is centred without the weights, so the coefficient of {roles.treatment} is "
                 "the effect at the sample's mean, and not at the population's.",

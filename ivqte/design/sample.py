@@ -11,12 +11,12 @@ from ivqte.base.findings import Log
 from ivqte.design import subset
 from ivqte.design.origin import Origin, cluster_keys
 from ivqte.design.sampling import Sampling, cluster_ids, copies, nonnegative
-from ivqte.design.units import Units
 from ivqte.errors import IvqteError, counted, listing
 from ivqte.files import conversion, labels
 from ivqte.formula.factors import Columns
 from ivqte.formula.levels import check_spelling
 from ivqte.numerics.arrays import Floats, Ints
+from ivqte.variance.units import Units
 
 MANY_MISSING = 0.25
 
@@ -64,7 +64,7 @@ def select(
     if gaps:
         lost = asked - int(keep.sum())
         text = f"{counted(lost)} of the {what} with missing values dropped ({causes})."
-        (log.doubt if lost > MANY_MISSING * asked else log.note)("dropped_rows", text)
+        (log.warn if lost > MANY_MISSING * asked else log.note)("dropped_rows", text)
     rows, weights, repeats = _counted(np.flatnonzero(keep), extra, what, log)
     whole = len(rows) == len(frame) and not extra["frequency"]
     kept = {

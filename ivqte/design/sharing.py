@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import sparse
 
 from ivqte.design.data import Design
-from ivqte.design.units import Units
 from ivqte.errors import IvqteError
 from ivqte.formula.terms import BASIS
 from ivqte.numerics.arrays import Floats, Ints
+from ivqte.variance.units import Units
 
 Pairs: TypeAlias = tuple[Ints, Ints]  # a row's place in each design
 

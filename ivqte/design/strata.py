@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from ivqte.design.data import Design
-from ivqte.design.units import numbered
 from ivqte.formula.terms import Matrix, factor_of
 from ivqte.numerics.arrays import (
     Bools,
@@ -18,6 +17,7 @@ from ivqte.numerics.arrays import (
     is_binary,
     nests,
 )
+from ivqte.variance.units import numbered
 
 _SMALL = 4.0  # units in a stratum's smaller arm; its dummy then takes an eighth of their variance
 _ENOUGH = 4.0  # times as many strata as that

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivqte.core.covariance import standard_errors
-from ivqte.design.units import Units
 from ivqte.numerics.arrays import Bools, Floats, weighted_sd
+from ivqte.variance.sandwich import Variance
+from ivqte.variance.units import Units
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,6 @@ class Variable:
             influence[rows] = sign * share * (self.values[rows] - mean) * factor
             means.append(mean)
         used = np.flatnonzero((first | second) & ~np.isnan(self.values))
-        error = standard_errors(influence[used, None], self.units.take(used))[0] if len(used) else 0
+        error = Variance(self.units.take(used)).errors(influence[used, None])[0] if len(used) else 0
         varies = error > 1e-13 * max(map(abs, means))
         return means[0] - means[1], (means[0] - means[1]) / error if varies else np.nan

@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
-from ivqte.core.covariance import covariance, usual_factor
 from ivqte.core.reduced import Reduced
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError, counted, listing
-from ivqte.estimators import ivqr_roots as roots
-from ivqte.estimators.ivqr_system import System
+from ivqte.estimators.ivqr import ivqr_roots as roots
+from ivqte.estimators.ivqr.ivqr_system import System
 from ivqte.inference.inversion import whitened
 from ivqte.inference.process import Test
 from ivqte.numerics.arrays import Floats
@@ -50,8 +49,8 @@ def by_regression(design: Design) -> Test:
     solver = np.linalg.solve((columns.T * weights) @ columns, columns.T * weights)
     values = solver @ own.outcome
     influence = (solver[-count:] * (own.outcome - columns @ values)).T
-    cov = covariance(influence, design.units, own.exogenous + len(values))
-    statistic, degrees = np.sum(whitened(values[-count:], cov) ** 2), design.units.degrees
+    cov = replace(design.variance, fitted_terms=own.exogenous + len(values)).covariance(influence)
+    statistic, degrees = np.sum(whitened(values[-count:], cov) ** 2), design.variance.degrees
     p_value = (
         fdtrc(count, degrees, statistic / count) if degrees < np.inf else chdtrc(count, statistic)
     )
@@ -72,8 +71,7 @@ def overidentification(design: Design, estimates: Floats) -> Test:
     count = instruments - terms
     spare = np.linalg.svd(own.slopes / np.linalg.norm(own.slopes, axis=0))[0][:, terms:]
     moments = own.moments(own.outcome - own.endogenous @ estimates[:terms]) @ spare
-    units = replace(design.units, scales=())
-    cov = covariance(moments, units) / usual_factor(units, units.clusters, design.size, 0)
+    cov = design.variance.unadjusted(moments)
     statistic = float(np.sum(whitened(moments.sum(axis=0), cov) ** 2))
     method = f"Hansen's J, {counted(count, 'degree')} of freedom"
     null = "Every instrument is valid, and all identify the same effect"
@@ -95,4 +93,4 @@ def against_regression(
         )
     gaps = values - [plain.in_terms(each.root.coefficients) for each in others]
     influence = system.influence(fitted, terms) - plain.influence(others, terms)
-    return gaps[:, terms], covariance(influence, design.units)
+    return gaps[:, terms], design.variance.covariance(influence)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from ivqte.base.limits import require_memory
-from ivqte.core.covariance import covariance
 from ivqte.core.potential import WeightedSum
 from ivqte.design.data import Design
 from ivqte.inference.process import Simulation, Test, share_beyond
@@ -33,7 +32,7 @@ def nonnegative_densities(
     members = cell[:, None] == np.arange(2 * count)
     masses = np.concatenate([total.weights @ (members * rows[:, None]) for rows in groups])
     influence = np.hstack([total.influence(1.0 * members * rows[:, None]) for rows in groups])
-    cov = factor * covariance(influence, design.units)
+    cov = factor * design.variance.covariance(influence)
 
     first, last = np.triu_indices(count)
     intervals = (first[:, None] <= np.arange(count)) & (np.arange(count) <= last[:, None])

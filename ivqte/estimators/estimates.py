@@ -1,8 +1,8 @@
-"""What every estimator is asked, and what it hands back."""
+"""What every estimator is asked, and the two kinds of answer: unconditional, and a regression."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
@@ -11,13 +11,14 @@ from ivqte.core.potential import PotentialOutcomes
 from ivqte.core.response import Response
 from ivqte.design.data import Design
 from ivqte.design.needs import Needs
-from ivqte.first_step.regressions.carrier import Carrier
+from ivqte.first_step.regressions.counterfactual_outcomes import CounterfactualOutcomes
 from ivqte.first_step.scores.score import Score
 from ivqte.formula.roles import CONSTANT
-from ivqte.inference import ties, working
 from ivqte.inference.dummies import Dummies, Levels
-from ivqte.inference.ties import Tied
+from ivqte.inference.ties import Tied, TiedEffects
 from ivqte.numerics.arrays import Floats, Ints
+from ivqte.variance.linearisation import Linearisation, of_regression
+from ivqte.variance.units import Units
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,8 @@ class Estimates:
     """Estimates, and on demand their influence functions with the first step's error included.
 
     `values` is quantiles × terms, with one row for a mean. The influence has a row for each
-    observation and a column for each value, and its column sums are the estimation errors.
+    observation and a column for each value, and its column sums are the estimation errors. This
+    much is enough for errors, bands and tables. Each of the two kinds below can do more.
     """
 
     title: str
@@ -56,47 +58,85 @@ class Estimates:
     terms: tuple[str, ...]
     values: Floats
     influence: Callable[[], Floats]
+    _: KW_ONLY
     score: Score | None = None
-    outcomes: PotentialOutcomes | None = None
-    response: Response | None = None
-    fitted_terms: int = 0  # for the n/(n - k) of least squares, which other estimators leave out
-    first_stage: "Estimates | None" = None
-    carrier: Carrier | None = None
-    degrees: Callable[[], Floats] | None = None  # of freedom of each quantile's standard errors
-    student: bool = False  # whether single intervals use those too, and not only bands
-    settled: Estimator | None = None  # with what each "auto" came to, for the bootstrap's draws
-    # A linear fit that depends on the rows much as the estimates do, if not the usual one.
-    model: Callable[[], working.Working] | None = None
+    resolved: Estimator | None = None  # with what each "auto" came to, for the bootstrap's draws
+    degrees: Callable[[], Floats] | None = None  # of freedom of each quantile's errors, for bands
     tied: Callable[[], Tied] | None = None
     # The influence's cross-product, where there is a quick way to it. Whoever replaces one, replaces both.
     product: Callable[[], Floats | None] | None = None
-    levels: Levels | None = None  # of a regression's held factors; its constant is then a filler
-    population: str = "all"  # the target
 
-    def working(self) -> working.Working:
-        design = self.design
-        if self.outcomes is not None:
-            return working.of_sum(self.outcomes.total, design)
-        if self.model is not None:
-            return self.model()
-        whole = working.of_regression(working.by_assignment(design), design.weights, design.within)
-        return replace(whole, loadings=whole.loadings[:, : len(self.terms)])
+    @property
+    def units(self) -> Units:
+        """Those of the influence's rows."""
+        return self.design.units
 
     @property
     def shown(self) -> Ints:
-        """The places of the terms that fixed effects do not absorb."""
+        """The places of the terms that the table has."""
+        return np.arange(len(self.terms))
+
+    def linearisation(self) -> Linearisation:
+        """Unless the estimator says otherwise, it depends on the rows as least squares does. With an
+        instrument that takes the treatment's place, since kappa weights compare its two arms."""
         design = self.design
-        constant = CONSTANT if design.roles.absorbed or self.levels else None
-        hidden = [design.is_absorbed(term) or term == constant for term in self.terms]
+        columns, interactions = design.regressors(), design.interactions
+        if design.instruments is not None:
+            columns[:, 0] = offered = design.assignment
+            by_offer = np.where(offered[:, None] == 1, interactions.treated, interactions.untreated)
+            columns[:, 1 : len(design.endogenous_names)] = by_offer
+        model = of_regression(columns, design.weights, design.within)
+        return replace(model, loadings=model.loadings[:, : len(self.terms)])
+
+    def reported(self) -> list[tuple[tuple[str, ...], Floats]]:
+        """The terms and the values of its table, and then of any first stage's."""
+        return [(tuple(self.terms[j] for j in self.shown), self.values[:, self.shown])]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Unconditional(Estimates):
+    """The contrast of two weighted distributions. It has those distributions, and their bands."""
+
+    outcomes: PotentialOutcomes
+    population: str = "all"  # the target
+    counterfactual: CounterfactualOutcomes | None = None  # to carry the effect to other rows
+    student: bool = False  # whether single intervals use `degrees` too, and not only bands
+
+    @property
+    def units(self) -> Units:
+        return self.outcomes.variance.units
+
+    def linearisation(self) -> Linearisation:
+        return self.outcomes.total.linearisation(self.design)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regression(Estimates):
+    """Coefficients. With a `response` function they have predictions and margins."""
+
+    response: Response | None = None
+    fitted_terms: int = 0  # for the n/(n - k) of least squares, which other estimators leave out
+    first_stage: "Regression | None" = None
+    model: Callable[[], Linearisation] | None = None  # its linearisation, if not the usual one
+    levels: Levels | None = (
+        None  # the effects of factors without dummies; the constant is then a filler
+    )
+
+    @property
+    def shown(self) -> Ints:
+        """The terms that fixed effects do not absorb."""
+        constant = CONSTANT if self.design.roles.absorbed or self.levels else None
+        hidden = [self.design.is_absorbed(term) or term == constant for term in self.terms]
         return np.flatnonzero(~np.array([False, *hidden[1:]]))
 
-    def reported(self) -> tuple[tuple[str, ...], Floats]:
-        """The terms and the values of the table."""
-        terms, values = tuple(self.terms[j] for j in self.shown), self.values[:, self.shown]
-        listed = self.levels and Dummies.of(self.design, terms)
-        return (
-            listed.joined(values, self.levels.values) if listed and self.levels else (terms, values)
-        )
+    def linearisation(self) -> Linearisation:
+        return self.model() if self.model else super().linearisation()
+
+    def reported(self) -> list[tuple[tuple[str, ...], Floats]]:
+        ((terms, values),) = super().reported()
+        if self.levels and (dummies := Dummies.of(self.design, terms)):
+            terms, values = dummies.joined(values, self.levels.values)
+        return [(terms, values), *(self.first_stage.reported() if self.first_stage else ())]
 
 
 def population(design: Design, target: str = "all") -> str:
@@ -107,13 +147,13 @@ def population(design: Design, target: str = "all") -> str:
 
 def unconditional(
     outcomes: PotentialOutcomes, design: Design, request: Request, how: str, log: Log
-) -> Estimates:
+) -> Unconditional:
     """The effect on the quantiles, or on the mean, of a pair of weighted distributions. `how`
     says for whom and by which method."""
     title, subject = "Average Treatment Effect", "Average effect"
     if (quantiles := request.quantiles) is not None:
         title, subject = "Quantile Treatment Effects", "Effects on the unconditional quantiles"
-    return Estimates(
+    return Unconditional(
         title,
         f"{subject} for {how}",
         design,
@@ -122,5 +162,5 @@ def unconditional(
         lambda: outcomes.effect_influence(quantiles, log),
         outcomes=outcomes,
         product=None if quantiles is None else lambda: outcomes.effect_product(quantiles, log),
-        tied=None if quantiles is None else lambda: ties.TiedEffects(outcomes, quantiles),
+        tied=None if quantiles is None else lambda: TiedEffects(outcomes, quantiles),
     )

@@ -1,5 +1,7 @@
 """Arrow's tables, and the files that hold them: Parquet, Feather and Arrow's own."""
 
+import re
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -16,6 +18,7 @@ from ivqte.files.source import ARROW_FILE, OLD_FEATHER, Source, require
 
 # These formats keep replaced files in their folder, and say in a log which ones count.
 _LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi", "metadata/*.metadata.json": "Iceberg"}
+_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
 def read(source: Source, wanted: Wanted, log: Log) -> pd.DataFrame:
@@ -73,17 +76,19 @@ def _parquet(path: Path) -> Any:
                 )
     stored = dataset.dataset(path, format="parquet")
     # A folder's name, as in year=2020, makes a column. The files may hold that column as well.
-    parts = (part.partition("=") for file in stored.files for part in Path(file).parent.parts)
-    keys = dict.fromkeys(key for key, sign, _ in parts if sign)
-    if not any(key in stored.schema.names for key in keys):
-        return dataset.dataset(path, format="parquet", partitioning="hive")
-    if all(key in stored.schema.names for key in keys):
-        return stored
-    folders = [
-        pyarrow.field(key, pyarrow.string()) for key in keys if key not in stored.schema.names
-    ]
-    by_name = dataset.partitioning(pyarrow.schema(folders), flavor="hive")
-    return dataset.dataset(path, format="parquet", partitioning=by_name)
+    values = defaultdict[str, set[str]](set)
+    for part in (part for file in stored.files for part in Path(file).parent.parts):
+        key, sign, value = part.partition("=")
+        if sign and key not in stored.schema.names:
+            values[key] |= {value} - {_NO_VALUE}
+    types = {
+        key: pyarrow.int64()
+        if all(re.fullmatch(r"-?\d{1,18}", v) for v in own)
+        else pyarrow.string()
+        for key, own in values.items()
+    }
+    by_name = dataset.partitioning(pyarrow.schema(types), flavor="hive")
+    return dataset.dataset(path, format="parquet", partitioning=by_name) if types else stored
 
 
 def _feather(source: Source, path: Path) -> Any:

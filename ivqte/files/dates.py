@@ -90,6 +90,14 @@ def among(values: pd.Series, texts: list[Any]) -> tuple[pd.Series, list[float]] 
 
 def as_term(values: pd.Series) -> pd.Series:
     """What a column of dates is when it stands alone in a formula, if its program says."""
-    if values.dtype.kind in "mM" and values.attrs.get(UNIT) == CALENDAR:
-        return values.dt.date if values.dtype.kind == "M" else values.astype(object)
-    return values if (numbers := as_periods(values)) is None else numbers
+    return as_levels(values) if (numbers := as_periods(values)) is None else numbers
+
+
+def as_levels(values: pd.Series) -> pd.Series:
+    """SPSS's and SAS's days, and their times within one day, as Python's own."""
+    if values.dtype.kind not in "mM" or values.attrs.get(UNIT) != CALENDAR:
+        return values
+    if values.dtype.kind == "M":
+        return values.dt.date
+    is_clock = (values.dropna().dt.days == 0).all()
+    return (pd.Timestamp(0) + values).dt.time if is_clock else values.astype(object)

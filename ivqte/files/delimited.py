@@ -15,8 +15,8 @@ from ivqte.base.limits import require_memory
 from ivqte.files import encoding as encodings
 from ivqte.files import grid, labels, values
 from ivqte.files.dialect import SAMPLE_ROWS, Dialect, detect
-from ivqte.files.feed import Feed, scanned
 from ivqte.files.labels import Wanted
+from ivqte.files.row_validator import RowValidator, scanned
 from ivqte.files.source import Source
 
 # Before pandas 3.1 the exact reading of a decimal is slow, and must be asked for. Past this size the
@@ -48,7 +48,7 @@ def read(
     except encodings.UndecodableError as error:
         guess = encodings.guessed(source)
         near = error.near.decode(guess, errors="replace")
-        log.doubt(
+        log.warn(
             "file",
             f"The file is not UTF-8 and does not say what it is, so it was read as {guess}.",
             f"If line {error.line} should not contain {quoted(repr(near))}, pass read_data(..., encoding=).",
@@ -74,12 +74,12 @@ def _table(
     if direct and (regular := _if_regular(source.path, dialect, plain, options)):
         (columns, zero_led), line_of = regular, partial(operator.add, dialect.line + 1)
     else:
-        feed = Feed(encodings.pieces(source, encoding), dialect)
+        feed = RowValidator(encodings.pieces(source, encoding), dialect)
         columns, zero_led, line_of = _parsed(feed, options), feed.zero_led, feed.line_of
         (body := feed.body).report(dialect.line, bool(columns), said)
     again = [j for j in plain if j in zero_led or not marks.hold(sample[j], columns[j].to_numpy())]
     if again:
-        second = Feed(encodings.pieces(source, encoding), dialect)
+        second = RowValidator(encodings.pieces(source, encoding), dialect)
         columns |= _parsed(second, _options(dialect, again, [], False))
         later = marks.with_later([columns[j].unique().tolist() for j in again])
         if later.seen != marks.seen and later.seen != {"."}:
@@ -120,7 +120,7 @@ def _options(dialect: Dialect, used: list[int], plain: list[int], exact: bool) -
     }
 
 
-def _parsed(feed: Feed, options: dict[str, Any]) -> dict[int, pd.Series]:
+def _parsed(feed: RowValidator, options: dict[str, Any]) -> dict[int, pd.Series]:
     with suppress(pd.errors.EmptyDataError):
         if len(frame := pd.read_csv(feed, sep=feed.sep, **options)):
             return dict(frame.items())

@@ -100,7 +100,7 @@ def _with_unnamed(names: list[str], body: Rows, line: str, sep: str, log: Log) -
     if sep == "," or not any(row[-1] for _, row in body):
         return names  # a decimal comma, which is refused, or a separator at each line's end
     which = "first, as R's row names" if named else "last"
-    log.doubt(
+    log.warn(
         "file",
         f"The rows have one cell more than the header. The unnamed one was taken to be the {which}.",
         "If it is not, name every column.",

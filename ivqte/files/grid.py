@@ -218,19 +218,19 @@ class Body:
                 f"line {line}: {quoted(repr(text))}"
                 for line, text in sorted(self._left_out.items())
             )
-            log.doubt(
+            log.warn(
                 "file", f"Left out as a repeated header, a note or a total: {listing(shown, 4)}."
             )
         if self._kept_total:
             line, label = self._kept_total
-            log.doubt(
+            log.warn(
                 "file",
                 f"Line {line} starts with {quoted(repr(label))}, but its numbers are not those of the rows "
                 "above, so it was kept as data.",
                 "If it is a total, delete it.",
             )
         if short := self._short:
-            log.doubt(
+            log.warn(
                 "file",
                 f"The header has more cells than {counted(len(short), 'line')} (first: line "
                 f"{short[0]}). Their last cells were read as missing: check that none was lost.",

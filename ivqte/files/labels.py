@@ -42,7 +42,7 @@ def framed(
     """The frame of those `columns` of a file that were read, among `every` one. A column that is
     `unreadable` is left out, and its reason is kept for a call that names it."""
     for name, why in (unreadable or {}).items():
-        log.doubt("file", f"{name!r} was left out, because {quoted(why)}.")
+        log.warn("file", f"{name!r} was left out, because {quoted(why)}.")
     frame = pd.DataFrame(columns, copy=False)
     found: dict[str, dict[str, Any]] = {
         VALUES: {name: own for name, own in (codes or {}).items() if name in columns and own},
@@ -78,7 +78,7 @@ def dated(
     try:
         return convert(counts.to_numpy(float), kind).array
     except (OverflowError, ValueError):
-        log.doubt("file", f"{name!r} holds a date beyond any calendar, so its numbers were kept.")
+        log.warn("file", f"{name!r} holds a date beyond any calendar, so its numbers were kept.")
         return counts
 
 
@@ -138,11 +138,11 @@ def labelled(name: str, numbers: pd.Series, codes: Codes, log: Log) -> pd.Series
     places, present = pd.factorize(numbers.to_numpy(), sort=True)
     words = [codes[value] for value in present.tolist() if value in codes]
     if len(set(words)) < len(words):
-        log.doubt("file", f"{name!r} has repeated value labels, so its numbers were kept.")
+        log.warn("file", f"{name!r} has repeated value labels, so its numbers were kept.")
     elif words and len(words) == len(present):
         return pd.Series(pd.Categorical.from_codes(places, words, ordered=True))
     elif words:
-        log.doubt(
+        log.warn(
             "file",
             f"{name!r} has labels for some values only ({quoted(listing(map(repr, words)))}), so its "
             "numbers were kept.",

@@ -3,6 +3,7 @@
 The library parses the file. It would drop a column's attributes, so the frame is walked here.
 """
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
@@ -31,7 +32,13 @@ def read(source: Source, wanted: Wanted, log: Log, sheet: str | int | None = Non
         require_memory(2 * unpacked_size(path) / 8, "Reading it", "Save fewer rows or columns.")
         constructors: Any = {**parser.DEFAULT_ALTREP_MAP, **compact}
         whole = parser.parse_file(path, altrep_constructor_dict=constructors).object
-    if not (tables := dict(_frames("", whole))):
+    tables = dict(_frames("", whole))
+    # A fitted model holds a frame too, so those inside lists count only if no other does.
+    if sheet is None or isinstance(sheet, int):
+        tables = {
+            name: own for name, own in tables.items() if not re.search(r"[$[]", name)
+        } or tables
+    if not tables:
         raise IvqteError("It holds no data frame. Save one with saveRDS().")
     table = tables[one_of(list(tables), sheet, "data frames are in it")]
     every, rows = _words(table, "names"), _row_count(table)
@@ -41,7 +48,9 @@ def read(source: Source, wanted: Wanted, log: Log, sheet: str | int | None = Non
     used = list(dict.fromkeys(wanted(every)))
     for name in (name for name in used if name not in twice):
         part = _itself(parts[name])
-        if (column := labels.attempt(name, partial(_column, part, rows), unreadable)) is not None:
+        if (
+            column := labels.attempt(name, partial(_column, part, rows, log), unreadable)
+        ) is not None:
             columns[name], codes[name] = column, _value_labels(part)
             titles[name] = " ".join(_words(part, "label"))
     unreadable = {name: why for name, why in unreadable.items() if name in used}
@@ -61,15 +70,25 @@ def _sequence(state: Any) -> tuple[Any, Any]:
 
 
 def _numbers_as_text(state: Any) -> tuple[Any, Any]:
-    """R stores as.character(x) as the numbers. The library would spell a missing one as "nan"."""
+    """R stores as.character(x) as the numbers. The library would spell a missing one as "nan", and
+    the integer 100000 as "1e+05"."""
     from rdata.parser import DEFAULT_ALTREP_MAP
 
     numbers, rest = state.value
-    missing = np.ma.getmaskarray(numbers.value) | np.isnan(np.ma.getdata(numbers.value))
-    present = replace(numbers, value=np.where(missing, 0, np.ma.getdata(numbers.value)))
-    kind, texts = DEFAULT_ALTREP_MAP[b"deferred_string"](replace(state, value=(present, rest)))
+    values = np.ma.getdata(numbers.value)
+    missing = np.ma.getmaskarray(numbers.value) | np.isnan(values)
+    # R spells a real number to 15 digits, and an integer in full.
+    present = np.array([float(f"{each:.15g}") for each in np.where(missing, 0, values)])
+    state = replace(state, value=(replace(numbers, value=present), rest))
+    kind, texts = DEFAULT_ALTREP_MAP[b"deferred_string"](state)
+    spelled = (
+        [str(each).encode() for each in values]
+        if values.dtype.kind == "i"
+        else [t.value for t in texts]
+    )
     return kind, [
-        replace(t, value=None) if gap else t for t, gap in zip(texts, missing, strict=True)
+        replace(t, value=None if gap else own)
+        for t, own, gap in zip(texts, spelled, missing, strict=True)
     ]
 
 
@@ -120,7 +139,7 @@ def _row_count(table: Any) -> int:
     return abs(int(names[1])) if is_compact else len(names)
 
 
-def _column(part: Any, rows: int) -> pd.Series:
+def _column(part: Any, rows: int, log: Log) -> pd.Series:
     if part.info.type.name not in ("LGL", "INT", "REAL", "STR"):
         raise IvqteError("it is a list or a matrix")
     values, classes = _converted(part), _words(part, "class")
@@ -133,13 +152,21 @@ def _column(part: Any, rows: int) -> pd.Series:
         places, levels = np.ma.filled(values, 0) - 1, _words(part, "levels")
         return pd.Series(pd.Categorical.from_codes(places, levels, ordered="ordered" in classes))
     column = _without_declared_missing(_series(values), part)
-    if "Date" in classes:
-        return dates.after("1970-01-01", column.to_numpy(float), "D")
-    if "POSIXct" in classes:
-        times, zone = dates.after("1970-01-01", column.to_numpy(float), "s"), _words(part, "tzone")
-        is_local = zone and zone[0] not in ("", "UTC", "GMT")
-        return times.dt.tz_localize("UTC").dt.tz_convert(zone[0]) if is_local else times
-    return column
+    if not {"Date", "POSIXct"} & set(classes):
+        return column
+    counts = column.mask(np.isinf(column)).to_numpy(float)  # R prints such a date as NA
+    times, zone = (
+        dates.after("1970-01-01", counts, "D" if "Date" in classes else "s"),
+        _words(part, "tzone"),
+    )
+    if zone and zone[0] not in ("", "UTC", "GMT"):
+        try:
+            return times.dt.tz_localize("UTC").dt.tz_convert(zone[0])
+        except (LookupError, ValueError):
+            log.warn(
+                "file", f"The time zone {zone[0]!r} is not known, so its times are given in UTC."
+            )
+    return times
 
 
 def _series(values: Any) -> pd.Series:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ivqte.base.findings import Log
 from ivqte.base.limits import require_memory
-from ivqte.files import apart, dates, labels
+from ivqte.files import dates, labels, subprocess_reader
 from ivqte.files import encoding as encodings
 from ivqte.files.labels import Wanted
 from ivqte.files.source import Source, require
@@ -32,7 +32,7 @@ def read(source: Source, wanted: Wanted, log: Log, encoding: str | None = None) 
     options = {"encoding": encodings.for_iconv(encoding)} if encoding else {}
     catalogues = [source.path.with_suffix(".sas7bcat"), source.path.with_name("formats.sas7bcat")]
     require_memory(source.size / 8 * source.is_packed, "Reading it", "Save fewer rows or columns.")
-    with source.unpacked() as path, apart.library("pyreadstat") as call:
+    with source.unpacked() as path, subprocess_reader.library("pyreadstat") as call:
         about = call(reader, path, metadataonly=True, **options)[1]
         used = list(wanted(every := list(about.column_names)))
         require_memory(

@@ -103,7 +103,7 @@ def _guessed(legacy: dict[str, bytes], log: Log) -> str | None:
     if codecs.lookup(encoding).name == "cp1252":
         log.note("file", text)
     else:
-        log.doubt("file", text, "If that is wrong, pass read_data(..., encoding=).")
+        log.warn("file", text, "If that is wrong, pass read_data(..., encoding=).")
     return encoding
 
 

@@ -12,6 +12,8 @@ import pandas as pd
 
 from ivqte.files import values
 
+_COARSE = 0.05  # of a column's range: a number that is rounded more could agree by chance
+
 
 def confirmed(
     rows: Sequence[list[Any]], above: Mapping[int, Any], numeric: frozenset[int], mark: str
@@ -38,10 +40,12 @@ def _adds_up(cells: Mapping[int, tuple[float, float]], columns: Mapping[int, Any
     sums, means = [], []
     for j, (number, digit) in cells.items():
         present = columns[j][~np.isnan(columns[j])]
-        if len(present):
+        # A constant column agrees with any row of data.
+        if len(present) and np.ptp(present) > 0:
             slack = digit / 2 + 1e-9 * np.abs(present).sum()
             # A total was often made before its parts were rounded.
             is_sum = abs(number - present.sum()) <= slack * np.sqrt(len(present))
-            sums.append(is_sum and (digit < 1 or abs(number) > np.abs(present).max()))
-            means.append(abs(number - present.mean()) <= 2 * slack)
-    return any(sums) or (all(means) and any(digit < 1 for _, digit in cells.values()))
+            is_telling = digit < _COARSE * np.ptp(present)
+            sums.append(is_sum and (is_telling or abs(number) > np.abs(present).max()))
+            means.append((abs(number - present.mean()) <= 2 * slack, is_telling))
+    return any(sums) or (all(agrees for agrees, _ in means) and any(tells for _, tells in means))

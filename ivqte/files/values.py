@@ -208,7 +208,7 @@ class Cells:
             and marks.usual == "."
             and (pair := merged_as_numbers(present))
         ):
-            log.doubt(
+            log.warn(
                 "file",
                 f"Column {self.name!r} stays text, because {quoted(' and '.join(map(repr, pair)))} "
                 "would be one number.",
@@ -244,7 +244,7 @@ class Cells:
             text = (
                 f"{quoted(repr(odd))} {where} can be read in two ways, and was taken for {taken}."
             )
-            log.doubt("file", text, remedy)
+            log.warn("file", text, remedy)
         return _numbers(cells, max(possible, default="."))
 
 
@@ -285,7 +285,7 @@ def _text(name: str, cells: list[Any], distinct: list[Any], log: Log) -> pd.Seri
     # Among two-letter codes, NA is Namibia or North America.
     codes = all(isinstance(cell, str) and re.fullmatch("[A-Z]{2}", cell) for cell in distinct)
     if codes and "NA" in cells:
-        log.doubt(
+        log.warn(
             "file",
             f"Column {name!r} holds two-letter codes, so its NA was kept as one, not as missing.",
         )
@@ -296,7 +296,7 @@ def _text(name: str, cells: list[Any], distinct: list[Any], log: Log) -> pd.Seri
             frames.refuse_numbers_as_text(column.dropna(), name)
         except IvqteError:
             odd = next((cell for cell in distinct if not is_number(cell)), distinct[0])
-            log.doubt(
+            log.warn(
                 "file",
                 f"Column {name!r} is mostly numbers but was read as text, because of {quoted(repr(odd))}.",
                 "Correct such cells, or convert the column.",

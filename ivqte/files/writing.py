@@ -5,18 +5,23 @@ import shutil
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
+from hashlib import sha256
 from pathlib import Path
 
 from ivqte.errors import IvqteError
 
 _DATA: set[Path] = set()  # the files and folders that this process has read as data
-_WRITTEN: set[Path] = set()  # a table that is read back may still be saved again
+# A table that is read back as it was saved may be saved again. These are their digests.
+_WRITTEN: dict[Path, bytes] = {}
 
 
 def protect(path: str | os.PathLike[str]) -> None:
     """From now on, refuse to write over this file, or over any in this folder."""
-    if (resolved := _resolved(path)) not in _WRITTEN:
-        _DATA.add(resolved)
+    resolved = _resolved(path)
+    with suppress(OSError):
+        if resolved in _WRITTEN and sha256(resolved.read_bytes()).digest() == _WRITTEN[resolved]:
+            return
+    _DATA.add(resolved)
 
 
 def target(path: str | os.PathLike[str]) -> Path:
@@ -49,7 +54,7 @@ def write(path: str | os.PathLike[str], render: Callable[[], bytes]) -> None:
         if file.exists():
             shutil.copymode(file, draft)
         os.replace(draft, file)
-        _WRITTEN.add(file)
+        _WRITTEN[file] = sha256(content).digest()
     except IvqteError:
         raise
     except OSError as error:

@@ -84,7 +84,7 @@ def _say_which(labels: dict[Any, float], factor: Factor, role: str, sure: bool, 
         remedy = (
             f"For the reverse write I({factor} == {zero!r}), and to confirm I({factor} == {one!r})."
         )
-        log.doubt("coding", text, remedy)
+        log.warn("coding", text, remedy)
 
 
 def from_words(values: pd.Series, *, arms: bool = False) -> pd.Series:

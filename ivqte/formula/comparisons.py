@@ -21,6 +21,7 @@ _EQUALITIES = (ast.Eq, ast.NotEq, ast.In, ast.NotIn, "isin", "eq", "ne")
 _ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE, "lt", "le", "gt", "ge", "between")
 _UNKNOWN = object()
 _LONGEST_LIST = 100
+_AS_A_DATE = 1e7  # pandas reads 20200131 as a date
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,8 @@ def refuse_impossible(
 def _as_compared(values: pd.Series, constants: list[Any]) -> pd.Series:
     """Dates as timestamps beside a text, and Stata's periods as its numbers beside a number."""
     is_text = any(isinstance(each, str) for each in constants)
-    other = dates.as_timestamps(values) if is_text else dates.as_periods(values)
+    is_date = any(isinstance(each, numbers.Real) and each >= _AS_A_DATE for each in constants)  # type: ignore[operator]
+    other = dates.as_timestamps(values) if is_text or is_date else dates.as_periods(values)
     return values if other is None else other
 
 
@@ -131,7 +133,7 @@ def _impossible(
         [one for one in asked if isinstance(one, str) == text] for text in (True, False)
     )
     if kind in "mM":
-        return [one for one in figures if one < 1e7]  # pandas reads 20200131 as a date
+        return [one for one in figures if one < _AS_A_DATE]
     if kind != "O":
         unknown = [word for word in words if list(book.values()).count(word) != 1]
         if kind == "b" and each.is_equality:

@@ -13,7 +13,7 @@ from ivqte.errors import IvqteError, listing, suggest
 from ivqte.files import frames, labels
 from ivqte.formula import binary, factors, lags, terms
 from ivqte.formula.factors import Columns, State
-from ivqte.formula.held import Held
+from ivqte.formula.fixed_effects import FixedEffects
 from ivqte.formula.roles import Roles
 from ivqte.formula.syntax import Factor, Term, expanded
 from ivqte.formula.terms import Matrix
@@ -115,7 +115,7 @@ class Encoder:
         found = terms.matrix(own, columns, self.state, fitting=False)
         if absorbed := [term[0] for term in wanted if term in self.roles.absorbed]:
             coded = [(f.text, factors.categories(f, columns, self.state, False)) for f in absorbed]
-            held = Held.of([(*each, len(own) + j) for j, each in enumerate(coded)])
+            held = FixedEffects.of([(*each, len(own) + j) for j, each in enumerate(coded)])
             found = replace(found, effects=held).dense()
         return found
 

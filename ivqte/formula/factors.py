@@ -144,10 +144,8 @@ def evaluate(factor: Factor, columns: Columns, state: State) -> Any:
         try:
             with silenced(), np.errstate(all="ignore"):
                 value = _value(source, space | needed, own_state)
-            if version is not versions[-1] and pd.api.types.is_timedelta64_dtype(
-                getattr(value, "dtype", None)
-            ):
-                continue  # a difference of Stata's periods is a number
+            if version is not versions[-1] and _is_time(value, used):
+                continue
             state.transforms[factor.text] = own_state
             break
         except Exception as error:
@@ -163,6 +161,13 @@ def evaluate(factor: Factor, columns: Columns, state: State) -> Any:
     return conversion.plain(
         pd.Series(_in_order(inner).array if isinstance(inner, pd.Series) else inner)
     )
+
+
+def _is_time(value: Any, used: Columns) -> bool:
+    """Whether Stata's periods gave dates or durations, where a term needs its numbers."""
+    is_time = isinstance(value, pd.Series) and value.dtype.kind in "mM"
+    has_periods = any(each.attrs.get(dates.UNIT) in dates.PERIODS for each in used.values())
+    return is_time and has_periods and not is_declared_categorical(value)
 
 
 def _value(source: str, space: Mapping[str, Any], transforms: dict[str, Any]) -> Any:
@@ -241,7 +246,7 @@ def checked(factor: Factor, value: Any, state: State, fitting: bool) -> tuple[An
         table = np.column_stack(list(inner.values())) if isinstance(inner, dict) else inner
         refuse_non_finite(np.asarray(table, dtype=float), str(factor))
         return value, np.shape(table)[1]
-    values = pd.Series(value.__wrapped__) if declared else dates.as_term(value)
+    values = dates.as_levels(pd.Series(value.__wrapped__)) if declared else dates.as_term(value)
     if values.dtype.kind in "mM" and not declared:
         what, number = "dates", f"I({factor}.dt.year)"
         if values.dtype.kind == "m":

@@ -36,7 +36,7 @@ def check(used: Iterable[Factor], state: State, log: Log) -> None:
                 f"{factor.text} has value labels, and enters as their categories, not as its codes."
             )
             if len(levels) > 2:
-                log.doubt(
+                log.warn(
                     "coding", text, f"Write I(+{factor}) for the codes, or C({factor}) for this."
                 )
             else:
@@ -52,7 +52,7 @@ def _say_which(factor: Factor, state: State, log: Log) -> None:
             if uses.is_own(function, state.names) and re.search(
                 rf"[(,] ?{re.escape(name)}[,)]", factor.text
             ):
-                log.doubt(
+                log.warn(
                     "coding",
                     f"{function} is given the labels of {name}, and its codes only if it fails on them.",
                     f"For the codes, write +{name} in its place.",
@@ -65,14 +65,14 @@ def check_spelling(name: str, levels: Sequence[Any], log: Log) -> None:
         if isinstance(level, str):
             spellings[_bare(level)].append(repr(level))
     if alike := [" and ".join(own) for own in spellings.values() if len(own) > 1]:
-        log.doubt(
+        log.warn(
             "coding",
             f"Some values of {name} differ only in case, spaces or a full stop, and count as different: "
             f"{quoted('; '.join(alike[:4]))}.",
             "If they are one, clean the column with .str.strip().str.lower().",
         )
     if marks := [own[0] for word, own in spellings.items() if word in _FOR_MISSING]:
-        log.doubt(
+        log.warn(
             "coding",
             f"In {name}, {quoted(listing(marks))} counts as a value like any other, and not as missing.",
             "If it is missing, replace it with None.",
@@ -92,7 +92,7 @@ def _check_dates(factor: Factor, levels: Sequence[Any], log: Log) -> None:
             if all(_ISO.fullmatch(str(each)) for each in levels)
             else "use pandas.to_datetime and "
         )
-        log.doubt(
+        log.warn(
             "coding",
             f"{factor.text} holds dates, and each of its {len(levels):,} values has a dummy.",
             f"For a trend in days, {first}write {trend}. If dummies were meant, write C({factor}).",

@@ -28,7 +28,7 @@ def named_labels(
     scratch = replace(state, levels={})
     coded = terms.matrix([(factor,)], columns, scratch, fitting=True).values[examples.index]
     if not is_binary(dummy := coded[:, np.flatnonzero(np.ptp(coded, axis=0))[-1:]].ravel()):
-        log.doubt(
+        log.warn(
             "coding",
             f"The {role} {factor} is coded 0 and 1, and not by its contrasts: an effect is the "
             "difference between two levels.",

@@ -22,7 +22,7 @@ from ivqte.errors import IvqteError
 from ivqte.formula import factors
 from ivqte.formula.expressions import python_code
 from ivqte.formula.factors import Columns, State
-from ivqte.formula.held import Held
+from ivqte.formula.fixed_effects import FixedEffects
 from ivqte.formula.syntax import Factor, Term, expanded
 from ivqte.numerics.arrays import Floats, Ints
 
@@ -38,7 +38,7 @@ class Matrix:
     values: Floats
     names: tuple[str, ...]
     term_of: tuple[int, ...]  # columns of one term, such as a factor's dummies, share a number
-    effects: Held | None = None
+    effects: FixedEffects | None = None
 
     @staticmethod
     def joined(parts: Sequence["Matrix"]) -> "Matrix":

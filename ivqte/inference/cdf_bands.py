@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivqte.core.covariance import covariance
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.inference.process import Simulation, Test, as_student, share_beyond
 from ivqte.numerics.arrays import Floats
@@ -31,11 +30,11 @@ def joint_bands(
     grids = [np.unique(arm.quantile(ranks)) for arm in outcomes.arms]
     points = [(arm, value) for arm, grid in enumerate(grids) for value in grid]
     influence = outcomes.influence(lambda j: outcomes.cdf_deviation(*points[j]), len(points))
-    cov = covariance(influence, outcomes.units)
+    cov = outcomes.variance.covariance(influence)
     errors = np.sqrt(np.diag(cov))
     varies = errors > 1e-12  # at the largest outcome a cdf is one in every sample
     critical = simulation.critical_value(cov[np.ix_(varies, varies)], level)
-    reach = errors * as_student(critical, outcomes.units.degrees)
+    reach = errors * as_student(critical, outcomes.variance.degrees)
     bands = []
     for arm, grid, margin in zip(
         outcomes.arms, grids, np.split(reach, [len(grids[0])]), strict=True
@@ -78,8 +77,8 @@ def compare_cdfs(
     def gap(j: int) -> Floats:
         return np.asarray(outcomes.cdf_deviation(1, grid[j]) - outcomes.cdf_deviation(0, grid[j]))
 
-    cov = covariance(outcomes.influence(gap, len(grid)), outcomes.units)
-    noise = simulation.normal(cov, outcomes.units.degrees)
+    cov = outcomes.variance.covariance(outcomes.influence(gap, len(grid)))
+    noise = simulation.normal(cov, outcomes.variance.degrees)
     gaps = outcomes.arms[1].at(grid, raw=True) - outcomes.arms[0].at(grid, raw=True)
     statistic = max(0.0, *(float((sign * gaps).max()) for sign in signs))
     simulated = np.maximum(np.max([(sign * noise).max(axis=1) for sign in signs], axis=0), 0.0)

@@ -7,10 +7,11 @@ import numpy as np
 
 from ivqte.base.findings import Log
 from ivqte.design.data import Design
-from ivqte.design.units import Units
 from ivqte.errors import listing
 from ivqte.formula.terms import factor_of
 from ivqte.numerics.arrays import Floats, Ints, effective_rows, is_binary
+from ivqte.variance.rules import Rule
+from ivqte.variance.units import Units
 
 FEW_CLUSTERS = 30
 _FEW_IN_AN_ARM = 10  # rows or clusters
@@ -68,7 +69,7 @@ def _few_clusters(units: Units, found: list[Arm]) -> str | None:
 def check_clusters(units: Units, log: Log) -> None:
     """For a call that has no `vcov`."""
     if text := _few_clusters(units, []):
-        log.doubt(
+        log.warn(
             "few_units",
             f"{text}, so the test statistics are approximate.",
             "Cluster on a finer variable, if the assignment allows.",
@@ -90,13 +91,13 @@ def too_few(design: Design, found: list[Arm], material: bool = False) -> str | N
     return _few_clusters(design.units, found) or (text if uneven else None)
 
 
-def check_units(design: Design, found: list[Arm], material: bool, vcov: str, log: Log) -> None:
+def check_units(design: Design, found: list[Arm], material: bool, rule: Rule, log: Log) -> None:
     text = too_few(design, found, material)
-    if text and vcov == "auto":
-        log.doubt("few_units", f"{text}, so even the corrected intervals are approximate.", _QUOTE)
-    elif text or (material and vcov in ("analytic", "bootstrap")):
+    if text and rule.is_automatic:
+        log.warn("few_units", f"{text}, so even the corrected intervals are approximate.", _QUOTE)
+    elif text or (material and not rule.corrects):
         text = text or "Few rows or clusters carry the estimate, for the terms that are fitted"
-        log.doubt("few_units", f"{text}, so the intervals may be too short.", _USE_AUTO)
+        log.warn("few_units", f"{text}, so the intervals may be too short.", _USE_AUTO)
 
 
 def check_tails(quantiles: Floats, design: Design, found: list[Arm], terms: Ints, log: Log) -> None:
@@ -106,7 +107,7 @@ def check_tails(quantiles: Floats, design: Design, found: list[Arm], terms: Ints
     rows = [design.units.effective(design.weights * arm) for arm in (treated, ~treated)]
     fewest = min(*rows, *(arm.effective for arm in found))
     if (extreme := fewest * tails < _FEW_BEYOND).any():
-        log.doubt(
+        log.warn(
             "extreme_quantile",
             f"Too few rows lie beyond quantile {listing(quantiles[extreme].tolist())} (effectively "
             f"under {_FEW_BEYOND} in the smaller arm), so the interval there is unreliable.",
@@ -114,7 +115,7 @@ def check_tails(quantiles: Floats, design: Design, found: list[Arm], terms: Ints
         )
     crowded = design.units.effective(design.weights) * tails < _FEW_FOR_A_TERM * terms
     if (crowded := crowded & ~extreme).any():
-        log.doubt(
+        log.warn(
             "extreme_quantile",
             f"Too few rows lie beyond quantile {listing(quantiles[crowded].tolist())} for {terms.max()} "
             f"terms (under {_FEW_FOR_A_TERM} for each), so the intervals there are unreliable.",
@@ -153,7 +154,7 @@ def check_dummies(design: Design, quantiles: Floats | None, log: Log) -> None:
         )
     if rare := [text for name, text in thin.items() if factors[name] not in fixed]:
         few = "Few observations" if quantiles is None else "For these quantiles, few observations"
-        log.doubt(
+        log.warn(
             "few_units",
             f"{few} stand behind {listing(rare)}, so that term's own interval is unreliable.",
             "Merge a rare level with another, or leave its coefficient out of the table.",

@@ -9,15 +9,15 @@ import numpy as np
 from scipy import sparse
 
 from ivqte.base.limits import require_memory
-from ivqte.core.covariance import added, usual_factor
 from ivqte.design.data import Design
-from ivqte.design.units import Units
 from ivqte.first_step.scores.compliers import Reweighted
 from ivqte.first_step.scores.score import IndexScore
-from ivqte.formula.held import Held
+from ivqte.formula.fixed_effects import FixedEffects
 from ivqte.formula.roles import CONSTANT
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.numerics.effects import Within
+from ivqte.variance.sandwich import Variance, signed_sum
+from ivqte.variance.units import Units
 
 _DENSE_SUMS = 0.05  # the share of filled entries from which a dense product is the faster
 
@@ -98,7 +98,7 @@ class Dummies:
     def joined(self, values: Floats, levels: Floats) -> tuple[tuple[str, ...], Floats]:
         return self.terms, (self.mapping @ np.hstack([values, levels]).T).T
 
-    def units_behind(self, held: Held, units: Units, size: int) -> Floats:
+    def units_behind(self, held: FixedEffects, units: Units, size: int) -> Floats:
         """For each term, the fewest rows or clusters in a level that it compares."""
         fewest = held.sums(np.ones(size) if units.repeats is None else units.repeats)
         for way in units.ways:
@@ -110,22 +110,22 @@ class Dummies:
         return np.asarray(np.minimum.reduceat(counts, self.mapping.indptr[:-1]))
 
     def covariance(
-        self, design: Design, levels: Levels, influence: Floats, units: Units, fitted_terms: int
+        self, design: Design, levels: Levels, influence: Floats, variance: Variance
     ) -> Floats:
         """`influence` is that of the other terms. Every influence function is a combination of a
         few dense columns and of sparse ones, so their covariance is carried through that map."""
         require_room(design, len(levels.values))
         parts = _Parts(design, levels, np.nan_to_num(influence), self.mapping)
-        found = []
+        found, units = [], variance.units
         for sign, ids in units.signed():
             sums = _summed(parts.columns, ids, units.repeats)
             if sums.nnz > _DENSE_SUMS * np.prod(sums.shape) and sums.shape[0] <= 4 * sums.shape[1]:
                 meat = (sums := sums.toarray()).T @ sums
             else:
                 meat = (sums.T @ sums).toarray()
-            meat *= sign * usual_factor(units, ids, design.size, fitted_terms)
+            meat *= sign * variance.factor(ids, design.size)
             found.append(parts.carried(parts.carried(meat).T))
-        cov = added(found)
+        cov = signed_sum(found)
         lost = np.repeat([each is None for each in parts.equations], len(self.terms))
         cov[lost] = cov[:, lost] = np.nan
         return cov
@@ -148,8 +148,8 @@ class _Parts:
         total, score = levels.total, levels.total and levels.total.score
         self._score = score if isinstance(score, IndexScore) else None
         factor = np.ones(design.size)
-        if self._score and self._score.unshrink is not None:
-            factor = self._score.unshrink
+        if self._score and self._score.hc_factor is not None:
+            factor = self._score.hc_factor
         parts = {"terms": influence, "mean": (design.weights * factor)[:, None]}
         if score := self._score:
             parts["score"] = score.basis[:] * (score.residual * factor)[:, None]

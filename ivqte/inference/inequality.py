@@ -3,7 +3,6 @@
 import numpy as np
 
 from ivqte.base.findings import Log
-from ivqte.core.covariance import standard_errors
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.numerics.arrays import Floats
 
@@ -29,7 +28,7 @@ def inequality(
     influence = outcomes.influence(
         lambda j: np.nan_to_num(effects[j], posinf=0.0, neginf=0.0), len(effects)
     )
-    errors = standard_errors(influence, outcomes.units)
+    errors = outcomes.variance.errors(influence)
     errors[[not np.isfinite(effect).all() for effect in effects]] = np.nan
     return names, np.array([[value for value, _ in arm] for arm in arms]).T, errors
 
@@ -43,14 +42,14 @@ def _spreads(outcomes: PotentialOutcomes, arm: int, ends: Floats, log: Log) -> l
     )
     if np.isnan(slopes).any():
         below = below * np.nan
-        log.doubt(
+        log.warn(
             "mass_point",
             "A quantile of the range and the ratio lies on a mass point, so they get no standard "
             "error.",
             "Move lower= or upper= off it.",
         )
     if low <= 0:
-        log.doubt(
+        log.warn(
             "undefined",
             "The lower quantile is not positive, so the ratio is undefined.",
             "Raise lower=.",
@@ -68,16 +67,14 @@ def _gini(outcomes: PotentialOutcomes, arm: int, log: Log) -> _Measure:
     """Half the mean absolute difference over the mean."""
     outcome, mean, distribution = outcomes.outcome, outcomes.mean(arm), outcomes.arms[arm]
     if mean <= 0:
-        log.doubt(
+        log.warn(
             "undefined",
             "A mean is not positive, so the Gini coefficient is undefined.",
             "Use the variance.",
         )
         return np.nan, outcome * np.nan
     if outcome.min() < 0:
-        log.doubt(
-            "undefined", "Some outcomes are negative, so the Gini coefficient can exceed one."
-        )
+        log.warn("undefined", "Some outcomes are negative, so the Gini coefficient can exceed one.")
     partial = np.cumsum(np.diff(distribution.raw, prepend=0.0) * distribution.support)
     lesser = np.append(0.0, partial)[np.searchsorted(distribution.support, outcome, side="right")]
     distance = (

@@ -73,7 +73,7 @@ def report_mass_points(
     if resting.any():
         report_mass_point(quantiles[resting], interpolated, log)
     if (partly := np.array([each.touches_mass for each in breads]) & ~resting).any():
-        log.doubt(
+        log.warn(
             "mass_point",
             "For some rows the fit lies on a mass point of the outcome at quantile "
             f"{listing(quantiles[partly].tolist())}, so the standard errors there are approximate.",

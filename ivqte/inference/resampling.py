@@ -12,11 +12,10 @@ from ivqte.base.findings import Log, quoted
 from ivqte.base.progress import reporting, track
 from ivqte.base.quiet import silenced
 from ivqte.base.threads import one_thread
-from ivqte.core.covariance import added
 from ivqte.design.data import Design
-from ivqte.design.units import Units
 from ivqte.errors import IvqteError
 from ivqte.numerics.arrays import Floats, Ints
+from ivqte.variance.units import Units
 
 DRAWS = 500
 MOST_LEFT_OUT = 2500  # past this many refits, one Newton step stands in for each
@@ -59,7 +58,7 @@ class Refits:
                 raise IvqteError(
                     f'{text} (most often: {cause}). Simplify the model, or use vcov="auto".'
                 )
-            self.log.doubt(
+            self.log.warn(
                 "failed_draws",
                 f"{text} (most often: {quoted(cause)}) and were left out, which can understate the error.",
                 'Simplify the model, or use vcov="auto".',
@@ -149,10 +148,8 @@ def _covariance(values: Floats, most_lost: float) -> Floats:
     return np.asarray(centred.T @ centred)
 
 
-def bootstrap(
-    design: Design, refits: Refits, draws: int, seed: int, term_of: Ints
-) -> tuple[Floats, int]:
-    """The covariance over resamples, and its degrees of freedom."""
+def bootstrap(design: Design, refits: Refits, draws: int, seed: int) -> tuple[list[Floats], int]:
+    """Each grouping's signed covariance over resamples, and its degrees of freedom."""
     parts, used = [], draws
     for place, (sign, own) in enumerate(_ways(design)):
         make = partial(resample, own, [seed, *[place] * bool(place)])
@@ -160,7 +157,7 @@ def bootstrap(
         parts.append(sign * _covariance(values, _MOST_LOST))
         used = min(used, len(values))
     refits.log.note("errors", f"{used:,} bootstrap draws, each refitting every step.")
-    return added(parts, term_of), used - 1
+    return parts, used - 1
 
 
 def refits_needed(design: Design) -> int:
@@ -169,7 +166,7 @@ def refits_needed(design: Design) -> int:
     return sum(units.counts[0] if units.ways else units.rows(size) for size, units in samples)
 
 
-def jackknife(design: Design, refits: Refits) -> Floats:
+def jackknife(design: Design, refits: Refits) -> list[Floats]:
     """Tukey's: (G - 1)/G times the squared deviations of the G refits from their mean."""
     parts = []
     for sign, own in _ways(design):
@@ -179,4 +176,4 @@ def jackknife(design: Design, refits: Refits) -> Floats:
                 values = refits.run(partial(_leave_out, own, sample), count, "jackknife refits")
                 each.append(_covariance(values, 0.0) * (count - 1) ** 2 / count)
         parts.append(sign * np.sum(each, axis=0))
-    return added(parts)
+    return parts

@@ -5,14 +5,13 @@ added (Parzen, Wei and Ying 1994), and the solutions' percentiles give the inter
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy.special import ndtr
 
 from ivqte.base.progress import track
 from ivqte.inference.process import Simulation
-from ivqte.inference.ties import MATERIAL_TIE, Reach
+from ivqte.inference.ties import MATERIAL_TIE
 from ivqte.numerics.arrays import Bools, Floats, Ints, blocks, distinct_rows, tamed
 from ivqte.numerics.linalg import gram
 from ivqte.numerics.simplex import descend
@@ -52,7 +51,7 @@ class Plane:
         return np.asarray(slopes)
 
 
-def reach(
+def draws(
     plane: Plane,
     pull: Floats,
     cov: Floats,
@@ -60,25 +59,40 @@ def reach(
     centre: Floats,
     estimates: Floats,
     seed: int,
-) -> Reach:
+) -> "Draws":
     """The equations have the bias `pull` and the covariance `cov`. `back` turns the basis's
     coefficients into the terms', which are `centre` on the plane."""
     most = min(max(2000 // len(cov), 12 * len(cov)), 1000)
     noise = Simulation(_DRAWS // 2, seed).normal(cov)
     moves = solutions(plane, pull + np.vstack([noise, -noise]), most) @ back.T
     digits = 9 - np.floor(np.log10(np.abs(back).max(axis=1) * _span(plane))).astype(int)
-    draws = [np.round(own, places) for own, places in zip((centre + moves).T, digits, strict=True)]
-    return partial(_percentiles, np.transpose(draws), estimates)
+    rounded = [
+        np.round(own, places) for own, places in zip((centre + moves).T, digits, strict=True)
+    ]
+    return Draws(np.transpose(rounded), estimates)
 
 
-def _percentiles(draws: Floats, estimates: Floats, critical: Floats) -> Floats:
-    deviates = _CAUTION * critical
-    tails, ends = ndtr(-np.minimum(deviates, _FARTHEST)), []
-    stretch = np.maximum(deviates / _FARTHEST - 1, 0.0)[:, None]
-    for ranks, method, outer in ((tails, "lower", np.minimum), (1 - tails, "higher", np.maximum)):
-        end = np.quantile(draws, ranks, axis=0, method=method)  # type: ignore[call-overload]
-        ends.append(outer(end + stretch * (end - np.median(draws, axis=0)), estimates))
-    return np.stack(ends, axis=2)
+@dataclass(frozen=True)
+class Draws:
+    """Solutions of the equations with their sampling error added, as draws × terms."""
+
+    values: Floats
+    estimates: Floats
+
+    def __call__(self, critical: Floats) -> Floats:
+        """The percentile intervals at some critical values, as critical values × terms × 2."""
+        deviates = _CAUTION * critical
+        tails, ends = ndtr(-np.minimum(deviates, _FARTHEST)), []
+        stretch = np.maximum(deviates / _FARTHEST - 1, 0.0)[:, None]
+        for ranks, method, outer in (
+            (tails, "lower", np.minimum),
+            (1 - tails, "higher", np.maximum),
+        ):
+            end = np.quantile(self.values, ranks, axis=0, method=method)  # type: ignore[call-overload]
+            ends.append(
+                outer(end + stretch * (end - np.median(self.values, axis=0)), self.estimates)
+            )
+        return np.stack(ends, axis=2)
 
 
 def _span(plane: Plane) -> float:

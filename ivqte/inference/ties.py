@@ -8,12 +8,11 @@ from typing import Protocol, TypeAlias
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ivqte.core.covariance import covariance
 from ivqte.core.potential import PotentialOutcomes
-from ivqte.design.units import Units
 from ivqte.inference.process import as_student
 from ivqte.numerics.arrays import Bools, Floats, Ints
 from ivqte.numerics.distribution import TIED_ROWS
+from ivqte.variance.sandwich import Variance
 
 # A tie matters when its jump is this many of the cdf's standard errors. The effect's standard
 # error is then about two steps, and a normal interval can end just short of the step that is true.
@@ -23,7 +22,7 @@ _USUAL_LEVELS = (0.9, 0.95, 0.99)
 _ANGLES = np.linspace(0, 2 * np.pi, 72, endpoint=False)
 
 # From some critical values to the intervals' ends, as critical values × terms × 2.
-Reach: TypeAlias = Callable[[Floats], Floats]
+IntervalAt: TypeAlias = Callable[[Floats], Floats]
 
 
 class Tied(Protocol):
@@ -32,12 +31,12 @@ class Tied(Protocol):
     def material(self) -> Bools:
         """The quantiles at which they would spoil a normal interval."""
 
-    def reaches(self, units: Units, which: Ints) -> dict[int, Reach]:
+    def intervals(self, variance: Variance, which: Ints) -> dict[int, IntervalAt]:
         """For those of some quantiles that can have an interval."""
 
 
 @dataclass(frozen=True)
-class Ladder:
+class TiedIntervals:
     """The intervals of some estimates at many levels."""
 
     positions: Ints  # in the estimates, read row by row
@@ -51,28 +50,30 @@ class Ladder:
         beyond = np.tile([-np.inf, np.inf], (len(self.positions), 1))
         return np.asarray(self.ends[rung] if rung < len(self.levels) else beyond)
 
-    def pared(self, level: float) -> "Ladder":
+    def pared(self, level: float) -> "TiedIntervals":
         """The usual levels alone, as all of them together would trace out the rows' outcomes."""
         kept = np.isin(self.levels, [*_USUAL_LEVELS, level])
         return replace(self, levels=self.levels[kept], ends=self.ends[kept])
 
 
-def ladder(
-    reaches: Mapping[int, Reach], shown: Ints, degrees: Floats, level: float
-) -> Ladder | None:
-    """From the `reaches` of some quantiles, which are for every fitted term, the intervals of the
+def by_level(
+    intervals: Mapping[int, IntervalAt], shown: Ints, degrees: Floats, level: float
+) -> TiedIntervals | None:
+    """From the `intervals` of some quantiles, which are for every fitted term, the intervals of the
     terms that are `shown`. A p-value is the level at which zero comes inside."""
     levels = np.union1d(_LEVELS, [level])
     rungs = ndtri((1 + levels) / 2)
     deviates = np.union1d(rungs, np.arange(0.02, 8.2, 0.02))
-    found = {j: reach(as_student(deviates, degrees[j]))[:, shown] for j, reach in reaches.items()}
+    found = {
+        j: interval(as_student(deviates, degrees[j]))[:, shown] for j, interval in intervals.items()
+    }
     if not found:
         return None
     ends = np.concatenate(list(found.values()), axis=1)
     terms = len(shown)
     outside = (ends[..., 0] > 0) | (ends[..., 1] < 0)
     farthest = np.max(outside * (deviates[:, None] + 1e-9), axis=0)
-    return Ladder(
+    return TiedIntervals(
         (terms * np.array(list(found))[:, None] + np.arange(terms)).ravel(),
         levels,
         ends[np.searchsorted(deviates, rungs)],
@@ -103,12 +104,12 @@ class TiedEffects:
                     )
         return found
 
-    def reaches(self, units: Units, which: Ints) -> dict[int, Reach]:
-        outcomes, found = self.outcomes, dict[int, Reach]()
+    def intervals(self, variance: Variance, which: Ints) -> dict[int, IntervalAt]:
+        outcomes, found = self.outcomes, dict[int, IntervalAt]()
         for j, tau in zip(which.tolist(), self.quantiles[which], strict=True):
             if any(arm.largest_tie(1e-9, 1.0) for arm in outcomes.arms):
                 columns = np.array([_deviation(outcomes, arm, tau) for arm in (0, 1)]).T
-                cov = covariance(outcomes.total.influence(columns), units)
+                cov = variance.covariance(outcomes.total.influence(columns))
                 found[j] = partial(_differences, outcomes, tau, cov)
         return found
 

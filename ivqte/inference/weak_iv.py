@@ -1,11 +1,10 @@
 """Anderson-Rubin sets, which never divide by the complier share and so hold at any strength."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri
 
-from ivqte.core.covariance import covariance
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.core.reduced import Reduced
 from ivqte.design.data import Design
@@ -34,19 +33,19 @@ def mean_set(outcomes: PotentialOutcomes, level: float) -> Pieces:
     sign = 2 * outcomes.treatment - 1
     pair = np.column_stack([outcomes.outcome, outcomes.treatment])
     values = (pair - pair.mean(axis=0)) * sign[:, None]
-    cov = covariance(outcomes.total.influence(values), outcomes.units)
-    return ratio_set(outcomes.total.weights @ values, cov, level, outcomes.units.degrees)
+    cov = outcomes.variance.covariance(outcomes.total.influence(values))
+    return ratio_set(outcomes.total.weights @ values, cov, level, outcomes.variance.degrees)
 
 
 def linear_set(design: Design, estimate: float, error: float, level: float) -> Pieces:
     """The same for two-stage least squares. Several instruments are tested jointly."""
-    own, degrees = Reduced.of(design), design.units.degrees
+    own, degrees = Reduced.of(design), design.variance.degrees
     pair, count = np.column_stack([own.outcome, own.endogenous]), len(own.slopes)
     moments = (own.excluded.T * own.weights) @ pair
     # With several, the residuals are those under the null. Fitted ones would reject far too often.
     residuals = pair - own.excluded @ moments * (count == 1)
     influence = np.hstack([own.moments(each) for each in residuals.T])
-    cov = covariance(influence, design.units, own.exogenous + (count == 1))
+    cov = replace(design.variance, fitted_terms=own.exogenous + (count == 1)).covariance(influence)
     if count == 1:
         return ratio_set(moments[0], cov, level, degrees)
 
@@ -107,9 +106,9 @@ def quantile_sets(
         arm, value = points[j]
         return np.asarray(outcomes.in_arm[arm] & (outcomes.outcome <= value), dtype=float)
 
-    cov = covariance(outcomes.influence(below, len(points)), outcomes.units)
+    cov = outcomes.variance.covariance(outcomes.influence(below, len(points)))
     split, critical = len(steps[0].knots), -2 * np.log1p(-level)  # chi-squared with two degrees
-    if np.isfinite(degrees := outcomes.units.degrees):
+    if np.isfinite(degrees := outcomes.variance.degrees):
         critical = degrees * np.expm1(critical / degrees)  # twice Fisher's F
     bounds = np.empty((2, len(quantiles)))
     for j, tau in enumerate(quantiles):

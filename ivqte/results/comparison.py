@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ivqte.errors import IvqteError
+from ivqte.report import tables
+from ivqte.report.style import Key, Style
 from ivqte.report.table import Table
-from ivqte.results import tables
 from ivqte.results.several import Fits
-from ivqte.results.style import Key, Style
 
 Extra = Callable[[Any], Any] | Sequence[Any] | Mapping[str, Sequence[Any]] | str
 

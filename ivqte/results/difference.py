@@ -7,15 +7,15 @@ import numpy as np
 
 from ivqte.base import arguments, guesses
 from ivqte.base.findings import Log, logged
-from ivqte.core.covariance import covariance, usual_factor
 from ivqte.design import sharing
 from ivqte.design.sharing import Pairs
-from ivqte.design.units import Units
 from ivqte.errors import IvqteError, counted, listing
 from ivqte.formula.syntax import Factor
 from ivqte.numerics.arrays import Floats, Ints
-from ivqte.results.record import COMPARISON, DECOMPOSITION, Record
+from ivqte.record.record import COMPARISON, DECOMPOSITION, Record
 from ivqte.results.result import Result
+from ivqte.variance.sandwich import Variance
+from ivqte.variance.units import Units
 
 _SAY_WHICH = (
     "Pass shared=False if no row is in both. Otherwise fit both on one frame, with subset= or by=, "
@@ -69,10 +69,8 @@ class _Side:
 
     @property
     def units(self) -> Units:
-        assert self.record.rows is not None
-        return replace(
-            (self.record.rows.outcomes or self.record.rows.design).units, scales=(), floored=False
-        )
+        rows = self.record.rows_for("compare()")
+        return (rows.outcomes or rows.design).variance.units
 
     def influence(self) -> Floats:
         rows, units = self.record.rows_for("compare()"), self.units
@@ -107,7 +105,7 @@ def _sides(a: Record, b: Record, log: Log) -> tuple[Floats | None, _Side, _Side]
         if n in b.sample.interactions and n in a.terms and n in b.terms
     ]
     if a.sample.interactions != b.sample.interactions:
-        log.doubt(
+        log.warn(
             "method",
             "The treatment has other interactions in one fit than in the other, so its coefficients "
             "do not mean the same.",
@@ -142,7 +140,7 @@ def _pairs(a: Record, b: Record, shared: bool | None, log: Log) -> Pairs | None:
             "One fit no longer holds its rows, so they cannot be joined. Fit it again."
         )
     if found is None and shared is None:
-        log.doubt(
+        log.warn(
             "errors",
             "It cannot be told whether the two fits share rows. They are taken to be independent, "
             "and if they are not, the standard errors are wrong.",
@@ -167,17 +165,12 @@ def _with_targets(a: Record, b: Record, pairs: Pairs, sizes: list[int], log: Log
     ]
     if len(new[0]) == len(new[1]) and common and all(np.array_equal(*each) for each in common):
         return np.append(pairs[0], new[0]), np.append(pairs[1], new[1])
-    log.doubt(
+    log.warn(
         "errors",
         "The two counterfactual samples differ, or lost different rows, and are taken to be "
         "independent. If they share rows, the standard errors are too large.",
     )
     return pairs
-
-
-def _bare(influence: Floats, ways: tuple[Ints, ...]) -> Floats:
-    units = Units(ways)
-    return covariance(influence, units) / usual_factor(units, units.clusters, len(influence), 0)
 
 
 def _joined(
@@ -197,7 +190,7 @@ def _joined(
         (a.rows_for("").design, b.rows_for("").design),
     )
     if sharing.clusters_unrelated(designs, pairs):
-        log.doubt(
+        log.warn(
             "errors",
             "The fits are clustered on different variables, so it cannot be told whether they "
             "share clusters. If they do, the standard errors are wrong.",
@@ -213,8 +206,14 @@ def _joined(
         raise IvqteError(
             "The two fits' clusters cut across each other. Give both the same cluster=."
         )
-    alone = sum(np.diag(_bare(each, own.ways)) for each, own in zip(both, units, strict=True))
-    cov, ratios = _bare(np.vstack([both[0], -both[1]]), ways), np.sqrt(np.diag(apart) / alone)
+    alone = sum(
+        np.diag(Variance(Units(own.ways)).unadjusted(each))
+        for each, own in zip(both, units, strict=True)
+    )
+    cov, ratios = (
+        Variance(Units(ways)).unadjusted(np.vstack([both[0], -both[1]])),
+        np.sqrt(np.diag(apart) / alone),
+    )
     cov *= np.outer(ratios, ratios)
     if np.nanmax(np.diag(cov) / np.diag(apart), initial=0.0) < 1e-16 and np.isfinite(cov).any():
         raise IvqteError(
@@ -242,7 +241,7 @@ def _difference(a: Record, b: Record, shared: bool | None, log: Log) -> Record:
     )
     if (missing := np.isnan(np.diag(cov)).reshape(first.shape)[:, 0]).any():
         where = "" if quantiles is None else f" at quantile {listing(quantiles[missing].tolist())}"
-        log.doubt(
+        log.warn(
             "mass_point",
             f"One fit has no standard error{where}, as on a mass point, so the difference has none.",
             'For a rounded outcome, fit both with ties="interpolate".',

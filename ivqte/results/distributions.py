@@ -9,15 +9,16 @@ import pandas as pd
 from ivqte.base import arguments
 from ivqte.base.findings import logged
 from ivqte.core.potential import PotentialOutcomes
+from ivqte.derived import baselines, cdfs
+from ivqte.derived.cdfs import ARMS
 from ivqte.errors import IvqteError, choice
 from ivqte.inference import cdf_bands
 from ivqte.inference.inequality import inequality
 from ivqte.inference.process import Test
-from ivqte.results import baselines, frames
-from ivqte.results.record import Record
-from ivqte.results.schema import estimates, format_1
+from ivqte.record import frames
+from ivqte.record.record import Record
+from ivqte.record.schema import estimates, format_1, format_2_objects
 
-ARMS = ("Y0", "Y1")
 _NULLS = {
     "equal": ((1, -1), "Y0 and Y1 have the same distribution"),
     "treated_dominates": ((1,), "Y1 dominates Y0: its cdf is nowhere higher"),
@@ -47,20 +48,7 @@ class Distributions:
         re78
         0.0   0.354  0.243
         """
-        try:
-            at = (
-                np.unique(self._outcomes.outcome)
-                if values is None
-                else np.array(values, float).ravel()
-            )
-        except (TypeError, ValueError):
-            at = np.array([np.nan])
-        if np.isnan(at).any():
-            raise IvqteError(f"cdf() takes values of the outcome, not {values!r}. Pass numbers.")
-        index = pd.Index(at, name=self._record.sample.roles.outcome.text)
-        return pd.DataFrame(
-            dict(zip(ARMS, (a.at(at) for a in self._outcomes.arms), strict=True)), index
-        )
+        return cdfs.at(self._record, values)
 
     def quantiles(self, quantiles: Any = None) -> pd.DataFrame:
         """Both quantile functions, by default at the fit's quantiles.
@@ -104,17 +92,8 @@ class Distributions:
         >>> fit.distributions.band().loc["Y1"].columns.tolist()
         ['estimate', 'lower', 'upper']
         """
-        record = self._record
-        level = record.level(level)
         with logged():
-            bands = cdf_bands.joint_bands(self._outcomes, 0.05, 0.95, level, record.simulation)
-        parts = {
-            name: pd.DataFrame(
-                {"estimate": arm.at(b.values), "lower": b.lower, "upper": b.upper}, b.values
-            )
-            for name, arm, b in zip(ARMS, self._outcomes.arms, bands, strict=True)
-        }
-        return pd.concat(parts, names=["arm", record.sample.roles.outcome.text])
+            return cdfs.bands(self._record, self._record.level(level))
 
     def test(self, null: str) -> Test:
         """Compare the cdfs (Abadie 2002). It holds with mass points.
@@ -152,7 +131,7 @@ class Distributions:
                 self._outcomes, ends[0], ends[1], arguments.flag("relative", relative), log
             )
             gaps = np.diff(np.log(values) if relative else values)[:, 0]
-        level, degrees = self._record.inference.level, self._outcomes.units.degrees
+        level, degrees = self._record.inference.level, self._outcomes.variance.degrees
         effect = frames.interval(gaps, errors, level, degrees)
         if relative:
             effect |= {name: np.exp(effect[name]) for name in ("estimate", "conf_low", "conf_high")}
@@ -170,8 +149,11 @@ class Distributions:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """The first two releases pickled their own objects."""
-        if hasattr(record := state["_record"], "design"):
-            record = estimates.read({"_record": format_1.flattened(record)}, version=1)
+        old = format_1.flattened(state["_record"])
+        if "design" in old:
+            record = estimates.read({"_record": old}, version=1)
+        else:
+            record = estimates.read(format_2_objects.stored(old), version=2)
         vars(self).update(vars(distributions(record)))
 
 
@@ -184,9 +166,4 @@ restore_distributions.__module__ = "ivqte.results.storage"  # the name by which 
 
 
 def distributions(record: Record) -> Distributions:
-    if (outcomes := record.rows_for("distributions").outcomes) is None:
-        raise IvqteError(
-            f"A fit by method={record.method!r} is conditional on the covariates, so it has no "
-            'distributions. Use predict(), or fit with method="weighting".'
-        )
-    return Distributions(record, outcomes)
+    return Distributions(record, cdfs.outcomes_of(record))

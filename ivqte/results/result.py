@@ -9,29 +9,19 @@ import pandas as pd
 
 from ivqte.base import arguments, guesses
 from ivqte.base.findings import Finding, logged
-from ivqte.core.response import Response
-from ivqte.diagnostics.overview import Diagnostics, diagnose
+from ivqte.derived import covariate_curve, margins, prediction, score_curve, uniform
+from ivqte.derived.contrast import contrast
+from ivqte.derived.decomposition import decomposed
 from ivqte.errors import IvqteError, choice, suggest
-from ivqte.formula.roles import CONSTANT
-from ivqte.inference import margins
 from ivqte.inference.process import Test
+from ivqte.record import frames
+from ivqte.record.record import Record
+from ivqte.record.schema import estimates
+from ivqte.report import complier_profile, plotting, tables
+from ivqte.report.style import Style
 from ivqte.report.table import Description, Table
-from ivqte.results import (
-    covariate_curve,
-    frames,
-    people,
-    plotting,
-    prediction,
-    score_curve,
-    tables,
-    uniform,
-)
-from ivqte.results.contrast import contrast
-from ivqte.results.decomposition import decomposed
+from ivqte.results.diagnostics import Diagnostics, diagnose
 from ivqte.results.distributions import Distributions, distributions
-from ivqte.results.record import Record
-from ivqte.results.schema import estimates
-from ivqte.results.style import Style
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -198,7 +188,7 @@ class Result:
         """
         with logged() as log:
             style = Style(None, labels, title, digits, notes=notes)
-            return people.types(self._record, variables, data, style, log)
+            return complier_profile.types(self._record, variables, data, style, log)
 
     def augment(self) -> pd.DataFrame:
         """The propensity `score` and the `weight` of each row that was used, on the data's own index.
@@ -210,7 +200,7 @@ class Result:
         >>> data.join(ivate("nettfa ~ p401k | e401k + inc", data).augment()).columns[-2:].tolist()
         ['score', 'weight']
         """
-        return people.augment(self._record)
+        return complier_profile.augment(self._record)
 
     def band(
         self,
@@ -349,27 +339,9 @@ class Result:
         >>> fit.margins("treated").term.tolist()
         ['p401k', 'inc']
         """
-        r, at = self._record, choice("at", at, margins.PLACES)
-        link, rows = self._link("margins"), r.rows_for("margins()")
-        response, roles = rows.response or Response(link, None), r.sample.roles
-        if roles.further or rows.design.encoder.lead:
-            if roles.further != roles.interactions or any(term[1:] for term in roles.further):
-                raise IvqteError(
-                    "With several treatments and their interactions, margins() has no one answer. Use predict()."
-                )
-            return (own := self.tidy())[own.term != CONSTANT].reset_index(drop=True)
-        with logged():
-            terms, *found = margins.margins(rows.design, response, r.values, r.cov, at, r.terms)
-        own = self.tidy()
-        own = own[own.term.isin(terms) | (own.term != CONSTANT) & bool(rows.design.effects)]
-        if r.ties and not r.sample.interactions:  # each margin is then a coefficient
-            return own.reset_index(drop=True)
-        degrees = r.degrees[:, [r.terms.index(term) for term in terms]]
-        columns = frames.interval(found[0], found[1], r.inference.level, degrees)
-        table = frames.tidy(terms, r.quantiles, columns)
-        # So is that of a level that was held.
-        levels = own[~own.term.isin([*terms, *r.sample.interactions])]
-        return pd.concat([table, levels], ignore_index=True) if len(levels) else table
+        with logged() as log:
+            at = choice("at", at, margins.PLACES)
+            return margins.table(self._record, self._link("margins"), at, log)
 
     @property
     def first_stage(self) -> "Result":

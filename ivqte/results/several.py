@@ -9,11 +9,10 @@ import pandas as pd
 
 from ivqte.base.guesses import NoKeywordError
 from ivqte.errors import IvqteError, listing, suggest
-from ivqte.report import figures
+from ivqte.report import figures, tables
+from ivqte.report.style import Key, Style
 from ivqte.report.table import Table
-from ivqte.results import tables
 from ivqte.results.result import Result
-from ivqte.results.style import Key, Style
 
 OUTCOME = "outcome"
 

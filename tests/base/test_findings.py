@@ -6,7 +6,7 @@ from typing import get_args
 
 from ivqte import ivate, table
 from ivqte.base.findings import Kind
-from ivqte.first_step.checks import balance, overlap, reach, scores, strength
+from ivqte.first_step.checks import balance, common_support, overlap, scores, strength
 from tests.support import ROOT, draw, for_calls, load, note
 
 
@@ -50,7 +50,7 @@ def test_the_checks_run_once_however_many_draws_there_are(call, monkeypatch):
     for module, name in (
         (balance, "check"),
         (overlap, "check"),
-        (reach, "check_support"),
+        (common_support, "check_support"),
         (scores, "warn_if_rejected"),
         (strength, "_warn_if_weak"),
         (strength, "check_each_column"),

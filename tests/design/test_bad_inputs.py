@@ -38,7 +38,7 @@ def test_misspellings_get_the_nearest_name(call, data):
     with refused("Did you mean 'analytic'"):
         call(data, formula, vcov="analitic")
     with refused(f"Did you mean '{call.method}'"):
-        getattr(ivqte, call.door)(formula, data, call.method + "s")
+        getattr(ivqte, call.entry_point)(formula, data, call.method + "s")
 
 
 @for_calls(lambda call: not call.any_treatment)
@@ -181,7 +181,7 @@ def test_perfect_prediction_names_the_covariate(call, data):
         call(data.assign(cell=cell), formula, trim=None)
 
 
-@for_calls(lambda call: call.door == "ivqte")
+@for_calls(lambda call: call.entry_point == "ivqte")
 def test_quantiles_outside_the_unit_interval(call, data):
     for quantiles, message in [
         (50, "write 0.5"),
@@ -242,7 +242,7 @@ def test_a_weak_first_stage_is_doubted(call):
 @for_calls(lambda call: not call.conditional and call.has_score)
 def test_a_weak_first_stage_of_the_wrong_sign_is_not_refused(call):
     data = draw(compliers=0.08).assign(z=lambda rows: 1 - rows.z)
-    doubted("share -0", lambda: type(call)(call.door, call.method, True)(data))
+    doubted("share -0", lambda: type(call)(call.entry_point, call.method, True)(data))
 
 
 @for_calls(lambda call: call.has_score and call.outcome == "y")
@@ -271,7 +271,7 @@ def test_many_missing_rows_and_few_clusters_are_doubted(call, data):
     doubted("few clusters.*bootstrap", lambda: call(data, cluster=data.school % 8))
 
 
-@for_calls(lambda call: call.door == "ivqte")
+@for_calls(lambda call: call.entry_point == "ivqte")
 def test_a_mass_point_gets_no_standard_error(call):
     data = draw(1500, outcome="zeros").assign(y=lambda rows: rows.y * (rows.index % 2))
     fit = doubted("mass point.* 0.25.*discrete", lambda: call(data, quantiles=[0.25, 0.9]))
@@ -281,7 +281,7 @@ def test_a_mass_point_gets_no_standard_error(call):
     assert error > 0
 
 
-@for_calls(lambda call: call.door == "ivqte")
+@for_calls(lambda call: call.entry_point == "ivqte")
 def test_an_extreme_quantile_is_doubted(call, data):
     doubted("Too few rows lie beyond quantile 0.99", lambda: call(data, quantiles=[0.5, 0.99]))
 
@@ -295,7 +295,7 @@ def test_a_score_that_leaves_the_arms_unlike_is_doubted():
     assert not ivqte.ivate(formula, data, target="treated").warnings
 
 
-@for_calls(lambda call: call.door == "ivate" and call.outcome == "y")
+@for_calls(lambda call: call.entry_point == "ivate" and call.outcome == "y")
 def test_an_exact_fit_gets_no_standard_error_of_zero(call, data):
     fit = doubted("no variation", lambda: call(data.assign(y=2.0 * data.d)))
     np.testing.assert_allclose(effect(fit), [[2, np.nan]])

@@ -140,10 +140,10 @@ def test_names_from_the_callers_scope(call, data):
 
     shift, outside = 3.0, data.x2.to_numpy()
     formula = call.formula(x="double(x1 + shift) + outside")
-    front = getattr(ivqte, call.door)
+    front = getattr(ivqte, call.entry_point)
     keywords = {
         **call.keywords,
-        **({"quantiles": [0.25, 0.5, 0.75]} if call.door == "ivqte" else {}),
+        **({"quantiles": [0.25, 0.5, 0.75]} if call.entry_point == "ivqte" else {}),
     }
     clean = call(data, subset="age > 20")
     assert_same(front(formula, data, call.method, subset="age > 17 + shift", **keywords), clean)
@@ -196,7 +196,7 @@ def test_rescaling_and_shifting(call, data):
 def test_full_compliance_equals_no_instrument(call, data):
     full = data.assign(z=data.d)
     method = "kappa" if call.method == "2sls" else call.method
-    without = type(call)(call.door, method, False, call.keywords, call.outcome)(full)
+    without = type(call)(call.entry_point, method, False, call.keywords, call.outcome)(full)
     np.testing.assert_allclose(effect(call(full))[:, 0], effect(without)[:, 0], rtol=1e-7)
     np.testing.assert_allclose(effect(call(full))[:, 1], effect(without)[:, 1], rtol=0.01)
 
@@ -213,7 +213,7 @@ def test_one_sided_noncompliance_recovers_a_constant_effect(call):
     assert np.all(error < 0.2)
 
 
-@for_calls(lambda call: call.door == "ivqte")
+@for_calls(lambda call: call.entry_point == "ivqte")
 def test_quantiles_get_clean_labels(call, data):
     def labels(quantiles):
         return call(data, quantiles=quantiles).params["d"].index.tolist()

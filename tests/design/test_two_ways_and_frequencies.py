@@ -53,7 +53,7 @@ def test_two_ways_add_their_variances_less_that_of_their_cells(call):
     data = data.assign(y=data.y + data.d * (data.wave % 2), cell=data.school * 7 + data.wave)
     fit = call(data, cluster=["school", "wave"], vcov="analytic")
     assert np.linalg.eigvalsh(fit.cov).min() > -1e-12
-    if call.door == "ivate":  # a quantile's density is estimated with the clusters in mind
+    if call.entry_point == "ivate":  # a quantile's density is estimated with the clusters in mind
         a, b, both = (
             effect(call(data, cluster=way, vcov="analytic"))[0, 1] ** 2
             for way in ("school", "wave", "cell")

@@ -240,11 +240,14 @@ def test_margins_at_the_compliers_means():
 
 
 @pytest.mark.parametrize("method", ["weighting", "matching", "counterfactual"])
-@pytest.mark.parametrize("door", [ivate, ivqte])
-def test_a_decomposition_is_the_raw_fit_less_the_adjusted_one(door, method):
-    data, keywords = draw(1000, instrument=False), {"quantiles": QUARTILES} if door is ivqte else {}
-    fit = door(NO_IV, data, method, target="treated", cluster="school", **keywords)
-    found, raw = fit.decomposition(), door("y ~ d", data, cluster="school", **keywords)
+@pytest.mark.parametrize("entry_point", [ivate, ivqte])
+def test_a_decomposition_is_the_raw_fit_less_the_adjusted_one(entry_point, method):
+    data, keywords = (
+        draw(1000, instrument=False),
+        {"quantiles": QUARTILES} if entry_point is ivqte else {},
+    )
+    fit = entry_point(NO_IV, data, method, target="treated", cluster="school", **keywords)
+    found, raw = fit.decomposition(), entry_point("y ~ d", data, cluster="school", **keywords)
     table = found.tidy().set_index("term")[["estimate", "std_error"]]
     np.testing.assert_allclose(table.loc[["gap"]], effect(raw), rtol=1e-6)
     np.testing.assert_allclose(table.loc[["effect"]], effect(fit), rtol=1e-6)

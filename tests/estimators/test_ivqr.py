@@ -11,7 +11,8 @@ from scipy import optimize
 
 from benchmarks.studies.ivqr import MODELS, Model, holds
 from ivqte import IvqteError, IvqteWarning, ivate, ivqte
-from ivqte.inference import influence, inversion
+from ivqte.inference import inversion
+from ivqte.variance import estimation
 from tests.estimators.test_regressions import judges
 from tests.support import IV, QUARTILES, assert_calibrated, draw, effect, load, note, outside
 
@@ -113,7 +114,7 @@ def test_intervals_cover():
 def test_the_streamed_covariance_is_that_of_the_influence(monkeypatch):
     model = replace(MODELS["Two treatments"], weighted=True)
     whole = model.fit(rows(model, 3000))
-    monkeypatch.setattr(influence, "LONG", 0)
+    monkeypatch.setattr(estimation, "LONG", 0)
     np.testing.assert_allclose(model.fit(rows(model, 3000)).cov, whole.cov, rtol=1e-7, atol=1e-13)
 
 
@@ -302,7 +303,7 @@ def test_a_covariate_left_out_after_the_bar_is_still_pointed_out(formula):
 @pytest.mark.parametrize(
     "formula", ["y ~ e | z1", "y ~ d | z3", "y ~ 1 + d | 1 + z1 + z3", "y ~ d + e | z1 + z3"]
 )
-@pytest.mark.parametrize("door", [ivqte, ivate])
-def test_the_default_never_picks_it_and_offers_it(formula, door):
+@pytest.mark.parametrize("entry_point", [ivqte, ivate])
+def test_the_default_never_picks_it_and_offers_it(formula, entry_point):
     with pytest.raises(IvqteError, match='method="ivqr"'):
-        door(formula, rows(MODELS["Two treatments"]))
+        entry_point(formula, rows(MODELS["Two treatments"]))

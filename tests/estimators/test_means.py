@@ -8,8 +8,8 @@ from statsmodels.tools.numdiff import approx_fprime
 
 from benchmarks.designs import Population, true_effect
 from ivqte import IvqteError, Known, Series, ivate
-from ivqte.estimators.biprobit import Likelihood
-from ivqte.estimators.kappa_means import random_probit_objective
+from ivqte.estimators.kappa.kappa_means import random_probit_objective
+from ivqte.estimators.regression.biprobit import Likelihood
 from ivqte.numerics import newton
 from ivqte.numerics.bivariate import bivariate_cdf
 from tests.support import IV, NO_IV, assert_calibrated, draw

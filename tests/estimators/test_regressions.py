@@ -139,11 +139,11 @@ def judges(seed, count, n, slope=3.0):
     return pd.DataFrame({"judge": judge, "d": dose, "y": dose + error, "g": np.arange(n) % 50})
 
 
-@pytest.mark.parametrize(("door", "method"), [(ivate, "2sls"), (ivqte, "ivqr")])
-def test_clusters_that_the_instruments_use_up_do_not_hide_a_weak_first_stage(door, method):
-    data, keywords = judges(0, 40, 2000, 0.3), {"quantiles": 0.5} if door is ivqte else {}
+@pytest.mark.parametrize(("entry_point", "method"), [(ivate, "2sls"), (ivqte, "ivqr")])
+def test_clusters_that_the_instruments_use_up_do_not_hide_a_weak_first_stage(entry_point, method):
+    data, keywords = judges(0, 40, 2000, 0.3), {"quantiles": 0.5} if entry_point is ivqte else {}
     with pytest.warns(IvqteWarning) as caught:
-        fit = door("y ~ 1 + d | 1 + C(judge)", data, method, cluster="judge", **keywords)
+        fit = entry_point("y ~ 1 + d | 1 + C(judge)", data, method, cluster="judge", **keywords)
     assert any("weak (F = 2." in str(each.message) for each in caught)
     assert fit.diagnostics().strength.effective_F.item() < 3
 

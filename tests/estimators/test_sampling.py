@@ -8,7 +8,7 @@ from tests.support import assert_same, draw, effect, for_calls
 
 
 def fixed_first_step(call):
-    if (call.door, call.method, call.instrument) == ("ivqte", "kappa", True):
+    if (call.entry_point, call.method, call.instrument) == ("ivqte", "kappa", True):
         return {"projection": Series("poly(y, 3) + x1 + x2")}
     if call.method in ("matching", "counterfactual"):
         return {"smoother": Kernel(bandwidth=0.8)}

@@ -47,3 +47,9 @@ times <- data.frame(
 )
 write_sav(times, at("times.sav"))
 write_xpt(times, at("times.xpt"))
+spelled <- data.frame(
+  id = as.character(c(100000L, 3L)), sum_ = as.character(c(0.1 + 0.2, 1e5)),
+  when = .POSIXct(c(0, 86400), tz = "CEST")
+)
+model <- list(model = other)
+save(spelled, model, file = at("with_model.RData"))

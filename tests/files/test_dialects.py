@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from ivqte import IvqteError, IvqteWarning, ivate, read_data
-from ivqte.files import apart, dialect, encoding, feed
+from ivqte.files import dialect, encoding, row_validator, subprocess_reader
 from tests.support import assert_same, draw, note
 
 WORDS = ["Lyon, FR", "Zürich", 'a "b" c', "two\nlines", "x;y", "tab\there", "p|q", "Malmö", "plain"]
@@ -75,7 +75,7 @@ def test_a_piece_that_passes_as_regular_is_so_row_by_row(seed):
     for _ in range(40):
         rows = (",".join(rng.choice(cells, 3, p=chances)) for _ in range(4))
         text = "".join(row + "\n" for row in rows)
-        if count := feed.regular_rows(text.encode(), b",", ["u", "v", "w"]):
+        if count := row_validator.regular_rows(text.encode(), b",", ["u", "v", "w"]):
             slow = list(csv.reader(io.StringIO(text, newline=""), strict=True))
             assert [len(row) for row in slow] == [3] * count
             passed += 1
@@ -219,7 +219,7 @@ def test_the_readers_warnings_reach_the_fit(tmp_path):
 
 
 def test_a_library_that_crashes_takes_only_its_own_process_down():
-    with apart.library("sys") as call, pytest.raises(RuntimeError, match="sys crashed"):
+    with subprocess_reader.library("sys") as call, pytest.raises(RuntimeError, match="sys crashed"):
         call("exit", "gone")
 
 

@@ -83,7 +83,10 @@ def test_statas_periods_are_dates_and_numbers(data, tmp_path, unit):
         ivate("y ~ d", dated[dated.t > "1970-06-06"]),
     )
     assert_same(*(ivate("y ~ d + I(t.dt.year)", each, "ols") for each in (path, dated)))
+    assert ivate("y ~ d", path, subset="t < 19700606").nobs == (dated.t < "1970-06-06").sum()
     if unit not in ("td", "tc"):
+        for term in ("t", "I(t)"):
+            assert_same(*(ivate(f"y ~ d + {term}", each, "ols") for each in (path, numbers)))
         formula, subset = "y ~ d * center(t) + I(t**2) + t:x1", f"t >= {numbers.t[60]:.0f}"
         assert_same(
             *(ivate(formula, each, "ols", subset=subset) for each in (read_data(path), numbers))
@@ -200,6 +203,27 @@ def test_a_hopeless_call_is_refused_before_the_work(data, monkeypatch):
     assert time.process_time() - start < 5
     with pytest.raises(IvqteError, match="So many draws"):
         ivate("y ~ d", data, draws=10**400)
-    monkeypatch.setattr("ivqte.estimators.plain.QuantileRegression.estimate", None)
+    monkeypatch.setattr("ivqte.estimators.regression.plain.QuantileRegression.estimate", None)
     with pytest.raises(IvqteError, match="in absorb="):
         ivqte("y ~ d + C(g)", draw(300_000).assign(g=lambda r: r.index % 100_000), "qr")
+
+
+def test_totals_are_told_by_columns_that_vary(tmp_path):
+    rows = "".join(f"s{j},{1000 + j**2},0.0\n" for j in range(50))
+    for last, count in (("Average,1808,0.0\n", 50), ("Average,1300,0.0\n" * 2, 52)):
+        (tmp_path / "t.csv").write_text(f"state,people,bonus\n{rows}{last}")
+        assert len(read_data(tmp_path / "t.csv")) == count
+
+
+def test_a_folders_key_keeps_its_type_under_another_key(data, tmp_path):
+    data.assign(year=2020, k=data.index % 12).to_parquet(
+        tmp_path / "year=2020/p", partition_cols=["k"]
+    )
+    assert read_data(tmp_path / "year=2020/p").k.max() == 11
+
+
+def test_a_frame_beside_a_fitted_model_and_numbers_that_r_spelled():
+    with pytest.warns(IvqteWarning, match="'CEST' is not known"):
+        found = read_data(BY_R / "with_model.RData")
+    assert (found.id.tolist(), found.sum_.tolist()) == (["100000", "3"], ["0.3", "1e+05"])
+    assert found.when.notna().all()

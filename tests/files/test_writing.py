@@ -114,3 +114,13 @@ def test_a_note_is_no_list_in_markdown(fit):
         .to_markdown()
         .endswith("1\\. First\n\n\\- Second\n")
     )
+
+
+def test_a_saved_table_may_be_read_back_but_data_in_its_place_is_spared(fit, tmp_path):
+    shown, path = fit.summary(notes=False), tmp_path / "t.csv"
+    shown.save(path)
+    read_data(path, header=3)
+    shown.save(path)
+    draw().to_csv(path)
+    with pytest.raises(IvqteError, match="holds the data"):
+        ivate("y ~ d", path).summary().save(path)

@@ -11,7 +11,7 @@ from scipy.stats import rankdata
 
 from benchmarks import untidy
 from ivqte import IvqteWarning, Learner, Logit, Probit, Series, ivate, unconfoundedness_test
-from ivqte.first_step.scores import enlarging
+from ivqte.first_step.scores import specification_search
 from ivqte.first_step.scores.score import maximum_likelihood
 from ivqte.first_step.terms import expansion, jumps, omitted
 from ivqte.numerics.linalg import orthonormal_basis
@@ -122,9 +122,15 @@ def test_assignment_by_cluster_is_not_taken_for_misfit():
 
 
 def test_the_bootstrap_keeps_the_chosen_terms(monkeypatch):
-    data, calls, checked = untidy.life_cycle(np.random.default_rng(0)), [], enlarging.checked_logit
+    data, calls, checked = (
+        untidy.life_cycle(np.random.default_rng(0)),
+        [],
+        specification_search.checked_logit,
+    )
     analytic = ivate(ALL, data)
-    monkeypatch.setattr(enlarging, "checked_logit", lambda *a: calls.append(1) or checked(*a))
+    monkeypatch.setattr(
+        specification_search, "checked_logit", lambda *a: calls.append(1) or checked(*a)
+    )
     resampled = ivate(ALL, data, vcov="bootstrap", draws=100)
     assert len(calls) == 1
     assert resampled.std_errors["d"] == pytest.approx(analytic.std_errors["d"], rel=0.25)

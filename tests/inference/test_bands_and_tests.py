@@ -34,7 +34,7 @@ def test_drawing_from_the_covariance_equals_multiplying_the_influence_functions(
     )
 
 
-@for_calls(lambda call: call.door == "ivqte")
+@for_calls(lambda call: call.entry_point == "ivqte")
 def test_every_quantile_estimator_has_bands_and_the_four_tests(call):
     data = draw(3000, instrument=call.instrument, spread=2.0, effect=2.0)
     fit = call(data)

@@ -7,20 +7,20 @@ from scipy import stats
 from benchmarks import field
 from benchmarks.invariance import data as invariance
 from ivqte import Series, ivate
-from ivqte.core.covariance import MATERIAL
-from ivqte.inference import working
-from ivqte.inference.leverage import Leverage
+from ivqte.variance import linearisation
+from ivqte.variance.leverage import Leverage
+from ivqte.variance.sandwich import MATERIAL
 from tests.support import NO_IV, draw
 
 
 def dense(model, term, ids, alike):
     """Each unit's factor, and Satterthwaite's degrees of freedom."""
-    fit, loadings = model.fit(), model.loadings[:, term]
+    fit, loadings = model.hat(), model.loadings[:, term]
     members = np.eye(ids.max() + 1)[ids].T
     signs = members * np.sign(loadings)
     noise = (1 - alike) * np.eye(len(ids)) + alike * signs.T @ signs
     ideal = members * loadings
-    shown = ideal @ (np.eye(len(ids)) - fit.shifts @ fit.solver.T)
+    shown = ideal @ (np.eye(len(ids)) - fit.left @ fit.right.T)
     scales = np.sqrt(np.diag(ideal @ noise @ ideal.T) / np.diag(shown @ noise @ shown.T))
     scales = np.maximum(scales, 1)
     eigenvalues = np.linalg.eigvalsh(shown @ noise @ shown.T * np.outer(scales, scales))
@@ -34,11 +34,11 @@ def test_factors_and_degrees_of_freedom_equal_the_dense_formulas(seed, alike):
     ids = np.repeat(np.arange(14), rng.integers(1, 12, 14))
     columns = np.column_stack([ids < 5, rng.normal(size=len(ids)), rng.normal(size=14)[ids]])
     weights = rng.lognormal(size=len(ids))
-    model = working.of_regression(columns, weights / weights.sum())
+    model = linearisation.of_regression(columns, weights / weights.sum())
     for term in range(4):
         scales, degrees = dense(model, term, ids, alike)
         found = Leverage(model, ids, None)._exact(model.loadings[:, term], alike)
-        np.testing.assert_allclose(found.scales, scales)
+        np.testing.assert_allclose(found.hc_factors, scales)
         assert found.degrees == pytest.approx(degrees)
 
 
@@ -47,13 +47,13 @@ def test_the_short_cuts_err_on_the_side_of_caution(seed):
     rng = np.random.default_rng(seed)
     size = int(rng.integers(60, 900))
     columns = rng.standard_t(rng.uniform(2, 12), (size, int(rng.integers(1, 9))))
-    model = working.of_regression(columns, np.full(size, 1 / size))
+    model = linearisation.of_regression(columns, np.full(size, 1 / size))
     leverage = Leverage(model, None, None)
-    for term, loadings in enumerate(model.loadings.T):
+    for loadings in model.loadings.T:
         exact, bound = leverage._exact(loadings, 0.0), leverage._bound(loadings, 0.0)
-        np.testing.assert_allclose(bound.scales, exact.scales)
+        np.testing.assert_allclose(bound.hc_factors, exact.hc_factors)
         assert bound.degrees <= exact.degrees + 1e-9
-        assert not (leverage._is_plainly_regular(term) and exact.shortfall(1.0) > MATERIAL)
+        assert not (leverage._is_plainly_regular(loadings) and exact.shortfall(1.0) > MATERIAL)
 
 
 @pytest.mark.parametrize(
@@ -67,14 +67,14 @@ def test_the_short_cuts_err_on_the_side_of_caution(seed):
 def test_the_working_model_is_the_estimators_own_linear_map(keywords):
     data = draw(120, instrument=False, weighted=True)
     rows = ivate(NO_IV, data, weights="w", vcov="analytic", **keywords)._record.rows
-    outcomes, model = rows.outcomes, working.of_sum(rows.outcomes.total, rows.design)
-    noise, fit = np.random.default_rng(0).normal(size=120), model.fit()
+    outcomes, model = rows.outcomes, rows.outcomes.total.linearisation(rows.design)
+    noise, fit = np.random.default_rng(0).normal(size=120), model.hat()
     values = outcomes.deviation(1, noise) * outcomes.masses[1]
     values -= outcomes.deviation(0, noise) * outcomes.masses[0]
     if "smoother" in keywords:
         values = noise * (2 * rows.design.treatment - 1)
     np.testing.assert_allclose(
-        model.loadings[:, 0] * (noise - fit.shifts @ (fit.solver.T @ noise)),
+        model.loadings[:, 0] * (noise - fit.left @ (fit.right.T @ noise)),
         outcomes.total.influence(values[:, None])[:, 0],
         atol=1e-12,
     )

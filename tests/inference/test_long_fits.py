@@ -8,11 +8,20 @@ import pytest
 
 from benchmarks import untidy
 from ivqte import Known, ivqte
-from ivqte.inference import influence
 from ivqte.numerics import linalg
+from ivqte.variance import estimation
+from ivqte.variance.sandwich import Variance
 from tests.support import IV, NO_IV, draw
 
 DENSE = np.arange(4, 17) / 20  # so close that the planes cross
+
+
+def _only_for_checks(covariance):
+    def guarded(variance, influence, term_of=None):
+        assert term_of is None, "the estimates' covariance was not streamed"
+        return covariance(variance, influence)
+
+    return guarded
 
 
 @pytest.mark.parametrize(
@@ -33,8 +42,8 @@ def test_the_streamed_covariance_is_the_influence_functions(formula, method, key
     data = draw(1500).assign(school=lambda rows: rows.school % 4)
     keywords = {"weights": 1 + data.x2, "vcov": "analytic", **keywords}
     whole = ivqte(formula, data, method, DENSE, **keywords)
-    monkeypatch.setattr(influence, "LONG", 0)
-    monkeypatch.delattr(influence, "covariance")
+    monkeypatch.setattr(estimation, "LONG", 0)
+    monkeypatch.setattr(Variance, "covariance", _only_for_checks(Variance.covariance))
     streamed = ivqte(formula, data, method, DENSE, **keywords)
     np.testing.assert_allclose(streamed.cov, whole.cov, rtol=1e-8, atol=1e-13)
     assert streamed.findings == whole.findings
@@ -46,7 +55,7 @@ def test_a_score_that_keeps_no_basis_gives_the_same(method, monkeypatch):
     data["z"] = data.d
     kept = ivqte("y ~ d | z + .", data, method, 0.5)
     monkeypatch.setattr(linalg, "MOST_KEPT", 0)
-    monkeypatch.setattr(influence, "LONG", 0)
+    monkeypatch.setattr(estimation, "LONG", 0)
     made = ivqte("y ~ d | z + .", data, method, 0.5)
     assert isinstance(made._record.rows.score.basis, linalg.Mapped)
     assert "curvature" in str(made)

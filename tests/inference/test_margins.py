@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
@@ -5,7 +7,6 @@ from statsmodels.tools.numdiff import approx_fprime
 
 from benchmarks.designs import Population, many
 from ivqte import IvqteError, ivate, ivqte
-from ivqte.inference.margins import margins
 from tests.support import IV, NO_IV, draw
 
 
@@ -45,14 +46,9 @@ def test_margins_are_changes_in_predictions_and_their_gradient_is_right(formula,
     np.testing.assert_allclose(fit.margins("compliers").estimate, expected, rtol=1e-6)
 
     def at_treated(values):
-        return margins(
-            record.rows.design,
-            record.rows.response,
-            values[None],
-            record.cov,
-            "treated",
-            record.terms,
-        )[1][0]
+        return (
+            type(fit)(replace(record, values=values[None])).margins("treated").estimate.to_numpy()
+        )
 
     slope = approx_fprime(record.values[0], at_treated, centered=True)
     errors = np.sqrt(np.diag(slope @ record.cov @ slope.T))

@@ -40,20 +40,20 @@ def test_a_regular_design_keeps_the_analytic_errors(call, cluster):
 )
 def test_intervals_cover(name, method, instrument, quantile):
     design = field.FIELDS[name]
-    door, keywords = (ivqte, {"quantiles": quantile}) if quantile else (ivate, {})
+    entry_point, keywords = (ivqte, {"quantiles": quantile}) if quantile else (ivate, {})
     formula, keywords = design.formula(instrument), keywords | design.keywords
     assert_covers(
-        lambda rng: door(formula, design.sample(rng, instrument), method, **keywords), 1, 150
+        lambda rng: entry_point(formula, design.sample(rng, instrument), method, **keywords), 1, 150
     )
 
 
 def test_everything_follows_the_correction():
     data = villages(count=40, offered=5, spread=0.3)
-    for door in (ivate, ivqte):
+    for entry_point in (ivate, ivqte):
         auto, plain = (
-            door("y ~ d | z", data, cluster="village", vcov=v) for v in ("auto", "analytic")
+            entry_point("y ~ d | z", data, cluster="village", vcov=v) for v in ("auto", "analytic")
         )
-        for kind in ("uniform", "weak_iv", "discrete")[: 2 + (door is ivqte)]:
+        for kind in ("uniform", "weak_iv", "discrete")[: 2 + (entry_point is ivqte)]:
             wide, narrow = ((b := f.band(kind=kind)).upper - b.lower for f in (auto, plain))
             assert wide.median() > 1.15 * narrow.median()
         assert auto.test("no_effect").p_value > 2 * plain.test("no_effect").p_value
@@ -145,7 +145,7 @@ def tukey(estimates):
     )
 
 
-@for_calls(lambda call: call.door == "ivate")
+@for_calls(lambda call: call.entry_point == "ivate")
 def test_the_jackknife_equals_a_loop_over_clusters(call):
     data = draw(600, weighted=True).assign(
         b=lambda r: 1 * (r.y > 1.5), school=lambda r: r.index % 12

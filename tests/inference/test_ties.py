@@ -37,7 +37,7 @@ def test_birth_weights_get_an_interval_at_every_decile_and_errors_when_interpola
     assert np.abs(effect(fit)[:, 0] - rows.estimate).max() < 57  # two ounces
 
 
-@for_calls(lambda call: call.door == "ivqte" and call.method != "ivqr")
+@for_calls(lambda call: call.entry_point == "ivqte" and call.method != "ivqr")
 @pytest.mark.parametrize("vcov", ["auto", "analytic", "bootstrap"])
 def test_no_quantile_is_left_without_an_interval(call, vcov):
     data, quantiles = draw(900, outcome="count"), [0.05, 0.5, 0.9]
@@ -67,7 +67,9 @@ def test_without_ties_the_interval_is_the_usual_one():
     data = draw(40_000).assign(y=lambda rows: rows.y.round(3))
     fit = ivqte("y ~ d | z + x1", data, quantiles=QUARTILES)
     outcomes = fit._record.rows.outcomes
-    reaches = ties.TiedEffects(outcomes, np.array(QUARTILES)).reaches(outcomes.units, np.arange(3))
+    reaches = ties.TiedEffects(outcomes, np.array(QUARTILES)).intervals(
+        outcomes.variance, np.arange(3)
+    )
     widths = [np.ptp(reach(np.array([1.96]))) for reach in reaches.values()]
     assert fit._record.ties is None
     np.testing.assert_allclose(widths, 3.92 * fit.std_errors, rtol=0.15)

@@ -79,36 +79,39 @@ def _defaults():
         "weights": ({"weighted": True}, {"weights": "w"}),
         "skewed": ({"outcome": "skewed"}, {}),
     }
-    for door, fit in DOORS.items():
+    for entry_point, fit in DOORS.items():
         for label, (features, keywords) in samplings.items():
             for method in ("weighting", "matching", "kappa"):
                 for instrument, formula in ((True, IV), (False, NO_IV)):
                     yield (
-                        f"default {door} {method} {'iv' if instrument else 'no iv'} {label}",
+                        f"default {entry_point} {method} {'iv' if instrument else 'no iv'} {label}",
                         lambda f=fit, a=formula, m=method, i=instrument, x=features, k=keywords: f(
                             a, rows(instrument=i, **x), m, **k
                         ),
                     )
             yield (
-                f"default {door} counterfactual {label}",
+                f"default {entry_point} counterfactual {label}",
                 lambda f=fit, x=features, k=keywords: f(
                     NO_IV, rows(instrument=False, **x), counterfactual=move, **k
                 ),
             )
-        yield f"default {door} nsw", lambda f=fit: f("re78 ~ treat", load("nsw"))
-        yield f"default {door} nsw covariates", lambda f=fit: f(LALONDE, load("nsw"))
-        yield f"default {door} subset", lambda f=fit: f(IV, rows(), subset="x1 > -1", level=0.9)
+        yield f"default {entry_point} nsw", lambda f=fit: f("re78 ~ treat", load("nsw"))
+        yield f"default {entry_point} nsw covariates", lambda f=fit: f(LALONDE, load("nsw"))
         yield (
-            f"default {door} interaction",
+            f"default {entry_point} subset",
+            lambda f=fit: f(IV, rows(), subset="x1 > -1", level=0.9),
+        )
+        yield (
+            f"default {entry_point} interaction",
             lambda f=fit: f("y ~ d + d:x2 | z + x1 + x2", rows(), "kappa"),
         )
         for method in ("weighting", "matching", "kappa"):
             yield (
-                f"default {door} {method} bootstrap",
+                f"default {entry_point} {method} bootstrap",
                 lambda f=fit, m=method: f(IV, rows(), m, vcov="bootstrap", draws=12, seed=3),
             )
         yield (
-            f"default {door} counterfactual bootstrap",
+            f"default {entry_point} counterfactual bootstrap",
             lambda f=fit: f(
                 NO_IV, rows(instrument=False), counterfactual=move, vcov="bootstrap", draws=8
             ),
@@ -117,15 +120,15 @@ def _defaults():
 
 def _named():
     """Calls that name their first step, their smoother and their standard errors."""
-    for door, front in DOORS.items():
+    for entry_point, front in DOORS.items():
         fit = partial(front, vcov="analytic")
         for label, score in SCORES.items():
             for method in ("weighting", "matching", "kappa"):
                 yield (
-                    f"named {door} {method} {label}",
+                    f"named {entry_point} {method} {label}",
                     lambda f=fit, m=method, s=score: f(IV, rows(), m, propensity=s()),
                 )
-        yield f"named {door} learner", lambda f=fit: f(IV, rows(), propensity=_logistic())
+        yield f"named {entry_point} learner", lambda f=fit: f(IV, rows(), propensity=_logistic())
         for label, keywords in {
             "treated": {"target": "treated"},
             "trimmed": {"trim": 0.15},
@@ -139,11 +142,11 @@ def _named():
             "matching fixed": {"method": "matching", "smoother": Kernel(bandwidth=0.4)},
         }.items():
             yield (
-                f"named {door} {label}",
+                f"named {entry_point} {label}",
                 lambda f=fit, k=keywords: f(IV, rows(), propensity="logit", **k),
             )
         yield (
-            f"named {door} matching on covariates",
+            f"named {entry_point} matching on covariates",
             lambda f=fit: f(IV, rows(), "matching", match_on="covariates", smoother=Kernel()),
         )
         for label, smoother in SMOOTHERS.items():
@@ -154,7 +157,7 @@ def _named():
             ):
                 for target in ("all", "treated")[: 1 if isinstance(smoother, Series) else 2]:
                     yield (
-                        f"named {door} counterfactual {label} {kind} {target}",
+                        f"named {entry_point} counterfactual {label} {kind} {target}",
                         lambda f=fit, s=smoother, p=people, t=target: f(
                             NO_IV,
                             rows(instrument=False),
@@ -166,15 +169,15 @@ def _named():
                     )
         for method in ("weighting", "matching", "kappa"):
             yield (
-                f"named {door} {method} 401k",
+                f"named {entry_point} {method} 401k",
                 lambda f=fit, m=method: f(K401K, load("k401k"), m, propensity="logit"),
             )
         yield (
-            f"named {door} card",
+            f"named {entry_point} card",
             lambda f=fit: f(CARD, load("card"), propensity="probit", weights="weight"),
         )
         yield (
-            f"named {door} lalonde",
+            f"named {entry_point} lalonde",
             lambda f=fit: f(
                 LALONDE,
                 pd.concat([load("nsw").query("treat == 1"), load("cps")]),
@@ -184,7 +187,7 @@ def _named():
             ),
         )
         yield (
-            f"named {door} counterfactual 401k",
+            f"named {entry_point} counterfactual 401k",
             lambda f=fit: f(
                 K401K_NO_IV,
                 load("k401k").iloc[::4],

@@ -62,7 +62,7 @@ def _sampling():
         for label, (features, keywords) in ways.items():
             yield f"{call} {label}", lambda c=call, x=features, k=keywords: c(_of(c, **x), **k)
         yield f"{call} small", lambda c=call: c(_of(c, n=150, compliers=0.8))
-        if call.door == "ivqte":
+        if call.entry_point == "ivqte":
             for outcome in ("zeros", "count"):
                 yield f"{call} {outcome}", lambda c=call, o=outcome: c(_of(c, outcome=o))
             yield (
@@ -84,7 +84,7 @@ def _forest():
 
 
 def _options():
-    for door, fit in DOORS.items():
+    for entry_point, fit in DOORS.items():
         for label, keywords in {
             "doubly robust": {"adjust": "x1 + x2"},
             "doubly robust on the covariates": {"adjust": "."},
@@ -93,8 +93,8 @@ def _options():
             "matching on more": {"method": "matching", "match_on": "propensity + x2"},
             "matching on a share": {"method": "matching", "support": 0.05},
         }.items():
-            yield f"{door} {label}", lambda f=fit, k=keywords: f(IV, rows(), **k)
-        yield f"{door} tree", lambda f=fit: f(IV, rows(), propensity=_forest())
+            yield f"{entry_point} {label}", lambda f=fit, k=keywords: f(IV, rows(), **k)
+        yield f"{entry_point} tree", lambda f=fit: f(IV, rows(), propensity=_forest())
         plain = partial(rows, instrument=False)
         for label, people in {
             "function": lambda: move,
@@ -103,16 +103,16 @@ def _options():
             "few others": lambda: move(draw(25, 3)),
         }.items():
             yield (
-                f"{door} counterfactual {label}",
+                f"{entry_point} counterfactual {label}",
                 lambda f=fit, p=people, r=plain: f(NO_IV, r(), counterfactual=p()),
             )
         yield (
-            f"{door} counterfactual trimmed",
+            f"{entry_point} counterfactual trimmed",
             lambda f=fit, r=plain: f(NO_IV, r(), counterfactual=move, trim=0.1),
         )
         for method in ("weighting", "kappa"):
             yield (
-                f"{door} {method} many levels",
+                f"{entry_point} {method} many levels",
                 lambda f=fit, m=method: f(
                     f"{IV} + C(site)",
                     rows(2600, compliers=0.9).assign(site=lambda r: r.index % 130),
@@ -146,9 +146,9 @@ def _untidy():
     yield "grown quantiles", lambda: quantile("y ~ d + .", _drawn("life_cycle"))
     yield "grown matching", lambda: ivate("y ~ d + .", _drawn("opposed"), "matching")
     for name, change in (("wide", untidy.shifted), ("rare_cells", untidy.switched_on)):
-        for door, fit in DOORS.items():
+        for entry_point, fit in DOORS.items():
             yield (
-                f"flexible {door} {name}",
+                f"flexible {entry_point} {name}",
                 lambda f=fit, n=name, c=change: f("y ~ d + .", _drawn(n), counterfactual=c),
             )
 
@@ -185,20 +185,23 @@ def _gappy():
 
 def _real():
     k401k, card = partial(load, "k401k"), partial(load, "card")
-    for door, fit in DOORS.items():
+    for entry_point, fit in DOORS.items():
         for method in ("weighting", "kappa"):
-            yield f"401k {door} {method}", lambda f=fit, m=method: f(K401K, k401k(), m)
-        yield f"401k {door} matching", lambda f=fit: f(K401K_NO_IV, k401k().iloc[::3], "matching")
-        yield f"card {door}", lambda f=fit: f(CARD, card(), weights="weight")
-        yield f"nsw {door}", lambda f=fit: f(LALONDE, load("nsw"), adjust=".")
+            yield f"401k {entry_point} {method}", lambda f=fit, m=method: f(K401K, k401k(), m)
+        yield (
+            f"401k {entry_point} matching",
+            lambda f=fit: f(K401K_NO_IV, k401k().iloc[::3], "matching"),
+        )
+        yield f"card {entry_point}", lambda f=fit: f(CARD, card(), weights="weight")
+        yield f"nsw {entry_point}", lambda f=fit: f(LALONDE, load("nsw"), adjust=".")
     yield "401k ivqr", lambda: quantile(K401K, k401k().iloc[::3], "ivqr")
     yield "nsw qr", lambda: quantile(LALONDE, load("nsw"), "qr")
 
 
 def _comparisons():
-    for door, fit in DOORS.items():
-        yield f"{door} by", lambda f=fit: f("y ~ d | z + x1", rows(), by="x2")
-        yield f"{door} outcomes", lambda f=fit: f("y + x3 ~ d | z + x1", rows(), by="x2")
+    for entry_point, fit in DOORS.items():
+        yield f"{entry_point} by", lambda f=fit: f("y ~ d | z + x1", rows(), by="x2")
+        yield f"{entry_point} outcomes", lambda f=fit: f("y + x3 ~ d | z + x1", rows(), by="x2")
         for label, (first, second) in {
             "methods": ({}, {"method": "kappa"}),
             "groups": ({"subset": "x3 > 0"}, {"subset": "x3 <= 0"}),
@@ -210,7 +213,7 @@ def _comparisons():
             "matching": ({"method": "matching"}, {"propensity": Series()}),
         }.items():
             yield (
-                f"{door} compare {label}",
+                f"{entry_point} compare {label}",
                 lambda f=fit, a=first, b=second: compare(f(IV, rows(), **a), f(IV, rows(), **b)),
             )
     yield (

@@ -12,7 +12,9 @@ from tests.released import calls, calls_2
 FIRST, SECOND = (json.loads(gzip.decompress(each.PATH.read_bytes())) for each in (calls, calls_2))
 # The calls, and their members, whose numbers docs/upgrading.md lists as corrected.
 CORRECTED = [
-    ("^ivqte-(kappa|ivqr|qr)-.* two ways", "cov|band uniform|test (no_effect|constant)|contrast")
+    ("^ivqte-(kappa|ivqr|qr)-.* two ways", "cov|band uniform|test (no_effect|constant)|contrast"),
+    (" (two ways|two factors|zeros|count)$|^ivqte-qr-noiv jackknife", "contrast of terms"),
+    ("probit.* two ways", "margins"),
 ]
 
 

@@ -98,7 +98,7 @@ def test_augment_is_on_the_users_index(call):
     assert rows.index.equals(data.index.drop("id7"))
     if call.has_score:
         assert rows.score.between(0, 1).all()
-    if call.door == "ivate" and not call.conditional:
+    if call.entry_point == "ivate" and not call.conditional:
         signed = rows.weight * (2 * data.d - 1)
         assert (signed * data.y).sum() == pytest.approx(fit.params.item())
 

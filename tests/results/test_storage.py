@@ -13,8 +13,8 @@ import pandas as pd
 import pytest
 
 from ivqte import IvqteError, compare, ivate
+from ivqte.record.schema import coding, estimates
 from ivqte.results import storage
-from ivqte.results.schema import coding, estimates
 from tests.results import stored
 from tests.support import CALLS, ROOT, draw, for_calls
 

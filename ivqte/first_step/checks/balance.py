@@ -36,7 +36,7 @@ def check(design: Design, weights: Floats, log: Log) -> None:
     limit = max(_IMBALANCED, _BEYOND_CHANCE * np.sqrt(np.sum(1 / sizes)))
     pairs = zip(design.covariates.names, after, strict=True)
     if left := [f"{name} ({gap:+.2f})" for name, gap in pairs if abs(gap) > limit]:
-        log.doubt(
+        log.warn(
             "imbalance",
             f"After weighting, the arms still differ in {listing(left)}, in standard deviations, "
             "so the score fits badly.",

@@ -38,7 +38,7 @@ def identified(design: Design, weights: Floats, log: Log) -> Design:
             "all have zero projected weight, so the data show no compliers among them. Drop the "
             "term or merge its level."
         )
-    log.doubt(
+    log.warn(
         "few_compliers",
         f"The data show no compliers to fix the coefficient of {listing(names[j] for j in lost)}, "
         "so it is left out, and predictions do not hold for the rows without compliers. The "
@@ -53,7 +53,7 @@ def identified(design: Design, weights: Floats, log: Log) -> Design:
 def _warn_of_levels(design: Design, levels: Bools, what: str, log: Log) -> None:
     assert design.effects is not None
     if count := int(np.sum(levels & (design.effects.sizes > 0))):
-        log.doubt(
+        log.warn(
             "few_compliers",
             f"{what} in {counted(count, 'level')} of {design.effect_names}, so coefficients and "
             "predictions for those rows are unreliable.",
@@ -76,7 +76,7 @@ def warn_if_noisy(design: Design, signed: Floats, log: Log) -> None:
     ties = np.abs((columns.T * design.weights) @ basis @ axes[:, shares < NO_SHARE])
     ties /= np.sqrt(design.weights @ columns**2)[:, None]
     names = [design.regressor_names[j] for j in sorted(set(np.argmax(ties, axis=0)))]
-    log.doubt(
+    log.warn(
         "few_compliers",
         f"{_NEGATIVE} among the rows that fix {listing(names)}, so coefficients and predictions "
         "for those rows are unreliable.",

@@ -13,7 +13,7 @@ _THIN = 0.02  # overlap is poor when more than this share has less than this cha
 
 def check(design: Design, score: Floats, target: str, log: Log) -> None:
     if outside := int(((score < 0) | (score > 1)).sum()):
-        log.doubt(
+        log.warn(
             "overlap",
             f"The fitted score lies outside [0, 1] in {counted(outside)}, which were kept.",
             "Set trim=, or use Logit().",
@@ -36,7 +36,7 @@ def _report(
         (score < _THIN) & (target != "treated")
     )
     if (thin := population[rare].sum() / population.sum()) > _THIN:
-        log.doubt(
+        log.warn(
             "overlap",
             f"Overlap is poor: {thin:.0%} of the population has less than a {_THIN:.0%} chance of "
             f"one value of {design.assignment_name}, so a few rows carry much weight.",
@@ -53,7 +53,7 @@ def check_divisors(design: Design, score: IndexScore, target: str, kappa: bool, 
         divides &= design.treatment != design.assignment
     divides &= design.assignment != ARM_OF.get(target)
     if count := int((chance[divides] < score.errors(divides)).sum()):
-        log.doubt(
+        log.warn(
             "overlap",
             f"In {counted(count)} the weight divides by a least-squares score that is within one "
             "standard error of zero, so the standard errors may be far too large.",

@@ -4,8 +4,8 @@ from ivqte.base.findings import Log
 from ivqte.design.data import Design
 from ivqte.first_step.checks import overlap, small_groups, strength
 from ivqte.first_step.models import Logit, Model, Probit, Series
-from ivqte.first_step.scores import enlarging
 from ivqte.first_step.scores import score as scores
+from ivqte.first_step.scores import specification_search
 from ivqte.first_step.scores.propensity import Trimmed, trimmed
 from ivqte.first_step.terms.expansion import described
 
@@ -39,17 +39,19 @@ def warn_if_rejected(
     design: Design, model: Logit | Probit | Series, score: scores.IndexScore | None, log: Log
 ) -> None:
     terms, score = design.terms(model.terms), score or scores.on_terms(design, model)
-    expansion = enlarging.expanded(design, terms, score)
-    chance, missed = enlarging.Check(design, score, expansion, isinstance(model, Series)).verdict
-    if chance >= enlarging.LEVEL:
+    expansion = specification_search.expanded(design, terms, score)
+    chance, missed = specification_search.Check(
+        design, score, expansion, isinstance(model, Series)
+    ).verdict
+    if chance >= specification_search.LEVEL:
         return
-    if (merged := enlarging.without_copies(design, terms)) is not design:
+    if (merged := specification_search.without_copies(design, terms)) is not design:
         warn_if_rejected(merged, model, scores.on_terms(merged, model), log)
     else:
-        log.doubt(
+        log.warn(
             "score",
             f"The data reject the model of the score for {design.assignment_name} "
-            f"({enlarging.spelled(chance)}): it misses {described(missed)}, which can bias the "
+            f"({specification_search.spelled(chance)}): it misses {described(missed)}, which can bias the "
             "estimates.",
             'Use propensity="auto", which adds what is missing, or give it such terms.',
         )

@@ -62,7 +62,7 @@ def check_quantiles(design: Design, quantiles: Floats, log: Log) -> Bools:
         return np.zeros(len(quantiles), dtype=bool)
     bias = groups.crowding * np.maximum(_IN_THE_MIDDLE, _IN_A_TAIL / tails)
     if (doubtful := (bias > _MATERIAL) | (groups.rows * tails < _FEW_BEYOND - 1e-9)).any():
-        log.doubt(
+        log.warn(
             "small_groups",
             f"{groups.described}, too few for a quantile regression with an effect for each. At "
             f"quantile {listing(quantiles[doubtful].tolist())} it can be biased towards the "
@@ -85,7 +85,7 @@ def check_score(design: Design, terms: Matrix, score: Floats, log: Log) -> None:
         design.units.effective(weights) * (weights @ varies**2) / (weights @ (score - score**2))
     )
     if statistic * (1 - 1 / groups.rows) > 2 * slopes + 8:  # far beyond chance for a chi-square
-        log.doubt(
+        log.warn(
             "small_groups",
             f"{groups.described}, so the score exaggerates how the covariates predict "
             f"{design.assignment_name} within them, which can bias the estimates.",
@@ -99,7 +99,7 @@ def check_likelihood(design: Design, ratio: float, log: Log) -> None:
     if groups and (
         groups.rows < _HANDFUL or _OF_A_LIKELIHOOD * abs(ratio) / groups.rows > _MATERIAL
     ):
-        log.doubt(
+        log.warn(
             "small_groups",
             f"{groups.described}, so a probit or logit with an effect for each overstates its "
             f"coefficients, by roughly {_OF_A_LIKELIHOOD / groups.rows:.0%}.",

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from ivqte.base.findings import Log
-from ivqte.core.covariance import covariance, standard_errors
 from ivqte.core.potential import WeightedSum
 from ivqte.core.reduced import Reduced
 from ivqte.design.data import Design
-from ivqte.design.units import Units
 from ivqte.errors import IvqteError, listing
 from ivqte.first_step.scores.compliers import type_shares
 from ivqte.numerics.arrays import Floats
+from ivqte.variance.sandwich import Variance
+from ivqte.variance.units import Units
 
 WEAK_F = 10.0  # Staiger and Stock's rule of thumb
 _PROJECTION_F = 30.0
@@ -27,7 +27,7 @@ def require_first_stage(design: Design, weighted: WeightedSum, log: Log) -> None
     roles, name = design.roles, design.assignment_name
 
     def error() -> float:
-        return float(standard_errors(weighted.influence(deviations), design.units)[0])
+        return float(design.variance.errors(weighted.influence(deviations))[0])
 
     if abs(share) < 1e-10:
         raise IvqteError(
@@ -51,7 +51,7 @@ def require_first_stage(design: Design, weighted: WeightedSum, log: Log) -> None
 
 def _warn_if_weak(share: float, error: float, log: Log) -> None:
     if share**2 < WEAK_F * error**2:
-        log.doubt(
+        log.warn(
             "first_stage",
             f"The first stage is weak: compliers are a share {share:.3f} (standard error "
             f"{error:.3f}, F = {(share / error) ** 2:.1f}), so the usual intervals may mislead.",
@@ -62,9 +62,9 @@ def _warn_if_weak(share: float, error: float, log: Log) -> None:
 def check_for_projection(design: Design, weighted: WeightedSum, log: Log) -> None:
     """Kappa's quantiles lean towards the plain regression's well before the usual rule warns."""
     (share,), deviations = type_shares(design, weighted, 1)
-    statistic = (share / standard_errors(weighted.influence(deviations), design.units)[0]) ** 2
+    statistic = (share / design.variance.errors(weighted.influence(deviations))[0]) ** 2
     if WEAK_F <= statistic < _PROJECTION_F:
-        log.doubt(
+        log.warn(
             "first_stage",
             f"The first stage is weak for kappa's quantiles (F = {statistic:.1f}, and they need "
             f"{_PROJECTION_F:.0f}), so they are biased towards the fit without an instrument.",
@@ -72,25 +72,26 @@ def check_for_projection(design: Design, weighted: WeightedSum, log: Log) -> Non
         )
 
 
-def _slopes_cov(own: Reduced, residual: Floats, units: Units) -> tuple[Floats, bool]:
+def _slopes_cov(own: Reduced, residual: Floats, variance: Variance) -> tuple[Floats, bool]:
     """Of a first stage's slopes, and whether it has to ignore the clusters. With about as many
     instruments as clusters, such as a dummy for each judge, nothing is left of their sums."""
     moments, count = own.moments(residual), len(own.slopes)
-    cov = covariance(moments, units, own.first_stage_terms)
+    cov = replace(variance, fitted_terms=own.first_stage_terms).covariance(moments)
+    units = variance.units
     if count == 1 or not units.ways:
         return cov, False
-    by_row = covariance(moments, Units((), units.repeats), own.first_stage_terms)
+    by_row = Variance(Units((), units.repeats), own.first_stage_terms).covariance(moments)
     used_up = min(units.counts) <= count + 1 or np.trace(cov) < _USED_UP * np.trace(by_row)
     return (by_row, True) if used_up else (cov, False)
 
 
 def check_several(
-    design: Design, units: Units, estimates: Floats, robust: float, log: Log
+    design: Design, variance: Variance, estimates: Floats, robust: float, log: Log
 ) -> tuple[str, float]:
     """With several instruments: the treatment's F statistics in words, and the lesser."""
     own = Reduced.of(design)
     slopes, left, weights = own.slopes[:, 0], own.unexplained[:, 0], own.weights
-    cov, by_row = _slopes_cov(own, left, units)
+    cov, by_row = _slopes_cov(own, left, variance)
     robust = float(slopes @ np.linalg.pinv(cov) @ slopes) / len(slopes) if by_row else robust
     effective, count = slopes @ slopes / np.trace(cov), len(slopes)
     # Nagar's bias of two-stage least squares, in standard errors.
@@ -100,7 +101,7 @@ def check_several(
         effective >= WEAK_F
         and (bias := abs(alike) * (count - 2) / np.sqrt(count * effective)) > _BIASED
     ):
-        log.doubt(
+        log.warn(
             "first_stage",
             f"With {count} instruments of this strength, the estimate leans towards the one without "
             f"any by about {bias:.1f} standard errors, so the usual intervals may mislead.",
@@ -127,7 +128,7 @@ def conditional_f(design: Design, instruments: Floats | None = None) -> Floats:
         if own.weights @ residual**2 < 1e-20:
             statistics[j] = np.inf
         elif spare.shape[1]:
-            cov = _slopes_cov(own, residual, design.units)[0]
+            cov = _slopes_cov(own, residual, design.variance)[0]
             # The efficient (GMM) form: what is left once the other columns have had the best fit.
             left = spare.T @ slopes[:, j]
             statistics[j] = left @ np.linalg.pinv(spare.T @ cov @ spare) @ left / spare.shape[1]
@@ -139,7 +140,7 @@ def of_each_term(design: Design) -> Floats:
     own, found = Reduced.of(design), []
     for slopes, residual in zip(own.slopes.T, own.unexplained.T, strict=True):
         explained, left = slopes @ slopes, own.weights @ residual**2
-        cov = _slopes_cov(own, residual, design.units)[0]
+        cov = _slopes_cov(own, residual, design.variance)[0]
         robust = slopes @ np.linalg.pinv(cov) @ slopes / len(slopes)
         statistics = (
             (robust, explained / np.trace(cov)) if left > 1e-20 * explained else (np.inf,) * 2
@@ -164,7 +165,7 @@ def check_each_column(design: Design, instruments: Floats, log: Log) -> None:
         )
         if design.roles.further or design.encoder.lead:
             others, remedy = "endogenous terms", "Each needs an instrument of its own. Drop one."
-        log.doubt(
+        log.warn(
             "first_stage",
             f"The first stage is weak for {listing(weak)}, given the other {others}, so the usual "
             "intervals may mislead.",

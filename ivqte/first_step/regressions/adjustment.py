@@ -12,7 +12,7 @@ from ivqte.design.data import Design
 from ivqte.errors import IvqteError, counted, listing
 from ivqte.first_step.regressions import parametric
 from ivqte.first_step.regressions.flexible import index_spline
-from ivqte.first_step.regressions.imputation import Imputed, Regression, with_observed
+from ivqte.first_step.regressions.imputation import ArmRegression, Imputed, with_observed
 from ivqte.first_step.scores import compliers
 from ivqte.first_step.scores.score import IndexScore, Score
 from ivqte.first_step.terms.expansion import ROWS_PER_TERM
@@ -58,7 +58,7 @@ def with_levels(
     elif in_score:
         log.note("smoother", f"{said}, so they rest on the score alone.")
     else:
-        log.doubt(
+        log.warn(
             "smoother",
             f"{said}, and the score does not estimate them. If they confound the effect, it is biased.",
             'Use propensity="auto", or merge levels.',
@@ -85,7 +85,7 @@ def adjusted_sum(
     further = [design.terms(rest).dense()] if rest else []
     terms = with_levels(design, score, further, rest != adjust, log)
     inverse = design.weights * np.abs(compliers.contrast(design.assignment, score.values, target))
-    targets, regressions = design.targets(target), list[Regression]()
+    targets, regressions = design.targets(target), list[ArmRegression]()
     for rows in design.comparisons(target):
         columns = terms.values
         _check(design, terms, rows, targets, inverse, log)
@@ -137,7 +137,7 @@ def _check(
     def overlap() -> None:
         broken = broken_ties(terms.values[rows], weights[rows], terms.values[targets]).any(axis=0)
         if broken.any():
-            log.doubt(
+            log.warn(
                 "support",
                 f"No row with {arm} has some values of {listing(np.array(terms.names)[broken])}, so "
                 "that arm's outcomes cannot be adjusted for it.",

@@ -5,10 +5,10 @@ rows, where m_z regresses a function of the outcome on X among rows with Z = z. 
 linear in its response, so it gives one weight to each row, and those serve every function.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Protocol
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,19 +16,33 @@ from ivqte.design.data import ARM_OF, Design
 from ivqte.first_step.scores.score import Score
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.numerics.kernel.smoother import Smoother
-from ivqte.numerics.linalg import MOST_LEVERAGE
+from ivqte.numerics.linalg import MOST_LEVERAGE, orthonormal_basis
+from ivqte.variance.linearisation import Hat, Linearisation, by_group, of_a_mean, of_weights
 
 
-class Regression(Protocol):
+class ArmRegression(ABC):
+    """One arm's outcome regression, as a linear map from its rows to the targets."""
+
+    @property
+    def width(self) -> int:
+        """How many coefficients its `hat` has besides a mean, at most."""
+        return 0
+
+    def hat(self, sizes: Floats, weights: Floats) -> Hat:
+        """Of its residuals. `sizes` are the rows' loadings, and `weights` their sampling weights."""
+        return of_a_mean(sizes)
+
+    @abstractmethod
     def weights(self, shares: Floats) -> Floats:
         """Each row's weight in Σ shares × fit, for each column of `shares` over the targets."""
 
+    @abstractmethod
     def fit(self, values: Floats) -> tuple[Floats, Floats]:
         """The residuals in the arm's rows, and the fit at the targets."""
 
 
 @dataclass(frozen=True)
-class Observed:
+class Observed(ArmRegression):
     """The arm is the target itself, so nothing is imputed."""
 
     count: int
@@ -44,8 +58,8 @@ class Observed:
 
 
 def with_observed(
-    fitted: Sequence[Regression], design: Design, target: str, kept: Ints
-) -> tuple[Regression, Regression]:
+    fitted: Sequence[ArmRegression], design: Design, target: str, kept: Ints
+) -> tuple[ArmRegression, ArmRegression]:
     """Both arms' regressions. If one arm is the target, `kept` are the places of its rows that count."""
     both = list(fitted)
     if (arm := ARM_OF.get(target)) is not None:
@@ -54,7 +68,7 @@ def with_observed(
 
 
 @dataclass(frozen=True)
-class Fixed:
+class Fixed(ArmRegression):
     """Given weights and no regression: the base that `Augmented` corrects."""
 
     given: Floats
@@ -68,7 +82,7 @@ class Fixed:
 
 
 @dataclass(frozen=True)
-class Smoothed:
+class Smoothed(ArmRegression):
     """Kernel regression. `twice` adds the smoothed residuals, which squares the bias."""
 
     to_targets: Smoother
@@ -82,10 +96,28 @@ class Smoothed:
     def fit(self, values: Floats) -> tuple[Floats, Floats]:
         residual = values - self.to_sources.fit(values)
         at_targets = self.to_targets.fit(values + residual if self.twice else values)
-        return residual * self._unshrink[:, None], at_targets
+        return residual * self._hc_factor[:, None], at_targets
+
+    @property
+    def width(self) -> int:
+        points = self.to_sources.sources.points
+        return int(
+            points.values.shape[1]
+            + (points.cells.shape[1] and len(np.unique(points.cells, axis=0)))
+        )
+
+    def hat(self, sizes: Floats, weights: Floats) -> Hat:
+        """A kernel stands as a line in its variables."""
+        kernel, shares = self.to_sources, weights / weights.sum()
+        points = kernel.sources.points.values[kernel.sources.place]
+        basis, hc_factor = orthonormal_basis(points, weights)(points), np.ones(len(weights))
+        if not len(kernel.bandwidth):  # a cell's effect returns about half of what its mean takes
+            beyond_the_arms = kernel.own_weight() * kernel.mass - shares
+            hc_factor = np.sqrt(1 - np.clip(beyond_the_arms, 0.0, MOST_LEVERAGE) / 2)
+        return Hat(basis, basis * shares[:, None], hc_factor)
 
     @cached_property
-    def _unshrink(self) -> Floats:
+    def _hc_factor(self) -> Floats:
         """A row pulls its own fit towards it, and its residual is scaled back up, as in HC2.
 
         Cell means are left alone, so that they agree with weighting on a saturated score.
@@ -96,10 +128,10 @@ class Smoothed:
 
 
 @dataclass(frozen=True)
-class Augmented:
+class Augmented(ArmRegression):
     """A linear part, features × (solver' response), and `rest` for what that leaves."""
 
-    rest: Regression
+    rest: ArmRegression
     features: Floats
     target_features: Floats
     solver: Floats
@@ -114,6 +146,18 @@ class Augmented:
         residual, at_targets = self.rest.fit(values - self.features @ slopes)
         return residual, at_targets + self.target_features @ slopes
 
+    @property
+    def width(self) -> int:
+        return int(self.features.shape[1]) + self.rest.width
+
+    def hat(self, sizes: Floats, weights: Floats) -> Hat:
+        linear = Hat(self.features, self.solver)
+        return (
+            linear.then(self.rest.hat(sizes, weights))
+            if isinstance(self.rest, Smoothed)
+            else linear
+        )
+
 
 @dataclass(frozen=True)
 class TakeUp:
@@ -122,7 +166,7 @@ class TakeUp:
     Hsu, Lai and Lieli's Corollary 2 leaves this term out.
     """
 
-    regression: Regression  # of the treatment, from all rows to the targets
+    regression: ArmRegression  # of the treatment, from all rows to the targets
     residual: Floats
     slope: Floats  # of each share in its chance
 
@@ -138,7 +182,7 @@ class Imputed:
 
     sign: Floats  # 2D - 1
     arms: tuple[Ints, Ints]  # the rows with Z = 0 and Z = 1
-    regressions: tuple[Regression, Regression]
+    regressions: tuple[ArmRegression, ArmRegression]
     shares: Floats  # of the target rows; they sum to one
     target_rows: Ints  # where each target stands among the influence function's rows
     size: int  # of the influence function
@@ -146,7 +190,7 @@ class Imputed:
     weight_slope: Floats | None = None  # of the logarithm of a row's ideal weight in that score
     take_up: TakeUp | None = None
     # A factor on each row's residual, and on each new target. Infinity marks a row fitted exactly.
-    unshrink: Floats | None = None
+    hc_factor: Floats | None = None
 
     @cached_property
     def contrast(self) -> Floats:
@@ -168,8 +212,8 @@ class Imputed:
             response = values[rows].astype(float, copy=False)
             response *= self.sign[rows, None]
             residual, at_targets = regression.fit(response)
-            if self.unshrink is not None:
-                residual = _restored(response, residual, self.unshrink[rows])
+            if self.hc_factor is not None:
+                residual = _restored(response, residual, self.hc_factor[rows])
             out[rows] = residual * self.contrast[rows, None]
             (np.add if z else np.subtract)(effects, at_targets, out=effects)
         if self.score is not None and self.weight_slope is not None:
@@ -179,9 +223,36 @@ class Imputed:
             out[:count] += self.take_up.influence(effects)
         effects *= self.shares[:, None]
         out[self.target_rows] += effects
-        if self.unshrink is not None:
-            out[count:] *= self.unshrink[count:, None]
+        if self.hc_factor is not None:
+            out[count:] *= self.hc_factor[count:, None]
         return out
+
+    def linearisation(self, design: Design) -> Linearisation:
+        loadings = of_weights(self.weights, self.sign)
+        width = sum(1 + regression.width for regression in self.regressions)
+        hat = partial(self._hat, loadings, design.weights)
+        if self.score is None or self.weight_slope is None:
+            return Linearisation(loadings[:, None], width, hat)
+        return self.score.linearisation(loadings, loadings * self.weight_slope, width, hat)
+
+    def _hat(self, loadings: Floats, weights: Floats) -> Hat:
+        pairs = zip(self.arms, self.regressions, strict=True)
+        hats = [each.hat(np.abs(loadings[rows]), weights[rows]) for rows, each in pairs]
+        whole, count = by_group(self.arms, hats), len(loadings)
+        given = np.ones(count) if self.hc_factor is None else self.hc_factor[:count]
+        # A target that is one of the rows gets some of the fit back, as its own effect.
+        inside = self.target_rows < count
+        places = self.target_rows[inside]
+        scaled = (loadings * np.where(np.isinf(given), 1.0, given))[places]
+        gains = np.divide(self.shares[inside], scaled, out=0 * scaled, where=scaled != 0)
+        columns = np.split(whole.left, [hats[0].left.shape[1]], axis=1)
+        for sign, regression, left in zip((-1, 1), self.regressions, columns, strict=True):
+            if isinstance(regression, Augmented) and not isinstance(regression.rest, Smoothed):
+                features = regression.target_features
+                left[places] -= sign * gains[:, None] * (features - self.shares @ features)[inside]
+        if self.hc_factor is None:
+            return whole
+        return replace(whole, hc_factor=np.where(np.isinf(given), np.nan, given))
 
 
 def _restored(response: Floats, residual: Floats, scales: Floats) -> Floats:
@@ -196,7 +267,7 @@ def _restored(response: Floats, residual: Floats, scales: Floats) -> Floats:
     return np.asarray(residual)
 
 
-def unshrink(regression: Regression) -> Floats | float:
+def hc_factor(regression: ArmRegression) -> Floats | float:
     """What restores each residual's variance: HC3 for a regression and n/(n - 1) for a cell mean.
     It is infinite in a row that is fitted exactly. A kernel sees to its own."""
     if isinstance(regression, Augmented):

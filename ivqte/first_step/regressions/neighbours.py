@@ -9,7 +9,7 @@ from ivqte.design.data import Design
 from ivqte.errors import IvqteError, counted
 from ivqte.first_step.models import Kernel
 from ivqte.first_step.regressions import support
-from ivqte.first_step.regressions.imputation import Regression, Smoothed
+from ivqte.first_step.regressions.imputation import ArmRegression, Smoothed
 from ivqte.first_step.scores.propensity import MANY_DROPPED
 from ivqte.first_step.terms import smoothing
 from ivqte.first_step.terms.smoothing import Variables
@@ -88,7 +88,7 @@ def report(reasons: dict[str, Bools], keep: Bools, weights: Floats, remedy: str,
         f"target population ({_described(reasons)})."
     )
     if (share := weights @ ~keep / weights.sum()) > MANY_DROPPED:
-        log.doubt(
+        log.warn(
             "support",
             f"{text} That is {share:.0%} of it, and the estimates describe the rest.",
             remedy,
@@ -106,7 +106,7 @@ def _described(reasons: dict[str, Bools]) -> str:
 def _report_widening(widened: Bools, remedy: str, log: Log) -> None:
     text = f"The bandwidth was widened for {counted(widened.sum())} with few neighbours."
     if widened.mean() > _MANY_WIDENED:
-        log.doubt("smoother", f"{text} The data are too sparse for a kernel to be trusted.", remedy)
+        log.warn("smoother", f"{text} The data are too sparse for a kernel to be trusted.", remedy)
     elif widened.any():
         log.note("smoother", text)
 
@@ -115,7 +115,7 @@ def _alone(own: Smoother) -> float:
     return float(np.mean(own.own_weight() * own.mass > _ALONE))
 
 
-def is_sparse(regression: Regression) -> bool:
+def is_sparse(regression: ArmRegression) -> bool:
     """Whether a kernel regression has so few neighbours that it would warn."""
     return isinstance(regression, Smoothed) and (
         regression.to_targets.widened.mean() > _MANY_WIDENED
@@ -132,4 +132,4 @@ def _check_neighbours(own: Smoother, remedy: str, log: Log) -> None:
     if alone > _TOO_MANY_ALONE:
         raise IvqteError(f"{text}, so no standard error can be estimated. {remedy}")
     if alone > MANY_DROPPED:
-        log.doubt("smoother", f"{text}, so the standard errors are too small.", remedy)
+        log.warn("smoother", f"{text}, so the standard errors are too small.", remedy)

@@ -22,7 +22,7 @@ from ivqte.first_step.regressions.imputation import (
     Augmented,
     Fixed,
     Imputed,
-    unshrink,
+    hc_factor,
     with_observed,
 )
 from ivqte.first_step.scores import compliers
@@ -87,8 +87,8 @@ def orthogonal_sum(
         regressions.append(
             Augmented(Fixed(inverse[rows], len(targets)), basis[rows], basis[targets], solver)
         )
-        scales[rows] = unshrink(regressions[-1])
-    return replace(total(regressions), unshrink=scales)
+        scales[rows] = hc_factor(regressions[-1])
+    return replace(total(regressions), hc_factor=scales)
 
 
 def _learn(

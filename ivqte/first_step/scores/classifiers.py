@@ -33,7 +33,7 @@ def predicted(
 
 
 def _seed(part: Any, seed: int) -> None:
-    """Reach every estimator and splitter inside, and those in a search's grid."""
+    """IntervalAt every estimator and splitter inside, and those in a search's grid."""
     if isinstance(part, list | tuple | dict):
         inside = list(part.values() if isinstance(part, dict) else part)
     elif isinstance(part, type):

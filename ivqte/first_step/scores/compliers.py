@@ -9,6 +9,7 @@ from ivqte.core.potential import WeightedSum
 from ivqte.design.data import Design
 from ivqte.first_step.scores.score import IndexScore, Score
 from ivqte.numerics.arrays import Floats, blocks, rowwise
+from ivqte.variance.linearisation import Hat, Linearisation, by_group, of_a_mean, of_weights
 
 
 def kappa(treated: Floats, offered: Floats, score: Floats) -> Floats:
@@ -77,6 +78,16 @@ class Reweighted:
         self.score.correct(out, self.sensitivity, values)
         return out
 
+    def linearisation(self, design: Design) -> Linearisation:
+        """The weights alone stand as each arm's mean."""
+        signs = 2 * design.treatment - 1
+        loadings, arms = of_weights(self.weights, signs), design.arms
+
+        def hat() -> Hat:
+            return by_group(arms, [of_a_mean(np.abs(loadings[rows])) for rows in arms])
+
+        return self.score.linearisation(loadings, self.sensitivity * signs, len(arms), hat)
+
     @property
     def streams(self) -> bool:
         score = self.score
@@ -98,8 +109,8 @@ class Reweighted:
                 basis = score.basis[rows].T
                 pull += own @ (basis * (self.sensitivity[rows] * score.slope[rows])).T
                 np.multiply(basis, score.residual[rows], out=part[count + 1 :])
-                if score.unshrink is not None:
-                    part *= score.unshrink[rows]
+                if score.hc_factor is not None:
+                    part *= score.hc_factor[rows]
             cross += part @ part.T
         mix = np.hstack([np.eye(count), -sums[:, None], pull @ score.bread if score else pull])
         return np.asarray(mix @ cross @ mix.T)

@@ -8,7 +8,6 @@ from scipy.special import logit
 from ivqte.base.findings import Log
 from ivqte.base.progress import track
 from ivqte.base.quiet import silenced
-from ivqte.core.covariance import standard_errors
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError
 from ivqte.first_step.models import Learner
@@ -50,7 +49,7 @@ def _recalibrated(design: Design, model: Learner, chances: Floats) -> Score | No
     if np.ptp(index) < _FLAT:
         return None
     moments = (index - design.weights @ index) * design.weights * (design.assignment - chances)
-    error = standard_errors(moments[:, None], design.units)[0]
+    error = design.variance.errors(moments[:, None])[0]
     if abs(moments.sum()) < _MISCALIBRATED * error and 0 < chances.min() <= chances.max() < 1:
         return None
     terms = few_terms(design, model)
@@ -118,7 +117,7 @@ def cross_fit(
         chances[np.ix_(held_out, classes)] = found
         for category in caught:
             if not issubclass(category, DeprecationWarning | FutureWarning):
-                log.doubt(
+                log.warn(
                     "score",
                     f"The learner raised a {category.__name__}.",
                     "Check its settings; many learners need scaled covariates.",

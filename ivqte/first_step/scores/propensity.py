@@ -11,13 +11,13 @@ from ivqte.design.collinear import drop_collinear
 from ivqte.design.data import ARM_OF, Design
 from ivqte.errors import IvqteError, counted, listing
 from ivqte.first_step.models import Auto, Kernel, Known, Learner, Logit, Model, Probit, Series
-from ivqte.first_step.scores import compliers, crump, enlarging
+from ivqte.first_step.scores import compliers, crump, specification_search
 from ivqte.first_step.scores import score as scores
 from ivqte.first_step.scores.crump import CRUMP
-from ivqte.first_step.scores.enlarging import Enlarged
 from ivqte.first_step.scores.kernel_score import kernel_score
 from ivqte.first_step.scores.learner import learnt_score
 from ivqte.first_step.scores.score import Score
+from ivqte.first_step.scores.specification_search import Enlarged
 from ivqte.numerics.arrays import Bools, Ints
 from ivqte.numerics.bordered import separated
 
@@ -44,7 +44,7 @@ def fit(
     seed: int = 0,
 ) -> Score:
     if isinstance(model, Enlarged):
-        return enlarging.refit(design, model)
+        return specification_search.refit(design, model)
     if isinstance(model, Kernel):
         return kernel_score(design, model, log)
     if isinstance(model, Learner):
@@ -75,7 +75,7 @@ def trimmed(
     score: Score
     while True:
         if isinstance(model, Auto):
-            model, score = enlarging.checked_logit(design, log)
+            model, score = specification_search.checked_logit(design, log)
         else:
             score = fit(design, model, log, seed)
         drop = score.certain
@@ -131,7 +131,7 @@ def _report_drop(text: str, whole: Design, kept: Ints, target: str, log: Log) ->
     if target in ARM_OF:
         whom = f"those with {whole.assignment_name} = {ARM_OF[target]}"
     if (share := 1 - mass[kept].sum() / mass.sum()) > MANY_DROPPED:
-        log.doubt(
+        log.warn(
             "dropped_rows",
             f"{text} That is {share:.0%} of {whom}.",
             "See diagnostics() for the overlap.",
@@ -175,4 +175,4 @@ def _report_separation(
     text = f"{culprit} predicts {name} perfectly in {counted(certain.sum())}"
     if trim is None:
         raise IvqteError(f"{text}, where no effect is identified. Leave trim= at its default.")
-    log.doubt("overlap", f"{text}, which were trimmed.", "Merge or drop those cells to keep them.")
+    log.warn("overlap", f"{text}, which were trimmed.", "Merge or drop those cells to keep them.")

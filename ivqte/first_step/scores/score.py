@@ -17,6 +17,7 @@ from ivqte.numerics.arrays import Bools, Floats, blocks, rowwise
 from ivqte.numerics.bordered import Span
 from ivqte.numerics.effects import Effects, Within
 from ivqte.numerics.linalg import Mapped, gram, orthonormal_basis
+from ivqte.variance.linearisation import FixedEffectHat, Hat, Linearisation
 
 _CERTAIN = 1e-9  # a least-squares score this near 0 or 1 is exactly that
 _WARM_START_ROWS = 50_000
@@ -33,6 +34,13 @@ class Score:
     def correct(self, influence: Floats, slopes: Floats, values: Floats) -> None:
         """Add each row's influence, through the score, on the sums Σ weights × values (n × J).
         `slopes` is each weight's derivative in its row's score."""
+
+    def linearisation(
+        self, loadings: Floats, slopes: Floats, width: int, hat: Callable[[], Hat]
+    ) -> Linearisation:
+        """Of an estimator with these `loadings`, whose derivatives in the score are `slopes`. Its own
+        `hat` matrix has `width` coefficients, and a parametric score adds to it."""
+        return Linearisation(loadings[:, None], width, hat)
 
     def log_odds(self) -> Floats:
         return np.asarray(logit(self.values))
@@ -63,12 +71,28 @@ class IndexScore(Score):
     residual: Floats  # the weighted derivative of the log likelihood in the index
     bread: Floats  # the inverse Hessian
     equation: Equation | None = None
-    unshrink: Floats | None = None  # a factor on each row's influence, for its leverage
+    hc_factor: Floats | None = None  # a factor on each row's influence, for its leverage
     within: Within | None = None  # fixed effects under the Hessian's weights, taken out of `basis`
 
     @property
     def effects(self) -> Effects | None:
         return self.within.effects if self.within else None
+
+    def linearisation(
+        self, loadings: Floats, slopes: Floats, width: int, hat: Callable[[], Hat]
+    ) -> Linearisation:
+        """The score's moments times its inverse Hessian are taken from each weighted residual."""
+        left = np.divide(-self.residual, loadings, out=np.zeros(len(loadings)), where=loadings != 0)
+        right = slopes * self.slope
+        effects = FixedEffectHat(self.within, left, right) if self.within else None
+
+        def with_score() -> Hat:
+            factors = self.basis @ self.bread * left[:, None], self.basis[:] * right[:, None]
+            return hat().then(
+                Hat(*factors, 1.0 if self.hc_factor is None else self.hc_factor, effects)
+            )
+
+        return Linearisation(loadings[:, None], width + self.basis.shape[1], with_score, effects)
 
     def correct(self, influence: Floats, slopes: Floats, values: Floats) -> None:
         parts = list(blocks(len(values), min(32, self.basis.shape[1] + values.shape[1])))
@@ -81,8 +105,8 @@ class IndexScore(Score):
                 own += within.effects.spread(levels) * self.residual
         for rows in parts:
             influence[rows] += (direction @ self.basis[rows].T * self.residual[rows]).T
-        if self.unshrink is not None:
-            influence *= self.unshrink[:, None]
+        if self.hc_factor is not None:
+            influence *= self.hc_factor[:, None]
 
     def errors(self, rows: Bools) -> Floats:
         """The robust standard errors of the scores in `rows`, ignoring any clusters."""

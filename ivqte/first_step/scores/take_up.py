@@ -9,7 +9,7 @@ import numpy as np
 
 from ivqte.base.findings import Log
 from ivqte.design.data import Design
-from ivqte.first_step.scores import enlarging
+from ivqte.first_step.scores import specification_search
 from ivqte.first_step.scores.score import Score
 from ivqte.first_step.terms.expansion import ROWS_PER_TERM
 from ivqte.numerics.arrays import Floats
@@ -46,4 +46,4 @@ def _take_up(design: Design, z: int, log: Log) -> Score:
     arm = replace(design, instruments=None, weights=weights / weights.sum())
     if rarer < ROWS_PER_TERM:
         arm = replace(arm, covariates=replace(arm.covariates.columns([]), effects=None))
-    return replace(enlarging.checked_logit(arm, log)[1], unshrink=None)
+    return replace(specification_search.checked_logit(arm, log)[1], hc_factor=None)

@@ -8,10 +8,10 @@ from scipy import sparse
 from scipy.special import chdtrc, fdtrc
 
 from ivqte.design.data import Design
-from ivqte.design.units import Units
 from ivqte.numerics.arrays import Floats, blocks, effective_rows
 from ivqte.numerics.bordered import Span
 from ivqte.numerics.effects import Effects, Within
+from ivqte.variance.units import Units
 
 _NEW = 1e-6  # the share of a term's variance that the model must leave, for the term to be new
 

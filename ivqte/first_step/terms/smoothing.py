@@ -92,7 +92,7 @@ def smoothable(found: Variables, model: Kernel, remedy: str, log: Log) -> Variab
         )
         if model.is_automatic:
             raise IvqteError(f"{text} {remedy}")
-        log.doubt("smoother", text, remedy)
+        log.warn("smoother", text, remedy)
     return found
 
 

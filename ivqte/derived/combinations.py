@@ -1,0 +1,113 @@
+"""The errors of linear combinations of a fit's terms, as contrasts and margins are."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from ivqte.base.findings import Log
+from ivqte.inference.process import as_student
+from ivqte.inference.tied_plane import Draws
+from ivqte.numerics.arrays import Floats
+from ivqte.record.record import Coefficients, Record
+from ivqte.variance.estimation import times
+from ivqte.variance.sandwich import Variance, signed_sum
+
+
+@dataclass(frozen=True)
+class Combined:
+    cov: Floats  # of the combinations at each quantile, as quantiles × combinations read row by row
+    degrees: Floats  # quantiles × combinations
+    variances: list[Variance]  # what each one's further statistics follow; none without the rows
+
+
+def combined(
+    record: Record, terms: Sequence[str], weights: Floats, log: Log, *, allow_for_ties: bool
+) -> Combined:
+    """`weights` is `terms` × combinations. With `allow_for_ties`, an error is the one that would
+    reach the farther end of an interval on tied outcomes."""
+    used = np.flatnonzero(weights.any(axis=1))
+    terms, weights = [terms[j] for j in used.tolist()], weights[used]
+    fit = record.rows.coefficients if record.rows else None
+    is_one_term = np.count_nonzero(weights, axis=0).max() == 1 and set(terms) <= set(record.terms)
+    if fit and not is_one_term and set(terms) <= set(fit.terms):
+        return _from_influence(record, fit, terms, weights, allow_for_ties=allow_for_ties)
+    found = _from_covariance(record, terms, weights, allow_for_ties=allow_for_ties)
+    if not is_one_term and (np.isfinite(found.degrees).any() or record.sample.clusters[1:]):
+        log.warn(
+            "errors",
+            "This error combines those of single terms, each corrected by itself, so it can depend "
+            "on where a covariate has its zero.",
+            "Use a fresh fit that holds its rows, with any large factor in absorb=.",
+        )
+    return found
+
+
+def _from_covariance(
+    record: Record, terms: Sequence[str], weights: Floats, *, allow_for_ties: bool
+) -> Combined:
+    """w'Vw, with the fewest degrees of freedom among its terms. A term that is not reported has none."""
+    known = np.array([term in record.terms for term in terms])
+    places = np.column_stack(
+        [record.positions(term if term in record.terms else record.terms[0]) for term in terms]
+    )
+    cov = (
+        record.joint_cov(places.ravel())
+        if allow_for_ties
+        else record.cov[np.ix_(*[places.ravel()] * 2)]
+    )
+    unknown = np.tile(~known, len(places))
+    cov[unknown] = cov[:, unknown] = np.nan
+    degrees = (
+        np.where(weights.T[:, None] != 0, record.degrees.ravel()[places], np.inf).min(axis=2).T
+    )
+    following = [record.rows.design.variance] * weights.shape[1] if record.rows else []
+    return Combined(times(times(cov, weights).T, weights), degrees, following)
+
+
+def _from_influence(
+    record: Record,
+    fit: Coefficients,
+    terms: Sequence[str],
+    weights: Floats,
+    *,
+    allow_for_ties: bool,
+) -> Combined:
+    every = np.zeros((len(fit.terms), count := weights.shape[1]))
+    every[[fit.terms.index(term) for term in terms]] = weights
+    errors, rule = fit.estimation.of_combinations(every), record.inference.rule
+    cov, degrees = errors.cov, rule.interval_degrees(errors.correction.degrees, record.band_degrees)
+    if fit.resampled and set(terms) <= set(record.terms):
+        places = np.column_stack([record.positions(term) for term in terms]).ravel()
+        parts = [
+            times(times(part[np.ix_(places, places)], weights).T, weights) for part in fit.resampled
+        ]
+        refitted = signed_sum(parts, np.arange(len(cov)) % count)
+        cov = np.where(np.isnan(cov) | ~np.isnan(refitted), refitted + 0 * cov, cov)
+    if allow_for_ties and fit.tied_draws:
+        ratios = _widening(record, fit, every, np.sqrt(np.diag(cov)).reshape(-1, count), degrees)
+        cov = cov * np.outer(ratios, ratios)
+    return Combined(cov, degrees, [errors.correction.of_term(j) for j in range(count)])
+
+
+def _widening(
+    record: Record, fit: Coefficients, weights: Floats, errors: Floats, degrees: Floats
+) -> Floats:
+    """How many times farther than the usual interval the draws on tied outcomes reach."""
+    tail, ratios = (1 + record.inference.level) / 2, np.ones(errors.shape)
+    response = record.rows_for("").response
+    values = (
+        record.values
+        if response is None or response.coefficients is None
+        else response.coefficients
+    )
+    usual = errors * np.where(np.isfinite(degrees), stdtrit(degrees, tail), ndtri(tail))
+    for j, draws in fit.tied_draws.items():
+        centre, critical = (
+            values[j] @ weights,
+            as_student(np.array([ndtri(tail)]), fit.tied_degrees[j]),
+        )
+        ends = Draws(draws @ weights, centre)(critical)[0]
+        ratios[j] = np.fmax(1.0, np.abs(ends - centre[:, None]).max(axis=1) / usual[j])
+    return ratios.ravel()

@@ -1,0 +1,1 @@
+"""Abadie's kappa: response functions for compliers, and without an instrument for everyone."""

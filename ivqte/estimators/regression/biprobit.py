@@ -1,0 +1,182 @@
+"""The bivariate probit with an endogenous treatment: Abadie's (2003) footnote 16."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ivqte.base.findings import Log
+from ivqte.core.response import Response
+from ivqte.design.data import Design
+from ivqte.design.needs import Needs
+from ivqte.errors import IvqteError
+from ivqte.estimators.estimates import Estimator, Regression, Request
+from ivqte.estimators.regression.two_stage import TwoStage
+from ivqte.first_step.checks import likelihood
+from ivqte.first_step.scores.score import maximum_likelihood
+from ivqte.formula.roles import CONSTANT
+from ivqte.numerics import bivariate, newton
+from ivqte.numerics.arrays import Bools, Floats
+from ivqte.numerics.linalg import orthonormal_basis
+from ivqte.variance.linearisation import of_regression
+
+RHO = "(rho)"
+_CERTAIN = 30.0  # an index at which a probit's probability is one to every digit
+_BOUNDARY = 0.999
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """Parameters: the outcome's coefficients, the treatment's, and atanh(rho)."""
+
+    outcome_basis: Floats
+    treatment_basis: Floats
+    outcome: Floats
+    treatment: Floats
+    chooses: Bools  # False where the instrument leaves no choice of treatment
+    weights: Floats
+
+    def derivatives(self, point: Floats) -> tuple[Floats, list[Floats], Floats, Floats]:
+        """Each row's log likelihood, each block's gradient of (a, b, rho), and those of log Φ₂."""
+        split = self.outcome_basis.shape[1]
+        sign_y, sign_d = 2 * self.outcome - 1, 2 * self.treatment - 1
+        rho = np.tanh(np.clip(point[-1], -7, 7))
+        inner = [
+            self.outcome_basis * sign_y[:, None],
+            self.treatment_basis * (sign_d * self.chooses)[:, None],
+            (sign_y * sign_d * self.chooses * (1 - rho**2))[:, None],
+        ]
+        a, b = (
+            inner[0] @ point[:split],
+            np.where(self.chooses, inner[1] @ point[split:-1], _CERTAIN),
+        )
+        value, first, second = bivariate.log_cdf(a, b, sign_y * sign_d * self.chooses * rho)
+        return value, inner, first, second
+
+    def scores(self, point: Floats) -> Floats:
+        _, inner, first, _ = self.derivatives(point)
+        return np.hstack([part * slope[:, None] for part, slope in zip(inner, first, strict=True)])
+
+    def __call__(self, point: Floats) -> tuple[float, Floats, Floats]:
+        value, inner, first, second = self.derivatives(point)
+        weights = self.weights
+        gradient = np.concatenate([(weights * first[i]) @ inner[i] for i in range(3)])
+        hessian = np.block(
+            [
+                [(inner[i].T * (weights * second[i, j])) @ inner[j] for j in range(3)]
+                for i in range(3)
+            ]
+        )
+        hessian[-1, -1] -= 2 * np.tanh(point[-1]) * gradient[-1]  # the curvature of tanh
+        return float(-weights @ value), -gradient, -hessian
+
+
+@dataclass(frozen=True)
+class Biprobit(Estimator):
+    def needs(self) -> Needs:
+        return Needs(instrument=True, regression=True)
+
+    def estimate(self, design: Design, request: Request, log: Log) -> Regression:
+        likelihood.require_probability(design, binary=True)
+        _check_instrument(design, request, log)
+        columns = design.regressors()
+        outcome_name, treatment_name = design.roles.outcome.text, design.roles.treatment.text
+        likelihood.refuse_separation(
+            columns, design.regressor_names[:-1], design.outcome, outcome_name
+        )
+        chooses = _rows_with_a_choice(design, log)
+        selection, names = design.covariates.values, design.covariates.names
+        if chooses.all():
+            selection = np.column_stack([design.assignment, selection])
+            names = (design.assignment_name, *names)
+        likelihood.refuse_separation(
+            selection[chooses], names, design.treatment[chooses], treatment_name
+        )
+        maps = (
+            orthonormal_basis(columns, design.weights),
+            orthonormal_basis(selection, design.weights * chooses),
+        )
+        model = Likelihood(
+            maps[0](columns),
+            maps[1](selection),
+            design.outcome,
+            design.treatment,
+            chooses,
+            design.weights,
+        )
+        start = [
+            maximum_likelihood(model.outcome_basis, design.outcome, design.weights, "probit").point,
+            maximum_likelihood(
+                model.treatment_basis, design.treatment, design.weights * chooses, "probit"
+            ).point,
+        ]
+        found = newton.minimise(model, np.concatenate([*start, [0.0]]))
+        rho = np.tanh(found.point[-1])
+        if abs(rho) > _BOUNDARY:
+            raise IvqteError(
+                f"The bivariate probit did not converge: the errors' correlation runs to {rho:+.0f}. "
+                'The model does not suit these data; use method="kappa" with link="probit".'
+            )
+        likelihood.require_minimum(found, design, signed=False)
+
+        split = maps[0].size
+        outcome_rows = np.zeros((split + 1, len(found.point)))
+        outcome_rows[:-1, :split], outcome_rows[-1, -1] = maps[0].to_columns(), 1 - rho**2
+        kept = [*maps[1].kept.tolist(), -1]
+        treatment_rows = np.zeros((len(kept), len(found.point)))
+        treatment_rows[:, split:-1] = maps[1].to_columns()[kept]
+
+        def influence(rows: Floats) -> Floats:
+            scores = model.scores(found.point) * design.weights[:, None]
+            return np.asarray(scores @ np.linalg.solve(found.hessian, rows.T))
+
+        first = Regression(
+            "Bivariate Probit: Treatment Equation",
+            "Probit coefficients of the treatment equation, by maximum likelihood",
+            design.explaining_treatment(),
+            tuple((*names, CONSTANT)[j] for j in kept),
+            (treatment_rows @ found.point)[None],
+            lambda: influence(treatment_rows),
+            model=lambda: of_regression(selection[:, kept[:-1]], design.weights),
+        )
+        return Regression(
+            "Bivariate Probit",
+            "Probit coefficients of the outcome equation, by maximum likelihood",
+            design,
+            (*design.regressor_names, RHO),
+            np.append(outcome_rows[:-1] @ found.point, rho)[None],
+            lambda: influence(outcome_rows),
+            response=Response("probit", None),
+            first_stage=first,
+        )
+
+
+def _check_instrument(design: Design, request: Request, log: Log) -> None:
+    """Normality would identify the model without an instrument, so the linear checks stand in."""
+    linear = Log()
+    none = design.interactions.observed.columns([])
+    plain = replace(design.interactions, observed=none)
+    roles = replace(design.roles, interactions=())
+    TwoStage().estimate(replace(design, interactions=plain, roles=roles), request, linear)
+    log.later(linear.run_checks)
+    log.later(lambda: log.add(*(finding for finding in linear.findings if finding.warns)))
+
+
+def _rows_with_a_choice(design: Design, log: Log) -> Bools:
+    """With one-sided noncompliance the instrument's coefficient is infinite. In that limit, rows
+    on the side without a choice inform the outcome equation alone."""
+    chooses = np.ones(design.size, dtype=bool)
+    for arm in (0, 1):
+        rows = design.assignment == arm
+        if np.ptp(design.treatment[rows]) == 0:
+            chooses &= ~rows
+            log.note(
+                "method",
+                f"The treatment does not vary where {design.assignment_name} = {arm}, so its "
+                "equation is fitted on the other rows.",
+            )
+    if not chooses.any():
+        raise IvqteError(
+            "Compliance is full, so the treatment is not endogenous and the correlation is not "
+            'identified. Use method="kappa" with link="probit".'
+        )
+    return chooses

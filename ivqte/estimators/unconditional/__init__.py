@@ -1,0 +1,1 @@
+"""Estimators of two whole distributions: weighting, matching and the counterfactual."""

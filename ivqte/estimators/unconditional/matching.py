@@ -1,0 +1,208 @@
+"""Kernel matching: Heckman, Ichimura and Todd (1998), or with an instrument Frölich and Melly."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Annotated, Any
+
+import numpy as np
+
+from ivqte.base.findings import Log
+from ivqte.core.potential import PotentialOutcomes
+from ivqte.design.data import Design
+from ivqte.design.needs import Needs
+from ivqte.errors import IvqteError, choice, listing
+from ivqte.estimators.estimates import Estimator, Request, Unconditional, population, unconditional
+from ivqte.estimators.options import Propensity, Support, Target, Terms, Trim, needs_of
+from ivqte.first_step.checks import overlap
+from ivqte.first_step.checks.scores import scored
+from ivqte.first_step.checks.strength import require_first_stage
+from ivqte.first_step.models import Auto, Kernel, Logit, Model, Series, refuse_log_odds, resolve
+from ivqte.first_step.regressions.imputation import (
+    ArmRegression,
+    Augmented,
+    Imputed,
+    Smoothed,
+    with_observed,
+)
+from ivqte.first_step.regressions.neighbours import kernel_regressions
+from ivqte.first_step.scores.compliers import log_slope
+from ivqte.first_step.scores.propensity import DEFAULT_TRIM
+from ivqte.first_step.scores.score import Score
+from ivqte.first_step.terms import smoothing
+from ivqte.first_step.terms.smoothing import Variables
+from ivqte.formula.syntax import has_dot
+from ivqte.numerics.arrays import Floats, Ints
+from ivqte.numerics.effects import Effects, Within
+from ivqte.numerics.kernel.shapes import Points
+from ivqte.numerics.linalg import gram, orthonormal_basis
+
+_IDENTIFIED = 1e-3  # the share of an adjustment term's variance that the smoother must leave
+
+
+def _kernel(keyword: str, value: Any) -> Any:
+    if isinstance(model := resolve(keyword, value, (Auto, Kernel, Series, Logit)), Auto | Kernel):
+        return model
+    raise IvqteError("Matching takes smoother=Kernel(...). For linear terms use adjust=.")
+
+
+def _match_on(keyword: str, value: Any) -> str:
+    if isinstance(value, str) and _further(value):
+        return value
+    if isinstance(value, str) and "+" in value:
+        raise IvqteError(
+            f'To match on the score and on some covariates, write {keyword}="propensity + x1 + x2".'
+        )
+    return choice(keyword, value, ("propensity", "covariates"))
+
+
+def _further(match_on: str) -> str | None:
+    """The terms that are matched on beside the score."""
+    first, _, rest = match_on.partition("+")
+    return rest.strip() or None if first.strip() == "propensity" else None
+
+
+@dataclass(frozen=True)
+class Matching(Estimator):
+    match_on: Annotated[str, _match_on] = "propensity"
+    propensity: Propensity = Auto()
+    trim: Trim = DEFAULT_TRIM
+    target: Target = "all"
+    smoother: Annotated[Auto | Kernel, _kernel] = Auto()
+    adjust: Terms = None
+    support: Support = "range"
+
+    def needs(self) -> Needs:
+        own = needs_of(self.propensity, self.adjust, _further(self.match_on))
+        own = replace(own, models=[*own.models, *filter(has_dot, own.terms)])
+        return own if self.match_on != "covariates" else replace(own, holds="none")
+
+    def refuse(self, given: Collection[str]) -> None:
+        if self.match_on == "covariates":
+            refuse_log_odds(self.smoother)
+            for keyword in {"propensity", "trim"}.intersection(given):
+                raise IvqteError(
+                    f'match_on="covariates" uses no score and would ignore {keyword}=. Remove it.'
+                )
+
+    def estimate(self, design: Design, request: Request, log: Log) -> Unconditional:
+        """Their equation (6), with the variance of Theorem 2; their Theorem 1 and Lemma 2."""
+        kernel = self.smoother if isinstance(self.smoother, Kernel) else Kernel()
+        score, settled = None, self
+        if self.match_on != "covariates":
+            first = scored(design, self.propensity, self.trim, log, self.target)
+            design, score = first.design, first.score
+            settled = replace(self, propensity=first.model)
+            found = score_index(score, kernel)
+            remedy = "Widen the bandwidth, or simplify the score."
+            if further := _further(self.match_on):
+                remedy = "Widen the bandwidth, or match on fewer terms beside the score."
+                found = _beside(
+                    found, smoothing.variables(design.terms(further).dense()), kernel, log
+                )
+        else:
+            found = smoothing.variables(design.covariates)
+            remedy = 'Widen the bandwidth, set Kernel(discrete="cv"), or use match_on="propensity".'
+            found = smoothing.smoothable(found, kernel, 'Use match_on="propensity".', log)
+        sources, targets = design.comparisons(self.target), design.targets(self.target)
+        smoothed, keep = kernel_regressions(
+            design,
+            found,
+            kernel,
+            sources,
+            targets,
+            design.weights[targets],
+            self.support,
+            sources,
+            remedy,
+            log,
+        )
+        targets = targets[keep]
+        if score is None:
+            own = design.covariates.values[targets]
+            log.later(overlap.gauge, design, own, design.weights[targets], self.target, log)
+        regressions: list[ArmRegression] = list(smoothed)
+        if self.adjust is not None:
+            terms = _adjustment(design, found, self.adjust, self.propensity, request, log)
+            regressions = [
+                partially_linear(regression, terms, rows, targets, design.weights)
+                for regression, rows in zip(smoothed, sources, strict=True)
+            ]
+        total = Imputed(
+            2 * design.treatment - 1,
+            design.arms,
+            with_observed(regressions, design, self.target, np.flatnonzero(keep)),
+            design.weights[targets] / design.weights[targets].sum(),
+            targets,
+            design.size,
+            score,
+            None if score is None else log_slope(design.assignment, score.values, self.target),
+        )
+        if score is None and design.instruments is not None:
+            require_first_stage(design, total, log)
+        on = "covariates" if score is None else "propensity score"
+        on += f" and on {further}" if (further := _further(self.match_on)) else ""
+        how = f"{population(design, self.target)}, by matching on the {on}"
+        effect = unconditional(PotentialOutcomes.of(design, total), design, request, how, log)
+        return replace(effect, score=score, resolved=settled, population=self.target)
+
+
+def score_index(score: Score, smoother: Kernel) -> Variables:
+    """Scores pile up near zero when few are treated, and the log-odds spread them out."""
+    if not smoother.log_odds:
+        return smoothing.continuous({"the score": score.values})
+    if not np.all((score.values > 0) & (score.values < 1)):
+        raise IvqteError(
+            "Some scores lie outside (0, 1) and have no log-odds. Set trim=, or use "
+            "smoother=Kernel(log_odds=False)."
+        )
+    return smoothing.continuous({"the score's log-odds": score.log_odds()})
+
+
+def _beside(score: Variables, others: Variables, kernel: Kernel, log: Log) -> Variables:
+    """Their equation (6), on T and P(Z). A score that the others determine adds nothing."""
+    values, cells = np.hstack([score.points.values, others.points.values]), others.cells
+    within = Within(Effects((cells,), (int(cells.max()) + 1,)), even := np.ones(len(cells)))
+    useful = orthonormal_basis(within.partialled(values[:, ::-1]), even).kept
+    skipped = int(bool(score.continuous) and values.shape[1] - 1 not in useful)
+    names = (*score.continuous, *others.continuous)[skipped:]
+    found = Variables(Points(values[:, skipped:], others.points.cells), names, others.discrete)
+    return smoothing.smoothable(found, kernel, "Match on fewer terms beside the score.", log)
+
+
+def _adjustment(
+    design: Design, found: Variables, adjust: str, propensity: Model, request: Request, log: Log
+) -> Floats:
+    """An orthonormal basis of what the terms T add to the variables that are smoothed over."""
+    terms, smoothed = design.terms(adjust).dense(), found.points.values
+    columns = np.hstack([smoothed, terms.values])
+    mapping = orthonormal_basis(columns, design.weights)
+    log.note("smoother", f"Outcomes adjusted linearly for {listing(terms.names) or 'nothing'}.")
+    if request.quantiles is not None:
+        balanced = design.terms(getattr(propensity, "terms", None))
+        both = np.hstack([balanced.values, terms.values])
+        if balanced.effects:
+            both = Within(balanced.effects, design.weights).partialled(both)
+        if (orthonormal_basis(both, design.weights).kept >= len(balanced.names)).any():
+            log.warn(
+                "imbalance",
+                "The adjustment has terms that are not matched on. An outcome that is linear in "
+                "them has a cdf that is not, so the quantiles are right only if the matched "
+                "terms alone remove the confounding.",
+                "Add the terms of adjust= to the matched ones, or use ivate().",
+            )
+    return mapping(columns)[:, 1:][:, mapping.kept >= smoothed.shape[1]]
+
+
+def partially_linear(
+    kernel: Smoothed, terms: Floats, rows: Ints, targets: Ints, weights: Floats
+) -> Augmented:
+    """Their Section 4: slopes on T by Robinson's double residuals, then matching on the rest."""
+    own, share = kernel.to_sources, weights[rows] / weights[rows].sum()
+    solver = np.zeros((len(rows), terms.shape[1]))
+    if terms.shape[1]:
+        residual = terms[rows] - own.fit(terms[rows])
+        variances, axes = np.linalg.eigh(gram(residual, share))
+        axes = axes[:, variances > _IDENTIFIED] / np.sqrt(variances[variances > _IDENTIFIED])
+        weighted = residual @ axes @ axes.T * share[:, None]
+        solver = weighted - own.spread(weighted)
+    return Augmented(kernel, terms[rows], terms[targets], solver)

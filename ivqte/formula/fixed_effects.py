@@ -1,0 +1,41 @@
+"""Factors of many levels, held as each row's level and not as dummies."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivqte.numerics.effects import Effects
+
+
+@dataclass(frozen=True)
+class FixedEffects(Effects):
+    names: tuple[str, ...]
+    levels: tuple[tuple[str, ...], ...]  # as they stand in the dummies' names
+    term_of: tuple[int, ...]  # each one's place among the terms
+
+    @staticmethod
+    def of(found: Sequence[tuple[str, pd.Series, int]]) -> "FixedEffects":
+        """From each factor's name, its categories and its place."""
+        names, values, places = zip(
+            *sorted(found, key=lambda each: -len(each[1].cat.categories)), strict=True
+        )
+        levels = tuple(tuple(map(format, each.cat.categories)) for each in values)
+        ids = tuple(each.cat.codes.to_numpy(dtype=np.intp) for each in values)
+        return FixedEffects(ids, tuple(map(len, levels)), names, levels, places)
+
+    def only(self, names: Collection[str]) -> "FixedEffects | None":
+        kept = [j for j, name in enumerate(self.names) if name in names]
+        if len(kept) == len(self.names):
+            return self
+        fields: dict[str, Any] = {
+            key: tuple(getattr(self, key)[j] for j in kept)
+            for key in ("ids", "counts", "names", "levels", "term_of")
+        }
+        return replace(self, **fields) if kept else None
+
+    def dummy_names(self, factor: int) -> list[str]:
+        """One for each level, the base too."""
+        return [f"{self.names[factor]}[T.{level}]" for level in self.levels[factor]]

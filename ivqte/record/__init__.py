@@ -1,0 +1,1 @@
+"""Everything that a result holds, how it is made from estimates, and its stored form."""

@@ -1,0 +1,90 @@
+"""What a fit says of its standard errors: how they were corrected, and where they deserve doubt."""
+
+import numpy as np
+
+from ivqte.base.findings import Log
+from ivqte.errors import listing
+from ivqte.estimators.estimates import Estimates, Regression
+from ivqte.first_step.checks import small_groups
+from ivqte.inference import counts
+from ivqte.numerics.arrays import Bools, Floats
+from ivqte.variance.estimation import Errors, Estimation
+from ivqte.variance.rules import Rule
+from ivqte.variance.sandwich import MATERIAL
+from ivqte.variance.small_sample import Correction
+
+
+def on_errors(
+    found: Estimates,
+    estimation: Estimation,
+    errors: Errors,
+    quantiles: Floats | None,
+    arms: list[counts.Arm],
+    log: Log,
+) -> None:
+    design, rule, correction = found.design, estimation.gates.rule, errors.correction
+    terms = [found.terms[j] for j in found.shown]
+    if estimation.units.ways[1:] and not rule.refits:
+        _on_two_ways(terms, *correction.variance.repairs(estimation.columns(found.shown)), log)
+    _on_corrections(terms, correction, rule, log)
+    if correction.unmeasured[0]:
+        log.warn(
+            "few_units",
+            f"The effect of {terms[0]} rests on a single row or cluster, whose error nothing "
+            "measures, so no standard error is given.",
+            "Each arm needs several. Cluster on a finer variable, if the assignment allows.",
+        )
+        return
+    on_lone_units(np.array(terms)[correction.unmeasured].tolist(), log)
+    counts.check_units(design, arms, correction.shortfall > MATERIAL, rule, log)
+    response = found.response if isinstance(found, Regression) else None
+    if quantiles is not None:
+        # Least squares, which counts its `fitted_terms`, needs no rows beyond a plane for each.
+        is_plane = response is not None and not estimation.gates.usual.fitted_terms
+        fitted = len(design.regressor_names) + design.levels if is_plane else 1
+        said = is_plane and small_groups.check_quantiles(design, quantiles, log)
+        counts.check_tails(quantiles, design, arms, np.where(said, 0, fitted), log)
+    elif response and response.link != "identity":
+        small_groups.check_likelihood(design, found.values[0, 0] / np.sqrt(errors.cov[0, 0]), log)
+    if response:
+        counts.check_dummies(design, quantiles, log)
+
+
+def on_lone_units(terms: list[str], log: Log) -> None:
+    if terms:
+        log.note(
+            "undefined",
+            f"No standard error is given for {listing(terms, 3)}: each rests on a single row, "
+            "cluster or stratum.",
+        )
+
+
+def _on_two_ways(terms: list[str], not_positive: Bools, raised: Bools, log: Log) -> None:
+    if len(names := np.array(terms)[not_positive.reshape(-1, len(terms)).any(axis=0)]):
+        log.note(
+            "errors",
+            f"A two-way variance of {listing(names, 3)} was not positive, so the larger one-way "
+            "standard error stands in.",
+        )
+    if raised.any():
+        log.note(
+            "errors", "A two-way standard error that fell below a one-way one was raised to it."
+        )
+
+
+def _on_corrections(terms: list[str], correction: Correction, rule: Rule, log: Log) -> None:
+    measured, degrees = correction.corrected & ~correction.unmeasured, correction.degrees[0]
+    if rule.leaves_out:
+        log.note("errors", f"Intervals use Student's t with {degrees:,.0f} degrees of freedom.")
+    elif measured[0]:
+        log.note(
+            "errors",
+            "The standard errors allow for leverage, and intervals and p-values use Student's t "
+            f"({degrees:,.1f} degrees of freedom for {terms[0]}).",
+        )
+    elif measured.any():
+        log.note(
+            "errors",
+            f"For {listing(np.array(terms)[measured], 4)}, the standard error allows for leverage "
+            "and the interval uses Student's t.",
+        )

@@ -1,0 +1,55 @@
+"""A record with the covariance of the bootstrap's or the jackknife's refits."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ivqte.base.findings import Log
+from ivqte.design.data import Design
+from ivqte.design.strata import small_strata
+from ivqte.errors import listing
+from ivqte.estimators.refitting import Refit
+from ivqte.inference import resampling
+from ivqte.numerics.arrays import Floats
+from ivqte.record.record import Record
+from ivqte.variance.sandwich import signed_sum
+
+
+def resampled(record: Record, design: Design, refit: Refit, n_jobs: int, log: Log) -> Record:
+    """`design` is the untrimmed one."""
+    inference, refits = record.inference, resampling.Refits(refit, n_jobs, log)
+    if inference.rule.draws:
+        if strata := small_strata(design):
+            design = replace(design, units=design.units.within(strata.ids, design.size))
+        draws = inference.draws or resampling.DRAWS
+        parts, degrees = resampling.bootstrap(design, refits, draws, inference.seed)
+        record = replace(record, band_degrees=np.full(len(record.values), float(degrees)))
+    elif record.quantiles is None and resampling.refits_needed(design) <= resampling.MOST_LEFT_OUT:
+        parts = resampling.jackknife(design, refits)
+        log.note("errors", "The jackknife refits every step.")
+    else:  # refitted quantiles move by whole rows, and their jackknife is inconsistent
+        log.note("errors", "The jackknife takes one Newton step for each row or cluster left out.")
+        return record
+    size, first = len(record.cov), record.first_stage
+    found = _with_covariance(record, [part[:size, :size] for part in parts])
+    if (lost := np.isnan(np.diag(found.cov)) & ~np.isnan(np.diag(record.cov))).any():
+        names = np.array(record.terms)[lost.reshape(record.values.shape).any(axis=0)]
+        log.note(
+            "undefined",
+            f"No standard error is given for {listing(names, 3)}: too many refits lack its rows.",
+        )
+    # Resampling fails on a mass point as the formula does, so those entries stay missing.
+    return replace(
+        found,
+        cov=np.where(np.isnan(record.cov), np.nan, found.cov),
+        first_stage=first and _with_covariance(first, [part[size:, size:] for part in parts]),
+    )
+
+
+def _with_covariance(record: Record, parts: list[Floats]) -> Record:
+    """`parts` has each grouping's signed covariance. A combination of terms is made from those."""
+    rows = record.rows_for("")
+    term_of = np.maximum(np.indices(record.values.shape)[1] - len(record.sample.interactions), 0)
+    coefficients = rows.coefficients and replace(rows.coefficients, resampled=tuple(parts))
+    cov = signed_sum(parts, term_of.ravel())
+    return replace(record, cov=cov, rows=replace(rows, coefficients=coefficients))

@@ -1,0 +1,66 @@
+"""The top of a stored result: what its tables, bands and tests need."""
+
+import numpy as np
+
+from ivqte.base.findings import Finding
+from ivqte.errors import IvqteError
+from ivqte.inference.ties import TiedIntervals
+from ivqte.record.record import Inference, Record, Sample
+from ivqte.record.schema import coding, format_1, format_2, rows
+from ivqte.record.schema.keys import Stored, get, maybe, put
+
+FORMAT = 3
+# Each turns the data of one format into that of the next.
+MIGRATIONS = {1: format_1.migrate, 2: format_2.migrate}
+
+_ESTIMATES = "method title subject population terms quantiles values degrees band_degrees link"
+_INFERENCE = "vcov draws level seed"
+_SAMPLE = "size clusters weighted estimated_score instruments interactions titles cluster_names"
+_TIES = "positions levels ends p_values"
+_FINDING = "kind statement remedy warns"
+
+
+def write(record: Record) -> Stored:
+    return {
+        **put(record, _ESTIMATES),
+        **put(record.inference, _INFERENCE),
+        **put(record.sample, _SAMPLE),
+        "covariance": record.cov[np.tri(len(record.cov), dtype=bool)],
+        "ties": maybe(put, record.ties, _TIES),
+        "findings": [
+            put(each, _FINDING) | {"unquoted": each._unquoted} for each in record.findings
+        ],
+        "formula": coding.write_roles(record.sample.roles),
+        "coding": maybe(coding.write, record.encoder, record.link is not None),
+        "first_stage": maybe(write, record.first_stage),
+        "rows": maybe(rows.write, record.rows),
+    }
+
+
+def read(stored: Stored, version: int = FORMAT) -> Record:
+    if version > FORMAT:
+        raise IvqteError(
+            f"This result was stored in format {version}, and this release reads up to {FORMAT}. "
+            "Upgrade ivqte."
+        )
+    for step in range(version, FORMAT):
+        stored = MIGRATIONS[step](stored)
+    lower = np.tri(stored["values"].size, dtype=bool)
+    cov = np.empty(lower.shape)
+    cov[lower] = cov.T[lower] = stored["covariance"]
+    sample = Sample(coding.read_roles(stored["formula"]), **get(stored, _SAMPLE))
+    encoder = maybe(coding.read, stored["coding"], sample.roles)
+    return Record(
+        **get(stored, _ESTIMATES),
+        cov=cov,
+        ties=stored["ties"] and TiedIntervals(**stored["ties"]),
+        inference=Inference(**get(stored, _INFERENCE)),
+        findings=tuple(
+            Finding(**get(each, _FINDING), _unquoted=each["unquoted"])
+            for each in stored["findings"]
+        ),
+        sample=sample,
+        encoder=encoder,
+        first_stage=maybe(read, stored["first_stage"]),
+        rows=maybe(rows.read, stored["rows"], sample, encoder, stored["link"]),
+    )
