@@ -18,6 +18,7 @@ PARTS = (
     "comparisons",
     "intervals",
     "options",
+    "derived",
     "bands",
     "tests",
     "counterfactual",

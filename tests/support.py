@@ -63,7 +63,7 @@ class Call:
 
     @property
     def any_treatment(self):
-        return self.method in ("2sls", "ols", "ivqr", "qr")
+        return self.method in ("2sls", "ols", "ivqr", "qr", "rif")
 
     @property
     def has_score(self):
@@ -103,6 +103,7 @@ CALLS = [
     Call("ivate", "biprobit", True, outcome="b"),
     Call("ivqte", "ivqr", True),
     Call("ivqte", "qr", False),
+    Call("ivqte", "rif", False),
     Call("ivate", "ols", False),
 ]
 

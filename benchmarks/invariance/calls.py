@@ -65,6 +65,7 @@ METHODS = [
     Call("ivate", "counterfactual", False),
     Call("ivqte", "ivqr", True),
     Call("ivqte", "qr", False),
+    Call("ivqte", "rif", False),
     Call("ivate", "2sls", True),
     Call("ivate", "ols", False),
     Call("ivate", "biprobit", True, binary=True),

@@ -7,7 +7,7 @@ from benchmarks.invariance.calls import Call
 from ivqte.api import dispatch
 from ivqte.estimators.options import keywords
 
-REGRESSIONS = ("kappa", "ivqr", "qr", "2sls", "ols", "biprobit")
+REGRESSIONS = ("kappa", "ivqr", "qr", "rif", "2sls", "ols", "biprobit")
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,8 @@ class Option:
 
 def _takes(call, keyword):
     if keyword in ("ties", "convention") and call.function == "ivate":
+        return False
+    if keyword == "ties" and call.method == "rif":
         return False
     if keyword not in {*dispatch.keywords("ivqte"), *dispatch.keywords("ivate")} - {"ties"}:
         return True
@@ -53,7 +55,9 @@ OPTIONS = [
     _keyword("frequency", "'copies'"),
     _keyword("subset", "'age < 62'"),
     _keyword("absorb", "'firm'"),
-    _keyword("absorb", "'town + firm'", ("ols", "2sls", "qr")),  # enough to be held as levels
+    _keyword(
+        "absorb", "'town + firm'", ("ols", "2sls", "qr", "rif")
+    ),  # enough to be held as levels
     _keyword("by", "'half'"),
     _keyword("ties", "'interpolate'"),
     _keyword("target", "'treated'"),

@@ -15,6 +15,7 @@ from ivqte.estimators.kappa.kappa_means import KappaMeans
 from ivqte.estimators.kappa.kappa_quantiles import KappaQuantiles
 from ivqte.estimators.regression.biprobit import Biprobit
 from ivqte.estimators.regression.plain import LeastSquares, QuantileRegression
+from ivqte.estimators.regression.rif import Rif
 from ivqte.estimators.regression.two_stage import TwoStage
 from ivqte.estimators.unconditional.counterfactual import Counterfactual
 from ivqte.estimators.unconditional.matching import Matching
@@ -30,6 +31,7 @@ METHODS: dict[str, dict[str, type[Estimator]]] = {
     "counterfactual": {"ivqte": Counterfactual, "ivate": Counterfactual},
     "ivqr": {"ivqte": Ivqr},
     "qr": {"ivqte": QuantileRegression},
+    "rif": {"ivqte": Rif},
     "2sls": {"ivate": TwoStage},
     "ols": {"ivate": LeastSquares},
     "biprobit": {"ivate": Biprobit},

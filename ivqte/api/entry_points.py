@@ -66,7 +66,8 @@ def ivqte(
         "counterfactual" those in another population. "auto" is "counterfactual" if that keyword
         is given, and otherwise "weighting". These take a binary treatment. "ivqr" is
         instrumental-variable quantile regression, for any treatments and instruments under other
-        assumptions, and "qr" is plain quantile regression on any terms.
+        assumptions, and "qr" is plain quantile regression on any terms. "rif" is unconditional
+        quantile regression: the effect of a small shift in a regressor on the population's quantiles.
     quantiles
         One or several, between 0 and 1. The default is the deciles.
     propensity
@@ -102,6 +103,7 @@ def ivqte(
         For "kappa" and "qr": whether to keep the fitted quantiles in order; "auto" or "cvxpy"; and
         the standard errors' bandwidth rule, "robust" (the default) or "paper". For "ivqr",
         `bandwidth` smooths the equations: a number in the outcome's units, or one for each quantile.
+        For "rif" it is that of the outcome's Gaussian density.
     balanced
         For "kappa": use Frölich and Melly's weights, which also give treated and untreated
         compliers the same covariates.

@@ -271,7 +271,7 @@ def test_many_missing_rows_and_few_clusters_are_doubted(call, data):
     doubted("few clusters.*bootstrap", lambda: call(data, cluster=data.school % 8))
 
 
-@for_calls(lambda call: call.entry_point == "ivqte")
+@for_calls(lambda call: call.entry_point == "ivqte" and call.method != "rif")  # which only warns
 def test_a_mass_point_gets_no_standard_error(call):
     data = draw(1500, outcome="zeros").assign(y=lambda rows: rows.y * (rows.index % 2))
     fit = doubted("mass point.* 0.25.*discrete", lambda: call(data, quantiles=[0.25, 0.9]))

@@ -12,7 +12,7 @@ def fixed_first_step(call):
         return {"projection": Series("poly(y, 3) + x1 + x2")}
     if call.method in ("matching", "counterfactual"):
         return {"smoother": Kernel(bandwidth=0.8)}
-    return {"bandwidth": 0.5} if call.method == "ivqr" else {}
+    return {"bandwidth": 0.5} if call.method in ("ivqr", "rif") else {}
 
 
 @for_calls()

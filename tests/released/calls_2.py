@@ -58,7 +58,7 @@ def _sampling():
         "frequency": ({"n": 300}, {"frequency": "copies"}),
         "absorbed": ({}, {"absorb": "region"}),
     }
-    for call in METHODS:
+    for call in (each for each in METHODS if each.method != "rif"):
         for label, (features, keywords) in ways.items():
             yield f"{call} {label}", lambda c=call, x=features, k=keywords: c(_of(c, **x), **k)
         yield f"{call} small", lambda c=call: c(_of(c, n=150, compliers=0.8))

@@ -92,7 +92,7 @@ def write(target, found):
 def answers(fit):
     """Numbers that come from every part of a result."""
     found = [fit.params, fit.cov, fit.band(), fit.diagnostics().balance]
-    if fit.method in ("kappa", "2sls", "ivqr", "qr", "ols"):
+    if fit.method in ("kappa", "2sls", "ivqr", "qr", "ols", "rif"):
         found += [
             fit.predict({"d": [0, 1], "x1": [0.5, 1.0], "x2": [1, 0], "site": [3, 0]}),
             fit.margins().std_error,

@@ -1,0 +1,157 @@
+"""Unconditional quantile regression (Firpo, Fortin and Lemieux 2009).
+
+It is least squares of the quantile's recentred influence function, q + (τ - 1{Y ≤ q}) / f(q), on the
+regressors. A coefficient is the effect on the population's quantile of a small shift in that
+regressor. With b(v) for the coefficients of a variable v, that is
+
+    β = q b(1) + b(τ - 1{Y ≤ q}) / f.
+
+The usual errors take the quantile q and the density f as known. These do not. With K for the kernel
+at Y - q, and w for the weights, the three sources of error are
+
+    the regression:  its loadings × the residuals of τ - 1{Y ≤ q}, over f;
+    the quantile:    w (τ - 1{Y ≤ q}) / f, times ∂β/∂q = b(1) - b(K) / f;
+    the density:     w (K - f) + f'(q) × the quantile's error, times ∂β/∂f = -(β - q b(1)) / f.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+
+from ivqte.base.arguments import is_number
+from ivqte.base.findings import Log
+from ivqte.core.response import Response
+from ivqte.design.data import Design
+from ivqte.design.needs import Needs
+from ivqte.errors import IvqteError, listing
+from ivqte.estimators.estimates import Estimator, Regression, Request
+from ivqte.inference.dummies import Levels
+from ivqte.inference.ties import MATERIAL_TIE
+from ivqte.numerics.arrays import Floats
+from ivqte.numerics.distribution import Distribution, weighted_distribution
+from ivqte.variance.linearisation import of_regression
+
+_SILVERMAN = 0.9  # his rule of thumb, as in R's bw.nrd0
+_QUARTILE_RANGE = 1.34  # a standard normal's
+
+
+def _positive(keyword: str, value: Any) -> float:
+    if not (is_number(value) and 0 < value < np.inf):
+        raise IvqteError(f"{keyword}={value!r} must be a positive number, in the outcome's units.")
+    return float(value)
+
+
+@dataclass(frozen=True)
+class Rif(Estimator):
+    bandwidth: Annotated[float | None, _positive] = None
+
+    def needs(self) -> Needs:
+        return Needs(instrument=False, binary=False, regression=True, holds="several")
+
+    def estimate(self, design: Design, request: Request, log: Log) -> Regression:
+        if design.rounding is not None:
+            raise IvqteError('method="rif" takes the sample\'s own quantiles. Remove ties=.')
+        assert request.quantiles is not None
+        design = design if design.roles.absorbed else design.dense()  # dummies that are reported
+        outcome = weighted_distribution(design.outcome, design.weights)
+        width = self.bandwidth or _silverman(design, outcome)
+        log.note("smoother", f"The density is Gaussian, with a bandwidth of {width:.4g}.")
+        log.later(_check_ties, design, outcome, request.quantiles, log)
+        model = of_regression(columns := design.regressors(), design.weights, design.within)
+        pairs = zip(request.quantiles, outcome.quantile(request.quantiles), strict=True)
+        fits = [_Fit(design, model.loadings, tau, value, width) for tau, value in pairs]
+        values, levels = np.array([fit.coefficients for fit in fits]), None
+        if within := design.within:
+            left = [fit.rif - columns @ b[:-1] for fit, b in zip(fits, values, strict=True)]
+            levels = Levels(
+                within.levels(np.transpose(left)).T, design.regressors, lambda _: None, None
+            )
+        return Regression(
+            "Unconditional Quantile Regression",
+            "Effects of a small shift in each regressor on the population's quantiles, by least "
+            "squares on the recentred influence function. They are not quantile treatment effects",
+            design,
+            design.regressor_names,
+            values,
+            lambda: np.hstack([fit.influence() for fit in fits]),
+            response=Response("identity", None),
+            fitted_terms=values.shape[1] + design.levels - design.nested,
+            model=lambda: model,
+            levels=levels,
+        )
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """At one quantile. `loadings` is rows × terms, so that b(v) = loadings' v."""
+
+    design: Design
+    loadings: Floats
+    tau: float
+    quantile: float
+    width: float
+
+    @property
+    def _distances(self) -> Floats:
+        return (self.design.outcome - self.quantile) / self.width
+
+    @property
+    def _kernel(self) -> Floats:
+        return np.asarray(np.exp(-(self._distances**2) / 2) / (self.width * np.sqrt(2 * np.pi)))
+
+    @property
+    def _moment(self) -> Floats:
+        return np.asarray(self.tau - (self.design.outcome <= self.quantile))
+
+    @property
+    def rif(self) -> Floats:
+        return self.quantile + self._moment / float(self.design.weights @ self._kernel)
+
+    @property
+    def coefficients(self) -> Floats:
+        values = (self.rif - self.quantile) @ self.loadings
+        values[-1] += self.quantile
+        return values
+
+    def influence(self) -> Floats:
+        """Rows × terms, by the module's three formulas."""
+        design, weights = self.design, self.design.weights
+        kernel, moment = self._kernel, self._moment
+        density, slope = weights @ kernel, weights @ (kernel * self._distances) / self.width
+        slopes, constant = moment @ self.loadings, np.eye(self.loadings.shape[1])[-1]
+        left = moment - design.regressors() @ slopes[:-1] - slopes[-1]
+        residual = design.within.residual(left) if design.within else left
+        of_quantile = weights * (moment - weights @ moment) / density
+        of_density = weights * (kernel - density) + slope * of_quantile
+        return np.asarray(
+            self.loadings * (residual / density)[:, None]
+            + np.outer(of_quantile, constant - kernel @ self.loadings / density)
+            - np.outer(of_density, slopes / density**2)
+        )
+
+
+def _silverman(design: Design, outcome: Distribution) -> float:
+    """0.9 min(sd, IQR / 1.34) n^(-1/5) (Silverman 1986, equation 3.31), with the effective n."""
+    weights = design.weights
+    deviation = np.sqrt(weights @ (design.outcome - weights @ design.outcome) ** 2)
+    between = np.ptp(outcome.quantile(np.array([0.25, 0.75]))) / _QUARTILE_RANGE
+    return float(
+        _SILVERMAN * min(deviation, between or deviation) * design.units.effective(weights) ** -0.2
+    )
+
+
+def _check_ties(design: Design, outcome: Distribution, quantiles: Floats, log: Log) -> None:
+    errors = np.sqrt(quantiles * (1 - quantiles) / design.units.effective(design.weights))
+    tied = [
+        tau
+        for tau, error in zip(quantiles.tolist(), errors, strict=True)
+        if outcome.largest_tie(tau - error, tau + error) > MATERIAL_TIE * error
+    ]
+    if tied:
+        log.warn(
+            "mass_point",
+            f"The outcome has a mass point at or next to quantile {listing(tied)}. It has no density "
+            "there, so the coefficients depend on the bandwidth and their errors are approximate.",
+            'Use other quantiles, or for a binary treatment method="weighting".',
+        )
