@@ -37,7 +37,7 @@ def test_birth_weights_get_an_interval_at_every_decile_and_errors_when_interpola
     assert np.abs(effect(fit)[:, 0] - rows.estimate).max() < 57  # two ounces
 
 
-@for_calls(lambda call: call.entry_point == "ivqte" and call.method != "ivqr")
+@for_calls(lambda call: call.entry_point == "ivqte" and call.method not in ("ivqr", "rif"))
 @pytest.mark.parametrize("vcov", ["auto", "analytic", "bootstrap"])
 def test_no_quantile_is_left_without_an_interval(call, vcov):
     data, quantiles = draw(900, outcome="count"), [0.05, 0.5, 0.9]

@@ -118,7 +118,8 @@ class Addition:
 def described(additions: Sequence[Addition]) -> str:
     smooth = [each for each in additions if not each.cuts]
     curves = dict.fromkeys(each.names[0] for each in smooth if not each.is_product)
-    products = dict.fromkeys(" × ".join(each.names) for each in smooth if each.is_product)
+    pairs = (each.names for each in smooth if each.is_product)
+    products = dict.fromkeys(" × ".join(map(factor_of, pair)) for pair in pairs)
     parts = [f"curvature in {', '.join(curves)}"] if curves else []
     if products:
         parts.append(f"the interaction{'s' * (len(products) > 1)} {', '.join(products)}")
