@@ -36,8 +36,7 @@ METHODS: dict[str, dict[str, type[Estimator]]] = {
     "ols": {"ivate": LeastSquares},
     "biprobit": {"ivate": Biprobit},
 }
-OF_QUANTILES = ["quantiles", "ties"]
-_COMMON = "method by absorb weights cluster subset frequency vcov draws level seed n_jobs progress context"
+_COMMON = "method by absorb weights cluster subset frequency id vcov draws level seed n_jobs progress context"
 
 
 def at(entry_point: str) -> dict[str, type[Estimator]]:
@@ -46,9 +45,10 @@ def at(entry_point: str) -> dict[str, type[Estimator]]:
 
 def keywords(entry_point: str) -> list[str]:
     """Those that only some methods take."""
-    own = [keyword for each in at(entry_point).values() for keyword in options.keywords(each)]
-    own = [keyword for keyword in own if entry_point == "ivqte" or keyword != "convention"]
-    return list(dict.fromkeys(own + OF_QUANTILES * (entry_point == "ivqte")))
+    taken = [keyword for each in at(entry_point).values() for keyword in options.keywords(each)]
+    if entry_point == "ivqte":
+        return [*dict.fromkeys(taken), "quantiles", "ties"]
+    return [keyword for keyword in dict.fromkeys(taken) if keyword != "convention"]
 
 
 def choose(entry_point: str, name: Any, given: Mapping[str, Any]) -> tuple[str, Estimator]:
@@ -61,9 +61,8 @@ def choose(entry_point: str, name: Any, given: Mapping[str, Any]) -> tuple[str, 
             )
         known = [*keywords(entry_point), *_COMMON.split()]
         ours = guesses.KEYWORDS.get(keyword.lower())
-        ours = (
-            "ivqte(), with quantiles=" if ours == "quantiles=" and entry_point == "ivate" else ours
-        )
+        if ours == "quantiles=" and entry_point == "ivate":
+            ours = "ivqte(), with quantiles="
         hint = f"Here, use {ours}." if ours else suggest(keyword, known)
         raise IvqteError(f"{entry_point}() has no keyword {keyword!r}. {hint}")
     if len(listed := np.ravel(np.asarray(name, dtype=object))) and all(map(is_number, listed)):
@@ -76,9 +75,8 @@ def choose(entry_point: str, name: Any, given: Mapping[str, Any]) -> tuple[str, 
     if isinstance(name, str) and name in at(other) and name not in at(entry_point):
         effect = "an average effect" if other == "ivate" else "effects on quantiles"
         raise IvqteError(f"method={name!r} estimates {effect}. Call {other}(...) for it.")
-    return name, options.checked(
-        METHODS[choice("method", name, list(at(entry_point)))][entry_point], given
-    )
+    estimators = at(entry_point)
+    return name, options.checked(estimators[choice("method", name, list(estimators))], given)
 
 
 def admit(

@@ -1,17 +1,89 @@
-"""The entry points."""
+"""The entry points, `ivqte` and `ivate`.
+
+Their overloads tell an editor that a call gives one result, or with `by=` several. No type can show
+that a formula has several outcomes, so for that call annotate the variable as `Any`.
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict, overload
 
-from ivqte.api import fitting, splitting
+from ivqte.api import splitting
+from ivqte.api.call import Call, Unset, caller_scope, given, inference
+from ivqte.base.arguments import quantiles_as_listed
+from ivqte.design.sampling import Sampling
 from ivqte.first_step.models import Kernel, Logit, Model, Series
 from ivqte.first_step.scores.propensity import DEFAULT_TRIM
 from ivqte.numerics.arrays import Floats
+from ivqte.results.result import Result
+from ivqte.results.several import Fits
 
-_TRIM = fitting.Unset(DEFAULT_TRIM)
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+_TRIM = Unset(DEFAULT_TRIM)
 _DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+_Quantiles: TypeAlias = float | Sequence[float] | Floats
 
 
+class _Keywords(TypedDict, total=False):
+    propensity: Model | str | None
+    trim: float | str | None
+    target: str | None
+    projection: Series | Kernel | str | None
+    smoother: Kernel | Series | Logit | str | None
+    match_on: str | None
+    adjust: str | None
+    support: str | float | None
+    counterfactual: Any
+    absorb: str | Sequence[str] | None
+    weights: Any
+    cluster: Any
+    subset: Any
+    frequency: Any
+    id: Any
+    vcov: str
+    draws: int | None
+    level: float
+    seed: int | None
+    n_jobs: int
+    progress: bool
+    context: Mapping[str, Any] | None
+
+
+class _OfQuantiles(_Keywords, total=False):
+    noncrossing: bool | None
+    solver: str | None
+    bandwidth: str | float | Sequence[float] | None
+    balanced: bool | None
+    convention: str | None
+    ties: str
+
+
+class _OfMeans(_Keywords, total=False):
+    link: str | None
+    loss: str | None
+
+
+@overload
+def ivqte(
+    formula: str,
+    data: Any,
+    method: str = ...,
+    quantiles: _Quantiles = ...,
+    *,
+    by: None = None,
+    **keywords: "Unpack[_OfQuantiles]",
+) -> Result: ...
+@overload
+def ivqte(
+    formula: str,
+    data: Any,
+    method: str = ...,
+    quantiles: _Quantiles = ...,
+    *,
+    by: str | Sequence[str],
+    **keywords: "Unpack[_OfQuantiles]",
+) -> Fits: ...
 def ivqte(
     formula: str,
     data: Any,
@@ -39,6 +111,7 @@ def ivqte(
     cluster: Any = None,
     subset: Any = None,
     frequency: Any = None,
+    id: Any = None,
     vcov: str = "auto",
     draws: int | None = None,
     level: float = 0.95,
@@ -47,7 +120,7 @@ def ivqte(
     progress: bool = True,
     context: Mapping[str, Any] | None = None,
     **unknown: Any,
-) -> Any:
+) -> Result | Fits:
     """Estimate the effects of a treatment on the quantiles of an outcome.
 
     A keyword that the chosen method would ignore is an error.
@@ -124,6 +197,9 @@ def ivqte(
         Sampling weights, cluster ids, the rows to use, and how many identical rows each stands
         for: a column's name or an array. `subset` can be a condition, and `cluster` a list of two
         for two-way clusters. A tuple gives one for each sample of a counterfactual.
+    id
+        The column that names each person, or a list of columns that do so together. With it,
+        `compare` and a counterfactual frame need not work out which rows are the same.
     vcov
         "auto" is "analytic" (also "robust"), corrected where leverage or few effective rows or
         clusters make that too small. "jackknife" leaves out each row or cluster, and "bootstrap"
@@ -142,9 +218,54 @@ def ivqte(
     >>> fit.tidy()[["estimate", "std_error"]].round(1).to_numpy().tolist()
     [[8.9, 0.6]]
     """
-    return splitting.fit("ivqte", locals(), fitting.caller_scope(context))
+    listed = quantiles_as_listed(quantiles)
+    keywords = given(
+        trim=trim,
+        propensity=propensity,
+        target=target,
+        projection=projection,
+        smoother=smoother,
+        match_on=match_on,
+        adjust=adjust,
+        support=support,
+        counterfactual=counterfactual,
+        noncrossing=noncrossing,
+        solver=solver,
+        bandwidth=bandwidth,
+        balanced=balanced,
+        convention=convention,
+    )
+    call = Call(
+        entry_point="ivqte",
+        formula=formula,
+        data=data,
+        method=method,
+        keywords=keywords | unknown,
+        by=by,
+        sampling=Sampling(weights, cluster, subset, frequency, absorb, id),
+        inference=inference(vcov, draws, level, seed, listed),
+        n_jobs=n_jobs,
+        progress=progress,
+        scope=caller_scope(context),
+        quantiles=listed,
+        ties=ties,
+    )
+    return splitting.fit(call)
 
 
+@overload
+def ivate(
+    formula: str, data: Any, method: str = ..., *, by: None = None, **keywords: "Unpack[_OfMeans]"
+) -> Result: ...
+@overload
+def ivate(
+    formula: str,
+    data: Any,
+    method: str = ...,
+    *,
+    by: str | Sequence[str],
+    **keywords: "Unpack[_OfMeans]",
+) -> Fits: ...
 def ivate(
     formula: str,
     data: Any,
@@ -167,6 +288,7 @@ def ivate(
     cluster: Any = None,
     subset: Any = None,
     frequency: Any = None,
+    id: Any = None,
     vcov: str = "auto",
     draws: int | None = None,
     level: float = 0.95,
@@ -175,7 +297,7 @@ def ivate(
     progress: bool = True,
     context: Mapping[str, Any] | None = None,
     **unknown: Any,
-) -> Any:
+) -> Result | Fits:
     """Estimate the effect of a treatment on the mean of an outcome.
 
     The arguments are those of `ivqte`, with these differences.
@@ -197,4 +319,30 @@ def ivate(
     >>> round(float(ivate("re78 ~ treat", datasets.load("nsw")).params["treat"]))
     1794
     """
-    return splitting.fit("ivate", locals(), fitting.caller_scope(context))
+    keywords = given(
+        trim=trim,
+        propensity=propensity,
+        target=target,
+        projection=projection,
+        smoother=smoother,
+        match_on=match_on,
+        adjust=adjust,
+        support=support,
+        counterfactual=counterfactual,
+        link=link,
+        loss=loss,
+    )
+    call = Call(
+        entry_point="ivate",
+        formula=formula,
+        data=data,
+        method=method,
+        keywords=keywords | unknown,
+        by=by,
+        sampling=Sampling(weights, cluster, subset, frequency, absorb, id),
+        inference=inference(vcov, draws, level, seed),
+        n_jobs=n_jobs,
+        progress=progress,
+        scope=caller_scope(context),
+    )
+    return splitting.fit(call)

@@ -2,74 +2,76 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ivqte.api import fitting
+from ivqte.api.call import Call
 from ivqte.base.findings import Log, logged, quoted
 from ivqte.base.progress import reporting, track
-from ivqte.design import population, subset, variables
+from ivqte.design import population, sample, subset, variables
+from ivqte.design.needs import as_written
 from ivqte.errors import IvqteError, counted, listing
-from ivqte.files import conversion, frames
 from ivqte.files.intake import as_frame
 from ivqte.files.labels import variable_labels
-from ivqte.formula import factors, foreign, lags, outcomes, syntax
-from ivqte.formula.encoder import required_names
+from ivqte.formula import lags, outcomes, syntax
 from ivqte.formula.syntax import Factor
 from ivqte.numerics.arrays import Bools
+from ivqte.record.record import Record
 from ivqte.results.result import Result
 from ivqte.results.several import Fits
 
-_MOST_GROUPS = 200
+_MOST_GROUPS = 200  # with more, the variable is surely an id or a quantity
 
 
-def fit(entry_point: str, call: Mapping[str, Any], scope: Mapping[str, Any]) -> Result | Fits:
-    formula, by = call["formula"], call["by"]
-    if by is None and not _has_several_outcomes(formula):
-        return fitting.fit(entry_point, call, scope)
+def fit(call: Call) -> Result | Fits:
+    estimator = call.chosen[1]
+    if call.by is None and not _has_several_outcomes(call.formula):
+        return Result(_one(call))
     with logged() as log:
-        needs, named = (
-            fitting.chosen(entry_point, call)[1].needs(),
-            map(str, np.ravel(np.array(by, object))),
-        )
-        frame = fitting.frame_for(
-            formula, call["data"], fitting.sampling_of(call), needs, log, list(named)
-        )
-        formulas, groups = _formulas(formula, frame), _factors(by, frame)
-        parts = _groups(groups, frame, call["subset"], scope, log) if groups else {(): None}
-        other, targets = call["counterfactual"], dict[tuple[Any, ...], Bools | None]()
-        if groups and not (other is None or callable(other)):
-            other = as_frame(other, log, population.WHAT, [formula], with_others=True)
-            targets = _target_groups(groups, other, parts, scope, log)
-    names = {name for each in (*formulas, *groups) for name in each.names}
-    titles = variable_labels(frame, {name for each in groups for name in each.names})
-    several, found = len(formulas) > 1, {}
-    jobs = [(outcome, text, *part) for outcome, text in formulas.items() for part in parts.items()]
-    with reporting(call["progress"] is True):
-        for outcome, text, values, rows in track(jobs, "Fits", len(jobs)):
-            where = [outcome.text] * several + [
-                f"{g.text} = {listing([v])}" for g, v in zip(groups, values, strict=True)
-            ]
-            own = {
-                **call,
-                "formula": text,
-                "data": frame,
-                "counterfactual": other,
-                "subset": call["subset"] if rows is None else rows,
-            }
+        named = [str(name) for name in np.ravel(np.array(call.by, object))]
+        needs = estimator.needs()
+        frame = fitting.frame_for(call.formula, call.data, call.sampling, needs, log, named)
+        formulas, by = _formulas(call.formula, frame), _factors(call.by, frame)
+        groups = _groups(by, frame, call.sampling.subset, call.scope, log) if by else {(): None}
+        call, targets = replace(call, data=frame), {}
+        if by and not (needs.population is None or callable(needs.population)):
+            other = as_frame(
+                needs.population, log, population.WHAT, [call.formula], with_others=True
+            )
+            call = replace(call, keywords={**call.keywords, "counterfactual": other})
+            targets = _target_groups(by, other, groups, call.scope, log)
+    taken = {name for factor in (*formulas, *by) for name in factor.names}
+    titles = variable_labels(frame, {name for factor in by for name in factor.names})
+    by_outcome, fits = len(formulas) > 1, {}
+    jobs = list(product(formulas.items(), groups.items()))
+    with reporting(call.progress):
+        for (outcome, formula), (values, rows) in track(jobs, "Fits", len(jobs)):
+            lead = (outcome.text,) if by_outcome else ()
+            where = (f"{g.text} = {listing([v])}" for g, v in zip(by, values, strict=True))
+            which = f"For {', '.join([*lead, *where])}: "
+            sampling = call.sampling if rows is None else replace(call.sampling, subset=rows)
+            part = replace(call, formula=formula, sampling=sampling)
             try:
-                which = f"For {', '.join(where)}: "
-                record = fitting.fit(
-                    entry_point, own, scope, names, which, targets.get(values)
-                )._record
+                record = _one(part, which, taken, targets.get(values))
             except IvqteError as error:
-                raise IvqteError(f"For {', '.join(where)}: {error}") from None
-            sample = replace(record.sample, titles=record.sample.titles | titles)
-            record = replace(record, sample=sample, findings=(*log.findings, *record.findings))
-            found[(outcome.text,) * several + values] = Result(record)
-    return Fits(tuple(each.text for each in groups), several, tuple(found), tuple(found.values()))
+                raise IvqteError(f"{which}{error}") from None
+            titled = replace(record.sample, titles=record.sample.titles | titles)
+            findings = (*log.findings, *record.findings)
+            fits[lead + values] = Result(replace(record, sample=titled, findings=findings))
+    return Fits(tuple(factor.text for factor in by), by_outcome, tuple(fits), tuple(fits.values()))
+
+
+def _one(
+    call: Call, which: str = "", taken: Collection[str] = (), target_rows: Bools | None = None
+) -> Record:
+    """`which` opens the warnings of one fit among several."""
+    with logged(which) as log, reporting(call.progress):
+        record = fitting.fit(call, log, taken, target_rows)
+    return replace(record, findings=tuple(log.findings))
 
 
 def _has_several_outcomes(formula: Any) -> bool:
@@ -81,9 +83,8 @@ def _has_several_outcomes(formula: Any) -> bool:
 
 
 def _formulas(formula: str, frame: pd.DataFrame) -> dict[Factor, str]:
-    left, *rest = syntax.split(
-        foreign.with_dotted_names(syntax.normalise(formula), frames.names(frame)), "~"
-    )
+    """Each outcome's own formula."""
+    left, *rest = syntax.split(as_written(formula, frame), "~")
     if not (rest and left.strip()):
         raise IvqteError(
             f'The formula {formula!r} must begin with its outcomes, as in "y1 + y2 ~ d | z + x".'
@@ -135,46 +136,30 @@ def _factors(by: Any, frame: pd.DataFrame) -> list[Factor]:
 def _groups(
     by: list[Factor], frame: pd.DataFrame, condition: Any, scope: Mapping[str, Any], log: Log
 ) -> Mapping[tuple[Any, ...], Bools | None]:
-    keep = (
-        np.ones(len(frame), bool)
-        if condition is None
-        else subset.kept(frame, condition, scope, log)
-    )
+    """Each group's rows among those that meet the `condition`, by its values of `by`."""
+    keep = subset.kept(frame, condition, scope, log)
     columns, state = lags.resolve(by, frame, scope)
-    gaps = np.any(
-        [
-            np.zeros(len(frame), bool),
-            *(conversion.is_missing(columns[n]) for n in required_names(by, columns, state)),
-        ],
-        0,
-    )
-    if lost := np.sum(gaps & keep):
+    gaps = variables.missing(by, columns, state, len(frame))
+    if lost := int(np.sum(gaps & keep)):
         log.warn("dropped_rows", f"{counted(lost)} with no value of {listing(by)} are in no group.")
     if not len(rows := np.flatnonzero(keep & ~gaps)):
         raise IvqteError(f"No row has a value of {listing(by)}. Check by= and subset=.")
-    present = {
-        name: conversion.plain(own.iloc[rows].reset_index(drop=True))
-        for name, own in columns.items()
-    }
-    values = [
-        factors.as_series(each, factors.evaluate(each, present, state), "group") for each in by
-    ]
-    values = [
-        own.astype(np.int64)
-        if own.dtype.kind == "f" and ((own % 1 == 0) & (own.abs() < 2**53)).all()
-        else own
-        for own in values
-    ]
+    present = sample.on_rows(columns, rows)
+    values = [_whole_if_so(variables.series(factor, present, state, "group")) for factor in by]
     grouped = pd.Series(rows).groupby(values, observed=True, dropna=False)
     if grouped.ngroups > _MOST_GROUPS:
         raise IvqteError(
             f"by= makes {grouped.ngroups:,} groups. Cut the variable, as in I({by[0]} > ...), or to "
             "control for it use absorb=."
         )
-    return {
-        tuple(v.item() if isinstance(v, np.generic) else v for v in key): np.bincount(
-            own, minlength=len(frame)
-        )
-        > 0
-        for key, own in grouped
-    }
+    groups = {}
+    for key, members in grouped:
+        plain = tuple(value.item() if isinstance(value, np.generic) else value for value in key)
+        groups[plain] = np.bincount(members, minlength=len(frame)) > 0
+    return groups
+
+
+def _whole_if_so(values: pd.Series) -> pd.Series:
+    """A missing value makes whole numbers floats, and a group is still to be called 1 and not 1.0."""
+    is_whole = values.dtype.kind == "f" and ((values % 1 == 0) & (values.abs() < 2**53)).all()
+    return values.astype(np.int64) if is_whole else values

@@ -1,10 +1,19 @@
-"""The two potential-outcome distributions behind every unconditional estimator.
+"""The distributions of the potential outcomes, which are behind every unconditional estimator.
 
-An estimator supplies signed weights and the influence function of a weighted sum. Quantiles,
-means and their influence functions follow here, once.
+An estimator supplies signed weights W and the influence function of a weighted sum. The potential
+outcome of the treatment arm d then has the cdf
+
+    F_d(y) = Σ W 1{D = d, Y ≤ y} / Σ W 1{D = d}
+
+(Frölich and Melly 2007). An effect is a contrast of the arms' means, or of their quantiles. Each error
+is to first order a weighted sum of some h(Y, D), which is here called its *deviation*:
+
+    a mean:      1{D = d} (Y - μ_d) / m_d,  where the arm's mass m_d is Σ W 1{D = d};
+    a cdf:       1{D = d} (1{Y ≤ y} - F_d(y)) / m_d;
+    a quantile:  that of the cdf there, times minus the sparsity 1 / f_d (Bahadur 1966).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,6 +32,7 @@ from ivqte.numerics.rounding import interpolated, share_below
 from ivqte.variance.linearisation import Linearisation
 from ivqte.variance.sandwich import Variance
 
+_NO_MASS = 1e-10  # of the weights' absolute sum; an arm with less has only rounding
 _COLUMN_BLOCK = 2**21  # very long columns go one at a time, so that their temporaries are reused
 
 
@@ -57,13 +67,14 @@ class Streaming(Protocol):
 @dataclass(frozen=True)
 class PotentialOutcomes:
     outcome: Floats
-    treatment: Floats
+    treatment: Floats  # each row's arm, from 0
     weights: Floats  # those of `total`, unless they were projected
     total: WeightedSum
     variance: Variance  # on the influence function's rows
-    running_max: bool = False
+    running_max: bool = False  # how a cdf is made monotone, if not by sorting its values
     rounding: Floats | None = None  # as in the design
     counted: bool = False  # whether reported quantiles follow the rule of Stata's ivqte
+    contrast: tuple[float, ...] = (-1.0, 1.0)  # the effect's coefficient on each arm
 
     @staticmethod
     def of(
@@ -76,12 +87,11 @@ class PotentialOutcomes:
             weights,
             total,
             design.variance,
-            False,
-            design.rounding,
+            rounding=design.rounding,
         )
 
     def __post_init__(self) -> None:
-        if min(map(abs, self.masses)) < 1e-10 * np.abs(self.total.weights).sum():
+        if min(map(abs, self.masses)) < _NO_MASS * np.abs(self.total.weights).sum():
             raise IvqteError(
                 "The first stage is exactly zero: the weights of one arm sum to zero, so there are "
                 "no compliers. Use another instrument."
@@ -94,8 +104,13 @@ class PotentialOutcomes:
         return other
 
     @cached_property
-    def in_arm(self) -> tuple[Bools, Bools]:
-        return self.treatment == 0, self.treatment == 1
+    def in_arm(self) -> tuple[Bools, ...]:
+        return tuple(self.treatment == arm for arm in range(len(self.contrast)))
+
+    @property
+    def _compared(self) -> dict[int, float]:
+        """The arms that enter the effect, and their coefficients."""
+        return {arm: coefficient for arm, coefficient in enumerate(self.contrast) if coefficient}
 
     @cached_property
     def arms(self) -> tuple[Distribution, ...]:
@@ -123,6 +138,7 @@ class PotentialOutcomes:
         return tuple(float(self.total.weights @ rows) for rows in self.in_arm)
 
     def average(self, arm: int, values: Floats) -> float:
+        """The values are first shifted by one of them, so that a far origin costs no digits."""
         weights = self.weights * self.in_arm[arm]
         return float(weights @ (values - values[0]) / weights.sum() + values[0])
 
@@ -135,7 +151,7 @@ class PotentialOutcomes:
         centre = self.total.weights @ shifted / self.masses[arm]
         return np.asarray(shifted - centre * self.in_arm[arm])
 
-    def _require_memory(self, count: int, whole: bool = True) -> None:
+    def _require_memory(self, count: int, *, whole: bool = True) -> None:
         size = len(self.outcome)
         require_memory(
             size * (count + 8) * whole + 3 * count**2,
@@ -163,8 +179,8 @@ class PotentialOutcomes:
     def effect(self, quantiles: Floats | None) -> Floats:
         """The difference in each quantile, or in the mean if there are none."""
         if quantiles is None:
-            return np.array([self.mean(1) - self.mean(0)])
-        return np.asarray(self.quantiles(1, quantiles) - self.quantiles(0, quantiles))
+            return np.array([sum(c * self.mean(arm) for arm, c in self._compared.items())])
+        return np.asarray(sum(c * self.quantiles(d, quantiles) for d, c in self._compared.items()))
 
     def quantiles(self, arm: int, quantiles: Floats) -> Floats:
         """Stata's is the k-th of both arms' outcomes, if the cdf is at most τ at k of them. On a
@@ -176,13 +192,18 @@ class PotentialOutcomes:
         return np.asarray(support[np.maximum(np.searchsorted(heights, quantiles, "right"), 1) - 1])
 
     def effect_influence(self, quantiles: Floats | None, log: Log) -> Floats:
-        if quantiles is not None:
-            return self._quantile_influence(quantiles, log)
-        effect = self.deviation(1, self.outcome) - self.deviation(0, self.outcome)
-        return self.influence(lambda _: effect, 1)
+        """Rows × quantiles, or one column for the mean. It is NaN at a mass point."""
+        if quantiles is None:
+            effect = sum(c * self.deviation(d, self.outcome) for d, c in self._compared.items())
+            return self.influence(lambda _: np.asarray(effect), 1)
+        self._require_memory(len(quantiles))
+        values, scales, undefined = self._quantile_steps(quantiles, log)
+        out = self.influence(lambda j: self._step(values[:, j], scales[:, j]), len(quantiles))
+        out[:, undefined] = np.nan
+        return out
 
     def cdf_deviation(self, arm: int, value: float) -> Floats:
-        return self.steps((value, value), (1.0 - arm, float(arm)))
+        return self._step(np.full(len(self.contrast), value), np.eye(len(self.contrast))[arm])
 
     def _below(self, rows: Ints | slice, value: float | Floats) -> Floats:
         """Whether each of the rows is at or under `value`; with rounding, what share of it is."""
@@ -192,19 +213,19 @@ class PotentialOutcomes:
         low, high = self.rounding[rows].T
         return share_below(value - outcome, outcome - low, high - outcome)
 
-    def steps(self, values: Sequence[float], scales: Sequence[float]) -> Floats:
-        """The h for Σ scale_d × F_d(value_d) over both arms."""
-        look_up = self._steps(np.array(values)[:, None], np.array(scales)[:, None])
+    def _step(self, values: Floats, scales: Floats) -> Floats:
+        """The deviation of Σ scale_d × F_d(value_d) over the arms."""
+        look_up = self._steps(values[:, None], scales[:, None])
         return np.concatenate([look_up(rows)[0] for rows in blocks(len(self.outcome), 4)])
 
     def _steps(self, values: Floats, scales: Floats) -> Callable[[slice], Floats]:
-        """That h for each column of `values` and `scales` (arms × sums), as sums × some rows."""
+        """The same for each column of `values` and `scales` (arms × sums), as sums × some rows."""
         heights = scales / np.array(self.masses)[:, None]
         pairs = zip(self._unprojected, values, strict=True)
-        floors = -heights * np.array([arm.at(own, raw=True) for arm, own in pairs])
+        floors = -heights * np.array([arm.at(points, raw=True) for arm, points in pairs])
 
         def look_up(rows: slice) -> Floats:
-            arm = self.in_arm[1][rows].astype(np.intp)
+            arm = self.treatment[rows].astype(np.intp)
             out = heights.T.take(arm, axis=1)
             out *= self._below(rows, values.T.take(arm, axis=1))
             out += floors.T.take(arm, axis=1)
@@ -213,7 +234,8 @@ class PotentialOutcomes:
         return look_up
 
     def cdf_errors(self, arm: int, quantiles: Floats) -> Floats:
-        """Roughly, the sampling error of the arm's cdf at each of its quantiles."""
+        """The sampling error of the arm's cdf at each of its quantiles, with the first step taken as
+        known: the root of Σ_g (Σ_{i in g} w_i (1{Y_i ≤ q} - τ))². It sets the density's bandwidth."""
         rows = np.flatnonzero(self.in_arm[arm])
         outcome, weights = self.outcome[rows], self.total.weights[rows] / self.masses[arm]
         units, out, squares = self.variance.units, [], weights**2
@@ -247,54 +269,46 @@ class PotentialOutcomes:
 
     def graininess(self, quantiles: Floats) -> Floats:
         """The variance that each effect has because its quantiles move a whole row at a time."""
-        shares = (np.abs(self.total.weights[rows]) for rows in self.in_arm)
-        steps = [each @ each / each.sum() / m for each, m in zip(shares, self.masses, strict=True)]
-        return np.asarray(sum((self.sparsities(d, quantiles) * steps[d]) ** 2 for d in (0, 1)))
+        variance = np.zeros(len(quantiles))
+        for arm, coefficient in self._compared.items():
+            sizes = np.abs(self.total.weights[self.in_arm[arm]])
+            step = sizes @ sizes / sizes.sum() / self.masses[arm]
+            variance += (coefficient * step * self.sparsities(arm, quantiles)) ** 2
+        return variance
 
     def quantile_deviation(self, arm: int, tau: float, sparsity: float) -> Floats:
         below = self.cdf_deviation(arm, float(self.arms[arm].quantile(np.array(tau))))
         return below * (0.0 if np.isnan(sparsity) else -sparsity)
 
     def _quantile_steps(self, quantiles: Floats, log: Log) -> tuple[Floats, Floats, Bools]:
-        """For the differences in quantiles: each arm's values and scales, and where the influence
-        does not exist."""
-        slopes = np.array([self.sparsities(arm, quantiles) for arm in (0, 1)])
+        """For the effects on quantiles: the values and the scales of `_steps`, and where the
+        influence does not exist."""
         values = np.array([arm.quantile(quantiles) for arm in self.arms])
-        self._report(quantiles, slopes, log)
-        signs = np.array([[1], [-1]])  # a cdf that is too high gives too low a quantile
-        return values, np.nan_to_num(slopes) * signs, np.isnan(slopes).any(axis=0)
-
-    def _quantile_influence(self, quantiles: Floats, log: Log) -> Floats:
-        self._require_memory(len(quantiles))
-        values, scales, undefined = self._quantile_steps(quantiles, log)
-        out = self.influence(
-            lambda j: self.steps(values[:, j].tolist(), scales[:, j].tolist()), len(quantiles)
-        )
-        out[:, undefined] = np.nan
-        return out
+        scales, on_a_tie = np.zeros(values.shape), np.zeros(len(quantiles), dtype=bool)
+        for d, coefficient in self._compared.items():
+            scales[d], arm = -coefficient * self.sparsities(d, quantiles), self.arms[d]
+            on_a_tie |= np.isnan(scales[d]) & (arm.counts[arm.position(quantiles)] > 1)
+        undefined = np.isnan(scales).any(axis=0)
+        if on_a_tie.any():
+            report_mass_point(quantiles[on_a_tie], self.rounding is not None, log)
+        if lone := quantiles[undefined & ~on_a_tie].tolist():
+            log.warn(
+                "undefined",
+                f"One row carries all the weight near quantile {listing(lone)}, so no standard "
+                "error is given.",
+                "Use quantiles nearer the middle, or more rows.",
+            )
+        return values, np.nan_to_num(scales), np.asarray(undefined)
 
     def effect_product(self, quantiles: Floats, log: Log) -> Floats | None:
         """The cross-product of `effect_influence`, if it can be had a block of rows at a time."""
         if not (isinstance(self.total, Streaming) and self.total.streams):
             return None
-        self._require_memory(len(quantiles), False)
+        self._require_memory(len(quantiles), whole=False)
         values, scales, undefined = self._quantile_steps(quantiles, log)
         out = self.total.product(self._steps(values, scales), len(quantiles))
         out[undefined] = out[:, undefined] = np.nan
         return out
-
-    def _report(self, quantiles: Floats, slopes: Floats, log: Log) -> None:
-        tied = np.array([arm.counts[arm.position(quantiles)] > 1 for arm in self.arms])
-        on_mass = (np.isnan(slopes) & tied).any(axis=0)
-        if on_mass.any():
-            report_mass_point(quantiles[on_mass], self.rounding is not None, log)
-        if (flat := np.isnan(slopes).any(axis=0) & ~on_mass).any():
-            log.warn(
-                "undefined",
-                "One row carries all the weight near quantile "
-                f"{listing(quantiles[flat].tolist())}, so no standard error is given.",
-                "Use quantiles nearer the middle, or more rows.",
-            )
 
 
 def report_mass_point(quantiles: Floats, interpolated: bool, log: Log) -> None:

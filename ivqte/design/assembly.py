@@ -99,22 +99,19 @@ class Assembly:
 
 def _behind_bases(roles: Roles, columns: Columns, state: State) -> Matrix | None:
     """The variables of polynomials and splines, whose own columns tell a reader nothing."""
-    own = [terms.variable_of(factor, columns) for term in roles.covariates for factor in term]
-    found = [(factor,) for factor in dict.fromkeys(own) if factor is not None]
-    return (
-        terms.matrix(found, columns, replace(state, transforms={}, levels={}), True)
-        if found
-        else None
-    )
+    behind = [terms.variable_of(factor, columns) for term in roles.covariates for factor in term]
+    if not (plain := [(factor,) for factor in dict.fromkeys(behind) if factor is not None]):
+        return None
+    return terms.matrix(plain, columns, replace(state, transforms={}, levels={}), True)
 
 
 def _refuse_disguised_treatment(roles: Roles, columns: Columns) -> None:
     """With C(d) or I(1 - d) as the treatment, a covariate that reads d would pass for exogenous."""
-    own = roles.treatment.unlagged_names & columns.keys()
+    names = roles.treatment.unlagged_names & columns.keys()
     read = {name for term in roles.controls for factor in term for name in factor.unlagged_names}
-    if len(own) == 1 and own <= read and columns[min(own)].nunique() <= 2:
+    if len(names) == 1 and names <= read and columns[min(names)].nunique() <= 2:
         raise IvqteError(
-            f"{min(own)!r} is both the treatment and part of a covariate. Write the treatment the "
+            f"{min(names)!r} is both the treatment and part of a covariate. Write the treatment the "
             f"same way in every term, as in {roles.treatment}:x."
         )
 

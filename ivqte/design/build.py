@@ -13,7 +13,7 @@ from ivqte.design import groups, precision, readings, recasting, sample
 from ivqte.design.assembly import Assembly
 from ivqte.design.collinear import check_first_step, drop_collinear
 from ivqte.design.data import Design
-from ivqte.design.needs import Needs, as_written, first_step_terms
+from ivqte.design.needs import Needs, first_step_terms, right_side
 from ivqte.design.sampling import Sampling
 from ivqte.errors import IvqteError, counted
 from ivqte.files import frames
@@ -51,7 +51,7 @@ def build(
     design = design if kept is None else design.take(kept)
     _refuse_degenerate(design)
     titles = variable_labels(frame, assembly.column_names | chosen.origin.clusters.keys())
-    design = _settled(replace(design, nested=groups.nested(design), titles=titles), needs)
+    design = _with_dummies(replace(design, nested=groups.nested(design), titles=titles), needs)
 
     def with_other(columns: Columns) -> Design:
         other = assembly.design({**chosen.columns, **columns}, unfitted, Log())
@@ -70,7 +70,7 @@ def _check_subtracted(
     """No part of a formula is ignored: a term that is subtracted in vain must exist, and is named."""
     terms = [*roles.subtracted]
     for text in needs.terms:
-        terms += subtracted(as_written(text, frame), frames.names(frame))
+        terms += subtracted(right_side(text, frame), frames.names(frame))
     factors.resolve((factor for term in terms for factor in term), frame, scope)
     readings.check_subtracted(terms, log)
 
@@ -115,15 +115,15 @@ def _refuse_degenerate(design: Design) -> None:
     sample.require_clusters(design.units)
 
 
-def _settled(design: Design, needs: Needs) -> Design:
-    """With dummies for each factor that is not worth holding, or that the estimator cannot take."""
+def _with_dummies(design: Design, needs: Needs) -> Design:
+    """With dummies for each factor that is too small for demeaning, or all if the estimator needs them."""
     if design.effects is None:
         return design
     absorbed, matrix = [term[0].text for term in design.roles.absorbed], design.covariates
-    held = groups.worth_holding(matrix, needs.holds)
+    as_levels = groups.worth_holding(matrix, needs.holds)
     if needs.regression and absorbed:  # a factor that is reported beside them needs its dummies
-        held = [name for name in held if name in absorbed]
-    design = replace(design, covariates=matrix.dense(held))
+        as_levels = [name for name in as_levels if name in absorbed]
+    design = replace(design, covariates=matrix.dense(as_levels))
     if not (needs.regression and design.effects) or absorbed:
         return design
     # These dummies are reported. If some are redundant, the formula's order says which are dropped.

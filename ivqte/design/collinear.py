@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ivqte.base.findings import Log
-from ivqte.design.data import Design, Interactions
+from ivqte.design.data import Design
 from ivqte.errors import IvqteError, listing
 from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Floats, Ints
@@ -23,54 +23,45 @@ def drop_collinear(design: Design, regression: bool, log: Log) -> Design:
     Where the score predicts the treatment itself, a covariate that copies the treatment stays, so
     that the first step reports it as the failure of overlap that it is.
     """
-    own, lead = design.inner, int(regression or design.instruments is not None)
-    names = (*own.covariates.names, *own.interactions.observed.names)
-    hidden, values = (
-        np.array([design.is_absorbed(name) for name in names], bool),
-        own.covariates.values,
+    inner, lead = design.inner, int(regression or design.instruments is not None)
+    names, values = (
+        (*inner.covariates.names, *inner.interactions.observed.names),
+        inner.covariates.values,
     )
+    hidden, width = np.array([design.is_absorbed(name) for name in names], bool), values.shape[1]
     first, last = values[:, :0], values
     if hidden.any():
-        first, last = (values[:, rows[: values.shape[1]]] for rows in (hidden, ~hidden))
-    parts = (first, own.treatment[:, None][:, :lead], last, own.interactions.observed.values)
+        first, last = values[:, hidden[:width]], values[:, ~hidden[:width]]
+    parts = (first, inner.treatment[:, None][:, :lead], last, inner.interactions.observed.values)
     order = np.concatenate([np.flatnonzero(hidden), [-1][:lead], np.flatnonzero(~hidden)])
     kept = set(order[orthonormal_basis(SideBySide(*parts), design.weights).kept].astype(int))
-    if lead and -1 not in kept and (design.roles.absorbed or design.effects):
+    has_effects = bool(design.roles.absorbed or design.effects)
+    if lead and -1 not in kept and has_effects:
         raise absorbed_error(design, f"The treatment {design.roles.treatment}")
-    if all(j in kept for j in range(len(names))):
+    if not (lost := [j for j in range(len(names)) if j not in kept]):
         return design
-    if dropped := [name for j, name in enumerate(names) if j not in kept and not hidden[j]]:
-        cause = "constant or collinear"
-        if design.roles.absorbed or design.effects:
-            cause = "collinear with the fixed effects or other terms"
+    if dropped := [names[j] for j in lost if not hidden[j]]:
+        cause = (
+            "collinear with the fixed effects or other terms"
+            if has_effects
+            else "constant or collinear"
+        )
         log.note("dropped_terms", f"Dropped as {cause}: {listing(dropped, 20)}.")
         log.later(_check_dropped, design, dropped, bool(lead), log)
-    covariates, interactions, width = design.covariates, design.interactions, values.shape[1]
-    later = [j - width for j in sorted(kept) if j >= width]
     return replace(
         design,
-        aliased=_aliased(design, [j for j in range(len(names)) if j not in kept])
-        if regression
-        else None,
-        covariates=covariates.columns([j for j in sorted(kept) if 0 <= j < width]),
-        interactions=Interactions(
-            interactions.observed.columns(later),
-            interactions.untreated[:, later],
-            interactions.treated[:, later],
-        ),
+        aliased=_aliased(design, lost) if regression else None,
+        covariates=design.covariates.columns([j for j in range(width) if j in kept]),
+        interactions=design.interactions.columns([j - width for j in sorted(kept) if j >= width]),
     )
 
 
 def precedence(design: Design) -> Ints:
     """The `regressors()` in the order in which they are kept: absorbed dummies, the treatment, the
     covariates and the interactions."""
-    end = len(design.endogenous_names)
-    ranks = [
-        1,
-        *[3] * (end - 1),
-        *(2 * (not design.is_absorbed(n)) for n in design.covariates.names),
-    ]
-    return np.argsort(ranks, kind="stable")
+    of_interactions = [3] * len(design.interactions.observed.names)
+    of_covariates = [0 if design.is_absorbed(name) else 2 for name in design.covariates.names]
+    return np.argsort([1, *of_interactions, *of_covariates], kind="stable")
 
 
 def _aliased(design: Design, lost: Sequence[int]) -> Matrix:

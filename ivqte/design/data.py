@@ -29,6 +29,10 @@ class Interactions:
     untreated: Floats
     treated: Floats
 
+    def columns(self, which: list[int]) -> "Interactions":
+        observed = self.observed.columns(which)
+        return Interactions(observed, self.untreated[:, which], self.treated[:, which])
+
     def rows(self, which: Ints) -> "Interactions":
         return Interactions(self.observed.rows(which), self.untreated[which], self.treated[which])
 
@@ -122,6 +126,8 @@ class Design:
 
     @property
     def arms(self) -> tuple[Ints, Ints]:
+        """The rows with each value of the assignment. With an instrument these are its arms, and
+        not the treatment's."""
         return np.flatnonzero(self.assignment == 0), np.flatnonzero(self.assignment == 1)
 
     def targets(self, target: str) -> Ints:
@@ -130,9 +136,9 @@ class Design:
 
     def mass(self, target: str) -> Floats:
         """Each row's weight among those."""
-        return (
-            self.weights * (self.assignment == ARM_OF[target]) if target in ARM_OF else self.weights
-        )
+        if target not in ARM_OF:
+            return self.weights
+        return np.asarray(self.weights * (self.assignment == ARM_OF[target]))
 
     def comparisons(self, target: str) -> list[Ints]:
         """The arms whose outcomes must be carried to them."""
@@ -154,36 +160,31 @@ class Design:
     @property
     def more_treated(self) -> Bools:
         """The treated; or if there are several doses, the rows with more than the median one."""
-        if is_binary(own := self.treatment):
-            return own > 0
-        middle = np.median(own)
-        return np.asarray(max(own > middle, own >= middle, key=np.var))
+        if is_binary(dose := self.treatment):
+            return dose > 0
+        return np.asarray(max(dose > np.median(dose), dose >= np.median(dose), key=np.var))
 
     @property
     def effects(self) -> FixedEffects | None:
-        """The factors that are held as levels. `covariates.values` has no dummies for them."""
+        """The factors that are kept as each row's level. `covariates.values` has no dummies for them."""
         return self.covariates.effects
 
     @property
     def effect_names(self) -> str:
-        held = self.effects.names if self.effects else ()
-        return self.roles.absorbed_names or listing(held)
+        return self.roles.absorbed_names or listing(self.effects.names if self.effects else ())
 
     @property
     def levels(self) -> int:
-        """How many coefficients the held factors add to `regressor_names`."""
+        """How many coefficients the fixed effects add to `regressor_names`."""
         return self.effects.rank - 1 if self.effects else 0
 
     def titled(self, factor: str) -> str:
         """An absorbed factor under the name that the user gave it."""
-        own = [term for term in self.roles.absorbed if term[0].text == factor]
-        return replace(self.roles, absorbed=tuple(own)).absorbed_names or factor
+        terms = [term for term in self.roles.absorbed if term[0].text == factor]
+        return replace(self.roles, absorbed=tuple(terms)).absorbed_names or factor
 
     def is_absorbed(self, column: str) -> bool:
-        return any(
-            column == own.text or column.startswith(f"{own.text}[")
-            for (own,) in self.roles.absorbed
-        )
+        return any(f"{column}[".startswith(f"{factor.text}[") for (factor,) in self.roles.absorbed)
 
     @cached_property
     def within(self) -> Within | None:
@@ -194,21 +195,23 @@ class Design:
         within = self.within
         assert within is not None
 
-        def own(matrix: Matrix) -> Matrix:
+        def partialled(matrix: Matrix) -> Matrix:
             return replace(matrix, values=within.partialled(matrix.values), effects=None)
 
         return replace(
             self,
             outcome=within.partialled(self.outcome[:, None], 1e-14)[:, 0],
             treatment=within.partialled(self.treatment[:, None])[:, 0],
-            instruments=self.instruments and own(self.instruments),
-            covariates=own(self.covariates),
-            interactions=replace(self.interactions, observed=own(self.interactions.observed)),
+            instruments=self.instruments and partialled(self.instruments),
+            covariates=partialled(self.covariates),
+            interactions=replace(
+                self.interactions, observed=partialled(self.interactions.observed)
+            ),
         )
 
     @property
     def inner(self) -> "Design":
-        """What the held factors leave of each variable, on which least squares gives the same."""
+        """What the fixed effects leave of each variable, on which least squares gives the same."""
         return self if self.effects is None else self._partialled
 
     def dense(self) -> "Design":
@@ -229,15 +232,12 @@ class Design:
         """With each polynomial or spline among the covariates replaced by its variable."""
         if (raw := self.extras.get(RAW)) is None:
             return self
-        own = self.covariates
-        kept = [
-            j for j, name in enumerate(own.names) if not (BASIS.search(name) or name in raw.names)
-        ]
-        names = (*raw.names, *(own.names[j] for j in kept))
-        values = np.hstack([raw.values, own.values[:, kept]])
-        return replace(
-            self, covariates=Matrix(values, names, tuple(range(len(names))), own.effects)
-        )
+        names = self.covariates.names
+        kept = [j for j, name in enumerate(names) if not (BASIS.search(name) or name in raw.names)]
+        shown = (*raw.names, *(names[j] for j in kept))
+        values = np.hstack([raw.values, self.covariates.values[:, kept]])
+        matrix = Matrix(values, shown, tuple(range(len(shown))), self.effects)
+        return replace(self, covariates=matrix)
 
     def explaining_treatment(self) -> "Design":
         """The same rows with the treatment as the outcome, for reporting a first stage."""

@@ -27,21 +27,25 @@ class Needs:
     outcome_terms: Sequence[str] = ()  # those among them that may read the outcome
     models: Sequence[str] = ()  # and those that take in the absorbed factors
     holds: groups.Holds = (
-        "none"  # from how many levels it takes factors as `effects`, not as dummies
+        "none"  # from how many levels it takes a factor as such, and not as dummies
     )
     arrays: Mapping[str, Any] = field(default_factory=dict)  # further columns, by a key of choice
 
 
 def as_written(text: str, frame: pd.DataFrame) -> str:
-    text = foreign.with_dotted_names(syntax.normalise(text), frames.names(frame))
-    return text.strip().removeprefix("~")
+    """Part of a formula, with R's dotted names of columns quoted."""
+    return foreign.with_dotted_names(syntax.normalise(text), frames.names(frame))
+
+
+def right_side(text: str, frame: pd.DataFrame) -> str:
+    return as_written(text, frame).strip().removeprefix("~")
 
 
 def first_step_terms(
     text: str, roles: Roles, frame: pd.DataFrame, needs: Needs
 ) -> tuple[Term, ...]:
     """Parse a first step's right-hand side. There, `.` stands for the formula's covariates."""
-    written = as_written(text, frame)
+    written = right_side(text, frame)
     if len(syntax.split(written, "~")) > 1 or len(syntax.split(written, "|")) > 1 or not written:
         raise IvqteError(f'terms={text!r} must be a right-hand side, such as "x1 + x2" or "1".')
     side = syntax.parse_side(syntax.fill_dot(written, list(map(syntax.written, roles.covariates))))

@@ -1,6 +1,6 @@
 """The counterfactual covariates X*, coded exactly as the status quo's were."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from ivqte.base.findings import Log
-from ivqte.design import pairing, sample
+from ivqte.design import identity, sample
 from ivqte.design.collinear import drop_collinear
 from ivqte.design.data import Design, Population
 from ivqte.design.needs import Needs, first_step_terms
+from ivqte.design.origin import copy_numbers
 from ivqte.design.sampling import Sampling, column_of, crossed, ways_of
 from ivqte.errors import IvqteError, counted, listing
 from ivqte.files import frames
 from ivqte.files.intake import as_frame
+from ivqte.formula.syntax import Term
 from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Ints
 from ivqte.numerics.linalg import broken_ties
@@ -52,22 +54,20 @@ def attach(
     rows: Ints,
     needs: Needs,
     sampling: Sampling,
-    own_sampling: Mapping[str, Any],
+    of_target: Mapping[str, Any],
     log: Log,
 ) -> Design:
     """The design with its counterfactual population, and then without its collinear columns."""
     if (counterfactual := needs.population) is None:
         return drop_collinear(design, False, log)
-    linked, places = callable(counterfactual), None
-    if linked:
+    if is_function := callable(counterfactual):
         # A lag reads rows that the fit does not use, so those are changed too.
         given = frame if design.encoder.state.lags else frame.iloc[rows]
-        other, own = _transformed(given, counterfactual, log), Sampling()
+        other, places, its_sampling = _transformed(given, counterfactual, log), None, Sampling()
     else:
         other = as_frame(counterfactual, log, WHAT, [design.roles.formula], with_others=True)
-        if "cluster" not in own_sampling:
-            places = pairing.originals(frame, other, design.roles)
-        own = _sampling(frame, other, places, sampling, own_sampling, log)
+        places, ids = _places(frame, rows, other, design, sampling, of_target, log)
+        its_sampling = replace(_sampling(frame, other, places, sampling, of_target, log), id=ids)
     written = {
         text: first_step_terms(text, design.roles, frame, needs) + design.roles.absorbed
         for text in needs.terms
@@ -75,37 +75,55 @@ def attach(
     terms = [*design.roles.controls, *(term for group in written.values() for term in group)]
     encoder = design.encoder
     columns, required = encoder.columns(other, (f for term in terms for f in term), WHAT)
-    if linked and encoder.state.lags:
-        other = other.iloc[rows]
-        columns = {name: each.iloc[rows].reset_index(drop=True) for name, each in columns.items()}
-    chosen = sample.select(other, columns, required, own, {}, log, WHAT)
+    if is_function and encoder.state.lags:
+        other, columns = other.iloc[rows], sample.on_rows(columns, rows)
+    chosen = sample.select(other, columns, required, its_sampling, {}, log, WHAT)
     sample.require_clusters(chosen.units, WHAT)
-    count, originals = len(chosen.rows), chosen.rows if linked else None
+    originals = chosen.rows if is_function else None
     if places is not None and np.isin(places[chosen.rows], rows).any():
-        log.note(
-            "method",
-            "The counterfactual rows are the data's own, so each is paired with its original.",
-        )
+        text = "The counterfactual rows are the data's own, so each is paired with its original."
+        log.note("method", text)
         originals = _copies(rows).get_indexer(_copies(places[chosen.rows]))
+
+    def coded(terms: Sequence[Term], like: Matrix) -> Matrix:
+        return encoder.matrix(terms, chosen.columns, len(chosen.rows)).named(like.names)
+
     population = Population(
-        encoder.matrix(design.roles.controls, chosen.columns, count).named(design.covariates.names),
-        {
-            text: encoder.matrix(group, chosen.columns, count).named(design.extras[text].names)
-            for text, group in written.items()
-        },
-        design.weights[chosen.rows] if linked else chosen.weights,
-        chosen.units,
-        originals,
+        covariates=coded(design.roles.controls, design.covariates),
+        extras={text: coded(group, design.extras[text]) for text, group in written.items()},
+        weights=design.weights[chosen.rows] if is_function else chosen.weights,
+        units=chosen.units,
+        rows=originals,
     )
     reduced = drop_collinear(design, False, log)
-    return replace(
-        reduced, counterfactual=_within_span(population, design, reduced.covariates, log)
-    )
+    population = _within_span(population, design, reduced.covariates, log)
+    return replace(reduced, counterfactual=population)
+
+
+def _places(
+    frame: pd.DataFrame,
+    rows: Ints,
+    other: pd.DataFrame,
+    design: Design,
+    sampling: Sampling,
+    of_target: Mapping[str, Any],
+    log: Log,
+) -> tuple[Ints | None, Any]:
+    """The place in `frame` of each person in `other`, if any is there; and id=, if `other` has it.
+    Without ids, clusters of its own say that it is another sample."""
+    parts = sampling.id_parts(frame)
+    if parts and all(isinstance(part, str) and frames.has(other, part) for part in parts):
+        return identity.by_id(frame, rows, other, sampling), parts
+    if parts:
+        log.note("errors", f"The {WHAT} has no column for id=, so ids do not pair its rows.")
+    if "cluster" in of_target:
+        return None, None
+    return identity.in_counterfactual(frame, other, design, log), None
 
 
 def _copies(rows: Ints) -> pd.MultiIndex:
     """Each row with the number of its copy, as frequencies repeat rows."""
-    return pd.MultiIndex.from_arrays([rows, pd.Series(rows).groupby(rows).cumcount()])
+    return pd.MultiIndex.from_arrays([rows, copy_numbers(rows)])
 
 
 def _transformed(frame: pd.DataFrame, function: Any, log: Log) -> pd.DataFrame:
@@ -134,15 +152,15 @@ def _sampling(
     other: pd.DataFrame,
     places: Ints | None,
     first: Sampling,
-    own: Mapping[str, Any],
+    of_target: Mapping[str, Any],
     log: Log,
 ) -> Sampling:
     """Unless a pair says otherwise, a column's name serves both samples, and rows that are the
     data's own, at `places`, keep their weights and clusters."""
-    given = dict(own)
+    given = dict(of_target)
     for key in _PAIRED:
         value = getattr(first, key)
-        if key in own or value is None:
+        if key in of_target or value is None:
             continue
         parts = ways_of(value, frame) if key == "cluster" else [value]
         if not all(isinstance(part, str) and _has(other, part) for part in parts):

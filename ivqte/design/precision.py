@@ -99,11 +99,11 @@ def _moves(design: Design, nudged: Columns, assemble: Callable[[Columns], Design
 
 
 def _with_regressors(design: Design, values: Floats) -> Design:
-    own = design.interactions
-    end = 1 + len(own.observed.names)
+    inter = design.interactions
+    end = 1 + len(inter.observed.names)
     return replace(
         design,
         treatment=values[:, 0],
-        interactions=replace(own, observed=replace(own.observed, values=values[:, 1:end])),
+        interactions=replace(inter, observed=replace(inter.observed, values=values[:, 1:end])),
         covariates=replace(design.covariates, values=values[:, end:]),
     )

@@ -28,9 +28,9 @@ def recast(design: Design, columns: Columns, state: State, needs: Needs, log: Lo
         )
         return replace(roles, covariates=(*roles.covariates, *margins))
     is_product = bool(roles.interactions or roles.treatment.parts[1:])
-    if not (needs.regression and is_product and (held := groups.absorbed(design))):
+    if not (needs.regression and is_product and (effects := groups.absorbed(design))):
         return roles
-    within = Within(held, design.weights)
+    within = Within(effects, design.weights)
     if margins := _absorbed_margins(roles, within, columns, state):
         return replace(roles, covariates=(*margins, *roles.covariates))
     if (led := _led_by_an_interaction(design, within)) != roles:

@@ -2,23 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ivqte.base.findings import Log
-from ivqte.design import subset
-from ivqte.design.origin import Origin, cluster_keys
+from ivqte.design import origin, subset
+from ivqte.design.origin import Origin
 from ivqte.design.sampling import Sampling, cluster_ids, copies, nonnegative
 from ivqte.errors import IvqteError, counted, listing
 from ivqte.files import conversion, labels
 from ivqte.formula.factors import Columns
 from ivqte.formula.levels import check_spelling
-from ivqte.numerics.arrays import Floats, Ints
+from ivqte.numerics.arrays import Bools, Floats, Ints
 from ivqte.variance.units import Units
 
-MANY_MISSING = 0.25
+MANY_DROPPED = 0.25  # a share of the rows; losing more is a warning, and not only a note
 
 
 @dataclass(frozen=True)
@@ -42,62 +43,90 @@ def select(
     what: str = "data",
 ) -> Sample:
     """Keep the rows in the subset that have every `required` column and a positive weight."""
-    keep = np.ones(len(frame), dtype=bool)
-    if sampling.subset is not None:
-        keep = subset.kept(frame, sampling.subset, scope, log)
-    needed = {name: columns[name] for name in required}
+    keep = subset.kept(frame, sampling.subset, scope, log)
     extra = sampling.columns(frame, what)
     for key in ("weights", "frequency"):
         extra[key] = [labels.in_codes(frame, column) for column in extra[key]]
+    needed = {name: columns[name] for name in required}
     needed |= {str(values.name): values for group in extra.values() for values in group}
-    asked = int(keep.sum())
+    rows, weights, repeats = _counted(_complete(keep, needed, what, log), extra, what, log)
+    places = None if len(rows) == len(frame) and not extra["frequency"] else rows
+    ways = cluster_ids([column.iloc[rows] for column in extra["cluster"]])
+    for column in extra["cluster"]:
+        if column.dtype.kind == "O":
+            check_spelling("the clusters", column.iloc[rows].unique().tolist(), log)
+    if len(ways) < len(extra["cluster"]):
+        log.note("errors", "One way of clustering lies within the other, so the coarser is used.")
+    clusters = {str(column.name): origin.keys(column, ids) for column, ids in ways}
+    people = _people(sampling.ids(frame, what), rows, what)
+    weights = weights / weights.max()  # so that their sum cannot overflow
+    return Sample(
+        rows,
+        on_rows(columns, places),
+        weights / weights.sum(),
+        Units(tuple(ids for _, ids in ways), repeats),
+        Origin(frame.index, places, clusters, people),
+    )
+
+
+def on_rows(columns: Columns, rows: Ints | None) -> dict[str, pd.Series]:
+    """The columns in plain types, on some rows or on all."""
+    return {
+        name: conversion.plain(values if rows is None else values.iloc[rows].reset_index(drop=True))
+        for name, values in columns.items()
+    }
+
+
+def _complete(keep: Bools, needed: Columns, what: str, log: Log) -> Ints:
+    """The places of the rows to `keep` that have every `needed` column."""
     gaps = {name: conversion.is_missing(values) & keep for name, values in needed.items()}
-    gaps = {name: gap for name, gap in gaps.items() if gap.any()}
-    for gap in gaps.values():
-        keep &= ~gap
-    causes = listing(f"{name}: {gap.sum():,}" for name, gap in gaps.items())
-    if not keep.any():
-        cause = f"every row has a missing value ({causes})" if asked else "none was selected"
+    causes = listing(f"{name}: {gap.sum():,}" for name, gap in gaps.items() if gap.any())
+    rows = np.flatnonzero(reduce(np.logical_and, (~gap for gap in gaps.values()), keep))
+    if not len(rows):
+        cause = f"every row has a missing value ({causes})" if keep.any() else "none was selected"
         raise IvqteError(
             f"No rows of the {what} are left: {cause}. Check subset= and the columns that you use."
         )
-    if gaps:
-        lost = asked - int(keep.sum())
+    if lost := int(keep.sum()) - len(rows):
         text = f"{counted(lost)} of the {what} with missing values dropped ({causes})."
-        (log.warn if lost > MANY_MISSING * asked else log.note)("dropped_rows", text)
-    rows, weights, repeats = _counted(np.flatnonzero(keep), extra, what, log)
-    whole = len(rows) == len(frame) and not extra["frequency"]
-    kept = {
-        name: conversion.plain(values if whole else values.iloc[rows].reset_index(drop=True))
-        for name, values in columns.items()
-    }
-    ways = cluster_ids([column.iloc[rows] for column in extra["cluster"]])
-    for ids in (column for column in extra["cluster"] if column.dtype.kind == "O"):
-        check_spelling("the clusters", ids.iloc[rows].unique().tolist(), log)
-    if len(ways) < len(extra["cluster"]):
-        log.note("errors", "One way of clustering lies within the other, so the coarser is used.")
-    weights = weights / weights.max()
-    keys = {str(column.name): cluster_keys(column, ids) for column, ids in ways}
-    units, origin = (
-        Units(tuple(ids for _, ids in ways), repeats),
-        Origin(frame.index, None if whole else rows, keys),
-    )
-    return Sample(rows, kept, weights / weights.sum(), units, origin)
+        (log.warn if lost > MANY_DROPPED * keep.sum() else log.note)("dropped_rows", text)
+    return rows
+
+
+def _people(ids: Sequence[pd.Series], rows: Ints, what: str) -> Ints | None:
+    """The key of each row's person. An id changes no estimate, so a faulty one never drops a row."""
+    if not ids:
+        return None
+    distinct, copies_of = np.unique(rows, return_inverse=True)
+    used, name = [column.iloc[distinct] for column in ids], listing(c.name for c in ids)
+    if lacking := np.any([conversion.is_missing(column) for column in used], axis=0).sum():
+        raise IvqteError(
+            f"The id ({name}) is missing in {counted(lacking)} of the {what}. Give each an id of "
+            "its own, or leave those rows out with subset=."
+        )
+    keys = origin.person_keys(used)
+    if repeated := pd.Index(keys).duplicated().sum():
+        raise IvqteError(
+            f"The id ({name}) must tell each row of the {what} from every other, but repeats in "
+            f'{counted(repeated)}. In a panel give the period too, as in id=["person", "year"], '
+            "and cluster on the person."
+        )
+    return np.asarray(keys[copies_of])
 
 
 def _counted(
     rows: Ints, extra: Mapping[str, list[pd.Series]], what: str, log: Log
 ) -> tuple[Ints, Floats, Floats | None]:
     """The rows that count, each as often as it does; their weights; and `Units.repeats`."""
-    found = np.ones((2, len(rows)))
+    amounts = np.ones((2, len(rows)))
     for place, (key, noun) in enumerate((("weights", "weight"), ("frequency", "frequency"))):
         for column in extra[key]:
-            found[place] = nonnegative(column.iloc[rows], noun)
-            if not (used := found[place] > 0).all():
+            amounts[place] = nonnegative(column.iloc[rows], noun)
+            if not (used := amounts[place] > 0).all():
                 lost = counted((~used).sum())
                 log.note("dropped_rows", f"{lost} of the {what} with zero {noun} dropped.")
-                rows, found = rows[used], found[:, used]
-    weights, frequencies = found
+                rows, amounts = rows[used], amounts[:, used]
+    weights, frequencies = amounts
     if not extra["frequency"]:
         return rows, weights, None
     log.note("method", f"Each row of the {what} counts as often as its frequency says.")

@@ -15,7 +15,7 @@ from ivqte.formula.factors import refuse_non_finite
 from ivqte.numerics.arrays import Floats, Ints, nests
 
 _CROSSED = re.compile(r"\s*[\^:#]\s*")
-_LAID_OUT = 2_000_000  # rows
+_LAID_OUT = 2_000_000  # rows; frequencies that sum to more would fill the memory if repeated
 _FEWEST_COPIES = 5  # which is enough for a repeated outcome to count as a mass point
 
 
@@ -28,13 +28,14 @@ class Sampling:
     subset: Any = None
     frequency: Any = None
     absorb: Any = None
+    id: Any = None
 
     def column_names(self) -> set[str]:
-        ways = _listed(self.cluster)
-        if isinstance(self.cluster, str):
-            ways += [name.strip() for name in self.cluster.split("+")]
-        ways += [name for way in ways if isinstance(way, str) for name in _CROSSED.split(way)]
-        given = (self.weights, *ways, self.subset, self.frequency)
+        """The columns that these may name, whole or as parts of "firm + state^year"."""
+        parts = [*_listed(self.cluster), *_listed(self.id)]
+        parts += [n.strip() for part in parts if isinstance(part, str) for n in part.split("+")]
+        parts += [n for part in parts if isinstance(part, str) for n in _CROSSED.split(part)]
+        given = (self.weights, *parts, self.subset, self.frequency)
         names = (getattr(value, "name", value) for value in given)
         return {name for name in names if isinstance(name, str)}
 
@@ -54,8 +55,19 @@ class Sampling:
             for key, values in given.items()
         }
 
+    def id_parts(self, frame: pd.DataFrame) -> list[Any]:
+        """`id=` as a name or an array for each of its columns."""
+        if isinstance(self.id, str) and not frames.has(frame, self.id):
+            return _CROSSED.split(self.id.replace("+", "^"))
+        is_names = isinstance(self.id, list | tuple) and len(self.id) != len(frame)
+        return list(self.id) if is_names and self.id else _listed(self.id)
+
+    def ids(self, frame: pd.DataFrame, what: str = "data") -> list[pd.Series]:
+        return [frames.aligned(frame, part, "id=", what) for part in self.id_parts(frame)]
+
 
 def _listed(cluster: Any) -> list[Any]:
+    """Several columns or names as a list, and one column as a list of one."""
     if isinstance(cluster, pd.DataFrame):
         return [column for _, column in cluster.items()]
     if isinstance(cluster, np.ndarray) and cluster.ndim == 2 and cluster.shape[1] <= 3:
@@ -134,7 +146,7 @@ def copies(frequencies: Floats) -> Ints:
 
 def cluster_ids(columns: Sequence[pd.Series]) -> list[tuple[pd.Series, Ints]]:
     """Each way's column and clusters, with the coarser first. One within the other adds nothing."""
-    ways = [(own, _numbered(own)) for own in sorted(columns, key=lambda c: str(c.name))]
+    ways = [(column, _numbered(column)) for column in sorted(columns, key=lambda c: str(c.name))]
     ways.sort(key=lambda way: way[1].max())
     return ways[:1] if len(ways) == 2 and nests(ways[1][1], ways[0][1]) else ways
 

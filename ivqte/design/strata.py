@@ -1,4 +1,8 @@
-"""Find pairs and other small strata among a design's dummies."""
+"""Find pairs and other small strata among a design's dummies.
+
+A stratum's dummy makes the residuals within it dependent, so errors that treat its units as independent
+are too small. Clustering on the strata cures that (de Chaisemartin and Ramirez-Cuellar 2024).
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,19 +12,12 @@ import pandas as pd
 
 from ivqte.design.data import Design
 from ivqte.formula.terms import Matrix, factor_of
-from ivqte.numerics.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    distinct_rows,
-    effective_rows,
-    is_binary,
-    nests,
-)
+from ivqte.numerics import arrays
+from ivqte.numerics.arrays import Bools, Floats, Ints, is_binary, nests
 from ivqte.variance.units import numbered
 
 _SMALL = 4.0  # units in a stratum's smaller arm; its dummy then takes an eighth of their variance
-_ENOUGH = 4.0  # times as many strata as that
+_ENOUGH = 4.0  # times as many strata as that, so that there are enough to cluster on
 
 
 @dataclass(frozen=True)
@@ -33,19 +30,19 @@ def small_strata(design: Design) -> Strata | None:
     """The finest set of dummies that leaves few rows or clusters of one arm in each level."""
     if len(design.units.ways) > 1 or design.units.repeats is not None:
         return None
-    found = [
+    small = [
         Strata(design.titled(name), ids)
         for matrix in (design.covariates, *design.extras.values())
         for name, ids in _partitions(matrix, design)
         if _are_small(ids, design)
     ]
-    return max(found, key=lambda each: each.ids.max(), default=None)
+    return max(small, key=lambda each: each.ids.max(), default=None)
 
 
 def _partitions(matrix: Matrix, design: Design) -> Iterator[tuple[str, Ints]]:
     """The levels of each factor, and those of any rare dummies that were made by hand."""
-    if held := matrix.effects:
-        yield from zip(held.names, map(numbered, held.ids), strict=True)
+    if effects := matrix.effects:
+        yield from zip(effects.names, map(numbered, effects.ids), strict=True)
     terms, least = np.array(matrix.term_of, dtype=int), _ENOUGH - 1
     # With fewer columns than this, the average level would hold too many of the smaller arm.
     if design.clusters is None and is_binary(design.assignment):
@@ -60,7 +57,7 @@ def _partitions(matrix: Matrix, design: Design) -> Iterator[tuple[str, Ints]]:
     rare = widths[terms] == 1
     if (count := rare.sum()) >= least:
         rare[rare] = np.count_nonzero(matrix.values[:, rare], axis=0) <= 3 * design.size / count
-        if names := [name for name, own in zip(matrix.names, rare, strict=True) if own]:
+        if names := [name for name, is_rare in zip(matrix.names, rare, strict=True) if is_rare]:
             groups[f"the dummies {names[0]} to {names[-1]}"] = rare
     for name, used in groups.items():
         if (ids := _levels(matrix.values, used)) is None:
@@ -91,10 +88,10 @@ def _are_small(ids: Ints, design: Design) -> bool:
     assignment = design.assignment
     cells = 2 * ids + (assignment > design.weights @ assignment)
     if units is not None:
-        cells = cells[distinct_rows(units, cells % 2)[1]]
+        cells = cells[arrays.distinct_rows(units, cells % 2)[1]]
     fewer = np.bincount(cells, minlength=2 * count).reshape(-1, 2).min(1)
     if not fewer.any():
         return False
     size = fewer @ fewer / fewer.sum()
     mass = np.bincount(ids, design.weights)[fewer > 0]
-    return bool(size <= _SMALL and min(effective_rows(mass), len(mass)) >= _ENOUGH * size)
+    return bool(size <= _SMALL and min(arrays.effective_rows(mass), len(mass)) >= _ENOUGH * size)

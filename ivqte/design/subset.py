@@ -16,11 +16,13 @@ from ivqte.formula.expressions import QUOTED, python_code
 from ivqte.formula.foreign import with_dotted_names
 from ivqte.numerics.arrays import Bools, is_binary
 
-_OWN = "_own_"
-_AS_PYTHON = {"^": "**", "&": " and ", "|": " or ", "@": _OWN}
+_CALLERS = "_callers_"  # what stands for query's @ before a name
+_AS_PYTHON = {"^": "**", "&": " and ", "|": " or ", "@": _CALLERS}
 
 
 def kept(frame: pd.DataFrame, subset: Any, scope: Mapping[str, Any], log: Log) -> Bools:
+    if subset is None:
+        return np.ones(len(frame), dtype=bool)
     if isinstance(subset, str) and subset not in frame.columns:
         subset = _evaluate(frame, subset, scope)
     values = conversion.plain(labels.in_codes(frame, frames.aligned(frame, subset, "subset=")))
@@ -48,25 +50,25 @@ def _evaluate(frame: pd.DataFrame, expression: str, scope: Mapping[str, Any]) ->
         columns[name] = pd.Series(frame.index.get_level_values(name))
     if "index" in code.variables - columns.keys():
         columns["index"] = pd.Series(frame.index.to_flat_index())
-    own = {
-        name: scope[name.removeprefix(_OWN)]
+    callers = {
+        name: scope[name.removeprefix(_CALLERS)]
         for name in (code.variables | code.functions) - columns.keys()
-        if name.removeprefix(_OWN) in scope
+        if name.removeprefix(_CALLERS) in scope
     }
     codes = labels.value_labels(frame, columns)
-    comparisons.refuse_impossible(code, columns, codes, own, said)
+    comparisons.refuse_impossible(code, columns, codes, callers, said)
     columns = {name: conversion.plain(values) for name, values in columns.items()}
-    source, needed = comparisons.on_codes(code, columns, codes, own)
+    source, needed = comparisons.on_codes(code, columns, codes, callers)
     aliases, failure = dict(code.aliases), None
     for version in labels.readings(columns, codes):
         arrays = {aliases.get(name, name): c.array for name, c in (version | needed).items()}
         try:
             with silenced():
                 table = pd.DataFrame(arrays, index=frame.index)
-                value = table.eval(source, engine="python", local_dict={}, resolvers=[own])
+                value = table.eval(source, engine="python", local_dict={}, resolvers=[callers])
             return value.array if isinstance(value, pd.Series) else value
         except pd.errors.UndefinedVariableError as error:
-            name = (re.findall(r"'(.*?)'", str(error)) or [expression])[0].removeprefix(_OWN)
+            name = (re.findall(r"'(.*?)'", str(error)) or [expression])[0].removeprefix(_CALLERS)
             name = next((real for real, alias in code.aliases if alias == name), name)
             raise IvqteError(
                 f"subset= names {name!r}, which is not a column. {suggest(name, frames.known(frame))}"

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ivqte.base.findings import Log
 from ivqte.design.data import Interactions
+from ivqte.design.variables import series
 from ivqte.errors import IvqteError, listing
 from ivqte.files import frames
 from ivqte.formula import binary, factors, reference, syntax, terms
@@ -23,7 +24,7 @@ _ANY_REGRESSOR = 'ivqte(..., method="qr") and ivate(..., method="ols")'
 
 
 def numbers_of(factor: Factor, columns: Columns, state: State, role: str, log: Log) -> Floats:
-    values = factors.as_series(factor, factors.evaluate(factor, columns, state), role)
+    values = series(factor, columns, state, role)
     coded = factors.as_numbers(factor, answers := binary.from_words(values), state)
     if factor.text in state.in_words:
         how = "its codes are used" if answers is values else "is 1 for yes and 0 for no"
@@ -41,10 +42,8 @@ def is_categorical(value: Any) -> bool:
 def lacking_margins(roles: Roles, columns: Columns, state: State) -> list[Term]:
     """In R, `arm + arm:x` gives x a slope in both arms if `arm` is a category. One dummy for the
     treatment does that only beside these terms, here x."""
-    factor, present = (
-        roles.treatment,
-        [set(term) for term in (*roles.controls, *roles.interactions)],
-    )
+    factor = roles.treatment
+    present = [set(term) for term in (*roles.controls, *roles.interactions)]
     rests = (tuple(f for f in term if f != factor) for term in roles.interactions if factor in term)
     lacking = [rest for rest in rests if set(rest) not in present]
     if not lacking or factor.parts[1:] or factor.text in state.codes:
@@ -76,7 +75,7 @@ def column(
     roles: Roles, columns: Columns, state: State, log: Log, *, dummy: bool
 ) -> tuple[Floats, dict[Any, float]]:
     factor = roles.treatment
-    values = factors.as_series(factor, factors.evaluate(factor, columns, state), "treatment")
+    values = series(factor, columns, state, "treatment")
     many = factor.text in state.codes and values.nunique() > 2
     if not dummy and (many or (values.dtype.kind in "fiu" and values.min() < values.max())):
         return numbers_of(factor, columns, state, "treatment", log), {}
@@ -115,20 +114,13 @@ def instruments(
         f'instrument, write "{no_instrument.spelled(None)}". Fixed effects go in absorb=.'
     )
     factor = syntax.product(roles.instruments[0])
-    values = factors.as_series(factor, factors.evaluate(factor, columns, state), "instrument")
+    values = series(factor, columns, state, "instrument")
     name = ":".join(part.text for part in factor.parts)
     if labels := reference.named_labels(factor, columns, state, "instrument", log):
         coded = binary.as_named(values, factor, "instrument", labels, log)
         return Matrix(coded[:, None], (name,), (0,)), labels
-    coded, labels = binary.code(
-        values,
-        factor,
-        "instrument",
-        log,
-        remedy,
-        state.codes.get(factor.text),
-        f" Any instrument works with {_ANY_KIND}.",
-    )
+    codes, if_many = state.codes.get(factor.text), f" Any instrument works with {_ANY_KIND}."
+    coded, labels = binary.code(values, factor, "instrument", log, remedy, codes, if_many)
     return Matrix(np.array(coded)[:, None], (name,), (0,)), labels
 
 

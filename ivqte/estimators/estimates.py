@@ -59,10 +59,10 @@ class Estimates:
     values: Floats
     influence: Callable[[], Floats]
     _: KW_ONLY
-    score: Score | None = None
+    score: Score | None = None  # the propensity score
     resolved: Estimator | None = None  # with what each "auto" came to, for the bootstrap's draws
     degrees: Callable[[], Floats] | None = None  # of freedom of each quantile's errors, for bands
-    tied: Callable[[], Tied] | None = None
+    tied: Callable[[], Tied] | None = None  # what makes intervals where the outcome is tied
     # The influence's cross-product, where there is a quick way to it. Whoever replaces one, replaces both.
     product: Callable[[], Floats | None] | None = None
 
@@ -118,9 +118,8 @@ class Regression(Estimates):
     fitted_terms: int = 0  # for the n/(n - k) of least squares, which other estimators leave out
     first_stage: "Regression | None" = None
     model: Callable[[], Linearisation] | None = None  # its linearisation, if not the usual one
-    levels: Levels | None = (
-        None  # the effects of factors without dummies; the constant is then a filler
-    )
+    # The effects of factors that have no dummies. The constant is then only a filler.
+    levels: Levels | None = None
 
     @property
     def shown(self) -> Ints:
@@ -140,6 +139,7 @@ class Regression(Estimates):
 
 
 def population(design: Design, target: str = "all") -> str:
+    """For whom the effect is, in a table's words."""
     if design.instruments is None:
         return "everyone" if target == "all" else f"the {target}"
     return "compliers" if target == "all" else f"{target} compliers"

@@ -4,20 +4,11 @@ A `Literal` is a choice and a first step may be given by name. Any other rule is
 `Annotated`. A keyword that is `WithInstrument` is refused where there is none.
 """
 
+import typing
 from collections.abc import Mapping
 from functools import cache
 from types import UnionType
-from typing import (
-    Annotated,
-    Any,
-    Literal,
-    TypeAlias,
-    TypeVar,
-    Union,
-    get_args,
-    get_origin,
-    get_type_hints,
-)
+from typing import Annotated, Any, Literal, TypeAlias, TypeVar, Union, get_args, get_origin
 
 from ivqte.base.arguments import flag, is_number
 from ivqte.design.groups import Holds
@@ -80,7 +71,7 @@ Support: TypeAlias = Annotated[str | float, _support]
 @cache
 def _types(owner: type) -> dict[str, tuple[Any, ...]]:
     """Each field's type, followed by its annotations."""
-    hints = get_type_hints(owner, include_extras=True).items()
+    hints = typing.get_type_hints(owner, include_extras=True).items()
     return {name: get_args(h) if get_origin(h) is Annotated else (h,) for name, h in hints}
 
 
@@ -114,18 +105,20 @@ def needs_of(*steps: Model | str | None, projection: Series | Kernel | None = No
     """What some first steps, or right-hand sides, ask of the data."""
     texts = [step if isinstance(step, str) else getattr(step, "terms", None) for step in steps]
     terms = [text for text in texts if text is not None]
-    own = [t for t in [projection and projection.terms] if isinstance(t, str) and t not in terms]
+    with_outcome = [
+        t for t in [projection and projection.terms] if isinstance(t, str) and t not in terms
+    ]
     known = [step for step in steps if isinstance(step, Known) and not step.is_number]
     arrays = {score.key: score.column_or_number for score in known}
     modelled = [text for step in steps if (text := getattr(step, "terms", None)) is not None]
-    modelled += filter(has_dot, own)
+    modelled += filter(has_dot, with_outcome)
     holds: Holds = "several"
     if any(isinstance(step, Series) and step.terms is None for step in steps):
         holds = "many"  # it would multiply a few dozen dummies with the other covariates
     dense = any(isinstance(step, Kernel | Learner) for step in (*steps, projection))
     return Needs(
-        terms=[*terms, *own],
-        outcome_terms=own,
+        terms=[*terms, *with_outcome],
+        outcome_terms=with_outcome,
         models=modelled,
         holds="none" if dense else holds,
         arrays=arrays,

@@ -23,11 +23,10 @@ class Refit:
     terms: tuple[tuple[str, ...], ...]  # of the fit, and of any first stage
 
     @staticmethod
-    def of(found: Estimates, estimator: Estimator, request: Request) -> "Refit":
-        terms = tuple(names for names, _ in found.reported())
-        return Refit(
-            found.resolved or estimator, Request(request.quantiles, request.seed, False), terms
-        )
+    def of(fit: Estimates, estimator: Estimator, request: Request) -> "Refit":
+        terms = tuple(names for names, _ in fit.reported())
+        uncorrected = Request(request.quantiles, request.seed, corrected=False)
+        return Refit(fit.resolved or estimator, uncorrected, terms)
 
     def __call__(self, design: Design) -> Floats:
         """The estimates, followed by those of the first stage."""
@@ -36,14 +35,14 @@ class Refit:
             design = drop_collinear(design, True, Log())
             lost = _entangled(whole) if design is not whole else lost
         try:
-            found = self.estimator.estimate(design, self.request, Log())
+            fit = self.estimator.estimate(design, self.request, Log())
         except SeparationError as error:
             return self(_without_predicted(whole, error))
-        if not np.isfinite(found.values).all():
+        if not np.isfinite(fit.values).all():
             raise IvqteError("The estimates overflowed.")
         values, absent = [], set(whole.regressor_names) - set(design.regressor_names)
         absent |= _empty_levels(design)
-        for terms, (names, estimates) in zip(self.terms, found.reported(), strict=False):
+        for terms, (names, estimates) in zip(self.terms, fit.reported(), strict=False):
             # A level that went later, to trimming, may have been replaced as its factor's base.
             if regression and (gone := set(terms) - set(names) - absent):
                 factors = {factor_of(name) for name in gone}
@@ -57,17 +56,17 @@ class Refit:
 
 
 def _empty_levels(design: Design) -> set[str]:
-    """Those of a held factor that still has its base, and so the meaning of the others."""
-    if (held := design.effects) is None or design.roles.absorbed:
+    """Those of a factor without dummies that still has its base, and so the meaning of the others."""
+    if (effects := design.effects) is None or design.roles.absorbed:
         return set()
-    pairs = ((held.dummy_names(j), held.sizes[span]) for j, span in enumerate(held.spans))
+    pairs = ((effects.dummy_names(j), effects.sizes[span]) for j, span in enumerate(effects.spans))
     return {names[j] for names, sizes in pairs if sizes[0] for j in np.flatnonzero(sizes == 0)}
 
 
 def _entangled(design: Design) -> set[str]:
     """The terms whose meaning changes when the collinear ones are dropped."""
     tied = tied_columns(design.inner.regressors(), design.weights)
-    return {name for name, own in zip(design.regressor_names, tied, strict=True) if own}
+    return {name for name, is_tied in zip(design.regressor_names, tied, strict=True) if is_tied}
 
 
 def _without_predicted(design: Design, error: SeparationError) -> Design:

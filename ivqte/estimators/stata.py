@@ -12,14 +12,15 @@ from ivqte.first_step.models import Auto, Learner, Line, Logit, Series
 def refuse(estimator: Any, given: Collection[str]) -> None:
     if estimator.convention is None:
         return
-    lacking = [
-        f"{keyword}=" for keyword in ("adjust", "balanced", "noncrossing") if keyword in given
-    ]
-    lacking += ["Learner"] * isinstance(estimator.propensity, Learner)
-    lacking += ['trim="crump"'] * isinstance(estimator.trim, str)
-    lacking += ["target="] * (getattr(estimator, "target", "all") != "all")
-    if lacking:
-        raise IvqteError(f"Stata's ivqte has no {lacking[0]}. Remove that, or convention=.")
+    unknown_to_stata = {
+        **{f"{keyword}=": keyword in given for keyword in ("adjust", "balanced", "noncrossing")},
+        "Learner": isinstance(estimator.propensity, Learner),
+        'trim="crump"': isinstance(estimator.trim, str),
+        "target=": getattr(estimator, "target", "all") != "all",
+    }
+    for option, is_used in unknown_to_stata.items():
+        if is_used:
+            raise IvqteError(f"Stata's ivqte has no {option}. Remove that, or convention=.")
 
 
 def first_steps(estimator: Any, design: Design, log: Log) -> dict[str, Any]:

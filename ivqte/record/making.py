@@ -29,33 +29,39 @@ _NO_VARIATION = 1e-12  # an error that is this share of the outcome's range is r
 
 
 def recorded(
-    found: Estimates, name: str, quantiles: Floats | None, inference: Inference, log: Log
+    estimates: Estimates, name: str, quantiles: Floats | None, inference: Inference, log: Log
 ) -> Record:
-    design, rule, shown = found.design, inference.rule, found.shown
-    terms = tuple(found.terms[j] for j in shown)
-    estimation, arms = _estimation(found, rule, log)
+    """The steps are: the gates that the sample calls for, the errors of the terms that are shown, any
+    intervals on tied outcomes, and what each kind of estimate needs to answer later questions."""
+    design, rule, shown = estimates.design, inference.rule, estimates.shown
+    terms = tuple(estimates.terms[j] for j in shown)
+    estimation, arms = _estimation(estimates, rule, log)
     errors = estimation.of_terms(shown, _by_importance(terms), _bands(design, len(terms)))
-    remarks.on_errors(found, estimation, errors, quantiles, arms, log)
+    remarks.on_errors(estimates, estimation, errors, quantiles, arms, log)
 
-    band_degrees = found.degrees() if found.degrees else np.full(len(found.values), np.inf)
-    student = isinstance(found, Unconditional) and found.student
-    effect = _variance_of_the_effect(found, estimation, errors)
+    band_degrees = (
+        estimates.degrees() if estimates.degrees else np.full(len(estimates.values), np.inf)
+    )
+    student = isinstance(estimates, Unconditional) and estimates.student
+    effect = _variance_of_the_effect(estimates, estimation, errors)
     effect_degrees = rule.interval_degrees(
         np.array([effect.degrees]), band_degrees, student=student
     )
     intervals: dict[int, ties.IntervalAt] = {}
     if quantiles is not None and not errors.correction.unmeasured[0]:
         missing = np.isnan(np.diag(errors.cov)[:: len(terms)])
-        intervals = _on_ties(found, quantiles, missing, replace(effect, floored=False), rule, log)
+        intervals = _on_ties(
+            estimates, quantiles, missing, replace(effect, floored=False), rule, log
+        )
     on_own_rows = replace(effect, units=estimation.gates.usual.units)
     record = Record(
         method=name,
-        title=found.title,
-        population=found.population if isinstance(found, Unconditional) else "all",
-        subject=found.subject,
+        title=estimates.title,
+        population=estimates.population if isinstance(estimates, Unconditional) else "all",
+        subject=estimates.subject,
         terms=terms,
         quantiles=quantiles,
-        values=found.values[:, shown],
+        values=estimates.values[:, shown],
         cov=errors.cov,
         degrees=rule.interval_degrees(errors.correction.degrees, band_degrees, student=student),
         band_degrees=band_degrees,
@@ -63,40 +69,47 @@ def recorded(
         link=None,
         inference=inference,
         findings=(),
-        sample=Sample.of(design, found.score),
+        sample=Sample.of(design, estimates.score),
         encoder=design.encoder,
         first_stage=None,
-        rows=(rows := Rows(design.with_variance(on_own_rows), found.score)),
+        rows=(rows := Rows(design.with_variance(on_own_rows), estimates.score)),
     )
-    if isinstance(found, Unconditional):
-        outcomes = found.outcomes.with_variance(effect)
-        return replace(record, rows=replace(rows, outcomes=outcomes, carrier=found.counterfactual))
-    record = replace(record, rows=replace(rows, influence=_effect_influence(found, estimation)))
-    if not isinstance(found, Regression):
+    if isinstance(estimates, Unconditional):
+        outcomes = estimates.outcomes.with_variance(effect)
+        return replace(
+            record, rows=replace(rows, outcomes=outcomes, carrier=estimates.counterfactual)
+        )
+    record = replace(record, rows=replace(rows, influence=_effect_influence(estimates, estimation)))
+    if not isinstance(estimates, Regression):
         return record
     draws = {j: each.values for j, each in intervals.items() if isinstance(each, Draws)}
-    coefficients = Coefficients(found.terms, estimation, draws, effect_degrees[:, 0])
-    return _with_regression(record, found, coefficients, errors, log)
+    coefficients = Coefficients(estimates.terms, estimation, draws, effect_degrees[:, 0])
+    return _with_regression(record, estimates, coefficients, errors, log)
 
 
-def _estimation(found: Estimates, rule: Rule, log: Log) -> tuple[Estimation, list[counts.Arm]]:
+def _estimation(estimates: Estimates, rule: Rule, log: Log) -> tuple[Estimation, list[counts.Arm]]:
     """The fit's influence under the gates that its sample calls for, and the count of its arms."""
-    design, model, influence = found.design, found.linearisation(), cache(found.influence)
-    own, joint = design.units, found.units  # a second sample's rows follow the fit's own
+    design, model, influence = (
+        estimates.design,
+        estimates.linearisation(),
+        cache(estimates.influence),
+    )
+    units, joint = design.units, estimates.units  # a second sample's rows follow the fit's own
     arms = counts.arms(design, model.loadings[:, 0])
     if strata := small_strata(design) if rule.is_automatic or rule.draws else None:
-        own, joint = own.within(strata.ids, design.size), joint.within(strata.ids, len(influence()))
+        units = units.within(strata.ids, design.size)
+        joint = joint.within(strata.ids, len(influence()))
         done = "from draws that keep them whole" if rule.draws else "clustered on them"
         log.note("errors", f"The strata of {strata.name} are small, so the errors are {done}.")
-    fitted_terms = found.fitted_terms if isinstance(found, Regression) else 0
+    fitted_terms = estimates.fitted_terms if isinstance(estimates, Regression) else 0
     gates = Gates(
         rule,
-        Variance(own, fitted_terms, floored=len(joint.ways) == 2 and rule.is_automatic),
+        Variance(units, fitted_terms, floored=len(joint.ways) == 2 and rule.is_automatic),
         always=bool(strata or counts.too_few(design, arms)),
         lone_arm=any(min((arm.rows, *arm.clusters)) == 1 for arm in arms),
     )
-    product = None if strata else found.product
-    return Estimation(influence, model, gates, len(found.terms), joint, product), arms
+    product = None if strata else estimates.product
+    return Estimation(influence, model, gates, len(estimates.terms), joint, product), arms
 
 
 def _by_importance(terms: tuple[str, ...]) -> list[int]:
@@ -110,28 +123,35 @@ def _bands(design: Design, terms: int) -> Ints:
     return np.maximum(np.arange(terms) - len(design.interactions.observed.names), 0)
 
 
-def _variance_of_the_effect(found: Estimates, estimation: Estimation, errors: Errors) -> Variance:
+def _variance_of_the_effect(
+    estimates: Estimates, estimation: Estimation, errors: Errors
+) -> Variance:
     """What the fit's other statistics follow. Where the treatment interacts, its own coefficient
     depends on the covariates' origin, so they follow the average effect instead."""
-    design, interactions = found.design, found.design.interactions
+    design, interactions = estimates.design, estimates.design.interactions
     slopes = design.weights @ (interactions.treated - interactions.untreated)
-    if not (slopes.any() and found.terms[: 1 + len(slopes)] == design.endogenous_names):
+    if not (slopes.any() and estimates.terms[: 1 + len(slopes)] == design.endogenous_names):
         return errors.correction.of_term(0)
-    return estimation.following(np.pad([1.0, *slopes], (0, len(found.terms) - 1 - len(slopes))))
+    return estimation.following(np.pad([1.0, *slopes], (0, len(estimates.terms) - 1 - len(slopes))))
 
 
 def _on_ties(
-    found: Estimates, quantiles: Floats, missing: Bools, variance: Variance, rule: Rule, log: Log
+    estimates: Estimates,
+    quantiles: Floats,
+    missing: Bools,
+    variance: Variance,
+    rule: Rule,
+    log: Log,
 ) -> dict[int, ties.IntervalAt]:
     """Intervals for the quantiles whose standard error is `missing`, or that lie near a tie."""
-    if found.tied is None:
+    if estimates.tied is None:
         return {}
-    tied = found.tied()
+    tied = estimates.tied()
     intervals = tied.intervals(
         variance, np.flatnonzero(missing | (rule.corrects and tied.material()))
     )
     bare = [tau for j, tau in enumerate(quantiles) if missing[j] and j not in intervals]
-    if bare and isinstance(found, Regression):
+    if bare and isinstance(estimates, Regression):
         log.warn(
             "undefined",
             f"With so many terms, quantile {listing(bare)} has no interval either.",
@@ -142,51 +162,53 @@ def _on_ties(
     return intervals
 
 
-def _effect_influence(found: Estimates, estimation: Estimation) -> Callable[[], Floats]:
+def _effect_influence(estimates: Estimates, estimation: Estimation) -> Callable[[], Floats]:
     """That of the endogenous terms, which `compare` needs. A long fit that has not made its
     influence makes it on demand, and keeps none of the other terms'."""
-    is_response = isinstance(found, Regression) and found.response
-    terms = np.arange(len(found.design.endogenous_names) if is_response else 1)
+    is_response = isinstance(estimates, Regression) and estimates.response
+    terms = np.arange(len(estimates.design.endogenous_names) if is_response else 1)
     if estimation.influence.cache_info().currsize:  # type: ignore[attr-defined]
         return estimation.columns(terms).copy
-    places, make = estimation.places(found.values.size, terms), found.influence
+    places, make = estimation.places(estimates.values.size, terms), estimates.influence
     return cache(np.errstate(all="ignore")(lambda: make().T[places].T))
 
 
 def _with_regression(
-    record: Record, found: Regression, coefficients: Coefficients, errors: Errors, log: Log
+    record: Record, estimates: Regression, coefficients: Coefficients, errors: Errors, log: Log
 ) -> Record:
     """With what predictions, margins and contrasts need beyond the table."""
-    rows, estimation, response = record.rows_for(""), coefficients.estimation, _response(found)
-    if response and (response.link != "identity" or found.design.roles.interactions):
+    rows, estimation, response = record.rows_for(""), coefficients.estimation, _response(estimates)
+    if response and (response.link != "identity" or estimates.design.roles.interactions):
         response = replace(response, influence=estimation.influence())
     # On many rows with no correction, a combination's error follows from the covariance alone.
     is_needed = (
-        found.design.size < LONG or errors.correction.corrected.any() or estimation.units.ways[1:]
+        estimates.design.size < LONG
+        or errors.correction.corrected.any()
+        or estimation.units.ways[1:]
     )
     record = replace(
         record,
         link=response.link if response else None,
-        first_stage=_first_stage(found.first_stage, record) if found.first_stage else None,
+        first_stage=_first_stage(estimates.first_stage, record) if estimates.first_stage else None,
         rows=replace(rows, response=response, coefficients=coefficients if is_needed else None),
     )
-    return with_dummies(record, found, estimation, log)
+    return with_dummies(record, estimates, estimation, log)
 
 
-def _first_stage(found: Regression, of: Record) -> Record:
+def _first_stage(estimates: Regression, of: Record) -> Record:
     """It keeps the notes on its own errors. The fit has made every other remark."""
-    record = recorded(found, of.method, None, of.inference, log := Log())
+    record = recorded(estimates, of.method, None, of.inference, log := Log())
     return replace(record, findings=tuple(each for each in log.findings if each.kind == "errors"))
 
 
-def _response(found: Regression) -> Response | None:
+def _response(estimates: Regression) -> Response | None:
     """Where fixed effects keep some coefficients out of the table, it holds them all."""
-    if found.response and found.levels:
-        values = np.pad(found.values[:, :-1], ((0, 0), (0, 1)))
-        return replace(found.response, coefficients=values, levels=found.levels.values)
-    if found.response and found.design.roles.absorbed:
-        return replace(found.response, coefficients=found.values)
-    return found.response
+    if estimates.response and estimates.levels:
+        values = np.pad(estimates.values[:, :-1], ((0, 0), (0, 1)))
+        return replace(estimates.response, coefficients=values, levels=estimates.levels.values)
+    if estimates.response and estimates.design.roles.absorbed:
+        return replace(estimates.response, coefficients=estimates.values)
+    return estimates.response
 
 
 def without_zero_errors(record: Record, design: Design, log: Log) -> Record:

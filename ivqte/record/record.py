@@ -11,6 +11,7 @@ from ivqte.base.findings import Finding
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.core.response import Response
 from ivqte.design.data import Design
+from ivqte.design.origin import copy_numbers
 from ivqte.errors import IvqteError, suggest
 from ivqte.first_step.regressions.counterfactual_outcomes import CounterfactualOutcomes
 from ivqte.first_step.scores.score import Score
@@ -88,11 +89,10 @@ class Untrimmed:
             return None
         assert whole.origin is not None
         assert used.origin is not None
-        every = np.arange(whole.size) if whole.origin.places is None else whole.origin.places
         # A learner can trim some copies of a row under frequency=, and any copy stands for another.
-        copy = pd.Series(every).groupby(every).cumcount().to_numpy()
-        left = np.bincount(np.asarray(used.origin.places), minlength=every.max() + 1)
-        kept = np.flatnonzero(copy < left[every])
+        every = whole.origin.positions
+        left = np.bincount(used.origin.positions, minlength=every.max() + 1)
+        kept = np.flatnonzero(copy_numbers(every) < left[every])
         return Untrimmed(
             whole.outcome, whole.treatment, whole.weights, whole.units, whole.rounding, kept
         )
@@ -111,6 +111,8 @@ class Coefficients:
 
 @dataclass(frozen=True)
 class Rows:
+    """What `without_data()` removes: the design, and all that has a value for each row."""
+
     design: Design
     score: Score | None
     outcomes: PotentialOutcomes | None = None
@@ -123,6 +125,8 @@ class Rows:
 
 @dataclass(frozen=True)
 class Record:
+    """A result is only a view of this."""
+
     method: str
     title: str
     subject: str
@@ -179,9 +183,9 @@ class Record:
         if ties := self.ties:
             if self.rows is None and level not in ties.levels:
                 raise needs_rows(f"On tied outcomes, an interval at level={level:g}")
-            found = (*ties.at(level).T, ties.p_values)
-            for name, own in zip(("conf_low", "conf_high", "p_value"), found, strict=True):
-                np.put(columns[name], ties.positions, own)
+            on_ties = (*ties.at(level).T, ties.p_values)
+            for name, values in zip(("conf_low", "conf_high", "p_value"), on_ties, strict=True):
+                np.put(columns[name], ties.positions, values)
         return frames.tidy(self.terms, self.quantiles, columns)
 
     def joint_cov(self, positions: Ints) -> Floats:
@@ -189,14 +193,13 @@ class Record:
         is the one that would reach its farther end."""
         ratios, level = np.ones(self.values.size), self.inference.level
         if ties := self.ties:
-            own, centre = ties.positions, self.values.ravel()
+            tied, centre = ties.positions, self.values.ravel()
             usual = frames.interval(centre, self.errors.ravel(), level, self.degrees.ravel())
-            farther = np.abs(ties.at(level) - centre[own, None]).max(axis=1)
+            farther = np.abs(ties.at(level) - centre[tied, None]).max(axis=1)
             with np.errstate(all="ignore"):
-                ratios[own] = np.fmax(1.0, farther / (usual["conf_high"] - centre)[own])
-        return np.asarray(
-            self.cov[np.ix_(positions, positions)] * np.outer(*[ratios[positions]] * 2)
-        )
+                ratios[tied] = np.fmax(1.0, farther / (usual["conf_high"] - centre)[tied])
+        widening = np.outer(ratios[positions], ratios[positions])
+        return np.asarray(self.cov[np.ix_(positions, positions)] * widening)
 
     def joint_degrees(self, positions: Ints) -> Floats:
         """Of freedom of these estimates' errors in one band or test."""
@@ -206,8 +209,8 @@ class Record:
     @property
     def simulation(self) -> Simulation:
         """The multiplier draws. Under the bootstrap, `draws` counts resamples instead."""
-        own = None if self.inference.rule.draws else self.inference.draws
-        return Simulation(own or DRAWS, self.inference.seed)
+        asked = None if self.inference.rule.draws else self.inference.draws
+        return Simulation(asked or DRAWS, self.inference.seed)
 
     @property
     def errors(self) -> Floats:

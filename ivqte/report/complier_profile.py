@@ -9,7 +9,7 @@ from ivqte.base.findings import Log
 from ivqte.design import variables
 from ivqte.design.data import Design
 from ivqte.design.origin import Origin
-from ivqte.design.sharing import variables as variables_of
+from ivqte.design.recognition import variables as variables_of
 from ivqte.diagnostics.arms import described, with_score
 from ivqte.errors import IvqteError, listing
 from ivqte.files.intake import as_frame

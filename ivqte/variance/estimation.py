@@ -30,6 +30,8 @@ class Errors:
 
 @dataclass(frozen=True)
 class Estimation:
+    """A fit's influence function, with all that decides how it is corrected."""
+
     influence: Callable[[], Floats]  # rows × (quantiles × terms), read row by row
     model: Linearisation
     gates: Gates
@@ -43,26 +45,21 @@ class Estimation:
         `term_of` says which of them share a band."""
         size, is_whole = len(self.model.loadings), len(terms) == self.terms
         modelled = terms[terms < self.model.loadings.shape[1]]
-        model = (
-            self.model
-            if is_whole
-            else replace(self.model, loadings=self.model.loadings[:, modelled])
-        )
+        model = self.model
+        if not is_whole:
+            model = replace(model, loadings=model.loadings[:, modelled])
         correction = self._corrected(
             model, lambda j: self.influence()[:size, terms[j] :: self.terms], order
         )
-        variance, product = correction.variance, None
+        variance = correction.variance
         is_plain = not (self.units.ways or variance.hc_factors) and self.units.repeats is None
-        if self.product and is_plain and size >= LONG:
-            product = self.product()
-        if product is not None:
+        if self.product and is_plain and size >= LONG and (product := self.product()) is not None:
             places = self.places(len(product), terms)
-            return _measured(
-                product[np.ix_(places, places)] * variance.factor(None, size), correction
-            )
-        influence = self.columns(terms)
-        groups = np.tile(term_of, influence.shape[1] // len(terms))
-        return _measured(variance.covariance(influence, groups), correction)
+            cov = product[np.ix_(places, places)] * variance.factor(None, size)
+        else:
+            influence = self.columns(terms)
+            cov = variance.covariance(influence, np.resize(term_of, influence.shape[1]))
+        return _measured(cov, correction)
 
     def of_combinations(self, weights: Floats) -> Errors:
         """The errors of the combinations that `weights` (terms × combinations) makes at each quantile."""
@@ -85,9 +82,8 @@ class Estimation:
     def following(self, weights: Floats) -> Variance:
         """The variance that one combination would get, for the statistics that follow it."""
         size, model = len(self.model.loadings), self.model.of_combinations(weights[:, None])
-        return self._corrected(
-            model, lambda _: self.combined(weights[:, None])[:size], [0]
-        ).of_term(0)
+        correction = self._corrected(model, lambda _: self.combined(weights[:, None])[:size], [0])
+        return correction.of_term(0)
 
     def _corrected(
         self, model: Linearisation, influence: Callable[[int], Floats], order: Sequence[int]

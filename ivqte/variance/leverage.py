@@ -80,9 +80,8 @@ class _SumsCovariance:
         if self.levels:  # the pairs of units that share a level, one level at a time
             u, c = self.levels
             both = u * c
-            trace += 2 * (squares @ both) @ (squares @ both) - 4 * np.sum(
-                squares**2 @ (both * both)
-            )
+            trace += 2 * (squares @ both) @ (squares @ both)
+            trace -= 4 * np.sum(squares**2 @ (both * both))
             trace += 2 * (squares @ (u * u)) @ (squares @ (c * c))
         return max(1.0, float((squares @ self.variances) ** 2 / trace))
 
@@ -108,17 +107,15 @@ class Leverage:
         size, width = len(self._loadings), self._model.width
         units = size if self._clusters is None else self._clusters.max() + 1
         affordable = max(_ALWAYS_EXACT, _BUDGET // (width * (4 * size + units * width)))
-        found: dict[int, Shrinkage] = {}
+        by_term: dict[int, Shrinkage] = {}
         for term in order:
             loadings = self._loadings[:, term]
             if every or not self._is_plainly_regular(loadings):
-                rho = (
-                    0.0 if self._clusters is None else self._correlation(loadings, influence(term))
-                )
-                found[term] = (self._exact if len(found) < affordable else self._bound)(
-                    loadings, rho
-                )
-        return found
+                has_rho = self._clusters is not None
+                rho = self._correlation(loadings, influence(term)) if has_rho else 0.0
+                method = self._exact if len(by_term) < affordable else self._bound
+                by_term[term] = method(loadings, rho)
+        return by_term
 
     def _is_plainly_regular(self, loadings: Floats) -> bool:
         """The units' leverages sum to the number of coefficients, which bounds their average."""
@@ -134,11 +131,11 @@ class Leverage:
         size and not its square, as it is their sums that are in doubt."""
         sizes, squares = self._sums(np.abs(loadings)), self._sums(loadings**2)
         weights = np.divide(1.0, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
-        pairs, found = weights @ (sizes**2 - squares) / squares.sum(), []
+        pairs, sums = weights @ (sizes**2 - squares) / squares.sum(), []
         for column in influence.T:
             if (total := column @ column) > 0 and pairs > 1e-9 * weights.mean():
-                found.append(weights @ (self._sums(column) ** 2 - self._sums(column**2)) / total)
-        return float(np.clip(np.mean(found) / pairs, 0.0, 1.0)) if found else 0.0
+                sums.append(weights @ (self._sums(column) ** 2 - self._sums(column**2)) / total)
+        return float(np.clip(np.mean(sums) / pairs, 0.0, 1.0)) if sums else 0.0
 
     def _exact(self, loadings: Floats, rho: float) -> Shrinkage:
         """By the module's formula. The loadings first take any HC factor that the influence has."""
@@ -159,8 +156,8 @@ class Leverage:
             cov, by_levels = self._with_levels(cov, scaled, signs, rho)
             taken = taken + by_levels
         unexplained = (1 - taken / np.where(before > 0, before, 1.0)) * _root_ratio(before, true)
-        found = _restoring(true, cov.variances, unexplained)
-        return replace(found, degrees=cov.satterthwaite(found.hc_factors))
+        shrinkage = _restoring(true, cov.variances, unexplained)
+        return replace(shrinkage, degrees=cov.satterthwaite(shrinkage.hc_factors))
 
     def _with_levels(
         self, cov: _SumsCovariance, scaled: Floats, signs: Floats, rho: float
@@ -172,9 +169,8 @@ class Leverage:
         of_levels, with_dense = (right * right).sum(axis=0), right.T @ dense
         if rho:
             common = self._adder(signs) @ right
-            with_levels += rho * (
-                sparse.diags_array(self._sums(np.abs(scaled))) @ common - with_levels
-            )
+            in_common = sparse.diags_array(self._sums(np.abs(scaled))) @ common
+            with_levels += rho * (in_common - with_levels)
             of_levels += rho * ((common * common).sum(axis=0) - of_levels)
             with_dense += rho * (common.T @ self._sums(signs, dense) - with_dense)
         c = u @ sparse.diags_array(of_levels / 2) - with_levels
@@ -185,9 +181,9 @@ class Leverage:
     def _bound(self, loadings: Floats, rho: float) -> Shrinkage:
         """A unit has at most the leverage of its rows together."""
         true, left = self._true_variances(loadings, rho), 1 - self._unit_leverage
-        found, used = _restoring(true, true * left, left), left > _EXACT
+        shrinkage, used = _restoring(true, true * left, left), left > _EXACT
         degrees = true[used].sum() ** 2 / np.sum(true[used] ** 2 / left[used])
-        return replace(found, degrees=float(np.fmax(degrees, 1.0)))
+        return replace(shrinkage, degrees=float(np.fmax(degrees, 1.0)))
 
     def _true_variances(self, loadings: Floats, rho: float) -> Floats:
         """Var t_g = (1 - ρ) Σ l² + ρ (Σ |l|)²."""
@@ -224,9 +220,8 @@ class Leverage:
     @cached_property
     def _unit_leverage(self) -> Floats:
         diagonal = np.einsum("nk,nk->n", self._hat.left, self._hat.right)
-        diagonal += (
-            (self._level_hat[0] * self._level_hat[1]).sum(axis=1) if self._level_hat else 0.0
-        )
+        if self._level_hat:
+            diagonal += (self._level_hat[0] * self._level_hat[1]).sum(axis=1)
         return np.minimum(self._sums(diagonal), 1.0)
 
     def _adder(self, weights: Floats) -> Any:

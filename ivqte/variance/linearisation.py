@@ -80,12 +80,11 @@ def of_loadings(loadings: Floats, weights: Floats, within: Within | None) -> Lin
     """Least squares again, from its loadings alone: with a constant, W⁻¹ × loadings spans X."""
     fixed_effects = FixedEffectHat(within, np.ones(len(weights)), weights) if within else None
     columns = loadings[:, :-1] / weights[:, None]
-    return Linearisation(
-        loadings,
-        loadings.shape[1],
-        lambda: of_regression(columns, weights, within).hat(),
-        fixed_effects,
-    )
+
+    def hat() -> Hat:
+        return of_regression(columns, weights, within).hat()
+
+    return Linearisation(loadings, loadings.shape[1], hat, fixed_effects)
 
 
 def on_basis(
@@ -120,9 +119,6 @@ def by_group(groups: Sequence[Ints], hats: Sequence[Hat]) -> Hat:
     (left, right), hc_factor = np.zeros((2, size, ends[-1])), np.ones(size)
     for rows, hat, end in zip(groups, hats, ends, strict=True):
         columns = slice(end - hat.left.shape[1], end)
-        left[rows, columns], right[rows, columns], hc_factor[rows] = (
-            hat.left,
-            hat.right,
-            hat.hc_factor,
-        )
+        left[rows, columns], right[rows, columns] = hat.left, hat.right
+        hc_factor[rows] = hat.hc_factor
     return Hat(left, right, hc_factor)

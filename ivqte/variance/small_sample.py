@@ -17,9 +17,7 @@ from ivqte.variance.rules import Rule
 from ivqte.variance.sandwich import MATERIAL, Variance
 from ivqte.variance.units import Units
 
-_MOSTLY = (
-    0.5  # of a term's variance; if more lies in units that are fitted exactly, it has no error
-)
+_MOSTLY = 0.5  # of a term's variance; with more in units that are fitted exactly, it has no error
 
 
 @dataclass(frozen=True)
@@ -59,21 +57,20 @@ class Gates:
         shortfalls, lost, degrees = np.ones(count), np.zeros(count), np.full(count, np.inf)
         by_way = []
         for ids in units.ways or (None,):
-            found = Leverage(model, ids, units.repeats).of_terms(influence, asked, every=every)
-            found |= dict.fromkeys(range(known, count), found[0]) if 0 in found else {}
-            by_way.append((found, factor := self.usual.factor(ids, size)))
-            for term, each in found.items():
-                shortfalls[term] = max(shortfalls[term], each.shortfall(factor))
-                lost[term], degrees[term] = (
-                    max(lost[term], each.lost),
-                    min(degrees[term], each.degrees),
-                )
+            by_term = Leverage(model, ids, units.repeats).of_terms(influence, asked, every=every)
+            if 0 in by_term:
+                by_term |= dict.fromkeys(range(known, count), by_term[0])
+            by_way.append((by_term, factor := self.usual.factor(ids, size)))
+            for term, shrinkage in by_term.items():
+                shortfalls[term] = max(shortfalls[term], shrinkage.shortfall(factor))
+                lost[term] = max(lost[term], shrinkage.lost)
+                degrees[term] = min(degrees[term], shrinkage.degrees)
         corrected = rule.corrects & ((shortfalls > MATERIAL) | every)
         if rule.leaves_out:
             degrees[:] = min(units.counts, default=units.rows(size)) - 1
         factors = tuple(
-            self._hc_factors(found, factor, number, corrected)
-            for (found, factor), number in zip(by_way, units.counts or (size,), strict=True)
+            self._hc_factors(by_term, factor, number, corrected)
+            for (by_term, factor), number in zip(by_way, units.counts or (size,), strict=True)
             if corrected.any()
         )
         most_lost = [_MOSTLY if self.lone_arm else NEARLY_ALL, *[_MOSTLY] * (count - 1)]
@@ -85,13 +82,13 @@ class Gates:
         )
 
     def _hc_factors(
-        self, found: dict[int, Shrinkage], usual: float, units: int, corrected: Bools
+        self, by_term: dict[int, Shrinkage], usual: float, units: int, corrected: Bools
     ) -> Floats:
         """Units × terms. The jackknife's have Tukey's (G - 1)/G."""
         factors = np.full((units, len(corrected)), np.sqrt(usual), order="F")
-        for term in found.keys() & set(np.flatnonzero(corrected)):
-            left_out = found[term].jackknife_factors * np.sqrt(1 - 1 / units)
-            factors[:, term] = left_out if self.rule.leaves_out else found[term].hc_factors
+        for term in by_term.keys() & set(np.flatnonzero(corrected)):
+            left_out = by_term[term].jackknife_factors * np.sqrt(1 - 1 / units)
+            factors[:, term] = left_out if self.rule.leaves_out else by_term[term].hc_factors
         return factors
 
 
@@ -113,8 +110,10 @@ def for_a_test(
     factor, degrees = 1.0, np.inf
     for ids in (units.ways or (None,)) if rule.corrects else ():
         usual = Variance(units).factor(ids, len(influence))
-        found = Leverage(model, ids, units.repeats).of_terms(lambda _: influence, [0], every=False)
-        for each in found.values():
+        by_term = Leverage(model, ids, units.repeats).of_terms(
+            lambda _: influence, [0], every=False
+        )
+        for each in by_term.values():
             # A heavy row weighs on both sides of such a test, so among rows only leverage counts.
             if (each.shortfall(usual) if units.ways else each.kept**-0.5) > MATERIAL:
                 factor, degrees = max(factor, 1 / (each.kept * usual)), min(degrees, each.degrees)

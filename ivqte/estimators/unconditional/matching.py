@@ -1,4 +1,9 @@
-"""Kernel matching: Heckman, Ichimura and Todd (1998), or with an instrument Frölich and Melly."""
+"""Kernel matching: Heckman, Ichimura and Todd (1998), or with an instrument Frölich and Melly.
+
+Within each arm of Z, a kernel regression on the propensity score or on the covariates gives m_z. The
+estimate is the mean of m₁ - m₀ over the target rows, which is equation (6) of the first paper and
+Theorem 1 of the second. `Imputed` has its influence function.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -72,9 +77,9 @@ class Matching(Estimator):
     support: Support = "range"
 
     def needs(self) -> Needs:
-        own = needs_of(self.propensity, self.adjust, _further(self.match_on))
-        own = replace(own, models=[*own.models, *filter(has_dot, own.terms)])
-        return own if self.match_on != "covariates" else replace(own, holds="none")
+        needs = needs_of(self.propensity, self.adjust, _further(self.match_on))
+        needs = replace(needs, models=[*needs.models, *filter(has_dot, needs.terms)])
+        return needs if self.match_on != "covariates" else replace(needs, holds="none")
 
     def refuse(self, given: Collection[str]) -> None:
         if self.match_on == "covariates":
@@ -85,65 +90,77 @@ class Matching(Estimator):
                 )
 
     def estimate(self, design: Design, request: Request, log: Log) -> Unconditional:
-        """Their equation (6), with the variance of Theorem 2; their Theorem 1 and Lemma 2."""
         kernel = self.smoother if isinstance(self.smoother, Kernel) else Kernel()
-        score, settled = None, self
+        score, resolved = None, self
         if self.match_on != "covariates":
             first = scored(design, self.propensity, self.trim, log, self.target)
             design, score = first.design, first.score
-            settled = replace(self, propensity=first.model)
-            found = score_index(score, kernel)
-            remedy = "Widen the bandwidth, or simplify the score."
-            if further := _further(self.match_on):
-                remedy = "Widen the bandwidth, or match on fewer terms beside the score."
-                found = _beside(
-                    found, smoothing.variables(design.terms(further).dense()), kernel, log
-                )
-        else:
-            found = smoothing.variables(design.covariates)
-            remedy = 'Widen the bandwidth, set Kernel(discrete="cv"), or use match_on="propensity".'
-            found = smoothing.smoothable(found, kernel, 'Use match_on="propensity".', log)
-        sources, targets = design.comparisons(self.target), design.targets(self.target)
-        smoothed, keep = kernel_regressions(
-            design,
-            found,
-            kernel,
-            sources,
-            targets,
-            design.weights[targets],
-            self.support,
-            sources,
-            remedy,
-            log,
-        )
-        targets = targets[keep]
+            resolved = replace(self, propensity=first.model)
+        variables, name, remedy = self._matched_on(design, score, kernel, log)
+        total = self._weighted_sum(design, score, variables, kernel, remedy, request, log)
+        if score is None and design.instruments is not None:
+            require_first_stage(design, total, log)
+        how = f"{population(design, self.target)}, by matching on the {name}"
+        effect = unconditional(PotentialOutcomes.of(design, total), design, request, how, log)
+        return replace(effect, score=score, resolved=resolved, population=self.target)
+
+    def _matched_on(
+        self, design: Design, score: Score | None, kernel: Kernel, log: Log
+    ) -> tuple[Variables, str, str]:
+        """The variables to smooth over, their name, and the remedy if rows find no match."""
         if score is None:
-            own = design.covariates.values[targets]
-            log.later(overlap.gauge, design, own, design.weights[targets], self.target, log)
+            covariates = smoothing.variables(design.covariates)
+            return (
+                smoothing.smoothable(covariates, kernel, 'Use match_on="propensity".', log),
+                "covariates",
+                'Widen the bandwidth, set Kernel(discrete="cv"), or use match_on="propensity".',
+            )
+        index = score_index(score, kernel)
+        if not (further := _further(self.match_on)):
+            return index, "propensity score", "Widen the bandwidth, or simplify the score."
+        return (
+            _beside(index, smoothing.variables(design.terms(further).dense()), kernel, log),
+            f"propensity score and on {further}",
+            "Widen the bandwidth, or match on fewer terms beside the score.",
+        )
+
+    def _weighted_sum(
+        self,
+        design: Design,
+        score: Score | None,
+        variables: Variables,
+        kernel: Kernel,
+        remedy: str,
+        request: Request,
+        log: Log,
+    ) -> Imputed:
+        sources, targets = design.comparisons(self.target), design.targets(self.target)
+        masses = design.weights[targets]
+        smoothed, keep = kernel_regressions(
+            design, variables, kernel, sources, targets, masses, self.support, sources, remedy, log
+        )
+        targets, masses = targets[keep], masses[keep]
+        if score is None:
+            covariates = design.covariates.values[targets]
+            log.later(overlap.gauge, design, covariates, masses, self.target, log)
         regressions: list[ArmRegression] = list(smoothed)
         if self.adjust is not None:
-            terms = _adjustment(design, found, self.adjust, self.propensity, request, log)
+            terms = _adjustment(design, variables, self.adjust, self.propensity, request, log)
             regressions = [
                 partially_linear(regression, terms, rows, targets, design.weights)
                 for regression, rows in zip(smoothed, sources, strict=True)
             ]
-        total = Imputed(
-            2 * design.treatment - 1,
-            design.arms,
-            with_observed(regressions, design, self.target, np.flatnonzero(keep)),
-            design.weights[targets] / design.weights[targets].sum(),
-            targets,
-            design.size,
-            score,
-            None if score is None else log_slope(design.assignment, score.values, self.target),
+        slope = None if score is None else log_slope(design.assignment, score.values, self.target)
+        return Imputed(
+            sign=2 * design.treatment - 1,
+            arms=design.arms,
+            regressions=with_observed(regressions, design, self.target, np.flatnonzero(keep)),
+            shares=masses / masses.sum(),
+            target_rows=targets,
+            size=design.size,
+            score=score,
+            weight_slope=slope,
         )
-        if score is None and design.instruments is not None:
-            require_first_stage(design, total, log)
-        on = "covariates" if score is None else "propensity score"
-        on += f" and on {further}" if (further := _further(self.match_on)) else ""
-        how = f"{population(design, self.target)}, by matching on the {on}"
-        effect = unconditional(PotentialOutcomes.of(design, total), design, request, how, log)
-        return replace(effect, score=score, resolved=settled, population=self.target)
 
 
 def score_index(score: Score, smoother: Kernel) -> Variables:
@@ -165,15 +182,15 @@ def _beside(score: Variables, others: Variables, kernel: Kernel, log: Log) -> Va
     useful = orthonormal_basis(within.partialled(values[:, ::-1]), even).kept
     skipped = int(bool(score.continuous) and values.shape[1] - 1 not in useful)
     names = (*score.continuous, *others.continuous)[skipped:]
-    found = Variables(Points(values[:, skipped:], others.points.cells), names, others.discrete)
-    return smoothing.smoothable(found, kernel, "Match on fewer terms beside the score.", log)
+    variables = Variables(Points(values[:, skipped:], others.points.cells), names, others.discrete)
+    return smoothing.smoothable(variables, kernel, "Match on fewer terms beside the score.", log)
 
 
 def _adjustment(
-    design: Design, found: Variables, adjust: str, propensity: Model, request: Request, log: Log
+    design: Design, variables: Variables, adjust: str, propensity: Model, request: Request, log: Log
 ) -> Floats:
     """An orthonormal basis of what the terms T add to the variables that are smoothed over."""
-    terms, smoothed = design.terms(adjust).dense(), found.points.values
+    terms, smoothed = design.terms(adjust).dense(), variables.points.values
     columns = np.hstack([smoothed, terms.values])
     mapping = orthonormal_basis(columns, design.weights)
     log.note("smoother", f"Outcomes adjusted linearly for {listing(terms.names) or 'nothing'}.")
@@ -197,12 +214,12 @@ def partially_linear(
     kernel: Smoothed, terms: Floats, rows: Ints, targets: Ints, weights: Floats
 ) -> Augmented:
     """Their Section 4: slopes on T by Robinson's double residuals, then matching on the rest."""
-    own, share = kernel.to_sources, weights[rows] / weights[rows].sum()
+    to_sources, share = kernel.to_sources, weights[rows] / weights[rows].sum()
     solver = np.zeros((len(rows), terms.shape[1]))
     if terms.shape[1]:
-        residual = terms[rows] - own.fit(terms[rows])
+        residual = terms[rows] - to_sources.fit(terms[rows])
         variances, axes = np.linalg.eigh(gram(residual, share))
         axes = axes[:, variances > _IDENTIFIED] / np.sqrt(variances[variances > _IDENTIFIED])
         weighted = residual @ axes @ axes.T * share[:, None]
-        solver = weighted - own.spread(weighted)
+        solver = weighted - to_sources.spread(weighted)
     return Augmented(kernel, terms[rows], terms[targets], solver)

@@ -1,4 +1,12 @@
-"""Unconditional effects by weighting: Frölich and Melly (2007), or Firpo (2007) when Z = D."""
+"""Unconditional effects by weighting: Frölich and Melly (2007), or Firpo (2007) when Z = D.
+
+With the propensity score p = P(Z = 1 | X), each row has the weight of their equation (6),
+
+    W = (2D - 1) (Z - p) / (p (1 - p)),
+
+and `PotentialOutcomes` turns those into the compliers' two distributions. A regression adjustment or
+a learner changes the weights, and a projection makes them nonnegative.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -19,7 +27,7 @@ from ivqte.first_step.regressions.orthogonal import orthogonal_sum
 from ivqte.first_step.scores.compliers import by_contrast
 from ivqte.first_step.scores.learner import LearntScore
 from ivqte.first_step.scores.projection import nonnegative
-from ivqte.first_step.scores.propensity import DEFAULT_TRIM
+from ivqte.first_step.scores.propensity import DEFAULT_TRIM, Trimmed
 from ivqte.numerics.arrays import Floats
 
 _MATERIAL = 1.15  # the ratio between the two standard errors from which the difference matters
@@ -50,48 +58,47 @@ class Weighting(Estimator):
             )
 
     def estimate(self, design: Design, request: Request, log: Log) -> Unconditional:
-        own = replace(self, **stata.first_steps(self, design, log)) if self.convention else self
-        return own._weigh(design, request, log)
-
-    def _weigh(self, design: Design, request: Request, log: Log) -> Unconditional:
-        """F_d(y) = Σ W 1{D = d, Y ≤ y} / Σ W 1{D = d}, with W as in their equation (6)."""
-        model, target = self.propensity, self.target
+        model, projection = self.propensity, self.projection
+        if self.convention:
+            steps = stata.first_steps(self, design, log)
+            model, projection = steps["propensity"], steps["projection"]
         first = scored(
-            design, model, self.trim, log, target, False, request.seed, not self.convention
+            design, model, self.trim, log, self.target, False, request.seed, not self.convention
         )
-        design, score = first.design, first.score
-        total: WeightedSum
-        if isinstance(model, Learner) and isinstance(score, LearntScore):
-            total = orthogonal_sum(design, score, model, target, request.seed, log)
-        elif self.adjust is not None:
-            total = adjusted_sum(
-                design, score, self.adjust, target, request.quantiles is not None, log
-            )
-        elif self.convention:
-            total = first.contrast.centred(2 * design.treatment - 1)
-        else:
-            total = first.contrast if target == "all" else by_contrast(design, score, target)
+        design, total = first.design, self._weighted_sum(first, request, log)
         weights, projected = total.weights, None
         log.later(balance.check, design, weights, log)
-        if self.projection is not None:
-            projected = nonnegative(design, weights / design.weights, self.projection, None, log)
+        if projection is not None:
+            projected = nonnegative(design, weights / design.weights, projection, None, log)
             weights = design.weights * projected.weights
         outcomes = PotentialOutcomes.of(design, total, weights)
         if self.convention and design.instruments is not None and projected is None:
             outcomes = replace(outcomes, counted=True)
-        how = f"{population(design, target)}, by {'doubly robust ' * (self.adjust is not None)}weighting"
-        found = unconditional(outcomes, design, request, how, log)
+        method = "weighting" if self.adjust is None else "doubly robust weighting"
+        how = f"{population(design, self.target)}, by {method}"
+        effect = unconditional(outcomes, design, request, how, log)
         if request.corrected and request.quantiles is None and projected is not None:
-            found = _as_projected(found, projected.mean_influence(design, total), log)
-        return replace(
-            found, score=score, population=target, resolved=replace(self, propensity=first.model)
-        )
+            effect = _as_projected(effect, projected.mean_influence(design, total), log)
+        resolved = replace(self, propensity=first.model, projection=projection)
+        return replace(effect, score=first.score, population=self.target, resolved=resolved)
+
+    def _weighted_sum(self, first: Trimmed, request: Request, log: Log) -> WeightedSum:
+        design, score, target = first.design, first.score, self.target
+        if isinstance(self.propensity, Learner) and isinstance(score, LearntScore):
+            return orthogonal_sum(design, score, self.propensity, target, request.seed, log)
+        if self.adjust is not None:
+            return adjusted_sum(
+                design, score, self.adjust, target, request.quantiles is not None, log
+            )
+        if self.convention:
+            return first.contrast.centred(2 * design.treatment - 1)
+        return first.contrast if target == "all" else by_contrast(design, score, target)
 
 
-def _as_projected(found: Unconditional, own: Floats, log: Log) -> Unconditional:
+def _as_projected(effect: Unconditional, projected: Floats, log: Log) -> Unconditional:
     """In the limit a projection leaves the influence that of W. A skewed mean is far from that."""
-    usual = found.influence()
-    errors = [found.design.variance.errors(each)[0] for each in (own, usual)]
+    usual = effect.influence()
+    errors = [effect.design.variance.errors(each)[0] for each in (projected, usual)]
     if material := not 1 / _MATERIAL < errors[0] / errors[1] < _MATERIAL:
         log.warn(
             "projection",
@@ -99,4 +106,4 @@ def _as_projected(found: Unconditional, own: Floats, log: Log) -> Unconditional:
             "error allows for that, but it can bias a skewed mean.",
             "Remove projection=.",
         )
-    return replace(found, influence=lambda: own if material else usual)
+    return replace(effect, influence=lambda: projected if material else usual)

@@ -101,10 +101,8 @@ class Smoothed(ArmRegression):
     @property
     def width(self) -> int:
         points = self.to_sources.sources.points
-        return int(
-            points.values.shape[1]
-            + (points.cells.shape[1] and len(np.unique(points.cells, axis=0)))
-        )
+        cells = len(np.unique(points.cells, axis=0)) if points.cells.shape[1] else 0
+        return int(points.values.shape[1] + cells)
 
     def hat(self, sizes: Floats, weights: Floats) -> Hat:
         """A kernel stands as a line in its variables."""
@@ -118,12 +116,12 @@ class Smoothed(ArmRegression):
 
     @cached_property
     def _hc_factor(self) -> Floats:
-        """A row pulls its own fit towards it, and its residual is scaled back up, as in HC2.
+        """1 / √(1 - h), as in HC2, where h is a row's weight in its own fit.
 
         Cell means are left alone, so that they agree with weighting on a saturated score.
         """
-        own = self.to_sources
-        leverage = own.own_weight() * own.mass * bool(len(own.bandwidth))
+        kernel = self.to_sources
+        leverage = kernel.own_weight() * kernel.mass * bool(len(kernel.bandwidth))
         return np.asarray(1 / np.sqrt(1 - np.clip(leverage, 0.0, MOST_LEVERAGE)))
 
 
@@ -152,28 +150,24 @@ class Augmented(ArmRegression):
 
     def hat(self, sizes: Floats, weights: Floats) -> Hat:
         linear = Hat(self.features, self.solver)
-        return (
-            linear.then(self.rest.hat(sizes, weights))
-            if isinstance(self.rest, Smoothed)
-            else linear
-        )
+        has_kernel = isinstance(self.rest, Smoothed)
+        return linear.then(self.rest.hat(sizes, weights)) if has_kernel else linear
 
 
 @dataclass(frozen=True)
 class TakeUp:
-    """The error in an estimated chance of treatment that decides each target's share.
+    """The error in an estimated probability of treatment that decides each target's share.
 
     Hsu, Lai and Lieli's Corollary 2 leaves this term out.
     """
 
     regression: ArmRegression  # of the treatment, from all rows to the targets
     residual: Floats
-    slope: Floats  # of each share in its chance
+    slope: Floats  # of each share in that probability
 
     def influence(self, effects: Floats) -> Floats:
-        return np.asarray(
-            self.regression.weights(effects * self.slope[:, None]) * self.residual[:, None]
-        )
+        weights = self.regression.weights(effects * self.slope[:, None])
+        return np.asarray(weights * self.residual[:, None])
 
 
 @dataclass(frozen=True)
@@ -262,8 +256,8 @@ def _restored(response: Floats, residual: Floats, scales: Floats) -> Floats:
     if exact.any():
         centred = response - response.mean(axis=0)
         pooled = np.mean((centred if exact.all() else residual[~exact]) ** 2, axis=0)
-        own = np.mean(centred[exact] ** 2, axis=0)
-        residual[exact] = centred[exact] * np.sqrt(pooled / np.where(own > 0, own, 1.0))
+        spread = np.mean(centred[exact] ** 2, axis=0)
+        residual[exact] = centred[exact] * np.sqrt(pooled / np.where(spread > 0, spread, 1.0))
     return np.asarray(residual)
 
 

@@ -1,4 +1,8 @@
-"""Weights that find the compliers."""
+"""Weights that turn a sum over all rows into one over the compliers.
+
+D is the treatment, Z the offer (the instrument, or D itself if there is none), and p = P(Z = 1 | X)
+the propensity score. Every array has one value for each row.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,7 +17,8 @@ from ivqte.variance.linearisation import Hat, Linearisation, by_group, of_a_mean
 
 
 def kappa(treated: Floats, offered: Floats, score: Floats) -> Floats:
-    """Weights that turn population means into complier means (Abadie 2003, Theorem 3.1)."""
+    """κ = 1 - D (1 - Z) / (1 - p) - (1 - D) Z / p, for any function of (Y, D, X) (Abadie 2003,
+    Theorem 3.1)."""
     always_takers = treated * (1 - offered) / (1 - score)
     never_takers = (1 - treated) * offered / score
     return np.asarray(1 - always_takers - never_takers)
@@ -27,7 +32,10 @@ def kappa_slope(treated: Floats, offered: Floats, score: Floats) -> Floats:
 
 
 def contrast(offered: Floats, score: Floats, target: str = "all") -> Floats:
-    """Weights whose mean with g is E[g | X, Z = 1] - E[g | X, Z = 0], averaged over the target."""
+    """Weights whose mean with g is E[g | X, Z = 1] - E[g | X, Z = 0], averaged over the target.
+
+    They are (Z - p) / (p (1 - p)), times p for the treated and times 1 - p for the untreated.
+    """
     if target == "untreated":
         return np.asarray(offered / score - 1)
     weights = (offered - score) / (1 - score)
@@ -68,6 +76,7 @@ class Reweighted:
         return replace(self, weights=weights, signs=signs)
 
     def influence(self, values: Floats) -> Floats:
+        """W h - s Σ W h for the sampling weights s, and then what the score's estimation adds."""
         if self.signs is not None:  # the sum is then a covariance
             values = values - np.outer(self.signs, (self.sampling * self.signs) @ values)
         out, sums = np.empty(values.shape, order="F"), self.weights @ values
@@ -99,20 +108,21 @@ class Reweighted:
         score = self.score if isinstance(self.score, IndexScore) else None
         width = count + 1 + (score.basis.shape[1] if score else 0)
         cross, sums = np.zeros((width, width)), np.zeros(count)
-        pull = np.zeros((count, width - count - 1))
+        gradient = np.zeros((count, width - count - 1))
         for rows in blocks(len(self.weights), min(width, 64)):
-            own, part = values(rows), np.empty((width, rows.stop - rows.start))
-            np.multiply(own, self.weights[rows], out=part[:count])
+            h, part = values(rows), np.empty((width, rows.stop - rows.start))
+            np.multiply(h, self.weights[rows], out=part[:count])
             part[count] = self.sampling[rows]
-            sums += own @ self.weights[rows]
+            sums += h @ self.weights[rows]
             if score:
                 basis = score.basis[rows].T
-                pull += own @ (basis * (self.sensitivity[rows] * score.slope[rows])).T
+                gradient += h @ (basis * (self.sensitivity[rows] * score.slope[rows])).T
                 np.multiply(basis, score.residual[rows], out=part[count + 1 :])
                 if score.hc_factor is not None:
                     part *= score.hc_factor[rows]
             cross += part @ part.T
-        mix = np.hstack([np.eye(count), -sums[:, None], pull @ score.bread if score else pull])
+        of_moments = gradient @ score.bread if score else gradient
+        mix = np.hstack([np.eye(count), -sums[:, None], of_moments])
         return np.asarray(mix @ cross @ mix.T)
 
 
@@ -127,22 +137,19 @@ def by_contrast(design: Design, score: Score, target: str = "all") -> Reweighted
 
 
 def by_kappa(design: Design, score: Score) -> Reweighted:
-    arguments = (design.treatment, design.assignment, score.values)
-    weights = design.weights
-    return Reweighted(
-        weights * kappa(*arguments), weights * kappa_slope(*arguments), weights, score
-    )
+    columns, s = (design.treatment, design.assignment, score.values), design.weights
+    return Reweighted(s * kappa(*columns), s * kappa_slope(*columns), s, score)
 
 
 def by_type(design: Design, score: Score) -> dict[str, Reweighted]:
     """Weights that turn everyone's means into each type's, and sum to its share."""
-    treated, offered, p, own = design.treatment, design.assignment, score.values, design.weights
-    always, never = own * treated * (1 - offered) / (1 - p), own * (1 - treated) * offered / p
+    treated, offered, p, s = design.treatment, design.assignment, score.values, design.weights
+    always, never = s * treated * (1 - offered) / (1 - p), s * (1 - treated) * offered / p
     return {
-        "Everyone": Reweighted(own, 0 * own, own, score),
+        "Everyone": Reweighted(s, 0 * s, s, score),
         "Compliers": by_kappa(design, score),
-        "Always-takers": Reweighted(always, always / (1 - p), own, score),
-        "Never-takers": Reweighted(never, -never / p, own, score),
+        "Always-takers": Reweighted(always, always / (1 - p), s, score),
+        "Never-takers": Reweighted(never, -never / p, s, score),
     }
 
 

@@ -172,6 +172,7 @@ def _write_origin(whole: Origin) -> Stored:
         if any(n is not None for n in labels.names)
         else None,
         "places": origin.places,
+        "people": origin.ids,
         "clusters": list(origin.clusters.items()),
     }
 
@@ -182,7 +183,7 @@ def _read_origin(stored: Stored) -> Origin:
         pd.MultiIndex.from_arrays(parts) if parts[1:] else pd.Index(parts[0], tupleize_cols=False)
     )
     labels = labels.set_names(list(map(read_label, stored["names"]))) if stored["names"] else labels
-    return Origin(labels, stored["places"], dict(stored["clusters"]))
+    return Origin(labels, stored["places"], dict(stored["clusters"]), stored.get("people"))
 
 
 def _matrix(stored: Stored) -> Matrix:
