@@ -23,9 +23,8 @@ def cells(*columns: Any) -> pd.Series:
         ids, pairs = pd.factorize(ids * len(values) + codes)
         labels = [str(int(v) if isinstance(v, float) and v.is_integer() else v) for v in values]
         labels = [repr(label) if "," in label else label for label in labels]
-        names = [
-            [*names[pair // len(values)], labels[pair % len(values)]] for pair in pairs.tolist()
-        ]
+        parents_and_levels = (divmod(pair, len(values)) for pair in pairs.tolist())
+        names = [[*names[parent], labels[level]] for parent, level in parents_and_levels]
     levels, places = np.unique([", ".join(name) for name in names], return_inverse=True)
     return pd.Series(pd.Categorical.from_codes(places[ids], levels))
 
@@ -33,12 +32,12 @@ def cells(*columns: Any) -> pd.Series:
 def texts(absorb: Any) -> list[str]:
     """The argument as a list of sums of factors."""
     given = [] if absorb is None else [absorb] if isinstance(absorb, str) else absorb
-    if not (isinstance(given, list | tuple) and all(isinstance(each, str) for each in given)):
+    if not (isinstance(given, list | tuple) and all(isinstance(text, str) for text in given)):
         raise IvqteError(
             'absorb= takes names of columns, as in absorb="firm + year", and not a '
             f"{type(absorb).__name__} of values. Add the ids to the data as a column."
         )
-    if not all(each.strip() for each in given):
+    if not all(text.strip() for text in given):
         raise IvqteError('absorb= is empty. Name a column, as in absorb="firm", or leave it out.')
     return list(given)
 
@@ -56,12 +55,10 @@ def parse(text: str) -> list[Term]:
             f'{text.strip()!r} is not a sum of factors. Write, say, "firm + year", and '
             '"firm^year" for their cells.'
         )
-    text = re.sub(
-        rf"{QUOTED}|\([^()]*\)|\*\*|#",
-        lambda match: ":" if match[0] in ("**", "#") else match[0],
-        text.strip().removeprefix("~"),
-    )
-    return [(_factor(term),) for term in syntax.parse_side(text).terms]
+    # By now ^ has become **. Inside a call it is a power, and stays.
+    crossings = {"**": ":", "#": ":"}
+    text = re.sub(rf"{QUOTED}|\([^()]*\)|\*\*|#", lambda m: crossings.get(m[0], m[0]), text)
+    return [(_factor(term),) for term in syntax.parse_side(text.strip().removeprefix("~")).terms]
 
 
 def joined_by_colon(text: str) -> list[Term]:

@@ -2,10 +2,10 @@
 column be compared by its codes or by its labels."""
 
 import ast
-import difflib
 import numbers
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -15,29 +15,32 @@ from ivqte.errors import IvqteError, listing
 from ivqte.files import conversion, dates, labels
 from ivqte.files.labels import Codes
 from ivqte.formula import uses
-from ivqte.formula.expressions import Code
+from ivqte.formula.expressions import Code, rewritten
 
 _EQUALITIES = (ast.Eq, ast.NotEq, ast.In, ast.NotIn, "isin", "eq", "ne")
 _ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE, "lt", "le", "gt", "ge", "between")
 _UNKNOWN = object()
-_LONGEST_LIST = 100
-_AS_A_DATE = 1e7  # pandas reads 20200131 as a date
+_LONGEST_LIST = 100  # a longer array is taken for data, and not for a list of constants
+_SMALLEST_DATE = 1e7  # pandas reads a number of eight digits, such as 20200131, as a date
+_NEAR_SPELLING = 0.9  # difflib's similarity from which a word is taken for a misspelt level
+_LEVELS_SEARCHED = 10_000  # for a near spelling, which bounds the time
+_SINGLE_RANGE = 1e30  # safely short of where single precision overflows
 
 
 @dataclass(frozen=True)
 class _Comparison:
+    """One column against a constant or a list of them, as in x > 3 or x.isin([1, 2])."""
+
     column: ast.Name
     name: str
-    other: ast.expr
-    value: Any
+    operand: ast.expr  # what the column is compared with
+    constants: list[Any]  # the operand's value or values
+    is_list: bool
     is_equality: bool
-
-    @property
-    def constants(self) -> list[Any]:
-        return list(self.value) if isinstance(self.value, list | tuple | set) else [self.value]
 
 
 def _constant(node: ast.expr, scope: Mapping[str, Any]) -> Any:
+    """The number, text or list of those that the node stands for, or else _UNKNOWN."""
     if isinstance(node, ast.List | ast.Tuple | ast.Set):
         items = [_constant(item, scope) for item in node.elts]
         return _UNKNOWN if any(item is _UNKNOWN or np.ndim(item) for item in items) else items
@@ -58,26 +61,25 @@ def _constant(node: ast.expr, scope: Mapping[str, Any]) -> Any:
 def _comparisons(
     tree: ast.AST, code: Code, columns: Mapping[str, Any], scope: Mapping[str, Any]
 ) -> Iterator[_Comparison]:
-    real = {alias: name for name, alias in code.aliases}
+    name_of = {node: name for node, name in code.names_in(tree).items() if name in columns}
+    for column, operator, operand in _operations(tree):
+        if column not in name_of or operand in name_of or operator not in _EQUALITIES + _ORDERINGS:
+            continue
+        if (value := _constant(operand, scope)) is not _UNKNOWN:
+            is_list, is_equality = isinstance(value, list | tuple | set), operator in _EQUALITIES
+            constants = list(value) if is_list else [value]
+            yield _Comparison(column, name_of[column], operand, constants, is_list, is_equality)
 
-    def column_of(node: ast.expr) -> str | None:
-        name = real.get(node.id, node.id) if isinstance(node, ast.Name) else None
-        return name if name in columns else None
 
+def _operations(tree: ast.AST) -> Iterator[tuple[Any, Any, ast.expr]]:
+    """Each (a, operator, b) from a < b, read from both sides, and from the method call a.lt(b)."""
     for node in ast.walk(tree):
-        pairs: list[tuple[ast.expr, Any, ast.expr]] = []
         if isinstance(node, ast.Compare):
             sides = [node.left, *node.comparators]
             for left, operator, right in zip(sides, node.ops, sides[1:], strict=False):
-                pairs += [(left, type(operator), right), (right, type(operator), left)]
+                yield from ((left, type(operator), right), (right, type(operator), left))
         elif isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
-            pairs = [(node.func.value, node.func.attr, each) for each in node.args[:2]]
-        for own, kind, other in pairs:
-            name, compares = column_of(own), kind in _EQUALITIES + _ORDERINGS
-            if name is not None and compares and isinstance(own, ast.Name) and not column_of(other):
-                value = _constant(other, scope)
-                if value is not _UNKNOWN:
-                    yield _Comparison(own, name, other, value, kind in _EQUALITIES)
+            yield from ((node.func.value, node.func.attr, bound) for bound in node.args[:2])
 
 
 def refuse_impossible(
@@ -86,34 +88,38 @@ def refuse_impossible(
     codes: Mapping[str, Codes],
     scope: Mapping[str, Any],
     text: str,
-    whole: bool = True,
+    *,
+    all_rows: bool = True,
 ) -> None:
-    """Only in the `whole` of the data is a level that never occurs taken for a slip."""
-    found = list(_comparisons(ast.parse(code.source), code, columns, scope))
-    for each in found:
-        column, book = columns[each.name], codes.get(each.name, {})
-        values = _as_compared(conversion.plain(column), each.constants)
-        asked = [one for other in found if other.name == each.name for one in other.constants]
-        if odd := _impossible(each, column, values, book, asked if whole else None):
-            held = sorted(values.dropna().unique().tolist()[:1000], key=_order)
-            shown = [f"{code:g} = {label!r}" for code, label in book.items()] or list(
-                map(repr, held)
-            )
+    """Refuse a comparison whose answer would be the same in every row.
+
+    A level that never occurs is taken for a mistake only among `all_rows`: new rows may lack it.
+    """
+    comparisons = list(_comparisons(ast.parse(code.source), code, columns, scope))
+    for comparison in comparisons:
+        name, labelled = comparison.name, codes.get(comparison.name, {})
+        values = _as_compared(conversion.plain(columns[name]), comparison.constants)
+        asked = [constant for c in comparisons if c.name == name for constant in c.constants]
+        if bad := _impossible(
+            comparison, columns[name], values, labelled, asked if all_rows else []
+        ):
+            present = sorted(values.dropna().unique().tolist()[:1000], key=_order)
+            shown = [f"{code:g} = {label!r}" for code, label in labelled.items()]
             remedy = "Use one of those, or leave the condition out."
-            if pd.isna(odd[0]):
+            if pd.isna(bad[0]):
                 remedy = "Missing values equal nothing: ask with .isna() or .notna()."
             raise IvqteError(
-                f"{text} compares {each.name!r} with {odd[0]!r}, which it cannot hold, so the answer "
-                f"would be the same in every row. Its values are {listing(shown, 12)}. {remedy}"
+                f"{text} compares {name!r} with {bad[0]!r}, which it cannot hold, so the answer would be "
+                f"the same in every row. Its values are {listing(shown or map(repr, present), 12)}. {remedy}"
             )
 
 
 def _as_compared(values: pd.Series, constants: list[Any]) -> pd.Series:
     """Dates as timestamps beside a text, and Stata's periods as its numbers beside a number."""
-    is_text = any(isinstance(each, str) for each in constants)
-    is_date = any(isinstance(each, numbers.Real) and each >= _AS_A_DATE for each in constants)  # type: ignore[operator]
-    other = dates.as_timestamps(values) if is_text or is_date else dates.as_periods(values)
-    return values if other is None else other
+    is_text = any(isinstance(c, str) for c in constants)
+    is_date = any(isinstance(c, numbers.Real) and c >= _SMALLEST_DATE for c in constants)  # type: ignore[operator]
+    converted = dates.as_timestamps(values) if is_text or is_date else dates.as_periods(values)
+    return values if converted is None else converted
 
 
 def _order(value: Any) -> tuple[float, str]:
@@ -121,46 +127,51 @@ def _order(value: Any) -> tuple[float, str]:
 
 
 def _impossible(
-    each: _Comparison, column: pd.Series, values: pd.Series, book: Codes, every: list[Any] | None
+    comparison: _Comparison, column: pd.Series, values: pd.Series, codes: Codes, in_all: list[Any]
 ) -> list[Any]:
-    """A level that does not occur is a slip if it is nearly one that does, or if none of `every`
-    one asked for does."""
-    asked, kind, whole = each.constants, values.dtype.kind, every is not None
-    if not isinstance(each.value, list | tuple | set) and pd.isna(each.value):
-        return asked
-    asked = [one for one in asked if not pd.isna(one)]
-    words, figures = (
-        [one for one in asked if isinstance(one, str) == text] for text in (True, False)
-    )
+    """The constants that the column cannot take.
+
+    `values` is the column as it is compared. `in_all` has all that the expression compares it
+    with, and is empty for new rows, of which only the type is known to be the fit's.
+    """
+    kind, is_equality = values.dtype.kind, comparison.is_equality
+    if not comparison.is_list and pd.isna(comparison.constants[0]):
+        return comparison.constants
+    asked = [constant for constant in comparison.constants if not pd.isna(constant)]
+    words = [constant for constant in asked if isinstance(constant, str)]
+    figures = [constant for constant in asked if not isinstance(constant, str)]
     if kind in "mM":
-        return [one for one in figures if one < _AS_A_DATE]
+        return [figure for figure in figures if figure < _SMALLEST_DATE]
     if kind != "O":
-        unknown = [word for word in words if list(book.values()).count(word) != 1]
-        if kind == "b" and each.is_equality:
-            return unknown + [one for one in figures if one not in (0, 1)]
-        return unknown + [
-            one for one in figures if kind == "i" and whole and each.is_equality and one % 1
-        ]
-    if labels.as_codes(values, book) is not None:
-        unknown = [word for word in words if word not in book.values()]
-        if any(one in book or one in book.values() for one in every or asked):
-            return unknown
-        return unknown + figures * each.is_equality
-    categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    held = set(column.cat.categories if categorical else values.dropna().unique())
-    texts = [one for one in held if isinstance(one, str)]
-    wrong_type = figures * (len(texts) == len(held) > 0) + words * (
-        each.is_equality and not texts and bool(held)
-    )
-    held |= {""}  # which asks for the missing
-    absent = [one for one in asked if one not in held and each.is_equality and whole]
-    lower = [text.strip().lower() for text in texts[:10_000]]
-    slips = [
-        w
-        for w in absent
-        if isinstance(w, str) and difflib.get_close_matches(w.strip().lower(), lower, 1, 0.9)
-    ]
-    return wrong_type or (slips if held.intersection(every or ()) else absent)
+        unknown = [word for word in words if list(codes.values()).count(word) != 1]
+        if kind == "b" and is_equality:
+            unknown += [figure for figure in figures if figure not in (0, 1)]
+        elif kind == "i" and is_equality and in_all:
+            unknown += [figure for figure in figures if figure % 1]
+        return unknown
+    if labels.as_codes(values, codes) is not None:
+        unknown = [word for word in words if word not in codes.values()]
+        any_known = any(c in codes or c in codes.values() for c in in_all or asked)
+        return unknown + figures if is_equality and not any_known else unknown
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    levels = set(column.cat.categories if is_categorical else values.dropna().unique())
+    texts = [level for level in levels if isinstance(level, str)]
+    if figures and len(texts) == len(levels) > 0:
+        return figures
+    if words and is_equality and levels and not texts:
+        return words
+    return _mistaken_levels(asked, levels, in_all) if is_equality and in_all else []
+
+
+def _mistaken_levels(asked: list[Any], levels: set[Any], in_all: list[Any]) -> list[Any]:
+    """A level that does not occur is a mistake if it is spelt nearly as one that does, or if no
+    level that the expression asks for occurs. "" always counts as one: it asks for the missing."""
+    absent = [level for level in asked if level not in levels and level != ""]
+    if levels.isdisjoint(in_all) and "" not in in_all:
+        return absent
+    texts = [text.strip().lower() for text in levels if isinstance(text, str)][:_LEVELS_SEARCHED]
+    words = (word for word in absent if isinstance(word, str))
+    return [w for w in words if get_close_matches(w.strip().lower(), texts, 1, _NEAR_SPELLING)]
 
 
 def on_codes(
@@ -169,70 +180,74 @@ def on_codes(
     codes: Mapping[str, Codes],
     scope: Mapping[str, Any],
 ) -> tuple[str, dict[str, pd.Series]]:
-    """The source in which each use of a labelled column takes its codes unless it asks for text,
-    and the further columns that it then needs. A constant takes the rounding of a column that was
-    stored in single precision, and "" stands for missing text."""
-    tree, needed, changed = ast.parse(code.source), dict[str, pd.Series](), dict[int, Any]()
-    numbers = {name: labels.as_codes(values, codes.get(name)) for name, values in columns.items()}
+    """The source as it is to be evaluated, and the further columns that it then needs.
 
-    def rename(node: ast.Name, name: str, prefix: str, values: pd.Series) -> None:
-        node.id = f"_{prefix}_{sorted(columns).index(name)}"
+    Each use of a labelled column takes its codes unless it asks for text, and each comparison gets
+    a column and constants that pandas can compare. A stored transform is known by its source, so
+    the names that those columns get here must not change.
+    """
+    tree, needed, new_constants = ast.parse(code.source), dict[str, Any](), dict[ast.AST, Any]()
+    coded = {name: labels.as_codes(values, codes.get(name)) for name, values in columns.items()}
+    coded = {name: numbers for name, numbers in coded.items() if numbers is not None}
+
+    def use_instead(node: ast.Name, name: str, form: str, values: pd.Series) -> None:
+        node.id = f"_{form}_{sorted(columns).index(name)}"
         needed[node.id] = values
 
-    settled = set()
-    for each in list(_comparisons(tree, code, columns, scope)):
-        values, book, own = columns[each.name], codes.get(each.name, {}), numbers[each.name]
-        if own is not None and not each.is_equality and _is_reordered(values, book, each.value):
-            settled.add(id(each.column))
-        elif own is not None:
-            rename(each.column, each.name, "codes", values := own)
-        elif (compared := _as_compared(values, each.constants)).dtype.kind == "M":
-            # Pandas orders dates by a text, but never finds one in a list of texts.
-            if each.is_equality and (found := dates.among(compared, each.constants)):
-                compared, is_list = found[0], isinstance(each.value, list | tuple | set)
-                changed[id(each.other)] = found[1] if is_list else found[1][0]
-            if compared is not values:
-                rename(each.column, each.name, f"dates_{compared.dtype.kind}", compared)
-        elif compared is not values:
-            rename(each.column, each.name, "periods", compared)
-        elif values.dtype.kind == "O" and "" in each.constants:
-            rename(each.column, each.name, "text", values.astype(object).fillna(""))
-        if values.dtype.kind in "fi":
-            stored = [_as_stored(one, values, book) for one in each.constants]
-            if stored != each.constants:
-                changed[id(each.other)] = (
-                    stored if isinstance(each.value, list | tuple | set) else stored[0]
-                )
-    labelled = {name: codes[name] for name, own in numbers.items() if own is not None}
+    kept_as_labels = set()
+    for comparison in list(_comparisons(tree, code, columns, scope)):
+        name, column = comparison.name, columns[comparison.name]
+        if name in coded and _follows_users_order(comparison, column, codes[name]):
+            kept_as_labels.add(comparison.column)
+            continue
+        form, values, constants = _comparable(comparison, coded.get(name, column), codes.get(name))
+        if values is not column:
+            use_instead(comparison.column, name, form, values)
+        if constants != comparison.constants:
+            new_constants[comparison.operand] = constants if comparison.is_list else constants[0]
+    labelled = {name: codes[name] for name in coded}
     texts = {n for n, c in columns.items() if c.dtype.kind == "O" and n not in labelled}
     for node, name in uses.in_codes(tree, code, labelled, texts, scope):
-        if id(node) not in settled and (own := numbers[name]) is not None:
-            rename(node, name, "codes", own)
-    changed |= uses.base_labels(tree, code, labelled)
-    if not (needed or changed):
+        if node not in kept_as_labels:
+            use_instead(node, name, "codes", coded[name])
+    new_constants |= uses.base_labels(tree, code, labelled)
+    if not (needed or new_constants):
         return code.source, {}
-
-    class Constants(ast.NodeTransformer):
-        def visit(self, node: ast.AST) -> Any:
-            if id(node) in changed:
-                return ast.parse(repr(changed[id(node)]), mode="eval").body
-            return self.generic_visit(node)
-
-    return ast.unparse(Constants().visit(tree)), needed
+    nodes = {old: ast.parse(repr(new), mode="eval").body for old, new in new_constants.items()}
+    return ast.unparse(rewritten(tree, nodes.get, outermost=True)), needed
 
 
-def _is_reordered(values: pd.Series, book: Codes, label: Any) -> bool:
-    """Whether the user has put the labels in an order of their own, which a label then refers to."""
-    if not (isinstance(label, str) and isinstance(values.dtype, pd.CategoricalDtype)):
+def _comparable(
+    comparison: _Comparison, column: pd.Series, codes: Codes | None
+) -> tuple[str, pd.Series, list[Any]]:
+    """A word for the form in which the column is compared, the column so, and the constants."""
+    constants = comparison.constants
+    if column.dtype.kind in "fi":
+        return "codes", column, [_as_stored(c, column, codes or {}) for c in constants]
+    values = _as_compared(column, constants)
+    if values.dtype.kind == "M":
+        # Pandas orders dates by a text, but never finds one in a list of texts.
+        if comparison.is_equality and (in_seconds := dates.among(values, constants)):
+            values, constants = in_seconds
+        return f"dates_{values.dtype.kind}", values, constants
+    if column.dtype.kind == "O" and "" in constants:  # which stands for missing text
+        return "text", column.astype(object).fillna(""), constants
+    return "periods", values, constants
+
+
+def _follows_users_order(comparison: _Comparison, column: pd.Series, codes: Codes) -> bool:
+    """Whether it is an inequality with a label, and the user has put the labels in a new order."""
+    if comparison.is_equality or comparison.is_list or column.dtype != "category":
         return False
-    own = values.cat.categories.tolist()
-    return label in own and own != [book[code] for code in sorted(book) if book[code] in own]
+    label, order = comparison.constants[0], column.cat.categories.tolist()
+    return label in order and order != [codes[c] for c in sorted(codes) if codes[c] in order]
 
 
-def _as_stored(constant: Any, values: pd.Series, book: Codes) -> Any:
+def _as_stored(constant: Any, values: pd.Series, codes: Codes) -> Any:
+    """A label as its code, and a number as it was rounded if the column was in single precision."""
     if isinstance(constant, str):
-        return next((code for code, label in book.items() if label == constant), constant)
-    if isinstance(constant, float) and abs(constant) < 1e30:
+        return next((code for code, label in codes.items() if label == constant), constant)
+    if isinstance(constant, float) and abs(constant) < _SINGLE_RANGE:
         single = float(np.float32(constant))
         if single != constant and (values == single).any() and not (values == constant).any():
             return single

@@ -1,4 +1,4 @@
-"""What center(), poly(), bs() and their like learnt from the fitted rows, under names of our own.
+"""What center(), poly(), bs() and their like learnt from the fitted rows, under the names that are stored.
 
 This is the only place that knows how formulaic lays those constants out.
 """
@@ -10,9 +10,9 @@ import numpy as np
 
 from ivqte.formula.factors import BUILT_IN, State
 
-_OURS = {"center": "mean", "scale": "sd", "alpha": "shift", "norms2": "square"}
-_OURS |= {"lower_bound": "lowest", "upper_bound": "highest"}
-_THEIRS = {ours: theirs for theirs, ours in _OURS.items()}
+_STORED_NAMES = {"center": "mean", "scale": "sd", "alpha": "shift", "norms2": "square"}
+_STORED_NAMES |= {"lower_bound": "lowest", "upper_bound": "highest"}
+_FORMULAIC_NAMES = {stored: name for name, stored in _STORED_NAMES.items()}
 
 
 def listed(state: State) -> list[tuple[Any, ...]]:
@@ -28,20 +28,23 @@ def listed(state: State) -> list[tuple[Any, ...]]:
     return [
         (factor, call, *entry)
         for factor, calls in state.transforms.items()
-        for call, own in calls.items()
-        for entry in walk(own, _OURS if _is_built_in(call, state.names) else {})
+        for call, learnt in calls.items()
+        for entry in walk(learnt, _STORED_NAMES if _is_built_in(call, state.names) else {})
     ]
 
 
 def nested(entries: Sequence[tuple[Any, ...]], names: Collection[str]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
+    """The inverse of `listed`: the constants as formulaic keeps them."""
+    transforms: dict[str, Any] = {}
     for factor, call, *keys, value in entries:
-        keys = [_THEIRS.get(key, key) for key in keys] if _is_built_in(call, names) else keys
-        place, path = found, [factor, call, *keys]
+        keys = (
+            [_FORMULAIC_NAMES.get(key, key) for key in keys] if _is_built_in(call, names) else keys
+        )
+        place, path = transforms, [factor, call, *keys]
         for key in path[:-1]:
             place = place.setdefault(key, {})
         place[path[-1]] = value
-    return found
+    return transforms
 
 
 def _is_built_in(call: str, names: Collection[str]) -> bool:

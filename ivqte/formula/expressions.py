@@ -2,8 +2,10 @@
 
 import ast
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
+from typing import Any
 
 from ivqte.errors import IvqteError
 
@@ -23,6 +25,11 @@ class Code:
 
     def tree(self) -> ast.expr:
         return ast.parse(self.source, mode="eval").body
+
+    def names_in(self, tree: ast.AST) -> dict[ast.AST, str]:
+        """Each name node of a tree of this code, with its name as the formula has it."""
+        original = {alias: name for name, alias in self.aliases}
+        return {n: original.get(n.id, n.id) for n in ast.walk(tree) if isinstance(n, ast.Name)}
 
     def text_of(self, node: ast.AST) -> str:
         """A part of the tree as a formula would have it, with its backticks."""
@@ -53,14 +60,37 @@ def python_code(text: str) -> Code:
     original = {short: name for name, short in aliases.items()}
     read = [node for node in names if node not in called and node.id not in bound]
     return Code(
-        source,
-        tuple(aliases.items()),
-        frozenset(original.get(node.id, node.id) for node in read),
-        frozenset(node.id for node in names if node in called),
-        frozenset(original.get(node.id, node.id) for node in read if node not in lagged),
+        source=source,
+        aliases=tuple(aliases.items()),
+        variables=frozenset(original.get(node.id, node.id) for node in read),
+        functions=frozenset(node.id for node in names if node in called),
+        unlagged=frozenset(original.get(node.id, node.id) for node in read if node not in lagged),
     )
 
 
 def called_name(call: ast.Call) -> str:
     """The name of the function or of the method."""
     return str(getattr(call.func, "id", None) or getattr(call.func, "attr", ""))
+
+
+def rewritten(
+    tree: ast.AST, rule: Callable[[Any], ast.AST | None], *, outermost: bool = False
+) -> ast.AST:
+    """The tree with each node replaced by what `rule` gives for it, unless that is None.
+
+    The rule meets a node after its children. With `outermost` it meets the node first, and the
+    children of a node that it replaces are left alone. The tree itself is changed.
+    """
+
+    class Rewriter(ast.NodeTransformer):
+        def visit(self, node: ast.AST) -> ast.AST:
+            if outermost:
+                return rule(node) or self.generic_visit(node)
+            return rule(self.generic_visit(node)) or node
+
+    return Rewriter().visit(tree)
+
+
+def joined(operands: list[ast.expr], operator: ast.operator) -> ast.expr:
+    """The operands with the operator between them, as in a | b | c."""
+    return reduce(lambda left, right: ast.BinOp(left, operator, right), operands)

@@ -21,8 +21,9 @@ from ivqte.files import conversion, dates, frames, labels
 from ivqte.files.labels import Codes
 from ivqte.formula import binary, comparisons, logicals
 from ivqte.formula.absorbing import CELLS, cells
-from ivqte.formula.expressions import QUOTED, python_code
+from ivqte.formula.expressions import QUOTED, python_code, rewritten
 from ivqte.formula.syntax import Factor, expanded, product
+from ivqte.numerics.arrays import Ints
 
 Columns: TypeAlias = Mapping[str, pd.Series]
 
@@ -46,6 +47,10 @@ class State:
     lags: tuple[str, ...] = ()  # the parts of expressions that are computed before rows are dropped
 
 
+def on_rows(columns: Columns, rows: Ints) -> Columns:
+    return {name: column.iloc[rows].reset_index(drop=True) for name, column in columns.items()}
+
+
 def lag_column(expression: str) -> str:
     return expression.replace("`", "")
 
@@ -56,16 +61,15 @@ def with_lags(factor: Factor, state: State) -> Factor:
         return factor
     if factor.parts[1:]:
         return product(tuple(with_lags(part, state) for part in factor.parts))
-    code, found = python_code(factor.text), dict[str, str]()
+    code, aliases = python_code(factor.text), dict[str, str]()
 
-    class Lags(ast.NodeTransformer):
-        def visit(self, node: ast.AST) -> Any:
-            if isinstance(node, ast.expr) and (text := code.text_of(node)) in state.lags:
-                return ast.Name(found.setdefault(lag_column(text), f"_lag_{len(found)}"))
-            return self.generic_visit(node)
+    def as_column(node: ast.AST) -> ast.Name | None:
+        if isinstance(node, ast.expr) and (text := code.text_of(node)) in state.lags:
+            return ast.Name(aliases.setdefault(lag_column(text), f"_lag_{len(aliases)}"))
+        return None
 
-    tree = Lags().visit(code.tree())
-    return Factor(replace(code, aliases=(*code.aliases, *found.items())).text_of(tree), False)
+    tree = rewritten(code.tree(), as_column, outermost=True)
+    return Factor(replace(code, aliases=(*code.aliases, *aliases.items())).text_of(tree), False)
 
 
 def handles_missing(factor: Factor) -> bool:
@@ -102,17 +106,17 @@ def resolve(
     codes = labels.value_labels(frame, columns)
     in_words = (name for name in codes if labels.as_codes(columns[name], codes[name]) is not None)
     state = State(names, codes=codes, in_words=tuple(in_words))
-    refuse_impossible(factors, columns, state, True)
+    refuse_impossible(factors, columns, state, all_rows=True)
     return columns, state
 
 
 def refuse_impossible(
-    factors: Iterable[Factor], columns: Columns, state: State, whole: bool
+    factors: Iterable[Factor], columns: Columns, state: State, *, all_rows: bool
 ) -> None:
-    for factor in dict.fromkeys(each for each in factors if not each.is_name):
-        code = python_code(factor.text)
-        own = {name: state.names[name] for name in code.variables.intersection(state.names)}
-        comparisons.refuse_impossible(code, columns, state.codes, own, factor.text, whole)
+    for text in dict.fromkeys(factor.text for factor in factors if not factor.is_name):
+        code = python_code(text)
+        scope = {name: state.names[name] for name in code.variables.intersection(state.names)}
+        comparisons.refuse_impossible(code, columns, state.codes, scope, text, all_rows=all_rows)
 
 
 def _is_built_in(name: str) -> bool:
@@ -131,42 +135,49 @@ def evaluate(factor: Factor, columns: Columns, state: State) -> Any:
         return columns[factor.text]
     if factor.parts[1:]:
         return _product(factor, columns, state)
-    code = python_code(with_lags(factor, state).text)
-    own = (code.variables | code.functions) & set(state.names)
-    space = {**BUILT_IN, **{name: state.names[name] for name in own}}
-    used = {name: columns[name] for name in code.variables & columns.keys()}
-    source, needed = comparisons.on_codes(code, used, state.codes, space)
-    versions = labels.readings(used, state.codes)
-    for version in versions:
-        aliases = dict(code.aliases)
-        space |= {aliases.get(n, n): _for_arithmetic(c, factor.text) for n, c in version.items()}
-        own_state = copy.deepcopy(state.transforms.get(factor.text, {}))
-        try:
-            with silenced(), np.errstate(all="ignore"):
-                value = _value(source, space | needed, own_state)
-            if version is not versions[-1] and _is_time(value, used):
-                continue
-            state.transforms[factor.text] = own_state
-            break
-        except Exception as error:
-            if version is versions[-1]:
-                raise _failure(factor, used, error) from error
-    rows = len(next(iter(columns.values())))
-    inner = getattr(value, "__wrapped__", value)
+    value = _expression(factor, columns, state)
+    inner, rows = unwrapped(value), len(next(iter(columns.values())))
     shape = (len(inner),) if isinstance(inner, Sequence) else getattr(inner, "shape", ())
     if not isinstance(inner, dict) and (shape[:1] != (rows,) or isinstance(inner, str)):
         raise IvqteError(f"{factor} does not give one value for each row. Correct the expression.")
     if isinstance(inner, dict) or np.ndim(inner) > 1 or is_declared_categorical(value):
         return value
-    return conversion.plain(
-        pd.Series(_in_order(inner).array if isinstance(inner, pd.Series) else inner)
-    )
+    in_order = _in_order(inner).array if isinstance(inner, pd.Series) else inner
+    return conversion.plain(pd.Series(in_order))
+
+
+def unwrapped(value: Any) -> Any:
+    """The values inside formulaic's wrapper, if they are in one."""
+    return getattr(value, "__wrapped__", value)
+
+
+def _expression(factor: Factor, columns: Columns, state: State) -> Any:
+    """Evaluate the expression on the first reading of its columns on which it works."""
+    code = python_code(with_lags(factor, state).text)
+    callers = (code.variables | code.functions) & set(state.names)
+    space = {**BUILT_IN, **{name: state.names[name] for name in callers}}
+    used = {name: columns[name] for name in code.variables & columns.keys()}
+    source, needed = comparisons.on_codes(code, used, state.codes, space)
+    readings, aliases = labels.readings(used, state.codes), dict(code.aliases)
+    for reading in readings:
+        space |= {aliases.get(n, n): _for_arithmetic(c, factor.text) for n, c in reading.items()}
+        constants = copy.deepcopy(state.transforms.get(factor.text, {}))
+        try:
+            with silenced(), np.errstate(all="ignore"):
+                value = _value(source, space | needed, constants)
+            if reading is readings[-1] or not _is_time(value, used):
+                break
+        except Exception as error:
+            if reading is readings[-1]:
+                raise _failure(factor, used, error) from error
+    state.transforms[factor.text] = constants
+    return value
 
 
 def _is_time(value: Any, used: Columns) -> bool:
     """Whether Stata's periods gave dates or durations, where a term needs its numbers."""
     is_time = isinstance(value, pd.Series) and value.dtype.kind in "mM"
-    has_periods = any(each.attrs.get(dates.UNIT) in dates.PERIODS for each in used.values())
+    has_periods = any(column.attrs.get(dates.UNIT) in dates.PERIODS for column in used.values())
     return is_time and has_periods and not is_declared_categorical(value)
 
 
@@ -187,13 +198,10 @@ def _in_order(values: pd.Series) -> pd.Series:
 
 
 def _product(factor: Factor, columns: Columns, state: State) -> pd.Series:
-    parts = (as_series(each, evaluate(each, columns, state), "term") for each in factor.parts)
-    numbers = [
-        frames.numeric(
-            as_numbers(each, binary.from_words(values, arms=True), state), each.text, "term"
-        )
-        for each, values in zip(factor.parts, parts, strict=True)
-    ]
+    numbers = []
+    for part in factor.parts:
+        values = binary.from_words(single_column(part, columns, state, "term"), arms=True)
+        numbers.append(frames.numeric(as_numbers(part, values, state), part.text, "term"))
     return pd.Series(np.prod(numbers, axis=0))
 
 
@@ -238,11 +246,15 @@ def as_series(factor: Factor, value: Any, role: str) -> pd.Series:
     return value
 
 
-def checked(factor: Factor, value: Any, state: State, fitting: bool) -> tuple[Any, int]:
+def single_column(factor: Factor, columns: Columns, state: State, role: str) -> pd.Series:
+    return as_series(factor, evaluate(factor, columns, state), role)
+
+
+def checked(factor: Factor, value: Any, state: State, *, fitting: bool) -> tuple[Any, int]:
     """The value ready for formulaic, and its width. Levels are learnt if `fitting`, else checked."""
     declared = is_declared_categorical(value)
     if not declared and not isinstance(value, pd.Series):
-        inner = getattr(value, "__wrapped__", value)
+        inner = unwrapped(value)
         table = np.column_stack(list(inner.values())) if isinstance(inner, dict) else inner
         refuse_non_finite(np.asarray(table, dtype=float), str(factor))
         return value, np.shape(table)[1]
@@ -261,7 +273,7 @@ def checked(factor: Factor, value: Any, state: State, fitting: bool) -> tuple[An
         return numbers, 1
     if values.dtype == object and not declared and fitting:
         frames.refuse_numbers_as_text(values, factor.text)
-    categories = _categories(factor, values, state, fitting)
+    categories = _categories(factor, values, state, fitting=fitting)
     width = len(categories.cat.categories)
     if declared:
         return FactorValues(categories, metadata=value.__formulaic_metadata__), width
@@ -270,11 +282,11 @@ def checked(factor: Factor, value: Any, state: State, fitting: bool) -> tuple[An
 
 def categories(factor: Factor, columns: Columns, state: State, fitting: bool) -> pd.Series:
     """The values of a factor that is not a number."""
-    value = checked(factor, evaluate(factor, columns, state), state, fitting)[0]
-    return getattr(value, "__wrapped__", value)
+    return unwrapped(checked(factor, evaluate(factor, columns, state), state, fitting=fitting)[0])
 
 
-def _categories(factor: Factor, values: pd.Series, state: State, fitting: bool) -> pd.Series:
+def _categories(factor: Factor, values: pd.Series, state: State, *, fitting: bool) -> pd.Series:
+    """The values as a category, whose levels are learnt if `fitting` and otherwise the fit's."""
     if values.hasnans:
         raise IvqteError(
             f"{factor} is undefined in {counted(values.isna().sum())}. Extend its categories, or "
@@ -285,10 +297,10 @@ def _categories(factor: Factor, values: pd.Series, state: State, fitting: bool) 
     if fitting:
         if values.dtype == object and pd.api.types.infer_dtype(values).startswith("mixed"):
             values = values.astype(str)
-        own = values.astype("category").array
-        present = np.bincount(own.codes, minlength=len(own.categories)) > 0
-        state.levels[factor.text] = known = own.categories[present].tolist()
-        codes = own.codes if present.all() else (np.cumsum(present) - 1)[own.codes]
+        coded = values.astype("category").array
+        present = np.bincount(coded.codes, minlength=len(coded.categories)) > 0
+        state.levels[factor.text] = known = coded.categories[present].tolist()
+        codes = coded.codes if present.all() else (np.cumsum(present) - 1)[coded.codes]
         return pd.Series(pd.Categorical.from_codes(codes, pd.Index(known, dtype=object)))
     levels = pd.Index(state.levels[factor.text], dtype=object)
     groups, distinct = pd.factorize(values)

@@ -1,4 +1,4 @@
-"""Factors of many levels, held as each row's level and not as dummies."""
+"""Factors of many levels, kept as each row's level and not as dummies."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -17,13 +17,12 @@ class FixedEffects(Effects):
     term_of: tuple[int, ...]  # each one's place among the terms
 
     @staticmethod
-    def of(found: Sequence[tuple[str, pd.Series, int]]) -> "FixedEffects":
-        """From each factor's name, its categories and its place."""
-        names, values, places = zip(
-            *sorted(found, key=lambda each: -len(each[1].cat.categories)), strict=True
-        )
-        levels = tuple(tuple(map(format, each.cat.categories)) for each in values)
-        ids = tuple(each.cat.codes.to_numpy(dtype=np.intp) for each in values)
+    def of(factors: Sequence[tuple[str, pd.Series, int]]) -> "FixedEffects":
+        """From each factor's name, its categories and its place. The widest factor comes first."""
+        widest_first = sorted(factors, key=lambda factor: -len(factor[1].cat.categories))
+        names, columns, places = zip(*widest_first, strict=True)
+        levels = tuple(tuple(map(format, column.cat.categories)) for column in columns)
+        ids = tuple(column.cat.codes.to_numpy(dtype=np.intp) for column in columns)
         return FixedEffects(ids, tuple(map(len, levels)), names, levels, places)
 
     def only(self, names: Collection[str]) -> "FixedEffects | None":

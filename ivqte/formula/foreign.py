@@ -40,14 +40,16 @@ def refuse_stata(text: str, columns: Collection[str]) -> None:
     def square(match: re.Match[str]) -> str:
         return f"({match[1]} + I({match[1]}**2))" if match[2] == "##" else f"I({match[1]}**2)"
 
-    own = re.sub(r"\bc\.(\w+)(##?)c\.\1\b", square, text)
-    own = re.sub(f"{QUOTED}|{_STATA}|##?", factor, own)
+    translated = re.sub(r"\bc\.(\w+)(##?)c\.\1\b", square, text)
+    translated = re.sub(f"{QUOTED}|{_STATA}|##?", factor, translated)
     bare = re.sub(rf"{QUOTED}|\w\([^()]*\)", "", text)  # inside a call, c.x may be the user's own
-    if own != text and ("#" in bare or re.search(_STATA, bare)):
-        raise IvqteError(f'This is Stata\'s notation for factors. Here, write "{own.strip()}".')
+    if translated != text and ("#" in bare or re.search(_STATA, bare)):
+        raise IvqteError(
+            f'This is Stata\'s notation for factors. Here, write "{translated.strip()}".'
+        )
 
 
-def in_two_parts(text: str, several: bool) -> tuple[str, list[str], tuple[Term, ...]]:
+def in_two_parts(text: str, *, several: bool) -> tuple[str, list[str], tuple[Term, ...]]:
     """A formula with a second ~ as R's ivreg would have it, its fixed effects and its instruments.
 
     fixest writes `y ~ x | fe | d ~ z`, and linearmodels `y ~ 1 + x + [d ~ z]`.
@@ -55,9 +57,35 @@ def in_two_parts(text: str, several: bool) -> tuple[str, list[str], tuple[Term, 
     outcome, *sides = syntax.split(text, "~")
     if len(sides) < 2:
         return text, [], ()
-    masked = re.sub(QUOTED, lambda match: "_" * len(match[0]), right := "~".join(sides))
     if len(sides) > 2:
         raise _two_stages("has more than two ~")
+    covariates, effects, treatments, instruments = _parts(sides)
+    exogenous, endogenous, excluded = (
+        syntax.parse_side(syntax.expand_dot(part.strip() or "1", [DOT]))
+        for part in (covariates, treatments, instruments)
+    )
+    if not (endogenous.terms and excluded.terms):
+        raise _two_stages("names no treatment or no instrument around its second ~")
+    for role, side in (("treatment", endogenous), ("instrument", excluded)):
+        if both := syntax.spell([term for term in side.terms if term in exogenous.terms]):
+            raise IvqteError(f"{both[0]!r} is both the {role} and a covariate. Remove it from one.")
+    if exogenous.drops_constant:
+        raise syntax.needs_constant(covariates)
+    first = min(endogenous.terms, key=len)
+    stray = [t for t in endogenous.terms if all(first[0].names.isdisjoint(f.names) for f in t)]
+    if stray and not several:
+        raise IvqteError(
+            f"{listing(syntax.spell([first, *stray]))} are each instrumented, and this method "
+            f"takes one treatment. Keep one, with any interactions of it. {FOR_SEVERAL}"
+        )
+    # A 1 on each side says that every term after the bar is an instrument.
+    formula = f"{outcome}~ 1 + {treatments} + ({covariates}) | 1 + {instruments} + ({covariates})"
+    return formula, [part for part in effects if part.strip() not in ("0", "1")], excluded.terms
+
+
+def _parts(sides: list[str]) -> tuple[str, list[str], str, str]:
+    """The covariates, fixed effects, treatments and instruments, from the text after each ~."""
+    masked = re.sub(QUOTED, lambda match: "_" * len(match[0]), right := "~".join(sides))
     if block := re.search(r"(?:^|\+)\s*\[(.*~.*?)\]\s*(?=[+|]|$)", masked, re.DOTALL):
         treatments, instruments = syntax.split(right[slice(*block.span(1))], "~")
         covariates, *effects = syntax.split(right[: block.start()] + right[block.end() :], "|")
@@ -66,28 +94,7 @@ def in_two_parts(text: str, several: bool) -> tuple[str, list[str], tuple[Term, 
         if not before:
             raise _two_stages("has two ~ and nothing to set the first stage apart")
         covariates, effects = before[0], before[1:] + after
-    covariates = covariates.strip().removeprefix("+").strip() or "1"
-    own, inner, outer = (
-        syntax.parse_side(syntax.expand_dot(p.strip() or "1", [DOT]))
-        for p in (covariates, treatments, instruments)
-    )
-    if not (inner.terms and outer.terms):
-        raise _two_stages("names no treatment or no instrument around its second ~")
-    for role, side in (("treatment", inner), ("instrument", outer)):
-        if both := syntax.spell([term for term in side.terms if term in own.terms]):
-            raise IvqteError(f"{both[0]!r} is both the {role} and a covariate. Remove it from one.")
-    if own.drops_constant:
-        raise syntax.needs_constant(covariates)
-    first = min(inner.terms, key=len)
-    stray = [t for t in inner.terms if not set(first[0].names) & {n for f in t for n in f.names}]
-    if stray and not several:
-        raise IvqteError(
-            f"{listing(syntax.spell([first, *stray]))} are each instrumented, and this method "
-            f"takes one treatment. Keep one, with any interactions of it. {FOR_SEVERAL}"
-        )
-    # A 1 on each side says that every term after the bar is an instrument.
-    formula = f"{outcome}~ 1 + {treatments} + ({covariates}) | 1 + {instruments} + ({covariates})"
-    return formula, [each for each in effects if each.strip() not in ("0", "1")], outer.terms
+    return covariates.strip().removeprefix("+").strip() or "1", effects, treatments, instruments
 
 
 def _two_stages(fault: str) -> IvqteError:
@@ -98,29 +105,24 @@ def _two_stages(fault: str) -> IvqteError:
 
 
 def readings(outcome: str, parts: list[str]) -> Iterator[tuple[str, str]]:
-    """What a formula with two bars may mean, and how each is written without doubt."""
+    """What a formula with two bars may mean, and the unambiguous formula for each meaning."""
     left, right = (_terms(part) for part in parts[:2])
     effects = " + ".join(part.strip().replace("**", "^") for part in parts[2:])
     covariates = [term for term in left if term in right] or [*left[1:], *right[1:]]
     treatments, instruments = ([t for t in side if t not in covariates] for side in (left, right))
-    stages = f"{' + '.join(treatments)} ~ {' + '.join(instruments)}"
-    yield (
-        "If the last part holds fixed effects",
-        f"{outcome} ~ {' + '.join(dict.fromkeys(covariates)) or 1} | {effects} | {stages}",
+    first_stage = f"{' + '.join(treatments)} ~ {' + '.join(instruments)}"
+    formula = (
+        f"{outcome} ~ {' + '.join(dict.fromkeys(covariates)) or 1} | {effects} | {first_stage}"
     )
+    yield "If the last part holds fixed effects", formula
     if len(parts) == 3:
         covariates, treatments, instruments = map(_terms, parts)
-        ours = len(instruments) == 1
-        if not ours:
+        if len(instruments) != 1:  # the short form takes only the first term for an instrument
             treatments = [*treatments, *covariates] if covariates else ["1", *treatments]
-        instruments = [*["1"] * (not ours and not covariates), *instruments, *covariates]
-        yield (
-            "If the parts are covariates, treatment and instruments",
-            f"{outcome} ~ {' + '.join(treatments)} | {' + '.join(instruments)}",
-        )
+            instruments = instruments if covariates else ["1", *instruments]
+        formula = f"{outcome} ~ {' + '.join(treatments)} | {' + '.join(instruments + covariates)}"
+        yield "If the parts are covariates, treatment and instruments", formula
 
 
 def _terms(part: str) -> list[str]:
-    return [
-        term for piece in syntax.split(part, "+") if (term := piece.strip()) not in ("", "0", "1")
-    ]
+    return [term for term in map(str.strip, syntax.split(part, "+")) if term not in ("", "0", "1")]

@@ -11,7 +11,6 @@ change with the order of the rows. Those of a mean, a rank and a spline do not.
 import ast
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -20,12 +19,13 @@ import pandas as pd
 from ivqte.errors import IvqteError
 from ivqte.files import conversion
 from ivqte.formula import factors
-from ivqte.formula.expressions import called_name, python_code
+from ivqte.formula.expressions import called_name, joined, python_code, rewritten
 from ivqte.formula.factors import BUILT_IN, Columns, State
 from ivqte.formula.syntax import Factor, expanded
 from ivqte.numerics.arrays import Ints
 
 _LAGS = {"lag", "shift", "diff", "cumsum"}  # these need no trial
+_ROUNDING = 1e-12  # of the largest value: what a sum may lose when it is taken in another order
 _COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge", "isin", "between"}
 
 
@@ -44,7 +44,7 @@ def find(used: Iterable[Factor], columns: dict[str, pd.Series], state: State) ->
     A lag takes with it the calls that surround it, which may fill its gaps. It does not take the
     formula's own transforms, so center(lag(x)) is centred on the rows used.
     """
-    for factor in (each for each in expanded(used) if not each.is_name):
+    for factor in (factor for factor in expanded(used) if not factor.is_name):
         code = python_code(factor.text)
         waiting: list[ast.AST] = [code.tree()]
         while waiting:
@@ -90,9 +90,7 @@ def _reads_other_rows(part: Factor, columns: Columns, state: State) -> bool:
         return True
 
     def changes_on(rows: Ints) -> bool:
-        moved = _column(
-            part, {n: c.iloc[rows].reset_index(drop=True) for n, c in read.items()}, state
-        )
+        moved = _column(part, factors.on_rows(read, rows), state)
         if moved is None:
             return True
         before = given if len(rows) == len(given) else moved
@@ -101,10 +99,9 @@ def _reads_other_rows(part: Factor, columns: Columns, state: State) -> bool:
     shuffled = np.random.default_rng(0).permutation(len(given))
     # A function of the caller's may sort or merge, and find last year's row in any order. It shows
     # itself when each row stands twice.
-    is_own = not code.functions.isdisjoint(state.names)
-    return changes_on(shuffled) or (
-        is_own and changes_on(np.append(np.arange(len(given)), shuffled))
-    )
+    calls_users = not code.functions.isdisjoint(state.names)
+    twice = np.append(np.arange(len(given)), shuffled)
+    return changes_on(shuffled) or (calls_users and changes_on(twice))
 
 
 def _differ(first: pd.Series, second: pd.Series) -> Any:
@@ -112,8 +109,8 @@ def _differ(first: pd.Series, second: pd.Series) -> Any:
     if first.dtype.kind in "fiub" and second.dtype.kind in "fiub":
         a, b = first.to_numpy(float), second.to_numpy(float)
         scale = np.abs(a[np.isfinite(a)]).max(initial=0.0)
-        return ~np.isclose(a, b, rtol=0.0, atol=1e-12 * scale, equal_nan=True)
-    a, b = (each.astype(object).where(each.notna(), None).to_numpy() for each in (first, second))
+        return ~np.isclose(a, b, rtol=0.0, atol=_ROUNDING * scale, equal_nan=True)
+    a, b = (side.astype(object).where(side.notna(), None).to_numpy() for side in (first, second))
     return a != b
 
 
@@ -137,28 +134,24 @@ def _computed(part: Factor, columns: Columns, state: State) -> pd.Series:
     values = factors.evaluate(part, read, replace(state, lags=()))
     flipped = _with_unknowns_flipped(part)
     if flipped != part and not factors.handles_missing(part):
-        other = _column(flipped, read, state)
-        if other is not None and (unknown := _differ(values, other)).any():
-            values = values.astype(float if values.dtype.kind in "iub" else values.dtype).mask(
-                unknown
-            )
+        if_true = _column(flipped, read, state)
+        if if_true is not None and (unknown := _differ(values, if_true)).any():
+            values = (values.astype(float) if values.dtype.kind in "iub" else values).mask(unknown)
     return values.rename(factors.lag_column(part.text))
 
 
 def _with_unknowns_flipped(part: Factor) -> Factor:
-    class Comparisons(ast.NodeTransformer):
-        def generic_visit(self, node: ast.AST) -> ast.AST:
-            node = super().generic_visit(node)
-            if isinstance(node, ast.Compare):
-                operands = [node.left, *node.comparators]
-            elif isinstance(node, ast.Call) and getattr(node.func, "attr", "") in _COMPARISONS:
-                operands = [node.func.value]  # type: ignore[attr-defined]
-            else:
-                return node
-            gaps: list[ast.expr] = [ast.Compare(each, [ast.NotEq()], [each]) for each in operands]
-            return ast.BinOp(
-                node, ast.BitXor(), reduce(lambda a, b: ast.BinOp(a, ast.BitOr(), b), gaps)
-            )
+    """With each a < b as (a < b) ^ (a != a | b != b), which turns round where a or b is missing."""
+
+    def flipped(node: Any) -> ast.expr | None:
+        if isinstance(node, ast.Compare):
+            operands = [node.left, *node.comparators]
+        elif isinstance(node, ast.Call) and getattr(node.func, "attr", "") in _COMPARISONS:
+            operands = [node.func.value]  # type: ignore[attr-defined]
+        else:
+            return None
+        is_missing = joined([ast.Compare(a, [ast.NotEq()], [a]) for a in operands], ast.BitOr())
+        return ast.BinOp(node, ast.BitXor(), is_missing)
 
     code = python_code(part.text)
-    return Factor(code.text_of(Comparisons().visit(code.tree())), False)
+    return Factor(code.text_of(rewritten(code.tree(), flipped)), False)

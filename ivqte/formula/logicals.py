@@ -3,12 +3,11 @@
 import ast
 import re
 from collections.abc import Callable
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from ivqte.formula.expressions import QUOTED, python_code
+from ivqte.formula.expressions import QUOTED, joined, python_code, rewritten
 
 _AS_WORDS = {"&": " and ", "|": " or "}
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Div, ast.Pow)
@@ -23,14 +22,13 @@ def with_r_precedence(expression: str) -> str:
     if in_words == expression:
         return expression
 
-    class Operators(ast.NodeTransformer):
-        def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-            operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
-            operands: list[ast.expr] = [self.visit(each) for each in node.values]
-            return reduce(lambda left, right: ast.BinOp(left, operator, right), operands)
+    def as_operator(node: ast.AST) -> ast.expr | None:
+        if not isinstance(node, ast.BoolOp):
+            return None
+        return joined(node.values, ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr())
 
     code = python_code(in_words)
-    return code.text_of(Operators().visit(code.tree()))
+    return code.text_of(rewritten(code.tree(), as_operator))
 
 
 def coerced(source: str, value_of: Callable[[str], Any]) -> str:
@@ -50,29 +48,22 @@ def coerced(source: str, value_of: Callable[[str], Any]) -> str:
             return ""
 
     def counted(node: ast.expr) -> ast.expr:
-        return ast.BinOp(ast.Constant(1), ast.Mult(), node)
+        return ast.BinOp(ast.Constant(1), ast.Mult(), node) if kind(node) == "b" else node
 
     def truth(node: ast.expr) -> ast.expr:
         if isinstance(node, ast.Compare) or kind(node) not in ("f", "O"):
             return node
         return ast.Compare(node, [ast.NotEq()], [ast.Constant(0)])
 
-    class Operands(ast.NodeTransformer):
-        def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
-            self.generic_visit(node)
-            if isinstance(node.op, ast.BitAnd | ast.BitOr):
-                node.left, node.right = truth(node.left), truth(node.right)
-            elif isinstance(node.op, _ARITHMETIC) and kind(node.right) == "b" == kind(node.left):
-                node.left = counted(node.left)
-            return node
-
-        def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
-            self.generic_visit(node)
-            if isinstance(node.op, ast.USub | ast.UAdd) and kind(node.operand) == "b":
-                node.operand = counted(node.operand)
-            return node
+    def coerce_operands(node: ast.AST) -> None:
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
+            node.left, node.right = truth(node.left), truth(node.right)
+        elif isinstance(node, ast.BinOp) and isinstance(node.op, _ARITHMETIC):
+            node.left = counted(node.left) if kind(node.right) == "b" else node.left
+        elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
+            node.operand = counted(node.operand)
 
     tree = ast.parse(source, mode="eval")
     before = ast.unparse(tree)
-    after = ast.unparse(Operands().visit(tree))
+    after = ast.unparse(rewritten(tree, coerce_operands))
     return source if after == before else after

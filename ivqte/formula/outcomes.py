@@ -11,7 +11,7 @@ from ivqte.formula.syntax import Factor
 def parse(left: str) -> dict[Factor, str]:
     """Each outcome, with the text that names it alone."""
     summands = syntax.summands(left)
-    lone = [syntax.lone_factor(each) for each in summands]
+    lone = [syntax.lone_factor(summand) for summand in summands]
     if all(lone):
         if len(set(lone)) < len(lone):
             raise IvqteError(f"{left.strip()!r} names an outcome twice. For a sum, use I(...).")
@@ -31,12 +31,10 @@ def parse(left: str) -> dict[Factor, str]:
     text = code.text_of(tree)
     if _is_sum(tree):
         if sum(map(_reads_a_variable, summands)) > 1:
-            apart = (
-                f"I({s.strip()})" if f is None else s for f, s in zip(lone, summands, strict=True)
-            )
+            apart = (s if syntax.lone_factor(s) else f"I({s})" for s in map(str.strip, summands))
             raise IvqteError(
                 f'{text!r} has two readings. For one outcome write "I({text})", and for several '
-                f'write "{" + ".join(map(str.strip, apart))}".'
+                f'write "{" + ".join(apart)}".'
             )
         text = f"({text})"
     return {Factor(text, False): text}

@@ -22,7 +22,7 @@ def named_labels(
     """Which level is 0 and which is 1, if `C()` says so by a base or by the order of `levels=`."""
     if factor.is_name or factor.parts[1:] or not _has_contrasts(python_code(factor.text).tree()):
         return None
-    values = factors.as_series(factor, factors.evaluate(factor, columns, state), role)
+    values = factors.single_column(factor, columns, state, role)
     if len(examples := values.dropna().drop_duplicates()) != 2:
         return None
     scratch = replace(state, levels={})
@@ -42,4 +42,4 @@ def _has_contrasts(tree: ast.expr) -> bool:
     if not (isinstance(tree, ast.Call) and called_name(tree) == "C"):
         return False
     given = (*tree.args[1:], *(keyword.value for keyword in tree.keywords))
-    return any(ast.unparse(each) not in _NAME_NO_BASE for each in given)
+    return any(ast.unparse(argument) not in _NAME_NO_BASE for argument in given)

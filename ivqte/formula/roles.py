@@ -40,17 +40,19 @@ class Roles:
 
     def led_by(self, term: Term) -> "Roles":
         """With one of the `interactions` as the treatment, and what lacks it as covariates."""
-        others = [(self.treatment,), *(each for each in self.interactions if each != term)]
+        others = [(self.treatment,), *(t for t in self.interactions if t != term)]
         treatment = syntax.product(syntax.expanded(term))
-        others = [_around(syntax.expanded(each), treatment) for each in others]
-        interactions = tuple(each for each in others if treatment in each)
-        covariates = (*(each for each in others if treatment not in each), *self.covariates)
+        others = [_around(syntax.expanded(t), treatment) for t in others]
+        interactions = tuple(t for t in others if treatment in t)
+        covariates = (*(t for t in others if treatment not in t), *self.covariates)
         return replace(self, treatment=treatment, interactions=interactions, covariates=covariates)
 
     def as_covariates(self) -> str:
         """The remedy for someone who did not mean the `further` terms to be endogenous."""
-        own = tuple(term for term in self.interactions if term not in self.further)
-        one = replace(self, covariates=(*self.further, *self.covariates), interactions=own)
+        with_treatment = tuple(term for term in self.interactions if term not in self.further)
+        one = replace(
+            self, covariates=(*self.further, *self.covariates), interactions=with_treatment
+        )
         meant = one.with_one_instrument() if self.instruments else one.spelled(None)
         return (
             f'If the first is the treatment, write "{meant}", or repeat the covariates on both '
@@ -87,32 +89,39 @@ def parse(
     `several` allows more than one treatment."""
     text = foreign.with_dotted_names(syntax.normalise(formula), columns)
     foreign.refuse_stata(text, columns)
-    text, effects, excluded = foreign.in_two_parts(text, several)
-    for each in absorb:
-        own = syntax.quote(each) if each in columns else syntax.normalise(each)
-        effects.append(re.sub(r"(?<![\w.`])i\.", "", foreign.with_dotted_names(own, columns)))
-    absorbed = tuple(dict.fromkeys(term for each in effects for term in absorbing.parse(each)))
+    text, effects, excluded = foreign.in_two_parts(text, several=several)
+    for given in absorb:
+        effect = syntax.quote(given) if given in columns else syntax.normalise(given)
+        # Stata's prefix, as in i.firm, says only what absorbing says anyway.
+        effects.append(re.sub(r"(?<![\w.`])i\.", "", foreign.with_dotted_names(effect, columns)))
+    absorbed = tuple(dict.fromkeys(term for part in effects for term in absorbing.parse(part)))
     reserved = {*reserved, *(n for term in (*absorbed, *excluded) for f in term for n in f.names)}
     parts = [part for side in syntax.split(text, "~")[1:] for part in syntax.split(side, "|")]
     if (marked := syntax.expand_dot(text, [foreign.DOT])) != text:
-        first = _assign(formula, marked, several)
-        leading = [first.outcome, first.treatment, *(f for t in first.instruments[:1] for f in t)]
-        taken = {name for factor in leading for name in factor.names}
-        if foreign.DOT in taken:
-            raise IvqteError(
-                "A . can stand for covariates only. Name the outcome, the treatment and the "
-                'instrument, as in "y ~ d | z + .".'
-            )
-        text = syntax.expand_dot(text, [c for c in columns if c not in taken.union(reserved)])
-    roles = _assign(formula, text, several)
-    covariates = tuple(term for term in roles.covariates if term not in absorbed)
-    in_vain = tuple(dict.fromkeys(term for part in parts for term in subtracted(part, columns)))
-    crossed = tuple(term for each in effects for term in absorbing.joined_by_colon(each))
+        taken = reserved | _names_with_a_role(_assign(formula, marked, several=several))
+        text = syntax.expand_dot(text, [name for name in columns if name not in taken])
+    roles = _assign(formula, text, several=several)
     roles = replace(
-        roles, covariates=covariates, absorbed=absorbed, subtracted=in_vain, crossed=crossed
+        roles,
+        covariates=tuple(term for term in roles.covariates if term not in absorbed),
+        absorbed=absorbed,
+        subtracted=tuple(dict.fromkeys(t for part in parts for t in subtracted(part, columns))),
+        crossed=tuple(term for part in effects for term in absorbing.joined_by_colon(part)),
     )
     _refuse_double_roles(roles, columns)
     return roles
+
+
+def _names_with_a_role(roles: Roles) -> set[str]:
+    """Those that the outcome, the treatment and the first instrument read, and so no `.` does."""
+    leading = [roles.outcome, roles.treatment, *(f for term in roles.instruments[:1] for f in term)]
+    names = {name for factor in leading for name in factor.names}
+    if foreign.DOT in names:
+        raise IvqteError(
+            "A . can stand for covariates only. Name the outcome, the treatment and the "
+            'instrument, as in "y ~ d | z + .".'
+        )
+    return names
 
 
 def subtracted(terms: str, columns: Collection[str]) -> list[Term]:
@@ -125,7 +134,13 @@ def subtracted(terms: str, columns: Collection[str]) -> list[Term]:
     ]
 
 
-def _assign(formula: str, text: str, several: bool) -> Roles:
+def _assign(formula: str, text: str, *, several: bool) -> Roles:
+    """The roles in a formula of one ~ and at most one bar.
+
+    In the short form, y ~ d | z + x, the first term after the bar is the instrument and the rest
+    are covariates. In the form of R's ivreg, y ~ d + x | z + x, a term on both sides is a covariate,
+    one only before the bar is endogenous, and one only after it is an instrument.
+    """
     sides = syntax.split(text, "~")
     if len(sides) == 1:
         raise IvqteError(
@@ -137,30 +152,32 @@ def _assign(formula: str, text: str, several: bool) -> Roles:
         raise _three_parts(sides[0], parts)
     outcome = _outcome(formula, sides[0])
     left = _terms(formula, parts[0], 'after the "~"')
-    right = _terms(formula, parts[1], 'after the "|"') if len(parts) == 2 else None
-    only_left = [term for term in left if right is None or not _among(term, right)]
-    treatment = _treatment(only_left or left)
-    first, left = (treatment,), tuple(_around(term, treatment) for term in left)
-    right = right and tuple(_around(term, treatment) for term in right)
-    others = [term for term in left if term != first]
-    interactions = [term for term in others if _contains(term, treatment)]
-    covariates = [term for term in others if term not in interactions]
-    instruments: list[Term] = []
-    if right is not None:
-        both_write_one = all(syntax.parse_side(part).writes_constant for part in parts)
-        if covariates or both_write_one:
-            instruments = [t for t in right if not _among(t, left) and t != first]
-            interactions = [t for t in others if t in interactions or not _among(t, right)]
-            covariates = [term for term in covariates if term not in interactions]
-            own = tuple(instruments), tuple(covariates), tuple(interactions)
-            _refuse_stray_terms(Roles(formula, outcome, treatment, *own), right, several)
-        else:
-            instruments = [] if right[0] == first else [right[0]]
-            extra = [term for term in right[1:] if _contains(term, treatment) and term != first]
-            interactions += [term for term in extra if not _among(term, interactions)]
-            covariates = [term for term in right[1:] if term not in extra]
-    own = tuple(instruments), tuple(covariates), tuple(interactions)
-    return Roles(formula, outcome, treatment, *own)
+    right = _terms(formula, parts[1], 'after the "|"') if len(parts) == 2 else ()
+    treatment = _treatment([term for term in left if not _among(term, right)] or left)
+    left, right = (tuple(_around(term, treatment) for term in side) for side in (left, right))
+    alone = (treatment,)
+    others = [term for term in left if term != alone]
+    interactions = tuple(term for term in others if _contains(term, treatment))
+    covariates = tuple(term for term in others if term not in interactions)
+    roles = Roles(formula, outcome, treatment, (), covariates, interactions)
+    if not right:
+        return roles
+    if covariates or all(syntax.parse_side(part).writes_constant for part in parts):
+        roles = replace(
+            roles,
+            instruments=tuple(term for term in right if not _among(term, left) and term != alone),
+            covariates=tuple(term for term in covariates if _among(term, right)),
+            interactions=tuple(t for t in others if t in interactions or not _among(t, right)),
+        )
+        _refuse_stray_terms(roles, right, several=several)
+        return roles
+    endogenous = [term for term in right[1:] if _contains(term, treatment) and term != alone]
+    return replace(
+        roles,
+        instruments=() if right[0] == alone else right[:1],
+        covariates=tuple(term for term in right[1:] if term not in endogenous),
+        interactions=(*interactions, *(t for t in endogenous if not _among(t, interactions))),
+    )
 
 
 def _outcome(formula: str, left: str) -> Factor:
@@ -213,7 +230,7 @@ def _contains(term: Term, treatment: Factor) -> bool:
     )
 
 
-def _refuse_stray_terms(roles: Roles, right: Sequence[Term], several: bool) -> None:
+def _refuse_stray_terms(roles: Roles, right: Sequence[Term], *, several: bool) -> None:
     instruments, treatment = roles.instruments, roles.treatment
     if roles.further and not (several and instruments):
         raise IvqteError(
@@ -257,11 +274,11 @@ def _refuse_double_roles(roles: Roles, columns: Collection[str]) -> None:
     ]
     for role, factors, other_role, others in pairs:
         for factor in factors:
-            own = data_names(factor)
+            names = data_names(factor)
             # A cut such as I(age > 65) may stand beside age; log(y) may not stand beside y.
-            whole = len(own) == 1 and (factor.is_name or role == "the outcome")
-            if factor in others or (whole and own <= data_names(*others)):
+            is_exclusive = len(names) == 1 and (factor.is_name or role == "the outcome")
+            if factor in others or (is_exclusive and names <= data_names(*others)):
                 raise IvqteError(
-                    f"{min(own, default=factor.text)!r} is both {role} and {other_role}. A "
+                    f"{min(names, default=factor.text)!r} is both {role} and {other_role}. A "
                     "variable has one role: remove it from one of them."
                 )

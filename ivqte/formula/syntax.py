@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 from formulaic import Formula
@@ -17,9 +18,11 @@ from ivqte.errors import IvqteError
 from ivqte.formula import logicals
 from ivqte.formula.expressions import QUOTED, python_code
 
-MOST_NESTING = 50
-MOST_TERMS = 10_000
-_SHIELD = "\N{WORD JOINER}"
+_MOST_NESTING = 50  # the parsers are recursive, and deeper brackets could exhaust the stack
+_MOST_TERMS = (
+    10_000  # a product of sums makes exponentially many, which would take for ever to list
+)
+_SHIELD = "\N{WORD JOINER}"  # an invisible character that disguises a name from formulaic
 
 
 @dataclass(frozen=True)
@@ -99,9 +102,9 @@ def normalise(text: object) -> str:
     depth = 0
     for character in re.sub(QUOTED, "", text):
         depth += (character in "([{") - (character in ")]}")
-        if depth > MOST_NESTING:
+        if depth > _MOST_NESTING:
             raise IvqteError(
-                f"The formula is nested more than {MOST_NESTING} deep. Compute the term as a "
+                f"The formula is nested more than {_MOST_NESTING} deep. Compute the term as a "
                 "column of the data instead."
             )
     if depth:
@@ -137,7 +140,11 @@ def split(text: str, separator: str) -> list[str]:
         for place in range(token.source_start, token.source_end + 1)
         if text[place] == separator
     ]
-    return [text[a + 1 : b] for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
+    return _cut(text, cuts)
+
+
+def _cut(text: str, places: list[int]) -> list[str]:
+    return [text[start + 1 : end] for start, end in pairwise([-1, *places, len(text)])]
 
 
 def _signs(text: str) -> Iterator[tuple[int, int]]:
@@ -156,8 +163,7 @@ def _signs(text: str) -> Iterator[tuple[int, int]]:
 
 def summands(text: str) -> list[str]:
     """Cut at each + that no bracket encloses."""
-    cuts = [place for place, depth in _signs(text) if depth == 0 and text[place] == "+"]
-    return [text[a + 1 : b] for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
+    return _cut(text, [place for place, depth in _signs(text) if depth == 0 and text[place] == "+"])
 
 
 def lone_factor(text: str) -> Factor | None:
@@ -188,16 +194,16 @@ def fill_dot(text: str, terms: Sequence[str]) -> str:
 
 def subtracted_in_vain(text: str) -> tuple[Term, ...]:
     """The terms after a minus sign that removes nothing, as in x - w."""
-    signs, found = list(_signs(text)) if "-" in text else [], list[Term]()
+    signs, in_vain = list(_signs(text)) if "-" in text else [], list[Term]()
     for start, depth in (sign for sign in signs if text[sign[0]] == "-"):
-        end = next((p for p, own in signs if p > start and own == depth), len(text))
+        end = next((p for p, level in signs if p > start and level == depth), len(text))
         before, operand, after = text[:start], text[start + 1 : end], text[end:]
         if not (operand.strip() and (terms := parse_side(operand).terms)):
             continue
         is_first = before.rstrip()[-1:] in ("", "(", "+")
         if is_first or parse_side(before + after).terms == parse_side(text).terms:
-            found += terms
-    return tuple(found)
+            in_vain += terms
+    return tuple(in_vain)
 
 
 @dataclass(frozen=True)
@@ -225,15 +231,15 @@ def parse_side(text: str) -> Side:
         literals = [f.expr for f in factors if f.eval_method.value == "literal"]
         if set(literals) - {"1"}:
             raise _unreadable(text, ValueError(f"{literals[0]} is a number, not a variable"))
-        if term := tuple(
-            Factor(f.expr.replace(_SHIELD, ""), f.eval_method.value == "lookup")
-            for f in factors
-            if f.expr not in literals
-        ):
+        if term := tuple(_factor(f) for f in factors if f.expr not in literals):
             terms.append(term)
     has_constant = len(terms) < len(products)
     writes_one = any(token.token == "1" and token.kind.value == "value" for token in tokens)
-    return Side(tuple(terms), has_constant and writes_one, not has_constant)
+    return Side(tuple(terms), has_constant and writes_one, drops_constant=not has_constant)
+
+
+def _factor(parsed: Any) -> Factor:
+    return Factor(parsed.expr.replace(_SHIELD, ""), is_name=parsed.eval_method.value == "lookup")
 
 
 def needs_constant(part: str) -> IvqteError:
@@ -274,7 +280,11 @@ def _refuse_bare_powers(tokens: Sequence[Any]) -> None:
 
 
 def _refuse_explosion(tokens: Sequence[Any]) -> None:
-    """Bound the number of terms that `*` and `**` would make, before they are made."""
+    """Bound the number of terms that `*` and `**` would make, before they are made.
+
+    With a and b terms on its two sides, `:` makes ab and `*` makes ab + a + b. The power p of a sum
+    of a terms makes Σ C(a, k) over k from 1 to p, but the parser first lists all a^p products.
+    """
     outer: list[tuple[int, int, str]] = []
     done, current, operator = 0, 0, "+"  # the terms so far, and those of the product in hand
     for token in tokens:
@@ -291,13 +301,13 @@ def _refuse_explosion(tokens: Sequence[Any]) -> None:
         if operator == "**":
             power = min(int(text), 64) if text.isdigit() else 1
             made = sum(math.comb(current, order) for order in range(1, power + 1))
-            current = made if current**power <= 100 * MOST_TERMS else MOST_TERMS + 1
+            current = made if current**power <= 100 * _MOST_TERMS else _MOST_TERMS + 1
         elif operator in ("*", ":"):
-            current = current * count + (current + count) * (operator == "*")
+            current = current * count + (current + count if operator == "*" else 0)
         else:
             done, current = done + current, count
-        if done + current > MOST_TERMS:
+        if done + current > _MOST_TERMS:
             raise IvqteError(
-                f"The formula would have more than {MOST_TERMS:,} terms. Write out the interactions "
+                f"The formula would have more than {_MOST_TERMS:,} terms. Write out the interactions "
                 "that you need, and put dummies in absorb=."
             )

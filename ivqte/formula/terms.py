@@ -27,13 +27,14 @@ from ivqte.formula.syntax import Factor, Term, expanded
 from ivqte.numerics.arrays import Floats, Ints
 
 _WORKING_COPIES = 4  # the matrix, its basis, and an estimator's temporaries
-_PROBE_ROWS = 7
+# An expression is evaluated on a few rows, alone and among more, and compared to so many decimals.
+_FEW_ROWS, _MORE_ROWS, _DECIMALS = 7, 140, 9
 BASIS = re.compile(r"(?<![\w.`])(poly|bs|cr|cc|cs)\((?!\w+=)")
 
 
 @dataclass(frozen=True)
 class Matrix:
-    """Named columns, without a constant, and beside them any factors that are held as levels."""
+    """Named columns, without a constant, and beside them any fixed effects, which have no dummies."""
 
     values: Floats
     names: tuple[str, ...]
@@ -50,8 +51,8 @@ class Matrix:
         return self.columns([self.names.index(name) for name in names])
 
     def rows(self, which: Ints) -> "Matrix":
-        held = self.effects and self.effects.take(which)
-        return replace(self, values=self.values.T.take(which, axis=1).T, effects=held)
+        effects = self.effects and self.effects.take(which)
+        return replace(self, values=self.values.T.take(which, axis=1).T, effects=effects)
 
     def columns(self, which: Sequence[int]) -> "Matrix":
         if list(which) == list(range(len(self.names))):
@@ -60,20 +61,20 @@ class Matrix:
         return Matrix(self.values[:, list(which)], names, term_of, self.effects)
 
     def dense(self, but: Collection[str] = ()) -> "Matrix":
-        """With dummies, each factor's in its own place, for all that are held `but` these."""
-        held = self.effects and self.effects.only(set(self.effects.names) - set(but))
-        if held is None or self.effects is None:
+        """With dummies, each factor's in its own place, for all the fixed effects `but` these."""
+        dummied = self.effects and self.effects.only(set(self.effects.names) - set(but))
+        if dummied is None or self.effects is None:
             return self
-        count, width = len(self.values), len(self.names) + held.width - len(held.ids)
-        _require_room(count, width, held.names[0])
+        count, width = len(self.values), len(self.names) + dummied.width - len(dummied.ids)
+        _require_room(count, width, dummied.names[0])
         names, term_of = list(self.names), list(self.term_of)
-        for j, levels in enumerate(held.counts):
-            names += held.dummy_names(j)[1:]
-            term_of += [held.term_of[j]] * (levels - 1)
+        for j, levels in enumerate(dummied.counts):
+            names += dummied.dummy_names(j)[1:]
+            term_of += [dummied.term_of[j]] * (levels - 1)
         order = np.argsort(term_of, kind="stable")
         values, in_order = np.zeros((count, width), order="F"), np.array(term_of)[order]
         values[:, np.argsort(order)[: len(self.names)]] = self.values
-        for ids, term in zip(held.ids, held.term_of, strict=True):
+        for ids, term in zip(dummied.ids, dummied.term_of, strict=True):
             rows = np.flatnonzero(ids)
             values[rows, np.searchsorted(in_order, term) + ids[rows] - 1] = 1.0
         ordered = tuple(names[j] for j in order), tuple(in_order.tolist())
@@ -115,7 +116,7 @@ def matrix(
     widths = dict.fromkeys(values, 1)
     for factor in dict.fromkeys(f for term in terms for f in term if f not in values):
         value = factors.evaluate(factor, columns, state)
-        values[factor], widths[factor] = factors.checked(factor, value, state, fitting)
+        values[factor], widths[factor] = factors.checked(factor, value, state, fitting=fitting)
     refuse_namesakes(factor.text for factor in values)
     sizes = [math.prod(widths[factor] for factor in term) for term in terms]
     if terms:
@@ -138,11 +139,9 @@ def _products(terms: Sequence[Term], values: Mapping[Factor, Floats], count: int
 
 
 def _by_formulaic(terms: Sequence[Term], values: Mapping[Factor, Any], count: int) -> Matrix:
-    texts = {factor.text for factor in values}
     # Formulaic knows a factor by its text alone, and a column may be named 1.
-    written = [
-        FormulaicTerm([FormulaicFactor("1" if "1" not in texts else "1.0", eval_method="literal")])
-    ]
+    constant = "1.0" if any(factor.text == "1" for factor in values) else "1"
+    written = [FormulaicTerm([FormulaicFactor(constant, eval_method="literal")])]
     for term in terms:
         written.append(FormulaicTerm([FormulaicFactor(f.text, eval_method="lookup") for f in term]))
     try:
@@ -177,13 +176,9 @@ def variable_of(factor: Factor, columns: Columns) -> Factor | None:
     code = python_code(factor.text)
     bases = (n for n in ast.walk(ast.parse(code.source)) if isinstance(n, ast.Call) and n.args)
     text = next(code.text_of(n.args[0]) for n in bases if getattr(n.func, "id", "") == call[1])
-    if text.strip("`") in columns:
-        return (
-            Factor(f"I({text})", False)
-            if columns[text.strip("`")].dtype.kind == "O"
-            else Factor(text.strip("`"), True)
-        )
-    return Factor(text, False)
+    if (name := text.strip("`")) not in columns:
+        return Factor(text, False)
+    return Factor(f"I({text})", False) if columns[name].dtype.kind == "O" else Factor(name, True)
 
 
 def sample_dependent(terms: Sequence[Term], columns: Columns, state: State) -> list[str]:
@@ -192,28 +187,24 @@ def sample_dependent(terms: Sequence[Term], columns: Columns, state: State) -> l
     New data would silently give them a new meaning. They are found by evaluating a few rows
     alone and beside different neighbours.
     """
-    found = []
-    for factor in (f for f in expanded(f for term in terms for f in term) if not f.is_name):
-        # A lag is itself probed as an expression, and not as the column that holds it.
-        known = replace(state, lags=tuple(text for text in state.lags if text != factor.text))
-        count = len(next(iter(columns.values())))
-        spread = np.unique(np.linspace(0, count - 1, 20 * _PROBE_ROWS).astype(int))
-        try:
-            few, many = (
-                _probe(factor, columns, known, rows) for rows in (spread[:_PROBE_ROWS], spread)
-            )
-            same = few.round(9).equals(many.iloc[: len(few)].round(9))
-        except IvqteError:
-            same = False
-        if not same:
-            found.append(factor.text)
-    return found
+    parts = (f for f in expanded(f for term in terms for f in term) if not f.is_name)
+    return [factor.text for factor in parts if not _works_row_by_row(factor, columns, state)]
+
+
+def _works_row_by_row(factor: Factor, columns: Columns, state: State) -> bool:
+    # A lag is itself probed as an expression, and not as the column that holds it.
+    state = replace(state, lags=tuple(text for text in state.lags if text != factor.text))
+    count = len(next(iter(columns.values())))
+    spread = np.unique(np.linspace(0, count - 1, _MORE_ROWS).astype(int))
+    try:
+        few, more = (_probe(factor, columns, state, rows) for rows in (spread[:_FEW_ROWS], spread))
+    except IvqteError:
+        return False
+    return bool(few.round(_DECIMALS).equals(more.iloc[: len(few)].round(_DECIMALS)))
 
 
 def _probe(factor: Factor, columns: Columns, state: State, rows: Ints) -> pd.DataFrame:
-    used = {n: c.iloc[rows].reset_index(drop=True) for n, c in columns.items()}
     scratch = replace(state, transforms=copy.deepcopy(state.transforms))
-    value = factors.evaluate(factor, used, scratch)
-    inner = getattr(value, "__wrapped__", value)
+    inner = factors.unwrapped(factors.evaluate(factor, factors.on_rows(columns, rows), scratch))
     table = pd.DataFrame(inner if isinstance(inner, dict) else np.asarray(inner))
     return table.astype(float) if all(t.kind in "fiub" for t in table.dtypes) else table.astype(str)
