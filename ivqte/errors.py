@@ -14,7 +14,7 @@ class IvqteError(ValueError):
 
 
 class IvqteWarning(UserWarning):
-    """The numbers were computed, but deserve doubt. The summary's note repeats the message.
+    """The numbers were computed, but may not be reliable. The summary's note repeats the message.
 
     >>> import warnings
     >>> with warnings.catch_warnings():

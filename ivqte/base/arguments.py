@@ -31,6 +31,7 @@ def quantiles_as_listed(value: Any, keyword: str = "quantiles") -> NDArray[Any]:
             f"{keyword}={value!r} is not a number or a list of numbers. Write, for example, "
             f"{keyword}=[0.25, 0.5, 0.75]."
         ) from None
+    # Single precision holds about seven digits, and double about sixteen.
     clean = np.round(np.ravel(given).astype(float), 6 if given.dtype.itemsize < 8 else 12)
     if (outside := np.unique(clean[~((clean > 0) & (clean < 1))])).size:
         percent = f" For the {outside[0]:g}th percentile write {outside[0] / 100:g}."
@@ -54,12 +55,10 @@ def level(value: Any) -> float:
 
 def draws(value: Any, quantiles: NDArray[Any] | None) -> int:
     count = whole_number("draws", value, 2)
+    # About how many numbers each draw keeps. The cap spares the message a number of any length.
     width = 8 + 3 * (1 if quantiles is None else len(quantiles))
-    require_memory(
-        min(count, 10**18) * width,
-        f"draws={count}" if count < 10**18 else "So many draws",
-        "Use fewer: 10,000 are plenty.",
-    )
+    what = f"draws={count}" if count < 10**18 else "So many draws"
+    require_memory(min(count, 10**18) * width, what, "Use fewer: 10,000 are plenty.")
     return count
 
 

@@ -6,12 +6,13 @@ from collections.abc import Callable, Collection
 from ivqte.errors import IvqteError, suggest
 
 
-def _each(pairs: dict[str, str]) -> dict[str, str]:
+def _by_guess(pairs: dict[str, str]) -> dict[str, str]:
+    """From "guess guess ...": our spelling, to one entry for each guess."""
     return {guess.lower(): ours for guesses, ours in pairs.items() for guess in guesses.split()}
 
 
 _IN_THE_FORMULA = 'the formula, as in "y ~ d | z + x"'
-KEYWORDS = _each(
+KEYWORDS = _by_guess(
     {
         "tau taus q qs probs percentiles": "quantiles=",
         "split fsplit groupby group over bysort": "by=",
@@ -41,7 +42,7 @@ _ROBUST = 'vcov="robust" for the usual robust errors, or "auto", which also corr
 _UNEQUAL = 'vcov="robust": no error here assumes equal variances'
 _CLUSTER = 'cluster="column"'
 _VALUES = {
-    "vcov": _each(
+    "vcov": _by_guess(
         {
             "HC0 HC1 hetero white sandwich ker nid kernel": _ROBUST,
             "HC2 CR2": 'vcov="auto", which makes that correction where it matters',
@@ -51,7 +52,7 @@ _VALUES = {
             "boot bs": 'vcov="bootstrap"',
         }
     ),
-    "method": _each(
+    "method": _by_guess(
         {
             "ipw firpo fm unconditional": 'method="weighting"',
             "aipw ipwra dr": 'method="weighting" with adjust=',
@@ -64,7 +65,7 @@ _VALUES = {
             "probit logit": 'ivate(..., method="kappa") with link=',
         }
     ),
-    "null": _each(
+    "null": _by_guess(
         {
             "heterogeneity homogeneity heterogeneous homogeneous equal equality location_shift": '"constant"',
             "zero no_effects significance joint none": '"no_effect"',
@@ -74,7 +75,7 @@ _VALUES = {
             "sargan hansen j overid": '"overidentification"',
         }
     ),
-    "kind": _each(
+    "kind": _by_guess(
         {
             "propensity pscore ps scores support common_support": '"overlap"',
             "love smd": '"balance"',
@@ -82,7 +83,7 @@ _VALUES = {
             "qte": '"effect"',
         }
     ),
-    "target": _each(
+    "target": _by_guess(
         {
             "att atet qtt qtet latt": 'target="treated"',
             "atu atc": 'target="untreated"',
@@ -90,7 +91,7 @@ _VALUES = {
         }
     ),
 }
-MEMBERS = _each(
+MEMBERS = _by_guess(
     {
         "bse stderr std_err std_error standard_errors": "std_errors, or se()",
         "coefficients coefs coef_ b beta estimates estimate": "params, or coef()",
@@ -113,7 +114,7 @@ MEMBERS = _each(
         "fml": "formula",
     }
 )
-OF_TABLES = _each(
+OF_TABLES = _by_guess(
     {
         "keep drop order coef_order": "rows=",
         "coef_map coef_rename varlabels dict rename covariate_labels": "labels=",
@@ -147,9 +148,8 @@ def refuse_foreign(keyword: str, value: object) -> None:
 
 def refuse_keywords(caller: Callable[..., object], unknown: Collection[str]) -> None:
     """Raise for the first of the keywords that a public function does not have."""
-    known = [
-        p.name for p in inspect.signature(caller).parameters.values() if p.kind != p.VAR_KEYWORD
-    ]
+    parameters = inspect.signature(caller).parameters.values()
+    known = [parameter.name for parameter in parameters if parameter.kind != parameter.VAR_KEYWORD]
     for name in unknown:
         ours = KEYWORDS.get(name.lower(), f"{name}=")
         if ours.partition("=")[0] in known:

@@ -8,15 +8,11 @@ from ivqte.errors import IvqteError
 
 _ALWAYS_FITS = 2**25  # below 32 MB, asking the system costs more than it could save
 CONTAINER = Path("/sys/fs/cgroup")
-# For each version of control groups: the limit, the use, and the cache that can be given back.
+# For each version of control groups: its folder, the files of the limit and of the use, and the
+# prefix of the entries in memory.stat that count the cache, which can be given back.
 _ACCOUNTS = (
-    ("memory.max", "memory.current", "memory.stat", "active_file inactive_file"),
-    (
-        "memory/memory.limit_in_bytes",
-        "memory/memory.usage_in_bytes",
-        "memory/memory.stat",
-        "total_active_file total_inactive_file",
-    ),
+    ("", "memory.max", "memory.current", ""),
+    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 )
 
 
@@ -25,14 +21,13 @@ def available_bytes() -> int:
     import psutil
 
     free = [psutil.virtual_memory().available]
-    for limit, use, details, caches in _ACCOUNTS:
+    for subfolder, limit, use, prefix in _ACCOUNTS:
+        folder, caches = CONTAINER / subfolder, (f"{prefix}active_file", f"{prefix}inactive_file")
         with suppress(OSError, ValueError):
-            free.append(int((CONTAINER / limit).read_text()))
-            words = (
-                (CONTAINER / details).read_text().split() if (CONTAINER / details).exists() else []
-            )
-            cached = sum(int(n) for name, n in pairwise(words) if name in caches.split())
-            free.append(free[-1] - int((CONTAINER / use).read_text()) + cached)
+            free.append(int((folder / limit).read_text()))
+            words = stat.read_text().split() if (stat := folder / "memory.stat").exists() else []
+            cached = sum(int(size) for name, size in pairwise(words) if name in caches)
+            free.append(free[-1] - int((folder / use).read_text()) + cached)
     with suppress(ImportError):  # Windows has no such limit
         import resource
 

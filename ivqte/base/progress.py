@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-DELAY_SECONDS = 2.0
+DELAY_SECONDS = 2.0  # a shorter call is over before a bar could be read
 
 # When the current call began, or None where no bar is wanted.
 _began: ContextVar[float | None] = ContextVar("began", default=None)
@@ -31,12 +31,8 @@ def track(items: Iterable[T], label: str, total: int) -> Iterator[T]:
     try:
         for done, item in enumerate(items):
             # Waiting for a second item keeps the many one-step loops from flashing a bar.
-            if (
-                done
-                and bar is None
-                and began is not None
-                and time.monotonic() - began >= DELAY_SECONDS
-            ):
+            is_long = began is not None and time.monotonic() - began >= DELAY_SECONDS
+            if done and bar is None and is_long:
                 from tqdm import tqdm
 
                 bar = tqdm(desc=label, total=total, initial=done, leave=False)

@@ -21,17 +21,17 @@ def silenced(*, of_changes: bool = False) -> Iterator[list[type]]:
     class Matching(type):
         def __subclasscheck__(cls, category: type) -> bool:
             is_kept = issubclass(category, _OF_CHANGES) and not of_changes
-            if ours := threading.get_ident() in threads and not is_kept:
+            if is_silenced := threading.get_ident() in threads and not is_kept:
                 caught.append(category)
-            return ours
+            return is_silenced
 
-    own = Matching("InThisThread", (Warning,), {})
-    warnings.simplefilter("ignore", own)  # type: ignore[arg-type]
+    matcher = Matching("InThisThread", (Warning,), {})
+    warnings.simplefilter("ignore", matcher)  # type: ignore[arg-type]
     filters = warnings.filters
     try:
         yield caught
     finally:
         threads.clear()  # so that a copy that someone took of the filter matches nothing
-        for each in (filters, warnings.filters):
+        for filter_list in (filters, warnings.filters):
             with suppress(ValueError):
-                each.remove(("ignore", None, own, None, 0))  # type: ignore[attr-defined]
+                filter_list.remove(("ignore", None, matcher, None, 0))  # type: ignore[attr-defined]

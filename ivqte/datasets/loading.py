@@ -4,6 +4,7 @@ import hashlib
 import os
 import textwrap
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from ivqte.files.labels import VARIABLES
 from ivqte.files.reading import read_data
 
 FOLDER_VARIABLE = "IVQTE_DATA"
-_PAUSES = (0.5, 2.0)  # seconds
+_PAUSES = (0.5, 2.0)  # seconds before the second and the third try of a download
 _HERE = Path(__file__).parent
 _SHIPPED = (_HERE / "files", _HERE.parents[1] / "data")  # in a wheel; in a checkout
 
@@ -86,8 +87,8 @@ def cache_folder() -> Path:
 
 
 def _locate(name: str, entry: Entry) -> Path:
-    own = os.environ.get(FOLDER_VARIABLE)
-    if own and (path := Path(own).expanduser() / entry.file).is_file():
+    folder = os.environ.get(FOLDER_VARIABLE)
+    if folder and (path := Path(folder).expanduser() / entry.file).is_file():
         if entry.sha256 not in (None, hashlib.sha256(path.read_bytes()).hexdigest()):
             raise IvqteError(
                 f"{path} is not the file that {name!r} names: its SHA-256 differs. Replace it "
@@ -106,7 +107,7 @@ def _locate(name: str, entry: Entry) -> Path:
             f"{listing(JOBCORPS_COLUMNS)}, {where}. datasets.describe({name!r}) gives the source."
         )
     try:
-        return _download(entry, cached)
+        return _download(entry, cached.parent)
     except (OSError, ValueError) as error:
         cause = "its SHA-256 differs" if "SHA256" in str(error) else type(error).__name__
         raise IvqteError(
@@ -115,21 +116,19 @@ def _locate(name: str, entry: Entry) -> Path:
         ) from error
 
 
-def _download(entry: Entry, target: Path) -> Path:
+def _download(entry: Entry, folder: Path) -> Path:
     """A server that is busy or drops the line is asked again."""
+    retrieve = partial(_pooch().retrieve, entry.url, f"sha256:{entry.sha256}", entry.file, folder)
     for pause in _PAUSES:
         try:
-            return _retrieve(entry, target)
+            return Path(retrieve())
         except OSError as error:
             status = getattr(getattr(error, "response", None), "status_code", None)
+            # Only the server's own faults (5xx) and "too many requests" (429) may pass.
             if not hasattr(error, "request") or (status and status < 500 and status != 429):
                 raise
             time.sleep(pause)
-    return _retrieve(entry, target)
-
-
-def _retrieve(entry: Entry, target: Path) -> Path:
-    return Path(_pooch().retrieve(entry.url, f"sha256:{entry.sha256}", entry.file, target.parent))
+    return Path(retrieve())
 
 
 def _job_corps(path: Path) -> pd.DataFrame:

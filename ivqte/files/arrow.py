@@ -18,19 +18,20 @@ from ivqte.files.source import ARROW_FILE, OLD_FEATHER, Source, require
 
 # These formats keep replaced files in their folder, and say in a log which ones count.
 _LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi", "metadata/*.metadata.json": "Iceberg"}
-_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
+_INT64 = r"-?\d{1,18}"  # digits that always fit in 64 bits
+_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"  # a folder's name for a missing value
 
 
 def read(source: Source, wanted: Wanted, log: Log) -> pd.DataFrame:
     require("pyarrow", "parquet")
     with source.unpacked() as path:
-        whole = _parquet(path) if source.kind == "Parquet" else _feather(source, path)
-        stored = (whole.schema.pandas_metadata or {}).get("index_columns", [])
-        every = whole.schema.names
-        chosen = {*wanted(every), *(name for name in stored if isinstance(name, str))}
-        fields = [field for field in whole.schema if field.name in chosen]
-        _require_room(whole.count_rows(), fields, source)
-        table = whole.to_table([field.name for field in fields])
+        dataset = _parquet(path) if source.kind == "Parquet" else _feather(source, path)
+        index = (dataset.schema.pandas_metadata or {}).get("index_columns", [])
+        every = dataset.schema.names
+        chosen = {*wanted(every), *(name for name in index if isinstance(name, str))}
+        fields = [field for field in dataset.schema if field.name in chosen]
+        _require_room(dataset.count_rows(), fields)
+        table = dataset.to_table([field.name for field in fields])
         table.validate(full=True)  # converting a damaged table can crash
         frame = as_frame(table, log, [name for name in every if name not in chosen])
     levels = [name for name in frame.index.names if name not in frame.columns]
@@ -48,8 +49,8 @@ def as_frame(table: Any, log: Log, unread: Sequence[str] = ()) -> pd.DataFrame:
     except MemoryError:
         raise
     except Exception:
-        for name, values in zip(table.schema.names, table.columns, strict=True):
-            labels.attempt(name, values.to_pandas, unreadable)
+        parts = zip(table.schema.names, table.columns, strict=True)
+        unreadable = labels.read_each(parts, lambda values: values.to_pandas())[1]
         table = table.select([name for name in table.schema.names if name not in unreadable])
         frame = table.to_pandas()
     by_pandas = bool(table.schema.pandas_metadata)  # then someone chose the categories' order
@@ -81,12 +82,8 @@ def _parquet(path: Path) -> Any:
         key, sign, value = part.partition("=")
         if sign and key not in stored.schema.names:
             values[key] |= {value} - {_NO_VALUE}
-    types = {
-        key: pyarrow.int64()
-        if all(re.fullmatch(r"-?\d{1,18}", v) for v in own)
-        else pyarrow.string()
-        for key, own in values.items()
-    }
+    whole = {key for key in values if all(re.fullmatch(_INT64, value) for value in values[key])}
+    types = {key: pyarrow.int64() if key in whole else pyarrow.string() for key in values}
     by_name = dataset.partitioning(pyarrow.schema(types), flavor="hive")
     return dataset.dataset(path, format="parquet", partitioning=by_name) if types else stored
 
@@ -103,7 +100,7 @@ def _feather(source: Source, path: Path) -> Any:
         return dataset.dataset(ipc.open_stream(stream).read_all())
 
 
-def _require_room(rows: int, fields: Sequence[Any], source: Source) -> None:
+def _require_room(rows: int, fields: Sequence[Any]) -> None:
     """The table stands in memory twice: as Arrow's, and as pandas'. A text takes a pointer at least."""
     from pyarrow import types
 

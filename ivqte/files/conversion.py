@@ -1,4 +1,4 @@
-"""Where a column from any source becomes ours. Each matter has one rule.
+"""A column from any source becomes a pandas Series, under the same rules.
 
 Ids
     No whole number is rounded. One that a float cannot hold stays an integer, beside nulls too.
@@ -24,21 +24,25 @@ from ivqte.numerics.arrays import Bools
 EXACT = 2**53  # floats hold every whole number up to here
 
 
+def library_of(value: Any) -> str:
+    """Such as "polars". It is told by name, so that no optional library has to be imported."""
+    return type(value).__module__.partition(".")[0]
+
+
 def series(values: Any) -> pd.Series:
     """From a polars or Arrow column, an array or a list."""
-    library = type(values).__module__.partition(".")[0]
-    if library == "polars":
+    if library_of(values) == "polars":
         return _from_polars(values)
-    if library == "pyarrow":
+    if library_of(values) == "pyarrow":
         return from_arrow(values)
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "iu":
         return whole_numbers(values.data, np.ma.getmaskarray(values))
     if isinstance(values, list | tuple):
-        found = pd.Series(values)
-        is_rounded = found.dtype.kind == "f" and (found.abs() >= EXACT).any()
-        return plain(pd.Series(values, dtype=object)) if is_rounded else found
-    is_own = isinstance(values, pd.api.extensions.ExtensionArray | np.ma.MaskedArray)
-    return pd.Series(values if is_own else np.asarray(values))
+        inferred = pd.Series(values)
+        is_rounded = inferred.dtype.kind == "f" and (inferred.abs() >= EXACT).any()
+        return plain(pd.Series(values, dtype=object)) if is_rounded else inferred
+    keeps_nulls = isinstance(values, pd.api.extensions.ExtensionArray | np.ma.MaskedArray)
+    return pd.Series(values if keeps_nulls else np.asarray(values))
 
 
 def whole_numbers(values: Any, missing: Bools) -> pd.Series:
@@ -114,16 +118,19 @@ def plain(values: pd.Series) -> pd.Series:
     if kind in "iu" and values.hasnans and are_long(values.dropna()):
         return values.astype(object).where(values.notna(), None)
     if kind == "f" or (kind in "iub" and values.hasnans):
-        return pd.Series(
-            values.to_numpy(dtype=float, na_value=np.nan), name=values.name, copy=False
-        )
+        floats = values.to_numpy(dtype=float, na_value=np.nan)
+        return pd.Series(floats, name=values.name, copy=False)
     if kind in "iub":
         wide = bool if kind == "b" else np.uint64 if values.max() >= 2**63 else np.int64
         return pd.Series(values.to_numpy(dtype=wide), name=values.name, copy=False)
     if kind in "mM":
         is_arrows_date = str(values.dtype).startswith(("date32", "date64"))
         return values.astype("datetime64[s]") if is_arrows_date else values
-    values = values.astype(object)
+    return _from_objects(values.astype(object))
+
+
+def _from_objects(values: pd.Series) -> pd.Series:
+    """Python's numbers as a numeric column, unless that would round one. Anything else stays."""
     try:
         distinct = values.dropna().unique()
     except TypeError:
@@ -134,7 +141,7 @@ def plain(values: pd.Series) -> pd.Series:
         inferred = values.infer_objects()
         if inferred.dtype.kind in "Of":
             inferred = values.where(values.notna(), np.nan).astype(float)
-            if inferred.abs().max() >= EXACT and any(float(each) != each for each in distinct):
+            if inferred.abs().max() >= EXACT and any(float(value) != value for value in distinct):
                 return values
         return plain(inferred)
     return values

@@ -35,8 +35,9 @@ def after(origin: str, counts: Floats, unit: str) -> pd.Series:
 
 
 def _ticks(counts: Floats, unit: str) -> np.ndarray:
-    per_tick = {"Y": 366 * 86400, "M": 31 * 86400, "D": 86400}.get(unit, 1)
-    if np.any(np.abs(counts) > _FARTHEST / per_tick):
+    # Days, months and years end up as seconds, which must fit too.
+    stretch = {"Y": 366 * 86400, "M": 31 * 86400, "D": 86400}.get(unit, 1)
+    if np.any(np.abs(counts) > _FARTHEST / stretch):
         raise OverflowError("a date lies beyond any calendar")
     whole = np.floor(counts) if unit in "DMY" else np.rint(counts)
     ticks = np.where(np.isnan(counts), 0, whole).astype(np.int64).astype(f"m8[{unit}]")
@@ -69,17 +70,17 @@ def as_timestamps(values: pd.Series) -> pd.Series | None:
     """Those of a column of Python's dates, as Arrow and Parquet give them."""
     if values.dtype != object or pd.api.types.infer_dtype(values, skipna=True) != "date":
         return None
-    days = [each if isinstance(each, datetime.date) else None for each in values]
+    days = [day if isinstance(day, datetime.date) else None for day in values]
     return pd.Series(np.array(days, "M8[D]").astype("M8[s]"), values.index, name=values.name)
 
 
 def among(values: pd.Series, texts: list[Any]) -> tuple[pd.Series, list[float]] | None:
     """The timestamps and the dates that the `texts` spell, both as seconds, if all are texts."""
-    if not all(isinstance(each, str) for each in texts):
+    if not all(isinstance(text, str) for text in texts):
         return None
     origin = pd.Timestamp("1970-01-01", tz=values.dt.tz)
     try:
-        asked = [(pd.Timestamp(each, tz=values.dt.tz) - origin).total_seconds() for each in texts]
+        asked = [(pd.Timestamp(text, tz=values.dt.tz) - origin).total_seconds() for text in texts]
     except ValueError as error:
         raise IvqteError(
             f"{values.name!r} holds dates, and is compared with a text that is none ({error}). "

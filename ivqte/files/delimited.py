@@ -1,12 +1,10 @@
 """Read a text file with pandas' compiled parser, and check what it made of each column."""
 
-import operator
 from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -25,6 +23,13 @@ _EXACT_BYTES = 2**22
 _IS_ALWAYS_EXACT = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
 
 
+class _Parsed(NamedTuple):
+    columns: dict[int, Any]  # by their places
+    zero_led: set[int]  # the places of those in which a cell starts as 007 does
+    line_of: Callable[[int], int]  # from a row to its line
+    body: grid.Body | None = None  # what was left out, if the rows were checked one by one
+
+
 def read(
     source: Source,
     wanted: Wanted,
@@ -34,17 +39,17 @@ def read(
     decimal: str | None = None,
     header: int | None = None,
 ) -> pd.DataFrame:
-    def attempt(name: str) -> pd.DataFrame:
+    def read_as(name: str) -> pd.DataFrame:
         with closing(encodings.pieces(source, name)) as first:
-            dialect = detect(first, sep, decimal, header, own := Log())
-        frame = _table(source, name, dialect, wanted, own)
-        log.add(*own.findings)
+            dialect = detect(first, sep, decimal, header, draft := Log())
+        frame = _table(source, name, dialect, wanted, draft)
+        log.add(*draft.findings)  # only now, as a wrong encoding's findings must not count
         return frame
 
     if known := encodings.declared(source, encoding):
-        return attempt(known)
+        return read_as(known)
     try:
-        return attempt("utf-8")
+        return read_as("utf-8")
     except encodings.UndecodableError as error:
         guess = encodings.guessed(source)
         near = error.near.decode(guess, errors="replace")
@@ -53,7 +58,7 @@ def read(
             f"The file is not UTF-8 and does not say what it is, so it was read as {guess}.",
             f"If line {error.line} should not contain {quoted(repr(near))}, pass read_data(..., encoding=).",
         )
-    return attempt(guess)
+    return read_as(guess)
 
 
 def _table(
@@ -63,41 +68,36 @@ def _table(
     that a later row contradicts, are parsed as text, and typed from their distinct values."""
     names, size = grid.column_names(dialect.names, dialect.line, wanted), source.size
     share = len(names) / len(dialect.names)
+    # The frame takes about twice the bytes of its text, and a double has eight.
     require_memory(size * share / 4, "Reading it", "Save it as Parquet.")
-    marks, sample, said = dialect.marks, dialect.sample, Log()
+    marks, sample, draft = dialect.marks, dialect.sample, Log()
     plain = [j for j in names if not dialect.whole and marks.are_plain(sample[j])]
     plain = [j for j in plain if j not in dialect.quoted or not _may_be_codes(sample[j])]
-    options = _options(dialect, list(names), plain, size < _EXACT_BYTES)
+    options = _options(dialect, list(names), plain, exact=size < _EXACT_BYTES)
     direct = plain and share == 1 and encoding == "utf-8" and not source.is_packed
-    line_of: Callable[[int], int]
-    body = None
-    if direct and (regular := _if_regular(source.path, dialect, plain, options)):
-        (columns, zero_led), line_of = regular, partial(operator.add, dialect.line + 1)
-    else:
-        feed = RowValidator(encodings.pieces(source, encoding), dialect)
-        columns, zero_led, line_of = _parsed(feed, options), feed.zero_led, feed.line_of
-        (body := feed.body).report(dialect.line, bool(columns), said)
-    again = [j for j in plain if j in zero_led or not marks.hold(sample[j], columns[j].to_numpy())]
+    parsed = _if_regular(source.path, dialect, plain, options) if direct else None
+    columns, zero_led, line_of, body = parsed or _validated(source, encoding, dialect, options)
+    if body:
+        body.report(dialect.line, draft, any_rows=bool(columns))
+    again = [j for j in plain if j in zero_led or not marks.agree(sample[j], columns[j].to_numpy())]
     if again:
-        second = RowValidator(encodings.pieces(source, encoding), dialect)
-        columns |= _parsed(second, _options(dialect, again, [], False))
+        columns |= _validated(source, encoding, dialect, _options(dialect, again, [])).columns
         later = marks.with_later([columns[j].unique().tolist() for j in again])
         if later.seen != marks.seen and later.seen != {"."}:
             return _table(source, encoding, replace(dialect, marks=later), wanted, log)
         marks = later
-    found = {}
     for j, name in names.items():
-        column = columns.pop(j)
-        if j in plain and j not in again:
-            found[j] = (
-                column if (whole := values.narrowest(own := column.to_numpy())) is own else whole
-            )
-        else:
-            found[j] = values.Cells(name, column, line_of, j in dialect.quoted).typed(marks, said)
-    if body and (fewer := body.with_true_totals(found, marks.usual)):
+        if j not in plain or j in again:
+            cells = values.Cells(name, columns[j], line_of, is_text=j in dialect.quoted)
+            columns[j] = cells.typed(marks, draft)
+        elif (narrow := values.narrowest(numbers := columns[j].to_numpy())) is not numbers:
+            columns[j] = narrow
+    if body and (fewer := body.with_true_totals(columns, marks.usual)):
         return _table(source, encoding, replace(dialect, body=fewer), wanted, log)
-    log.add(*said.findings)
-    kept = {names[j]: own for j, own in found.items() if dialect.names[j] or not pd.isna(own).all()}
+    log.add(*draft.findings)
+    kept = {
+        names[j]: columns[j] for j in names if dialect.names[j] or not pd.isna(columns[j]).all()
+    }
     return labels.framed(kept, dialect.names, log)
 
 
@@ -106,7 +106,10 @@ def _may_be_codes(sample: list[str]) -> bool:
     return len(sample) < SAMPLE_ROWS / 2 or values.merged_as_numbers(sample) is not None
 
 
-def _options(dialect: Dialect, used: list[int], plain: list[int], exact: bool) -> dict[str, Any]:
+def _options(
+    dialect: Dialect, used: list[int], plain: list[int], *, exact: bool = False
+) -> dict[str, Any]:
+    """For `read_csv`: the `plain` columns as numbers, and the other `used` ones as text."""
     return {
         "header": None,
         "names": list(range(len(dialect.names))),
@@ -120,27 +123,29 @@ def _options(dialect: Dialect, used: list[int], plain: list[int], exact: bool) -
     }
 
 
-def _parsed(feed: RowValidator, options: dict[str, Any]) -> dict[int, pd.Series]:
+def _validated(source: Source, encoding: str, dialect: Dialect, options: dict[str, Any]) -> _Parsed:
+    rows, columns = RowValidator(encodings.pieces(source, encoding), dialect), {}
     with suppress(pd.errors.EmptyDataError):
-        if len(frame := pd.read_csv(feed, sep=feed.sep, **options)):
-            return dict(frame.items())
-    return {}
+        if len(frame := pd.read_csv(rows, sep=rows.sep, **options)):
+            columns = dict(frame.items())
+    return _Parsed(columns, rows.zero_led, rows.line_of, rows.body)
 
 
 def _if_regular(
     path: Path, dialect: Dialect, plain: list[int], options: dict[str, Any]
-) -> tuple[dict[int, pd.Series], set[int]] | None:
+) -> _Parsed | None:
     """Given the path, the parser uses several cores and refuses a long row. Its answer stands if
     counts of the file's bytes show that each line was one full row, and no row is a note."""
     if dialect.sep == " " or not (dialect.sep.isascii() and dialect.even):
         return None
     # Naming a type and skipping spaces each slow the parser, so they are checked afterwards.
     words = [j for j in options["dtype"] if any(map(_is_word, dialect.sample[j]))]
-    options = options | {"skipinitialspace": False}
+    options = options | {"skipinitialspace": False, "usecols": None}
     options["dtype"] = {j: str for j in options["dtype"] if j not in words} or None
     try:
-        own = {"sep": dialect.sep, "skiprows": dialect.line, "usecols": None, "compression": None}
-        frame = pd.read_csv(path, **options | own)
+        frame = pd.read_csv(
+            path, sep=dialect.sep, skiprows=dialect.line, compression=None, **options
+        )
     except ValueError:
         return None
     first, last = frame.iloc[:, 0], frame.iloc[:, -1]
@@ -155,11 +160,11 @@ def _if_regular(
     gaps = (last.isna() | (last == "")).to_numpy(dtype=bool)
     if gaps.any() and (frame[gaps].isna() | (frame[gaps] == "")).all(axis=1).any():
         return None
-    zero_led = scanned(path, dialect, len(frame), bool(gaps.any()))
-    return None if zero_led is None else (dict(frame.items()), zero_led)
+    if (zero_led := scanned(path, dialect, len(frame), count_cells=bool(gaps.any()))) is None:
+        return None
+    return _Parsed(dict(frame.items()), zero_led, lambda row: dialect.line + 1 + row)
 
 
 def _is_word(cell: str) -> bool:
-    return not (
-        values.is_number(cell) or values.is_missing(cell) or cell.lower() in ("true", "false")
-    )
+    is_truth = cell.lower() in ("true", "false")
+    return not (values.is_number(cell) or values.is_missing(cell) or is_truth)

@@ -16,8 +16,11 @@ from ivqte.files import grid, values
 from ivqte.files.grid import Rows
 
 _SEPARATORS = "\t;|,"  # among equals the comma is last, as it may be a decimal mark
-_MARK = "\x01"
-SAMPLE_ROWS = 400
+_QUOTE_MARK = "\x01"  # no text holds it
+SAMPLE_ROWS = 400  # from which the dialect is told; every later row is checked against it
+_SEPARATOR_CHARACTERS, _SEPARATOR_ROWS = 100_000, 200  # on which each separator is tried
+# The shares of equally wide rows from which a separator is accepted. Any prose has spaces.
+_REGULAR, _REGULAR_BY_SPACES = 0.5, 0.6
 _SEP_LINE = re.compile(r'"?sep=(.)"?(?=[\r\n])')  # Excel's way to name the separator
 
 
@@ -34,7 +37,7 @@ class Dialect:
     quoted: frozenset[int]  # the columns in which the sample has a number in quotes
 
     @cached_property
-    def counting(self) -> set[int]:
+    def digit_columns(self) -> set[int]:
         """The columns in which the sample has only digits."""
         return {
             j
@@ -48,9 +51,25 @@ def detect(
 ) -> Dialect:
     if not (sep is None or (isinstance(sep, str) and len(sep) == 1 and sep not in '"\r\n')):
         raise IvqteError(f'sep={sep!r} must be one character, such as "," or "\\t".')
-    text, wanted, whole = "", SAMPLE_ROWS + (header or 0), True
+    text, sep, rows, whole = _first_rows(pieces, sep, SAMPLE_ROWS + (header or 0))
+    line, names, below = grid.split(rows, header)
+    body = grid.Body.of(names, below)
+    data = [row for row in below if not body.is_extra(row[1])]
+    data = (body.afresh().without_footer(data) or data) if whole else data
+    names = _with_unnamed(names, data, text.splitlines()[min(data, default=(1,))[0] - 1], sep, log)
+    sample = [
+        list(dict.fromkeys(row[j] for _, row in data if j < len(row))) for j in range(len(names))
+    ]
+    even = all(len(row) == len(names) for _, row in below)
+    marks, body = values.Marks.of(sample, decimal, sep), grid.Body(names, body.numeric)
+    return Dialect(sep, line, names, sample, whole, even, marks, body, _quoted(text, sep, line))
+
+
+def _first_rows(pieces: Iterator[bytes], sep: str | None, most: int) -> tuple[str, str, Rows, bool]:
+    """The file's first text, its separator, its clean rows, and whether those are all."""
+    text, whole = "", True
     for piece in pieces:
-        if max(text.count("\n"), text.count("\r")) > wanted:
+        if max(text.count("\n"), text.count("\r")) > most:
             whole = False
             break
         text += piece.decode()
@@ -58,34 +77,20 @@ def detect(
         sep = sep or hint[1]
     text = trimmed(text, first=True, last=whole)
     sep = sep or _separator(text)
-    rows: Rows = []
-    for row in records(text, sep, 0, whole):
-        if grid.filled(cleaned := [values.clean(cell) for cell in row[1]]):
-            rows.append((row[0], cleaned))
-        if len(rows) > wanted:
-            whole = False
-            break
-    line, names, body = grid.split(rows, header)
-    sorter = grid.Body.of(names, body)
-    body = [row for row in body if not sorter.is_extra(row[1])]
-    body = (sorter.afresh().without_footer(body) or body) if whole else body
-    names = _with_unnamed(names, body, text.splitlines()[min(body, default=(1,))[0] - 1], sep, log)
-    sample = [
-        list(dict.fromkeys(row[j] for _, row in body if j < len(row))) for j in range(len(names))
-    ]
-    even = all(len(row) == len(names) for number, row in rows if number > line)
-    marks = values.Marks.of(sample, decimal, sep)
-    sorter = grid.Body(names, sorter.numeric)
-    return Dialect(sep, line, names, sample, whole, even, marks, sorter, _quoted(text, sep, line))
+    rows = grid.cleaned(records(text, sep, 0, last=whole))
+    first = list(itertools.islice(rows, most + 1))
+    return text, sep, first, whole and len(first) <= most
 
 
 def _quoted(text: str, sep: str, header: int) -> frozenset[int]:
     """The parser takes the quotes off, so a mark is first put inside those of numbers."""
-    marked, count = re.subn(rf'(?m)(^|{re.escape(sep)})"(?=-?[\d.]+")', rf'\1"{_MARK}', text)
-    rows = itertools.islice(
-        _reader(marked, sep, strict=False), header, header + SAMPLE_ROWS * bool(count)
+    marked, count = re.subn(rf'(?m)(^|{re.escape(sep)})"(?=-?[\d.]+")', rf'\1"{_QUOTE_MARK}', text)
+    if not count:
+        return frozenset()
+    rows = itertools.islice(_reader(marked, sep, strict=False), header, header + SAMPLE_ROWS)
+    return frozenset(
+        j for row in rows for j, cell in enumerate(row) if cell.startswith(_QUOTE_MARK)
     )
-    return frozenset(j for row in rows for j, cell in enumerate(row) if cell.startswith(_MARK))
 
 
 def _with_unnamed(names: list[str], body: Rows, line: str, sep: str, log: Log) -> list[str]:
@@ -108,7 +113,7 @@ def _with_unnamed(names: list[str], body: Rows, line: str, sep: str, log: Log) -
     return ["", *names] if named else [*names, ""]
 
 
-def trimmed(text: str, first: bool, last: bool) -> str:
+def trimmed(text: str, *, first: bool, last: bool) -> str:
     """Without what may surround a file: marks, a line that names the separator, and a code fence."""
     if first:
         text = text.lstrip("\ufeff")
@@ -117,7 +122,7 @@ def trimmed(text: str, first: bool, last: bool) -> str:
     return re.sub(r"(?<=[\r\n])```\s*\Z", "", text.rstrip("\x1a\0")) if last else text
 
 
-def records(text: str, sep: str, before: int, last: bool) -> Iterator[tuple[int, list[str]]]:
+def records(text: str, sep: str, before: int, *, last: bool) -> Iterator[tuple[int, list[str]]]:
     """The rows, each with the number of its last line. Unless the text is the `last`, it may end
     inside quotes, and then that row is left out."""
     if "\0" in text:
@@ -136,7 +141,7 @@ def records(text: str, sep: str, before: int, last: bool) -> Iterator[tuple[int,
             ) from None
 
 
-def _reader(text: str, sep: str, strict: bool = True) -> Any:
+def _reader(text: str, sep: str, *, strict: bool = True) -> Any:
     if sep == " ":
         text = re.sub(r"(?m)^ +| +(?=\r?$)", "", text)
     elif '" ' in text:  # padding after a closing quote
@@ -150,13 +155,14 @@ def _reader(text: str, sep: str, strict: bool = True) -> Any:
 
 def _separator(text: str) -> str:
     """The one that cuts most rows into the same number of cells. Spaces are a last resort."""
-    head = text[:100_000].replace("\0", "")
+    head = text[:_SEPARATOR_CHARACTERS].replace("\0", "")
 
     def regularity(sep: str) -> float:
-        sample = itertools.islice(filter(None, _reader(head, sep, strict=False)), 200)
+        """To one decimal, so that near ties go by the order of _SEPARATORS."""
+        sample = itertools.islice(filter(None, _reader(head, sep, strict=False)), _SEPARATOR_ROWS)
         widths = Counter(map(len, sample))
         several = [count for width, count in widths.items() if width > 1]
         return round(max(several, default=0) / max(1, widths.total()), 1)
 
     best = max(_SEPARATORS, key=regularity)
-    return best if regularity(best) >= 0.5 or regularity(" ") < 0.6 else " "
+    return best if regularity(best) >= _REGULAR or regularity(" ") < _REGULAR_BY_SPACES else " "

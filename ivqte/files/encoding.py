@@ -8,14 +8,16 @@ from ivqte.errors import IvqteError
 from ivqte.files.source import Source
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-PIECE = 2**18
+PIECE = 2**18  # bytes that are read at a time
+_LINES_TO_GUESS_FROM = 5000
+_LONE_ACCENTS = 1.5  # the mean length of a run of bytes beyond ASCII, below which they are accents
 
 
 class UndecodableError(IvqteError):
@@ -46,10 +48,11 @@ def declared(source: Source, given: str | None) -> str | None:
     if given is not None:
         return checked(given)
     head = source.head(200)
-    found = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
-    if found is None and 5 * head.count(0) > len(head):
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if head.startswith(mark)), None)
+    # In UTF-16 every other byte of Latin text is zero, and other text files have no zeros.
+    if marked is None and 5 * head.count(0) > len(head):
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return found
+    return marked
 
 
 def code_page(content: bytes) -> str:
@@ -58,7 +61,8 @@ def code_page(content: bytes) -> str:
     from charset_normalizer import from_bytes
 
     runs = re.findall(rb"[\x80-\xff]+", content)
-    if sum(map(len, runs)) < 1.5 * len(runs) and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", content):
+    not_in_cp1252 = re.search(rb"[\x81\x8d\x8f\x90\x9d]", content)
+    if sum(map(len, runs)) < _LONE_ACCENTS * len(runs) and not not_in_cp1252:
         return "cp1252"
     best = from_bytes(content).best()
     return "latin-1" if best is None else str(best.encoding)
@@ -68,12 +72,15 @@ def guessed(source: Source) -> str:
     """From the first lines that are not ASCII."""
     lines: list[bytes] = []
     with source.open() as stream:
-        while len(lines) < 5000 and (piece := stream.read(PIECE) + stream.readline(PIECE)):
+        while len(lines) < _LINES_TO_GUESS_FROM and (
+            piece := stream.read(PIECE) + stream.readline(PIECE)
+        ):
             lines += [] if piece.isascii() else [x for x in piece.splitlines() if not x.isascii()]
     return code_page(b"\n".join(lines))
 
 
 def pieces(source: Source, encoding: str) -> Generator[bytes, None, None]:
+    """The file as UTF-8, cut at the ends of lines."""
     decoder, rest, done = codecs.getincrementaldecoder(encoding)(), b"", 0
     with source.open() as stream:
         while True:

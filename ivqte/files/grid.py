@@ -3,9 +3,9 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from itertools import zip_longest
+from itertools import takewhile, zip_longest
 from typing import Any, TypeAlias
 
 from ivqte.base.findings import Log, quoted
@@ -17,14 +17,22 @@ from ivqte.files.values import clean
 Rows: TypeAlias = list[tuple[int, list[Any]]]  # each with its line's number
 
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average)\b.{0,12}", re.IGNORECASE)
-_SAMPLE = 200
+_SAMPLE = 200  # rows among which the header is looked for, and the columns of numbers are told
+
+
+def cleaned(rows: Iterable[tuple[int, list[Any]]]) -> Iterator[tuple[int, list[Any]]]:
+    """The rows that are not empty, with their cells cleaned."""
+    return ((line, cells) for line, row in rows if filled(cells := list(map(clean, row))))
 
 
 def split(rows: Rows, header: int | None) -> tuple[int, list[str], Rows]:
     """From clean rows that are not empty: the header's line, its names, and the rows below."""
     if len(rows) < 2:
         raise IvqteError("There is no table: it needs a header and at least one row.")
-    start = _header(rows, header)
+    lines = [line for line, _ in rows]
+    if header is not None and header not in lines:
+        raise IvqteError(f"header={header} is an empty line, or past the end. Count from 1.")
+    start = _header(rows[:_SAMPLE]) if header is None else lines.index(header)
     return rows[start][0], [_name(cell) for cell in rows[start][1]], rows[start + 1 :]
 
 
@@ -46,61 +54,48 @@ def filled(row: list[Any]) -> int:
     return len(row) - row.count("")
 
 
-def _header(rows: Rows, given: int | None) -> int:
+def _header(sample: Rows) -> int:
     """The first row that is about as full as those below. What lies above it is a title."""
-    if given is not None:
-        if given not in (lines := [line for line, _ in rows]):
-            raise IvqteError(f"header={given} is an empty line, or past the end. Count from 1.")
-        return lines.index(given)
-    sample = rows[:_SAMPLE]
-    usual = Counter(filled(row) for _, row in sample[len(sample) // 2 :]).most_common(1)[0][0]
-    full = [
-        j
-        for j, (_, row) in enumerate(sample)
-        if filled(row) >= min(usual, max(2, usual - 1)) and not _is_comment(row)
-    ]
+    lines, rows = zip(*sample, strict=True)
+    usual = Counter(map(filled, rows[len(rows) // 2 :])).most_common(1)[0][0]
+    enough = min(usual, max(2, usual - 1))  # a header may lack one name, as that of R's row names
+    full = [j for j, row in enumerate(rows) if filled(row) >= enough and not _is_comment(row)]
     if not full:
         raise IvqteError("No row looks like a header. Give its line with read_data(..., header=).")
-    worded: list[int] = []
-    for j in full:
-        if any(values.is_number(cell) for cell in sample[j][1]) and (
-            worded or not _has_words(sample[j][1])
-        ):
-            break
-        worded.append(j)
-    if not worded:
+    if _has_numbers(rows[full[0]]) and not _has_words(rows[full[0]]):
         raise IvqteError(
-            f"Line {sample[full[0]][0]} holds numbers where the column names should be. Add a "
+            f"Line {lines[full[0]]} holds numbers where the column names should be. Add a "
             "header, or give its line with read_data(..., header=)."
         )
-    # A title that happens to hold the separator stops short of the table's last column.
-    ends = {j: max(k for k, cell in enumerate(sample[j][1]) if cell != "") for j in worded}
-    if len(worded) < len(full):
+    start, worded = full[0], list(takewhile(lambda j: not _has_numbers(rows[j]), full[1:]))
+    # Several rows of words are usual in a table of text alone. Above numbers, one is the header.
+    if 1 + len(worded) < len(full):
+        # A title that happens to hold the separator stops short of the table's last column.
         while (
-            worded[1:] and ends[worded[0]] < ends[worded[1]] and _is_complete(sample[worded[1]][1])
+            worded and _end(rows[start]) < _end(rows[worded[0]]) and _is_complete(rows[worded[0]])
         ):
-            full.remove(worded.pop(0))
-    # Several rows of words are usual in a table of text alone, and otherwise leave the header in doubt.
-    rivals = [
-        j
-        for j in worded[1:]
-        if _is_complete(sample[j][1])
-        and filled(sample[j][1]) >= filled(sample[worded[0]][1])
-        and sample[j][1] != sample[worded[0]][1]
-    ]
-    if rivals and len(worded) < len(full):
+            start = worded.pop(0)
+        for j in worded:
+            is_as_full = filled(rows[j]) >= filled(rows[start])
+            if is_as_full and _is_complete(rows[j]) and rows[j] != rows[start]:
+                raise IvqteError(
+                    f"Lines {lines[start]} and {lines[j]} both look like a header. "
+                    "Delete one, or give the last one's line with read_data(..., header=)."
+                )
+    if any(filled(row) > 2 and _has_numbers(row) for row in rows[:start]):
         raise IvqteError(
-            f"Lines {sample[worded[0]][0]} and {sample[rivals[0]][0]} both look like a header. "
-            "Delete one, or give the last one's line with read_data(..., header=)."
-        )
-    if any(
-        values.is_number(cell) for _, row in sample[: worded[0]] if filled(row) > 2 for cell in row
-    ):
-        raise IvqteError(
-            f"There are numbers above what looks like the header, on line {sample[worded[0]][0]}. "
+            f"There are numbers above what looks like the header, on line {lines[start]}. "
             "Give the header's line with read_data(..., header=)."
         )
-    return worded[0]
+    return start
+
+
+def _end(row: list[Any]) -> int:
+    return max(j for j, cell in enumerate(row) if cell != "")
+
+
+def _has_numbers(row: list[Any]) -> bool:
+    return any(map(values.is_number, row))
 
 
 def _has_words(row: list[Any]) -> bool:
@@ -118,6 +113,10 @@ def _is_comment(row: list[Any]) -> bool:
     return str(row[0]).startswith("# ")
 
 
+def _is_note(cells: list[Any]) -> bool:
+    return len(cells) == 1 and " " in str(cells[0]) and not values.is_number(cells[0])
+
+
 def _total_label(row: list[Any]) -> str:
     first = next((str(cell) for cell in map(clean, row) if cell != ""), "")
     return first if _TOTAL.fullmatch(first) else ""
@@ -125,7 +124,7 @@ def _total_label(row: list[Any]) -> str:
 
 @dataclass
 class Body:
-    """Sorts the rows under a header, a batch at a time, and remembers what it found."""
+    """Sorts the rows under a header, a batch at a time, and remembers what it left out."""
 
     names: list[str]
     numeric: frozenset[int]  # the columns in which the first rows have only numbers
@@ -141,8 +140,10 @@ class Body:
         cautious = Body(names, frozenset(range(len(names))))
         data = [row for row in rows[:_SAMPLE] if not cautious.is_extra(row[1])]
         columns = zip_longest(*(row for _, row in cautious.without_footer(data)), fillvalue="")
-        present = ([cell for cell in own if not values.is_missing(cell)] for own in columns)
-        numeric = (j for j, own in enumerate(present) if own and all(map(values.is_number, own)))
+        present = ([cell for cell in cells if not values.is_missing(cell)] for cells in columns)
+        numeric = (
+            j for j, cells in enumerate(present) if cells and all(map(values.is_number, cells))
+        )
         return Body(names, frozenset(numeric))
 
     def afresh(self) -> "Body":
@@ -170,27 +171,25 @@ class Body:
         rows = list(rows)
         while rows and filled(self.names) > 1:
             cells = [cell for cell in map(clean, rows[-1][1]) if cell != ""]
+            if _total_label(cells) and len(self._totals) < self.most_totals:
+                self._totals.append(rows[-1])
+            elif cells and not _is_note(cells):
+                self._remember_kept_total(rows)
+                break
             if cells:
-                is_note = (
-                    len(cells) == 1 and " " in str(cells[0]) and not values.is_number(cells[0])
-                )
-                if _total_label(cells) and len(self._totals) < self.most_totals:
-                    self._totals.append(rows[-1])
-                elif not is_note:
-                    self._doubt_total(rows)
-                    break
                 self._leave_out(*rows[-1])
             rows.pop()
         return rows
 
-    def _doubt_total(self, rows: Rows) -> None:
+    def _remember_kept_total(self, rows: Rows) -> None:
+        """A last row that is labelled as a total, and is the only one so labelled, gets a warning."""
         label = _total_label(rows[-1][1])
         if label and [_total_label(row) for _, row in rows].count(label) == 1:
             self._kept_total = rows[-1][0], label
 
     def kept(self, rows: Rows) -> Rows:
         """The rows of data, each as wide as the header."""
-        width, found = len(self.names), []
+        width, data = len(self.names), []
         named = max(j for j, name in enumerate(self.names) if name) + 1
         for line, row in rows:
             if all(clean(cell) == "" for cell in row):
@@ -205,22 +204,18 @@ class Body:
                 )
             if len(row) < named:
                 self._short.append(line)
-            found.append((line, row if len(row) == width else (row + [""] * width)[:width]))
-        return found
+            data.append((line, row if len(row) == width else (row + [""] * width)[:width]))
+        return data
 
-    def report(self, header: int, any_rows: bool, log: Log) -> None:
+    def report(self, header: int, log: Log, *, any_rows: bool) -> None:
         if not any_rows:
             raise IvqteError(
                 f"There are no rows under the header on line {header}. Check the file."
             )
         if self._left_out:
-            shown = (
-                f"line {line}: {quoted(repr(text))}"
-                for line, text in sorted(self._left_out.items())
-            )
-            log.warn(
-                "file", f"Left out as a repeated header, a note or a total: {listing(shown, 4)}."
-            )
+            left_out = sorted(self._left_out.items())
+            shown = listing((f"line {line}: {quoted(repr(text))}" for line, text in left_out), 4)
+            log.warn("file", f"Left out as a repeated header, a note or a total: {shown}.")
         if self._kept_total:
             line, label = self._kept_total
             log.warn(

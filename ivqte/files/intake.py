@@ -13,9 +13,9 @@ import pandas as pd
 from ivqte.base.findings import Log
 from ivqte.errors import IvqteError
 from ivqte.files import arrow, conversion, labels
+from ivqte.files.frames import ColumnError
 from ivqte.files.labels import UNREAD, Wanted
 from ivqte.files.reading import read
-from ivqte.files.values import ColumnError
 
 
 @dataclass(frozen=True)
@@ -44,17 +44,17 @@ def as_frame(
     needed: Wanted = list if mentions is None else partial(_named, mentions)
     if isinstance(data, str | os.PathLike | File):
         file = data if isinstance(data, File) else File(data)
-        return (
-            _from_file(file, needed, log)
-            if with_others
-            else read(file.path, needed, log, **file.options)
-        )
+        if with_others:
+            return _from_file(file, needed, log)
+        return read(file.path, needed, log, **file.options)
     try:
         if hasattr(data, "collect") and not hasattr(data, "to_pandas"):
             data = data.collect()
-        library = type(data).__module__.partition(".")[0]
+        library = conversion.library_of(data)
         if library == "polars" and hasattr(data, "columns"):
-            return _from_polars(data, list if with_others else needed, log)
+            names = data.columns if with_others else needed(data.columns)
+            columns, unreadable = labels.read_each(((n, data[n]) for n in names), conversion.series)
+            return labels.framed(columns, data.columns, log, unreadable=unreadable)
         if library == "pyarrow" and hasattr(data, "column_names"):
             return arrow.as_frame(data, log)
         if hasattr(data, "to_pandas"):
@@ -79,8 +79,8 @@ def _named(mentions: Sequence[str], names: Sequence[str]) -> list[str]:
     text = "\n".join(mentions)
     if re.search(r"(?<![\w.)\]`])\.(?![\w.])", text):  # a dot stands for every column
         return list(names)
-    found = [n for n in names if n in text and re.search(rf"(?<!\w){re.escape(n)}(?!\w)", text)]
-    return found or list(names[:1])
+    mentioned = [n for n in names if n in text and re.search(rf"(?<!\w){re.escape(n)}(?!\w)", text)]
+    return mentioned or list(names[:1])
 
 
 def _from_file(file: File, needed: Wanted, log: Log) -> pd.DataFrame:
@@ -93,31 +93,20 @@ def _from_file(file: File, needed: Wanted, log: Log) -> pd.DataFrame:
 
     while True:
         try:
-            frame = read(file.path, wanted, said := Log(), **file.options)
+            frame = read(file.path, wanted, draft := Log(), **file.options)
         except ColumnError as error:
             if error.column in needed(every):
                 raise
             unreadable[error.column] = str(error).rstrip(".")
         else:
-            log.add(*said.findings)
+            log.add(*draft.findings)
             frame.attrs[UNREAD] = {**frame.attrs.get(UNREAD, {}), **unreadable}
             return frame
 
 
-def _from_polars(data: Any, wanted: Wanted, log: Log) -> pd.DataFrame:
-    unreadable: dict[str, str] = {}
-    found = {
-        name: labels.attempt(name, partial(conversion.series, data[name]), unreadable)
-        for name in wanted(data.columns)
-    }
-    columns = {name: values for name, values in found.items() if values is not None}
-    return labels.framed(columns, data.columns, log, unreadable=unreadable)
-
-
 def _from_mapping(values: Any) -> Any:
     """A Series keeps its index, by which pandas aligns it, and a scalar is repeated."""
-    library = type(values).__module__.partition(".")[0]
-    is_ours = library in ("polars", "pyarrow") or isinstance(
-        values, list | tuple | np.ma.MaskedArray
-    )
-    return conversion.series(values).array if is_ours else values
+    is_foreign = conversion.library_of(values) in ("polars", "pyarrow")
+    if is_foreign or isinstance(values, list | tuple | np.ma.MaskedArray):
+        return conversion.series(values).array
+    return values

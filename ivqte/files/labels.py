@@ -1,6 +1,6 @@
 """What a file says of its columns besides their values. It travels in a frame's `attrs`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,7 +16,7 @@ Codes: TypeAlias = dict[float, str]  # each code's label
 Wanted: TypeAlias = Callable[[Sequence[str]], Sequence[str]]
 
 VALUES, VARIABLES, UNREAD = "value_labels", "variable_labels", "unread_columns"
-_IN_WORDS = "read_as_labels"
+_IN_WORDS = "read_as_labels"  # the labelled columns that were read as categories
 
 
 class _Shared(dict[str, Any]):
@@ -44,31 +44,34 @@ def framed(
     for name, why in (unreadable or {}).items():
         log.warn("file", f"{name!r} was left out, because {quoted(why)}.")
     frame = pd.DataFrame(columns, copy=False)
-    found: dict[str, dict[str, Any]] = {
-        VALUES: {name: own for name, own in (codes or {}).items() if name in columns and own},
-        VARIABLES: {
-            n: t.strip() for n, t in (titles or {}).items() if n in columns and t and t.strip()
-        },
+    codes = {name: coded for name, coded in (codes or {}).items() if name in columns and coded}
+    titles = {name: (title or "").strip() for name, title in (titles or {}).items()}
+    attrs: dict[str, Mapping[str, Any]] = {
+        VALUES: codes,
+        VARIABLES: {name: title for name, title in titles.items() if name in columns and title},
         UNREAD: {**dict.fromkeys(n for n in every if n and n not in columns), **(unreadable or {})},
-        dates.UNIT: dict(units or {}),
+        dates.UNIT: units or {},
+        _IN_WORDS: {name: True for name in codes if columns[name].dtype.kind == "O"},
     }
-    found[_IN_WORDS] = {name: True for name in found[VALUES] if columns[name].dtype.kind == "O"}
-    frame.attrs = {key: _Shared(own) for key, own in found.items() if own}
+    frame.attrs = {key: _Shared(by_column) for key, by_column in attrs.items() if by_column}
     return frame
 
 
-def attempt(
-    name: str, read: Callable[[], pd.Series], unreadable: dict[str, str]
-) -> pd.Series | None:
-    """One column, whose failure costs no other."""
-    try:
-        return read()
-    except MemoryError:
-        raise
-    except Exception as error:  # each library has its own errors
-        own = isinstance(error, IvqteError)
-        unreadable[name] = str(error) if own else f"it failed with {type(error).__name__}: {error}"
-        return None
+def read_each(
+    parts: Iterable[tuple[str, Any]], read: Callable[[Any], pd.Series]
+) -> tuple[dict[str, pd.Series], dict[str, str]]:
+    """The columns that can be read from their named `parts`, and why each other one cannot."""
+    columns, unreadable = {}, {}
+    for name, part in parts:
+        try:
+            columns[name] = read(part)
+        except MemoryError:
+            raise
+        except IvqteError as error:
+            unreadable[name] = str(error)
+        except Exception as error:  # each library has its own errors
+            unreadable[name] = f"it failed with {type(error).__name__}: {error}"
+    return columns, unreadable
 
 
 def dated(
@@ -98,8 +101,8 @@ def assembled(
     for name, column in frame.reset_index(drop=True).items():
         if column.dtype.kind in "iuf" and codes.get(name):
             # The labels of tagged missing values have a letter or NaN for a code.
-            book = {c: text for c, text in codes[name].items() if not isinstance(c, str) and c == c}
-            numbered[name] = {float(code): str(text) for code, text in book.items()}
+            untagged = (code for code in codes[name] if not isinstance(code, str) and code == code)
+            numbered[name] = {float(code): str(codes[name][code]) for code in untagged}
             column = labelled(name, column, numbered[name], log)
         elif blank_is_missing and pd.api.types.is_string_dtype(column.dtype):
             column = column.mask(column == "")
@@ -129,8 +132,8 @@ def in_codes(frame: pd.DataFrame, values: pd.Series) -> pd.Series:
 def variable_labels(frame: pd.DataFrame, names: Any) -> dict[str, str]:
     """A label that two of the columns share would not tell them apart, and is left out."""
     known = frame.attrs.get(VARIABLES)
-    own = {n: str(known[n]) for n in sorted(names) if isinstance(known, Mapping) and n in known}
-    return {name: text for name, text in own.items() if list(own.values()).count(text) == 1}
+    titles = {n: str(known[n]) for n in sorted(names) if isinstance(known, Mapping) and n in known}
+    return {name: text for name, text in titles.items() if list(titles.values()).count(text) == 1}
 
 
 def labelled(name: str, numbers: pd.Series, codes: Codes, log: Log) -> pd.Series:
@@ -159,9 +162,8 @@ def as_codes(values: pd.Series, codes: Codes | None) -> pd.Series | None:
     numbers = {label: code for code, label in codes.items()}
     if not all(label in numbers for label in present):
         return None
-    return pd.Series(
-        np.array([*(numbers[label] for label in present), np.nan])[places], values.index
-    )
+    by_place = np.array([*(numbers[label] for label in present), np.nan])  # a missing one is at -1
+    return pd.Series(by_place[places], values.index)
 
 
 def readings(
@@ -171,13 +173,10 @@ def readings(
     Stata's periods as its numbers, and Python's dates as timestamps."""
     changed: dict[str, pd.Series] = {}
     for name, values in columns.items():
-        for other in (
-            as_codes(values, codes.get(name)),
-            dates.as_periods(values),
-            dates.as_timestamps(values),
-        ):
-            if other is not None:
-                changed[name] = other
+        numbers = as_codes(values, codes.get(name))
+        for reading in (numbers, dates.as_periods(values), dates.as_timestamps(values)):
+            if reading is not None:
+                changed[name] = reading
     return [dict(columns), {**columns, **changed}] if changed else [dict(columns)]
 
 

@@ -7,7 +7,6 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,25 +34,18 @@ def read(source: Source, wanted: Wanted, log: Log, sheet: str | int | None = Non
     tables = dict(_frames("", whole))
     # A fitted model holds a frame too, so those inside lists count only if no other does.
     if sheet is None or isinstance(sheet, int):
-        tables = {
-            name: own for name, own in tables.items() if not re.search(r"[$[]", name)
-        } or tables
+        tables = {name: tables[name] for name in tables if not re.search(r"[$[]", name)} or tables
     if not tables:
         raise IvqteError("It holds no data frame. Save one with saveRDS().")
     table = tables[one_of(list(tables), sheet, "data frames are in it")]
     every, rows = _words(table, "names"), _row_count(table)
-    twice = [name for name, count in Counter(every).items() if count > 1]
-    unreadable = dict.fromkeys(twice, "the frame has several columns of that name")
-    parts, columns, codes, titles = dict(zip(every, table.value, strict=True)), {}, {}, {}
-    used = list(dict.fromkeys(wanted(every)))
-    for name in (name for name in used if name not in twice):
-        part = _itself(parts[name])
-        if (
-            column := labels.attempt(name, partial(_column, part, rows, log), unreadable)
-        ) is not None:
-            columns[name], codes[name] = column, _value_labels(part)
-            titles[name] = " ".join(_words(part, "label"))
-    unreadable = {name: why for name, why in unreadable.items() if name in used}
+    stored, used = dict(zip(every, table.value, strict=True)), dict.fromkeys(wanted(every))
+    twice = [name for name, count in Counter(every).items() if count > 1 and name in used]
+    parts = {name: _itself(stored[name]) for name in used if name not in twice}
+    columns, failed = labels.read_each(parts.items(), lambda part: _column(part, rows, log))
+    unreadable = dict.fromkeys(twice, "the frame has several columns of that name") | failed
+    codes = {name: _value_labels(parts[name]) for name in columns}
+    titles = {name: " ".join(_words(parts[name], "label")) for name in columns}
     frame = pd.DataFrame(columns)
     return labels.assembled(
         frame, every, codes, titles, log, blank_is_missing=False, unreadable=unreadable
@@ -78,21 +70,17 @@ def _numbers_as_text(state: Any) -> tuple[Any, Any]:
     values = np.ma.getdata(numbers.value)
     missing = np.ma.getmaskarray(numbers.value) | np.isnan(values)
     # R spells a real number to 15 digits, and an integer in full.
-    present = np.array([float(f"{each:.15g}") for each in np.where(missing, 0, values)])
+    present = np.array([float(f"{number:.15g}") for number in np.where(missing, 0, values)])
     state = replace(state, value=(replace(numbers, value=present), rest))
     kind, texts = DEFAULT_ALTREP_MAP[b"deferred_string"](state)
-    spelled = (
-        [str(each).encode() for each in values]
-        if values.dtype.kind == "i"
-        else [t.value for t in texts]
-    )
-    return kind, [
-        replace(t, value=None if gap else own)
-        for t, own, gap in zip(texts, spelled, missing, strict=True)
-    ]
+    for j, (text, value) in enumerate(zip(texts, values, strict=True)):
+        spelled = str(value).encode() if values.dtype.kind == "i" else text.value
+        texts[j] = replace(text, value=None if missing[j] else spelled)
+    return kind, texts
 
 
 def _itself(part: Any) -> Any:
+    """R stores a repeated object once, and refers to it afterwards."""
     return part if part.referenced_object is None else _itself(part.referenced_object)
 
 
@@ -109,13 +97,13 @@ def _pairs(pairs: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _attribute(part: Any, name: str) -> Any:
-    own = dict(_pairs(part.attributes)).get(name)
-    return None if own is None else _converted(own)
+    value = dict(_pairs(part.attributes)).get(name)
+    return None if value is None else _converted(value)
 
 
 def _words(part: Any, name: str) -> list[str]:
-    own = _attribute(part, name)
-    return [] if own is None else [_NA_LEVEL if w is None else str(w) for w in np.ravel(own)]
+    words = _attribute(part, name)
+    return [] if words is None else [_NA_LEVEL if w is None else str(w) for w in np.ravel(words)]
 
 
 def _frames(name: str, part: Any) -> Iterator[tuple[str, Any]]:
@@ -155,17 +143,13 @@ def _column(part: Any, rows: int, log: Log) -> pd.Series:
     if not {"Date", "POSIXct"} & set(classes):
         return column
     counts = column.mask(np.isinf(column)).to_numpy(float)  # R prints such a date as NA
-    times, zone = (
-        dates.after("1970-01-01", counts, "D" if "Date" in classes else "s"),
-        _words(part, "tzone"),
-    )
-    if zone and zone[0] not in ("", "UTC", "GMT"):
+    times = dates.after("1970-01-01", counts, "D" if "Date" in classes else "s")
+    zone = next(iter(_words(part, "tzone")), "")
+    if zone not in ("", "UTC", "GMT"):
         try:
-            return times.dt.tz_localize("UTC").dt.tz_convert(zone[0])
+            return times.dt.tz_localize("UTC").dt.tz_convert(zone)
         except (LookupError, ValueError):
-            log.warn(
-                "file", f"The time zone {zone[0]!r} is not known, so its times are given in UTC."
-            )
+            log.warn("file", f"The time zone {zone!r} is not known, so its times are given in UTC.")
     return times
 
 
@@ -187,7 +171,7 @@ def _without_declared_missing(column: pd.Series, part: Any) -> pd.Series:
 
 
 def _value_labels(part: Any) -> Codes:
-    if (book := dict(_pairs(part.attributes)).get("labels")) is None:
+    if (named_codes := dict(_pairs(part.attributes)).get("labels")) is None:
         return {}
-    numbers = _series(np.ma.asarray(_converted(book))).tolist()
-    return dict(zip(numbers, _words(_itself(book), "names"), strict=False))
+    numbers = _series(np.ma.asarray(_converted(named_codes))).tolist()
+    return dict(zip(numbers, _words(_itself(named_codes), "names"), strict=False))

@@ -58,15 +58,10 @@ def read_data(
     guesses.refuse_keywords(read_data, unknown)
     if not isinstance(path, str | os.PathLike):
         raise IvqteError(f"read_data() takes the path of a file, not a {type(path).__name__}.")
-    options = {
-        "encoding": encoding,
-        "sep": sep,
-        "decimal": decimal,
-        "header": header,
-        "sheet": sheet,
-    }
     with logged() as log:
-        return read(path, list, log, **options)
+        return read(
+            path, list, log, encoding=encoding, sep=sep, decimal=decimal, header=header, sheet=sheet
+        )
 
 
 def read(path: str | os.PathLike[str], wanted: Wanted, log: Log, **options: Any) -> pd.DataFrame:

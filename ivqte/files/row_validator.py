@@ -15,11 +15,13 @@ import numpy as np
 from ivqte.files import encoding
 from ivqte.files.dialect import Dialect, records, trimmed
 
-_FOOTER = 1024  # bytes, at least
+_FOOTER = 1024  # the fewest bytes at the end of a file that are searched for notes and totals
 _NEWLINE, _RETURN, _QUOTE, _HASH, _ZERO = b'\n\r"#0'
 
 
 class RowValidator:
+    """A file object for `read_csv`, which gives only the rows of data."""
+
     def __init__(self, pieces: Iterator[bytes], dialect: Dialect) -> None:
         self.body, self._dialect = dialect.body.afresh(), dialect
         self.sep = dialect.sep if dialect.sep.isascii() and dialect.sep != " " else "\t"
@@ -50,8 +52,8 @@ class RowValidator:
                 done += count
                 yield piece
                 continue
-            text = trimmed(piece.decode(), not done, last)
-            rows = list(records(text, dialect.sep, done, last))
+            text = trimmed(piece.decode(), first=not done, last=last)
+            rows = list(records(text, dialect.sep, done, last=last))
             end = rows[-1][0] if rows else done
             if not last:  # a quoted cell may go on in the next piece
                 waiting = bytearray().join(piece.splitlines(keepends=True)[end - done :])
@@ -68,13 +70,13 @@ def _with_short_ends(pieces: Iterator[bytes]) -> Iterator[tuple[bytes, bool]]:
     they are short, though the last must hold all the notes under the table."""
     edge, first = encoding.PIECE // 16, next(pieces, b"")
     cut = first.find(b"\n", edge) + 1
-    held = [first[:cut], first[cut:]]
+    pending = [first[:cut], first[cut:]]
     for piece in pieces:
-        yield held.pop(0), False
-        held.append(piece)
-    if len(held[1]) > max(edge, _FOOTER):
-        yield held.pop(0), False
-    rest = b"".join(held)
+        yield pending.pop(0), False
+        pending.append(piece)
+    if len(pending[1]) > max(edge, _FOOTER):
+        yield pending.pop(0), False
+    rest = b"".join(pending)
     cut = rest.rfind(b"\n", 0, max(0, len(rest) - max(edge, _FOOTER))) + 1
     yield from ((rest[:cut], False), (rest[cut:], True))
 
@@ -89,6 +91,7 @@ def regular_rows(piece: bytes, sep: bytes, names: list[str]) -> int:
         return 0
     if b'"' in piece:
         quotes = np.flatnonzero(codes == _QUOTE)
+        # Quotes must wrap whole cells, close on their own line, and leave enough separators outside.
         outside = np.append(codes[quotes[::2] - 1], codes[quotes[1::2] + 1])
         if not np.isin(outside, [sep[0], _NEWLINE, _RETURN, _QUOTE]).all():
             return 0
@@ -103,40 +106,41 @@ def regular_rows(piece: bytes, sep: bytes, names: list[str]) -> int:
     starts = np.append(0, ends[:-1] + 1)
     if (cuts[::gaps] < starts).any() or (cuts[gaps - 1 :: gaps] > ends).any():
         return 0
-    word = max(names, key=len).split(" ")[0].encode()
     blank = [sep[0], _QUOTE, ord(" "), _RETURN]
     may_be_empty = np.isin(codes[starts], blank) & np.isin(codes[ends - 1], blank)
     may_be_empty &= np.isin(codes[starts + 1], [*blank, _NEWLINE])
     if may_be_empty.any() or (codes[starts] == _HASH).any():
         return 0
-    return 0 if word in piece and _has_header(piece, word, names) else len(ends)
+    return 0 if _has_header(piece, names) else len(ends)
 
 
-def _has_header(piece: bytes, word: bytes, names: list[str]) -> bool:
-    words = [name.split(" ")[0].encode() for name in names]
-    if not all(each in piece for each in words):
+def _has_header(piece: bytes, names: list[str]) -> bool:
+    """Whether a line has the first word of every name. The longest rules most pieces out soonest."""
+    words = [name.split(" ")[0].encode() for name in sorted(names, key=len, reverse=True)]
+    if not all(word in piece for word in words):
         return False
-    return any(word in line and all(each in line for each in words) for line in piece.splitlines())
+    return any(words[0] in line and all(w in line for w in words) for line in piece.splitlines())
 
 
 def led_by_zero(piece: bytes, sep: str, dialect: Dialect) -> set[int]:
     """The columns of whole numbers in which some cell starts as 007 does, which the parser hides."""
-    if not dialect.counting:
+    if not dialect.digit_columns:
         return set()
     codes = np.frombuffer(b"\n" + piece, np.uint8)
-    before, found = codes[:-2], (codes[1:-1] == _ZERO) & (codes[2:] - _ZERO < 10)
-    found &= (before == ord(sep)) | (before <= _QUOTE)  # or a line's start, a space or a quote
-    if not found.any():
+    before, is_leading = codes[:-2], (codes[1:-1] == _ZERO) & (codes[2:] - _ZERO < 10)
+    is_leading &= (before == ord(sep)) | (before <= _QUOTE)  # or a line's start, a space or a quote
+    if not is_leading.any():
         return set()
     cuts, ends = np.flatnonzero(codes == ord(sep)), np.flatnonzero(codes == _NEWLINE)
     if len(cuts) != (len(dialect.names) - 1) * (len(ends) - piece.endswith(b"\n")):
-        return dialect.counting  # quotes hide the columns' places
-    places = np.searchsorted(cuts, np.flatnonzero(found) + 1)
-    places -= np.searchsorted(cuts, ends[np.searchsorted(ends, np.flatnonzero(found) + 1) - 1])
-    return dialect.counting.intersection(np.unique(places).tolist())
+        return dialect.digit_columns  # quotes hide the columns' places
+    zeros = np.flatnonzero(is_leading) + 1
+    line_starts = ends[np.searchsorted(ends, zeros) - 1]
+    places = np.searchsorted(cuts, zeros) - np.searchsorted(cuts, line_starts)
+    return dialect.digit_columns.intersection(np.unique(places).tolist())
 
 
-def scanned(path: Path, dialect: Dialect, rows: int, count_cells: bool) -> set[int] | None:
+def scanned(path: Path, dialect: Dialect, rows: int, *, count_cells: bool) -> set[int] | None:
     """The columns that are `led_by_zero`, if the body has as many lines as `rows`. With
     `count_cells`, and given that no line is too long, none may be short."""
     lines, cuts, zero_led = 0, 0, set[int]()
@@ -150,5 +154,5 @@ def scanned(path: Path, dialect: Dialect, rows: int, count_cells: bool) -> set[i
             lines += int(np.count_nonzero(codes == _NEWLINE)) + (not piece.endswith(b"\n"))
             cuts += int(np.count_nonzero(codes == ord(dialect.sep))) if count_cells else 0
             zero_led |= led_by_zero(piece, dialect.sep, dialect)
-    full = lines == rows and cuts == count_cells * rows * (len(dialect.names) - 1)
-    return zero_led if full else None
+    has_short_row = count_cells and cuts != rows * (len(dialect.names) - 1)
+    return None if lines != rows or has_short_row else zero_led

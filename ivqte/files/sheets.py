@@ -23,13 +23,12 @@ def read(
     decimal: str | None = None,
     header: int | None = None,
 ) -> pd.DataFrame:
-    rows = [(line, list(map(values.clean, row))) for line, row in _rows(source, sheet)]
-    line, names, rows = grid.split([row for row in rows if grid.filled(row[1])], header)
+    line, names, rows = grid.split(list(grid.cleaned(_rows(source, sheet))), header)
     body, used = grid.Body.of(names, rows), grid.column_names(names, line, wanted)
-    columns, mark = _typed(body, rows, line, used, decimal, said := Log())
+    columns, mark = _typed(body, rows, line, used, decimal, draft := Log())
     if fewer := body.with_true_totals(columns, mark):
-        columns, _ = _typed(fewer, rows, line, used, decimal, said := Log())
-    log.add(*said.findings)
+        columns, _ = _typed(fewer, rows, line, used, decimal, draft := Log())
+    log.add(*draft.findings)
     return labels.framed({used[j]: column for j, column in columns.items()}, names, log)
 
 
@@ -38,7 +37,7 @@ def _typed(
 ) -> tuple[dict[int, Any], str]:
     """The `used` columns by their places, and the decimal mark."""
     rows = body.kept(body.without_footer(rows))
-    body.report(line, bool(rows), log)
+    body.report(line, log, any_rows=bool(rows))
     every = [pd.Series([row[j] for _, row in rows], dtype=object) for j in range(len(body.names))]
     marks = values.Marks.of([column.unique().tolist() for column in every], decimal, None)
     columns = {
@@ -93,5 +92,5 @@ def _refuse_unreadable_cells(content: bytes, sheet: str, rows: list[list[Any]]) 
             )
     for merged in book[sheet].merged_cells.ranges:
         covered = rows[merged.min_row - 1 : merged.max_row]
-        if len(covered) > 1 and all(sum(cell != "" for cell in row) > 0 for row in covered):
+        if len(covered) > 1 and all(map(grid.filled, covered)):
             raise IvqteError(f"The cells {merged} are merged across rows. Unmerge and fill them.")

@@ -107,14 +107,13 @@ def unpacked_size(path: Path) -> float:
 
 
 def locate(path: Path) -> Source:
-    if path.is_dir() and (
-        path.suffix.lower() in _SUFFIXES["Parquet"].split() or any(path.rglob("*.parquet"))
-    ):
+    """The file's kind is told from its first bytes, and failing that from its suffix."""
+    named_parquet = _KINDS.get(path.suffix.lower()) == "Parquet"
+    if path.is_dir() and (named_parquet or any(path.rglob("*.parquet"))):
         return Source(path, None, ".parquet", "Parquet")
     if not path.is_file():
-        near = (
-            [p.name for p in path.parent.iterdir() if p.is_file()] if path.parent.is_dir() else []
-        )
+        beside = path.parent.iterdir() if path.parent.is_dir() else ()
+        near = [other.name for other in beside if other.is_file()]
         hint = suggest(path.name, near) if near else "Check the path."
         raise IvqteError(f"There is no file {str(path)!r}. {hint}")
     try:

@@ -31,25 +31,26 @@ def read(source: Source, wanted: Wanted, log: Log, encoding: str | None = None) 
     reader = "read_" + {".zsav": "sav", ".xpt": "xport"}.get(source.suffix, source.suffix[1:])
     options = {"encoding": encodings.for_iconv(encoding)} if encoding else {}
     catalogues = [source.path.with_suffix(".sas7bcat"), source.path.with_name("formats.sas7bcat")]
-    require_memory(source.size / 8 * source.is_packed, "Reading it", "Save fewer rows or columns.")
+    if source.is_packed:
+        require_memory(source.size / 8, "Reading it", "Save fewer rows or columns.")
     with source.unpacked() as path, subprocess_reader.library("pyreadstat") as call:
         about = call(reader, path, metadataonly=True, **options)[1]
         used = list(wanted(every := list(about.column_names)))
-        require_memory(
-            2 * (about.number_rows or 0) * len(used), "Reading it", "Save fewer columns."
-        )
+        cells = (about.number_rows or 0) * len(used)
+        require_memory(2 * cells, "Reading it", "Save fewer columns.")  # once in each process
         frame, about = call(reader, path, usecols=used, disable_datetime_conversion=True, **options)
         codes = about.variable_value_labels
-        if source.suffix == ".sas7bdat" and (found := next(filter(Path.is_file, catalogues), None)):
-            books = call("read_sas7bcat", found, **options)[1].value_labels
-            codes = {name: books.get(book, {}) for name, book in about.variable_to_label.items()}
+        if source.suffix == ".sas7bdat" and (
+            catalog := next(filter(Path.is_file, catalogues), None)
+        ):
+            sets = call("read_sas7bcat", catalog, **options)[1].value_labels
+            codes = {name: sets.get(key, {}) for name, key in about.variable_to_label.items()}
 
     def times(counts: Floats, kind: str) -> pd.Series:
         if kind == "duration":
             return dates.durations(counts)
-        return dates.after(
-            _ORIGINS[source.kind], counts, "sD"[(source.kind, kind) == ("SAS", "day")]
-        )
+        unit = "D" if (source.kind, kind) == ("SAS", "day") else "s"  # SPSS counts days in seconds
+        return dates.after(_ORIGINS[source.kind], counts, unit)
 
     units: dict[str, str] = {}
     for name, shown in about.original_variable_types.items():

@@ -5,6 +5,7 @@ import io
 import mmap
 import re
 from collections.abc import Callable, Iterable
+from itertools import chain
 from pathlib import Path
 
 import pandas as pd
@@ -19,82 +20,86 @@ from ivqte.files.labels import Wanted
 from ivqte.files.source import Source
 from ivqte.files.stata_header import UNICODE, Header
 
+_RAW = {"convert_dates": False, "convert_categoricals": False}  # both are converted here
+
 
 def read(source: Source, wanted: Wanted, log: Log, encoding: str | None = None) -> pd.DataFrame:
     encoding = encoding and encodings.checked(encoding)
     with source.open() as stream:
         header = stata_header.read(stream)
-    if header.rows * len(header.formats) > source.size * (1 + 9 * source.is_packed):
+    # Each cell takes a byte at least. A packed file's size is only an estimate, and gets room.
+    if header.rows * len(header.formats) > source.size * (10 if source.is_packed else 1):
         raise IvqteError("It is shorter than its header says, so it is damaged. Save it again.")
     require_memory(source.size / 8, "Reading it", "Save fewer rows or columns.")
     with (
         source.unpacked() as path,
-        silenced() as said,
-        pd.read_stata(
-            path, convert_dates=False, convert_categoricals=False, iterator=True
-        ) as reader,
+        silenced() as caught,
+        pd.read_stata(path, iterator=True, **_RAW) as reader,
     ):
         titles = reader.variable_labels()
-        every = list(map(_mender(_legacy(titles, header, path, said), encoding), titles))
+        every = list(map(_decoder(_misread(titles, header, path, caught), encoding), titles))
         chosen = set(wanted(every))
-        used = [name for name, own in zip(titles, every, strict=True) if own in chosen]
+        used = [name for name, decoded in zip(titles, every, strict=True) if decoded in chosen]
         require_memory(header.rows * len(used), "Reading it", "Save fewer columns.")
         try:
             frame = reader.read(columns=used if len(used) < len(titles) else None)
-        except KeyError:
+        except KeyError:  # haven refers to its long strings in another way
             mended = io.BytesIO(stata_header.with_long_strings_mended(path.read_bytes()))
-            frame = pd.read_stata(
-                mended, columns=used, convert_dates=False, convert_categoricals=False
-            )
-        books = _books(reader.value_labels(), dict(zip(titles, header.label_sets, strict=True)))
+            frame = pd.read_stata(mended, columns=used, **_RAW)
+        codes = _value_labels(
+            reader.value_labels(), dict(zip(titles, header.label_sets, strict=True))
+        )
         texts = {n: frame[n].unique().tolist() for n in used if frame[n].dtype.kind == "O"}
-        words = [*titles, *(titles[n] for n in used), *(t for n in used for t in books[n].values())]
-        legacy = _legacy([*words, *(t for own in texts.values() for t in own)], header, path, said)
-    mend = _mender(legacy, encoding or _guessed(legacy, log))
-    if encoding and header.version >= UNICODE and UnicodeWarning not in said:
+        words = [*titles, *(titles[n] for n in used), *(t for n in used for t in codes[n].values())]
+        misread = _misread([*words, *chain(*texts.values())], header, path, caught)
+    decode = _decoder(misread, encoding or _guessed(misread, log))
+    if encoding and header.version >= UNICODE and UnicodeWarning not in caught:
         raise IvqteError("Its text is all UTF-8, so encoding= would be ignored. Remove it.")
-    for name, own in texts.items():
-        if not legacy.keys().isdisjoint(own):
-            frame[name] = frame[name].map({text: mend(text) for text in own})
+    for name, distinct in texts.items():
+        if not misread.keys().isdisjoint(distinct):
+            frame[name] = frame[name].map({text: decode(text) for text in distinct})
     formats, units = dict(zip(titles, header.formats, strict=True)), {}
     for name in (name for name in used if name not in texts):
         if unit := re.match(r"%-?t?(d)|%-?t([cwmqhy])", formats[name]):
-            units[mend(name)] = letter = unit[1] or unit[2]
+            units[decode(name)] = letter = unit[1] or unit[2]
             frame[name] = labels.dated(name, frame[name], dates.from_stata, letter, log)
     return labels.assembled(
-        frame.rename(columns=mend),
-        list(map(mend, titles)),
-        {mend(n): {code: mend(text) for code, text in books[n].items()} for n in used},
-        {mend(name): mend(titles[name]) for name in used},
+        frame.rename(columns=decode),
+        list(map(decode, titles)),
+        {decode(n): {code: decode(text) for code, text in codes[n].items()} for n in used},
+        {decode(name): decode(titles[name]) for name in used},
         log,
         units={name: unit for name, unit in units.items() if unit in dates.PERIODS},
     )
 
 
-def _books(
+def _value_labels(
     by_set: dict[str, dict[float, str]], sets: dict[str, bytes]
 ) -> dict[str, dict[float, str]]:
     """Each column's value labels."""
     return {
-        name: by_set.get(own.decode(errors="replace"), by_set.get(own.decode("latin-1"), {}))
-        for name, own in sets.items()
+        name: by_set.get(key.decode(errors="replace"), by_set.get(key.decode("latin-1"), {}))
+        for name, key in sets.items()
     }
 
 
-def _legacy(texts: Iterable[str], header: Header, path: Path, said: list[type]) -> dict[str, bytes]:
+def _misread(
+    texts: Iterable[str], header: Header, path: Path, caught: list[type]
+) -> dict[str, bytes]:
     """The bytes of the texts that pandas took for Latin-1. It does so for all of them before Stata 14,
     whose files do not say their encoding, and later for those that are not UTF-8."""
-    if header.version >= UNICODE and UnicodeWarning not in said:
+    if header.version >= UNICODE and UnicodeWarning not in caught:
         return {}
-    found = {t: t.encode("latin-1") for t in texts if not t.isascii() and max(t) <= "\xff"}
+    as_bytes = {t: t.encode("latin-1") for t in texts if not t.isascii() and max(t) <= "\xff"}
     if header.version < UNICODE:
-        return found
+        return as_bytes
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        return {text: own for text, own in found.items() if content.find(text.encode()) < 0}
+        return {text: raw for text, raw in as_bytes.items() if content.find(text.encode()) < 0}
 
 
-def _guessed(legacy: dict[str, bytes], log: Log) -> str | None:
-    content = b"\n".join(legacy.values())
+def _guessed(misread: dict[str, bytes], log: Log) -> str | None:
+    """The encoding of those texts, or None for UTF-8."""
+    content = b"\n".join(misread.values())
     if content.decode(errors="ignore").encode() == content:
         return None
     encoding = encodings.code_page(content)
@@ -107,11 +112,13 @@ def _guessed(legacy: dict[str, bytes], log: Log) -> str | None:
     return encoding
 
 
-def _mender(legacy: dict[str, bytes], encoding: str | None) -> Callable[[str], str]:
-    def mend(text: str) -> str:
-        try:
-            return legacy[text].decode(encoding or "utf-8") if text in legacy else text
-        except UnicodeDecodeError:
-            return legacy[text].decode(encoding or "cp1252", errors="replace")
+def _decoder(misread: dict[str, bytes], encoding: str | None) -> Callable[[str], str]:
+    """A function that decodes anew each text that pandas misread, and leaves the others."""
 
-    return mend
+    def decode(text: str) -> str:
+        try:
+            return misread[text].decode(encoding or "utf-8") if text in misread else text
+        except UnicodeDecodeError:
+            return misread[text].decode(encoding or "cp1252", errors="replace")
+
+    return decode

@@ -23,16 +23,15 @@ def read(stream: IO[bytes]) -> Header:
     if version >= _TAGGED:
         stream.read(len("</formats><value_label_names>"))
     sets = _texts(stream, columns, _width(version, {118: 129, 109: 33, 0: 9}))
-    return Header(version, rows, [each.decode("latin-1") for each in formats], sets)
+    return Header(version, rows, [shown.decode("latin-1") for shown in formats], sets)
 
 
 def with_long_strings_mended(content: bytes) -> bytes:
     """In format 119 a row refers to a long string by its column in 3 bytes and its row in 5. R's haven
     takes 2 and 6, as format 118 does. This gives each string the key by which haven asks for it."""
     mended = bytearray(content)
-    at = struct.unpack_from("<14Q", content, content.index(b"<map>") + len("<map>"))[10] + len(
-        "<strls>"
-    )
+    offsets = struct.unpack_from("<14Q", content, content.index(b"<map>") + len("<map>"))
+    at = offsets[10] + len("<strls>")
     while content[at : at + 3] == b"GSO":
         column, row, _, length = struct.unpack_from("<IQBI", content, at + 3)
         struct.pack_into("<IQ", mended, at + 3, *divmod(column + (row << 16), 2**24)[::-1])
@@ -41,6 +40,7 @@ def with_long_strings_mended(content: bytes) -> bytes:
 
 
 def _width(version: int, since: dict[int, int]) -> int:
+    """A field's bytes in this format. `since` has each width under the first format that used it."""
     return next(width for first, width in since.items() if version >= first)
 
 
@@ -58,9 +58,9 @@ def _tagged(stream: IO[bytes]) -> tuple[int, int, int]:
     """The format, the columns and the rows, with the stream left at the display formats."""
     version = int(stream.read(len("stata_dta><header><release>") + 3)[-3:])
     order = ">" if stream.read(len("</release><byteorder>") + 3).endswith(b"MSF") else "<"
-    columns = _number(stream, order + "HI"[version > UNICODE], "</byteorder><K>")
-    rows = _number(stream, order + "IQ"[version >= UNICODE], "</K><N>")
-    stream.read(_number(stream, order + "BH"[version >= UNICODE], "</N><label>"))
+    columns = _number(stream, order + ("I" if version > UNICODE else "H"), "</byteorder><K>")
+    rows = _number(stream, order + ("Q" if version >= UNICODE else "I"), "</K><N>")
+    stream.read(_number(stream, order + ("H" if version >= UNICODE else "B"), "</N><label>"))
     stream.read(_number(stream, "B", "</label><timestamp>") + len("</timestamp></header><map>"))
     places = [_number(stream, order + "Q") for _ in range(6)]
     stream.seek(places[5] + len("<formats>"))
@@ -68,12 +68,12 @@ def _tagged(stream: IO[bytes]) -> tuple[int, int, int]:
 
 
 def _early(stream: IO[bytes], version: int) -> tuple[int, int, int]:
+    """The same for the formats before the tags."""
     order = ">" if stream.read(3)[0] == 1 else "<"
     columns = _number(stream, order + "H")
-    rows = _number(stream, order + "HI"[version > 102])
-    stream.read(
-        _width(version, {108: 81, 104: 32, 0: 30}) + 18 * (version >= 105)
-    )  # label and time
+    rows = _number(stream, order + ("I" if version > 102 else "H"))
+    stream.read(_width(version, {108: 81, 104: 32, 0: 30}))  # the data set's label
+    stream.read(_width(version, {105: 18, 0: 0}))  # the time stamp
     name = _width(version, {109: 33, 0: 9})
     stream.read(columns * (1 + name) + 2 * (columns + 1))  # types, names and the sort order
     return version, columns, rows

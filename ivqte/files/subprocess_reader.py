@@ -15,13 +15,13 @@ os.dup2(2, 1)
 sys.path[:], name = pickle.load(sys.stdin.buffer)
 while True:
     function, path, keywords = pickle.load(sys.stdin.buffer)
-    with warnings.catch_warnings(record=True) as said:
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             answer = getattr(importlib.import_module(name), function)(path, **keywords)
         except Exception as error:
             answer = str(error) or type(error).__name__
-    pickle.dump((answer, [each.message for each in said]), out)
+    pickle.dump((answer, [warning.message for warning in caught]), out)
     out.flush()
 """
 
@@ -37,10 +37,10 @@ def library(name: str) -> Iterator[Callable[..., Any]]:
         try:
             pickle.dump((function, str(path), keywords), requests)
             requests.flush()
-            answer, said = pickle.load(answers)
+            answer, caught = pickle.load(answers)
         except (EOFError, OSError, pickle.UnpicklingError):
-            answer, said = f"{name} crashed", []
-        for warning in said:
+            answer, caught = f"{name} crashed", []
+        for warning in caught:
             warnings.warn(warning, stacklevel=1)
         if isinstance(answer, str):
             raise RuntimeError(answer)

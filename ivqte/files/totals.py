@@ -12,7 +12,8 @@ import pandas as pd
 
 from ivqte.files import values
 
-_COARSE = 0.05  # of a column's range: a number that is rounded more could agree by chance
+_COARSE = 0.05  # of a column's range: a number that is rounded more could agree by accident
+_ROUNDING = 1e-9  # of the sum of absolute values: what adding in floating point may lose
 
 
 def confirmed(
@@ -21,9 +22,9 @@ def confirmed(
     """How many of the last `rows` are totals. `above` has the columns that were read without them,
     by their places; the `numeric` places hold only numbers; and `mark` is the decimal mark."""
     columns = {
-        j: np.asarray(own, float)
-        for j, own in above.items()
-        if pd.api.types.is_numeric_dtype(own) and np.asarray(own).dtype.kind in "fiu"
+        j: np.asarray(column, float)
+        for j, column in above.items()
+        if pd.api.types.is_numeric_dtype(column) and np.asarray(column).dtype.kind in "fiu"
     }
     for count, row in enumerate(rows):
         cells = {j: values.figure(row[j], mark) for j in columns if j < len(row)}
@@ -36,13 +37,17 @@ def confirmed(
 
 
 def _adds_up(cells: Mapping[int, tuple[float, float]], columns: Mapping[int, Any]) -> bool:
-    """Each cell is a number and the size of its last digit."""
+    """Whether the cells are their columns' sums or means. Each is a number and its last digit's size.
+
+    One sum that could hardly agree by accident is enough, but every mean must agree. The rounding
+    errors of n parts add up to about √n times that of one.
+    """
     sums, means = [], []
     for j, (number, digit) in cells.items():
         present = columns[j][~np.isnan(columns[j])]
         # A constant column agrees with any row of data.
         if len(present) and np.ptp(present) > 0:
-            slack = digit / 2 + 1e-9 * np.abs(present).sum()
+            slack = digit / 2 + _ROUNDING * np.abs(present).sum()
             # A total was often made before its parts were rounded.
             is_sum = abs(number - present.sum()) <= slack * np.sqrt(len(present))
             is_telling = digit < _COARSE * np.ptp(present)

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ivqte.base.findings import Log, quoted
-from ivqte.errors import IvqteError
 from ivqte.files import frames
+from ivqte.files.conversion import EXACT
 from ivqte.numerics.arrays import Floats, Ints
 
 _ALWAYS_MISSING = {"", ".", "NA", "#N/A", "<NA>", "NULL", "null", "N/A", "n/a", "NaN", "nan"}
@@ -22,7 +22,10 @@ _MISSING_NUMBER = re.compile(
     r"\.[a-z]?|n/?a|nan|null|none|#n/a|#name\?|#(null|div/0|value|ref|num)!|<na>|\\n|",
     re.IGNORECASE,
 )
-_MANY = 10_000
+_DISTINCT_EXAMINED = 10_000  # of a column that starts with a word
+_EXACT_DIGITS = 15  # a float holds every whole number of so many digits
+_MOST_LISTS = 40  # a column with more distinct cells such as "1,2" holds decimals, and not lists
+_MANY_MARKED = 20  # so many cells with exactly three digits after the point are no accident
 _GAPS = " '’\u00a0\u202f\u2009"  # thousands separators that are never a decimal mark
 _MINUS = "\N{MINUS SIGN}"
 
@@ -39,12 +42,6 @@ _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 # What a list of choices, such as "1,2", or a version, such as "3.11", looks like too.
 _COULD_BE_A_LIST = re.compile(r"[1-9][0-9]?(?:[.,][1-9][0-9]?)?")
-
-
-class ColumnError(IvqteError):
-    """One column cannot be read, and the others may."""
-
-    column = ""
 
 
 def clean(cell: Any) -> Any:
@@ -83,20 +80,22 @@ def _present(cells: list[Any]) -> list[Any]:
     return [cell for cell in cells if not is_missing(cell)]
 
 
-def _is_telling(cells: list[Any]) -> bool:
+def _is_surely_decimal(cells: list[Any]) -> bool:
     """Whether a column with a mark is surely one of decimals."""
-    return len(cells) > 40 or not all(_COULD_BE_A_LIST.fullmatch(str(cell)) for cell in cells)
+    return len(cells) > _MOST_LISTS or not all(
+        _COULD_BE_A_LIST.fullmatch(str(cell)) for cell in cells
+    )
 
 
 def _may_be_thousands(cells: list[Any]) -> bool:
     """A program that writes 876 without decimals would not give many others exactly three."""
     marked = sum("." in str(cell) for cell in cells)
-    return 20 <= marked < len(cells) and len(_possible(cells)) == 2
+    return _MANY_MARKED <= marked < len(cells) and len(_possible(cells)) == 2
 
 
 @dataclass(frozen=True)
 class Marks:
-    """The file's decimal mark. It settles a column only where the column's own cells do not."""
+    """The file's decimal mark. It decides for a column only where the column's own cells do not."""
 
     given: str | None
     shown: str | None  # by columns that are surely decimals, if they agree
@@ -107,9 +106,9 @@ class Marks:
     def of(sample: list[list[Any]], decimal: str | None, sep: str | None) -> "Marks":
         seen, sure = set[str](), set[str]()
         for cells in map(_present, sample):
-            if len(own := _possible(cells)) == 1:
-                seen |= own
-                sure |= own if _is_telling(cells) else set()
+            if len(possible := _possible(cells)) == 1:
+                seen |= possible
+                sure |= possible if _is_surely_decimal(cells) else set()
         return Marks(decimal, min(sure) if len(sure) == 1 else None, frozenset(seen), sep)
 
     def with_later(self, columns: list[list[Any]]) -> "Marks":
@@ -129,52 +128,52 @@ class Marks:
             _is_code(cells) or _may_be_thousands(cells)
         )
 
-    def hold(self, sample: list[str], parsed: Floats) -> bool:
-        """Whether its reading of the whole column is sure to be that of `Cells`."""
+    def agree(self, sample: list[str], parsed: Floats) -> bool:
+        """Whether the compiled parser's reading of a column is sure to be that of `Cells`."""
         if parsed.dtype.kind not in "if":
             return False
         cells = _present(sample)
-        if (
-            all(map(_is_whole, cells))
-            and max(np.fmax.reduce(parsed), -np.fmin.reduce(parsed)) >= 1e15
-        ):
+        if all(map(_is_whole, cells)) and _largest(parsed) >= 10**_EXACT_DIGITS:
             return False  # identifiers
-        if parsed.dtype.kind == "i" or self.given:
+        if parsed.dtype.kind == "i" or self.given or (self.usual == "." and self.sep != ";"):
             return True
-        if self.usual == "." and self.sep != ";":
-            return True
-        return _possible(cells) == {self.usual} and (self.sep != "," or _is_telling(cells))
+        return _possible(cells) == {self.usual} and (self.sep != "," or _is_surely_decimal(cells))
 
-    def settle(self, cells: list[Any], marked: list[str]) -> tuple[set[str], bool]:
-        """The marks that a column may have, and whether the choice deserves a warning."""
+    def resolve(self, cells: list[Any], marked: list[str]) -> tuple[set[str], bool]:
+        """The marks that a column may have, and whether the choice deserves a warning.
+
+        `marked` has the cells with a point or a comma. Where those read both ways, as 1.234 does, the
+        file's other columns decide. Semicolons between the cells hint at a decimal comma.
+        """
         possible = _possible(cells) & {self.given} if self.given else _possible(cells)
         if len(possible) < 2 or not marked:
-            return possible, possible == {","} == {self.sep} and not (
-                self.given or _is_telling(cells)
-            )
-        own, everywhere = "," if "," in "".join(marked) else ".", len(marked) == len(cells)
-        if self.shown is None and own == "." and _may_be_thousands(cells):
-            return (
-                ({","}, False)
-                if self.seen == {","}
-                else (possible, False)
-                if self.sep == ";"
-                else ({"."}, True)
-            )
-        if own == "." and self.sep != ";" and (self.shown != "," or everywhere):
+            may_be_lists = possible == {","} == {self.sep} and not self.given
+            return possible, may_be_lists and not _is_surely_decimal(cells)
+        written = "," if "," in "".join(marked) else "."
+        everywhere = len(marked) == len(cells)
+        if self.shown is None and written == "." and _may_be_thousands(cells):
+            if self.seen == {","}:
+                return {","}, False
+            return (possible, False) if self.sep == ";" else ({"."}, True)
+        if written == "." and self.sep != ";" and (self.shown != "," or everywhere):
             return {"."}, self.shown == ","
         if self.shown:
-            return {self.shown}, everywhere and self.shown != own
+            return {self.shown}, everywhere and self.shown != written
         if self.seen == {"."} and self.sep != ";":
             return {"."}, True
         return possible, False
 
 
+def _largest(numbers: Floats) -> float:
+    """In absolute value, ignoring NaN, and without a copy."""
+    return float(max(np.fmax.reduce(numbers), -np.fmin.reduce(numbers)))
+
+
 def narrowest(numbers: Floats) -> Floats:
     """Whole numbers as integers."""
     if numbers.dtype.kind == "f":
-        for part in (numbers[:64], numbers):
-            if not (np.all(np.abs(part) < 2**53) and np.all(part % 1 == 0)):
+        for part in (numbers[:64], numbers):  # the first few usually decide
+            if not (np.all(np.abs(part) < EXACT) and np.all(part % 1 == 0)):
                 return numbers
     return numbers.astype(np.int64, copy=False)
 
@@ -200,14 +199,10 @@ class Cells:
         cells = list(map(clean, self.distinct))
         first = next((cell for cell in cells if not is_missing(cell)), 0)
         # Of a column that starts with a word, a part is enough to tell what kind of text it is.
-        present = _present(cells if is_number(first) else cells[:_MANY])
+        present = _present(cells if is_number(first) else cells[:_DISTINCT_EXAMINED])
         are_numbers = all(map(is_number, present)) and not _is_code(present)
-        if (
-            are_numbers
-            and self.is_text
-            and marks.usual == "."
-            and (pair := merged_as_numbers(present))
-        ):
+        may_be_codes = are_numbers and self.is_text and marks.usual == "."
+        if may_be_codes and (pair := merged_as_numbers(present)):
             log.warn(
                 "file",
                 f"Column {self.name!r} stays text, because {quoted(' and '.join(map(repr, pair)))} "
@@ -223,8 +218,8 @@ class Cells:
 
     def _numbers(self, cells: list[Any], present: list[Any], marks: Marks, log: Log) -> Floats:
         marked = [c for c in present if isinstance(c, str) and ("." in c or "," in c)]
-        possible, doubtful = marks.settle(present, marked)
-        if marked and (len(possible) != 1 or doubtful):
+        possible, warns = marks.resolve(present, marked)
+        if marked and (len(possible) != 1 or warns):
             usual = _NUMBER[min(possible) if len(possible) == 1 else marks.given or "."]
             odd = next((cell for cell in marked if not usual.fullmatch(cell)), marked[0])
             line = self.line_of(int(np.argmax(self.places == cells.index(odd))))
@@ -232,14 +227,9 @@ class Cells:
             remedy = 'Say which with read_data(..., decimal=",") or decimal=".".'
             if len(possible) != 1:
                 fault = "has another decimal mark than expected. Use one mark in the column."
-                fault = (
-                    f"may hold a decimal mark or a thousands separator. {remedy}"
-                    if possible
-                    else fault
-                )
-                error = ColumnError(f"{odd!r} {where} {fault}")
-                error.column = self.name
-                raise error
+                if possible:
+                    fault = f"may hold a decimal mark or a thousands separator. {remedy}"
+                raise frames.ColumnError(f"{odd!r} {where} {fault}", self.name)
             taken = quoted(f"{_numbers([odd], min(possible))[0]:g}")
             text = (
                 f"{quoted(repr(odd))} {where} can be read in two ways, and was taken for {taken}."
@@ -255,7 +245,7 @@ def _is_whole(cell: Any) -> bool:
 def _is_code(cells: list[Any]) -> bool:
     """Identifiers such as 00501, and those too long for a float, would not survive as numbers."""
     return all(map(_is_whole, cells)) and any(
-        len(c.removeprefix("-")) > 15 or (len(c) > 1 and c[0] == "0") for c in cells
+        len(c.removeprefix("-")) > _EXACT_DIGITS or (len(c) > 1 and c[0] == "0") for c in cells
     )
 
 
@@ -294,7 +284,7 @@ def _text(name: str, cells: list[Any], distinct: list[Any], log: Log) -> pd.Seri
     if column.dtype.kind == "O" and not _is_code(distinct):
         try:
             frames.refuse_numbers_as_text(column.dropna(), name)
-        except IvqteError:
+        except frames.NumbersAsTextError:
             odd = next((cell for cell in distinct if not is_number(cell)), distinct[0])
             log.warn(
                 "file",
