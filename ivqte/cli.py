@@ -7,6 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -21,29 +22,49 @@ from ivqte.report import figures
 from ivqte.report.table import FORMATS, format_of
 from ivqte.results.several import Fits
 
-_PASSED_ON = (
-    "by",
-    "absorb",
-    "match_on",
-    "projection",
-    "balanced",
-    "weights",
-    "cluster",
-    "frequency",
-    "ties",
-    "subset",
-    "target",
-    "trim",
-    "adjust",
-    "convention",
-    "propensity",
-    "link",
-    "vcov",
-    "draws",
-    "level",
-    "seed",
-    "n_jobs",
-)
+
+def _number_or_word(text: str) -> float | str:
+    return text if text.isalpha() else float(text)
+
+
+# Options that go on as the keyword of the same name, each with what argparse needs to know of it.
+_OF_THE_FIT: dict[str, dict[str, Any]] = {
+    "by": {"metavar": "COLUMN", "action": "append", "help": "a fit for each group"},
+    "absorb": {"metavar": "COLUMNS", "help": 'fixed effects, such as "firm + year"'},
+    "weights": {"metavar": "COLUMN", "help": "sampling weights"},
+    "cluster": {"metavar": "COLUMN", "help": 'cluster ids, or "a + b" for two ways'},
+    "frequency": {"metavar": "COLUMN", "help": "how many identical rows each stands for"},
+    "ties": {"help": "keep (the default), or interpolate for a rounded outcome"},
+    "subset": {"metavar": "CONDITION", "help": 'such as "age > 30"'},
+    "target": {"help": "all (the default), treated or untreated"},
+    "trim": {"type": _number_or_word, "help": "a number, or crump"},
+    "adjust": {"metavar": "TERMS", "help": 'for doubly robust weighting, such as "x1 + x2"'},
+    "convention": {"help": "stata, for the estimates of Stata's ivqte"},
+    "propensity": {"help": "auto (the default), logit, probit, series or kernel"},
+    "match_on": {"help": 'propensity (the default), covariates, or "propensity + x"'},
+    "projection": {"help": "series or kernel, to make the weights nonnegative"},
+    "balanced": {"action": "store_true", "help": "with kappa: Frölich and Melly's weights"},
+    "link": {"help": "with --mean --method kappa: identity, probit, logit or random_probit"},
+    "vcov": {"help": "auto (the default), analytic, jackknife or bootstrap"},
+    "draws": {"type": int, "help": "bootstrap or multiplier draws"},
+    "level": {"type": float, "help": "of the plot's bands; the default is 0.95"},
+    "seed": {"type": int},
+    "n_jobs": {"type": int, "help": "workers for the bootstrap or the jackknife"},
+}
+_OF_THE_TABLE: dict[str, dict[str, Any]] = {
+    "rows": {"nargs": "+", "metavar": "TERM", "help": "terms, Y0, Y1, percent or Observations"},
+    "down": {"help": "what runs down the rows: terms, quantiles or fits"},
+    "title": {},
+    "digits": {"type": int},
+    "stars": {"action": "store_true", "help": "for significance"},
+}
+_OF_THE_FILE: dict[str, dict[str, Any]] = {
+    "encoding": {},
+    "sep": {"type": lambda text: "\t" if text == r"\t" else text},
+    "decimal": {},
+    "header": {"type": int},
+    "sheet": {},
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -53,9 +74,8 @@ class _Parser(argparse.ArgumentParser):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
-    if hasattr(
-        sys.stdout, "reconfigure"
-    ):  # a name that the terminal cannot show must not end the run
+    # A name that the terminal cannot show must not end the run.
+    if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
@@ -90,113 +110,53 @@ def _fit_parser() -> _Parser:
     )
     add = parser.add_argument
     add("formula", help='such as "y ~ d | z + x"; it is run as Python code')
-    add(
-        "data",
-        help=f"a file of any kind that read_data takes, or one of {listing(datasets.names())}",
-    )
+    add("data", help=f"a file that read_data takes, or one of {listing(datasets.names())}")
+    add("--version", action="version", version=__version__)
+
+    add = parser.add_argument_group("the fit").add_argument
     add("--method", default="auto", help=f"{listing(dispatch.METHODS)}; the default is weighting")
-    add(
-        "--quantiles",
-        nargs="+",
-        metavar="Q",
-        help="such as 0.25 0.5 0.75; the default is the deciles",
-    )
+    add("--quantiles", nargs="+", metavar="Q", help="such as 0.25 0.5; the default is the deciles")
     add("--mean", action="store_true", help="the average effect instead")
-    add("--by", metavar="COLUMN", action="append", help="a fit for each group")
-    add("--absorb", metavar="COLUMNS", help='fixed effects, such as "firm + year"')
-    add("--weights", metavar="COLUMN", help="sampling weights")
-    add("--cluster", metavar="COLUMN", help='cluster ids, or "a + b" for two ways')
-    add("--frequency", metavar="COLUMN", help="how many identical rows each stands for")
-    add("--ties", help="keep (the default), or interpolate for a rounded outcome")
-    add("--subset", metavar="CONDITION", help='such as "age > 30"')
-    add("--target", help="all (the default), treated or untreated")
-    add(
-        "--trim",
-        type=lambda text: text if text.isalpha() else float(text),
-        help="a number, or crump",
-    )
-    add("--adjust", metavar="TERMS", help='for doubly robust weighting, such as "x1 + x2"')
-    add("--convention", help="stata, for the estimates of Stata's ivqte")
-    add("--propensity", help="auto (the default), logit, probit, series or kernel")
-    add("--match-on", help='propensity (the default), covariates, or "propensity + x"')
-    add("--projection", help="series or kernel, to make the weights nonnegative")
-    add(
-        "--balanced",
-        action="store_const",
-        const=True,
-        help="with kappa: Frölich and Melly's weights",
-    )
     add("--bandwidth", nargs="+", help="with ivqr: a number, or one for each quantile")
-    add("--link", help="with --mean --method kappa: identity, probit, logit or random_probit")
     add("--counterfactual", metavar="FILE", help="the covariates of another population")
-    add("--vcov", help="auto (the default), analytic, jackknife or bootstrap")
-    add("--draws", type=int, help="bootstrap or multiplier draws")
-    add("--level", type=float, help="of the plot's bands; the default is 0.95")
-    add("--seed", type=int)
-    add("--n-jobs", type=int, help="workers for the bootstrap or the jackknife")
+    _add_keywords(add, _OF_THE_FIT)
+
+    add = parser.add_argument_group("the table and the figure").add_argument
     add("--format", help=f"of the printed table: {listing(FORMATS)}")
-    add(
-        "--output",
-        metavar="FILE",
-        help="save the table instead: .tex, .docx, .xlsx, .html, .md, .csv, .txt",
-    )
-    add(
-        "--rows",
-        nargs="+",
-        metavar="TERM",
-        help="those to show; also Y0, Y1, percent, Observations",
-    )
-    add("--down", help="what runs down the rows: terms, quantiles or fits")
-    add("--title")
-    add("--digits", type=int)
-    add("--stars", action="store_true", help="for significance")
+    add("--output", metavar="FILE", help="save instead: .tex, .docx, .xlsx, .html, .md, .csv, .txt")
+    _add_keywords(add, _OF_THE_TABLE)
     add("--no-notes", dest="notes", action="store_const", const=False)
     add("--label", help="of a LaTeX table")
     add("--tabular", action="store_true", help="the bare LaTeX tabular")
     add("--plot", metavar="FILE", help="save the effect's figure, as .png, .pdf or .svg")
-    for name in ("encoding", "sep", "decimal", "header", "sheet"):
-        add(
-            f"--{name}",
-            type=int if name == "header" else str,
-            help="as for read_data, when the file is ambiguous",
-        )
-    add("--version", action="version", version=__version__)
+
+    add = parser.add_argument_group("as for read_data, when the file is ambiguous").add_argument
+    _add_keywords(add, _OF_THE_FILE)
     return parser
+
+
+def _add_keywords(add: Callable[..., object], options: dict[str, dict[str, Any]]) -> None:
+    for keyword, settings in options.items():
+        add(f"--{keyword.replace('_', '-')}", default=argparse.SUPPRESS, **settings)
+
+
+def _keywords(given: argparse.Namespace, options: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    """Those of the `options` that were given. The others keep the defaults of the function."""
+    return {keyword: getattr(given, keyword) for keyword in options if keyword in given}
 
 
 def _fit(arguments: Sequence[str]) -> None:
     given = _fit_parser().parse_args(arguments)
-    render = FORMATS[choice("--format", given.format or "text", tuple(FORMATS))]
-    if given.output and format_of(Path(given.output)) != (
-        given.format or format_of(Path(given.output))
-    ):
-        raise IvqteError("--format and the extension of --output disagree. Leave --format out.")
+    form = _table_format(given)
     for name in filter(None, (given.data, given.counterfactual)):
         writing.protect(name)
     for name in filter(None, (given.output, given.plot)):
         writing.target(name)  # so that it is refused before the work
-    keywords = {name: value for name in _PASSED_ON if (value := getattr(given, name)) is not None}
-    if given.quantiles:
-        keywords["quantiles"] = _numbers(given.quantiles)
-    if given.bandwidth:
-        named = given.bandwidth[0].isalpha()
-        keywords["bandwidth"] = (
-            given.bandwidth[0] if named else _numbers(given.bandwidth, "--bandwidth")
-        )
-    if (given.label or given.tabular) and (
-        format_of(Path(given.output)) if given.output else given.format
-    ) != "latex":
-        raise IvqteError(
-            "--label and --tabular are for LaTeX. Add --format latex, or a .tex --output."
-        )
-    if given.counterfactual:
-        keywords["counterfactual"] = _load(given.counterfactual, given)
-    is_mean = given.mean or given.method in dispatch.METHODS.keys() - dispatch.at("ivqte")
-    front: Callable[..., Any] = ivate if is_mean else ivqte
-    data = _load(given.data, given)
+    call = _call(given)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", IvqteWarning)  # the table's note carries them
-        fit = _with_no_names(front, given.formula, data, given.method, keywords)
+        # A formula sees its caller's names. From an empty scope it cannot take ours for columns.
+        fit = eval("lambda _: _()", {})(call)
         several = isinstance(fit, Fits)
         if given.plot:
             _save(
@@ -204,38 +164,48 @@ def _fit(arguments: Sequence[str]) -> None:
                 Path(given.plot),
                 len(fit._outcomes) if several else 1,
             )
-    shown = fit.summary(
-        **{
-            name: getattr(given, name)
-            for name in ("rows", "down", "title", "digits", "stars", "notes")
-        }
-    )
+    table = fit.summary(notes=given.notes, **_keywords(given, _OF_THE_TABLE))
     if given.output:
-        shown.save(given.output, given.label, tabular=given.tabular)
-    elif given.format in (None, "text"):
-        print(shown)
+        table.save(given.output, given.label, tabular=given.tabular)
+    elif form == "text":
+        print(table)
         if given.notes is None:
             return
+    elif form == "latex":
+        print(table.to_latex(given.label, tabular=given.tabular).rstrip("\n"))
     else:
-        latex = given.format == "latex"
-        print(
-            (
-                shown.to_latex(given.label, tabular=given.tabular)
-                if latex
-                else render(shown._layout)
-            ).rstrip("\n")
-        )
-    for key, each in fit.items() if several else [(None, fit)]:
-        for text in each.warnings:  # an export leaves their remedies out
+        print(FORMATS[form](table._layout).rstrip("\n"))
+    for key, result in fit.items() if several else [(None, fit)]:
+        for text in result.warnings:  # an export leaves their remedies out
             _say("warning", f"For {key}: {text}" if several else text)
 
 
-def _with_no_names(*call: Any) -> Any:
-    """Call from an empty scope, so that a formula cannot mistake this module's names for columns."""
-    return eval("lambda *_: _[0](*_[1:4], **_[4])", {})(*call)
+def _table_format(given: argparse.Namespace) -> str:
+    asked = choice("--format", given.format or "text", tuple(FORMATS))
+    form = format_of(Path(given.output)) if given.output else asked
+    if given.format and form != asked:
+        raise IvqteError("--format and the extension of --output disagree. Leave --format out.")
+    if (given.label or given.tabular) and form != "latex":
+        raise IvqteError(
+            "--label and --tabular are for LaTeX. Add --format latex, or a .tex --output."
+        )
+    return form
 
 
-def _numbers(texts: Sequence[str], flag: str = "--quantiles") -> list[float]:
+def _call(given: argparse.Namespace) -> Callable[[], Any]:
+    keywords = _keywords(given, _OF_THE_FIT)
+    if given.quantiles:
+        keywords["quantiles"] = _numbers(given.quantiles, "--quantiles")
+    if texts := given.bandwidth:
+        keywords["bandwidth"] = texts[0] if texts[0].isalpha() else _numbers(texts, "--bandwidth")
+    if given.counterfactual:
+        keywords["counterfactual"] = _load(given.counterfactual, given)
+    is_mean = given.mean or given.method in dispatch.METHODS.keys() - dispatch.at("ivqte")
+    entry_point: Callable[..., Any] = ivate if is_mean else ivqte
+    return partial(entry_point, given.formula, _load(given.data, given), given.method, **keywords)
+
+
+def _numbers(texts: Sequence[str], flag: str) -> list[float]:
     try:
         return [float(part) for text in texts for part in text.replace(",", " ").split()]
     except ValueError:
@@ -245,34 +215,27 @@ def _numbers(texts: Sequence[str], flag: str = "--quantiles") -> list[float]:
 
 
 def _load(name: str, given: argparse.Namespace) -> Any:
-    options = {
-        key: getattr(given, key) for key in ("encoding", "sep", "decimal", "header", "sheet")
-    }
-    if (
-        (Path(name).expanduser().exists() and name not in datasets.names())
-        or Path(name).is_file()
-        or Path(name).suffix
-    ):
-        return File(name, {**options, "sep": "\t" if given.sep == r"\t" else given.sep})
-    if name not in datasets.names():
-        raise IvqteError(
-            f"There is no file or data set {name!r}. {suggest(name, datasets.names())}"
-        )
-    return datasets.load(name)
+    """A file comes before a data set of the same name, and a data set before such a folder."""
+    path = Path(name).expanduser()
+    if name in datasets.names() and not path.is_file():
+        return datasets.load(name)
+    if path.exists() or path.suffix:
+        return File(name, _keywords(given, _OF_THE_FILE))
+    raise IvqteError(f"There is no file or data set {name!r}. {suggest(name, datasets.names())}")
 
 
 def _save(draw: Callable[[Any], Any], path: Path, count: int = 1) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(figures.SIZE[0], count * figures.SIZE[1]), layout="constrained")
-    if path.suffix[1:].lower() not in ("png", "pdf", "svg", "eps", "jpg"):
+    if (form := path.suffix[1:].lower()) not in ("png", "pdf", "svg", "eps", "jpg"):
         raise IvqteError(
             f"The extension of {path.name!r} names no figure format. Use .png, .pdf or .svg."
         )
     draw(figure.subplots(count))
 
     def content() -> bytes:
-        figure.savefig(out := io.BytesIO(), format=path.suffix[1:].lower(), dpi=150)
+        figure.savefig(out := io.BytesIO(), format=form, dpi=150)
         return out.getvalue()
 
     writing.write(path, content)
@@ -283,13 +246,10 @@ def _replicate(arguments: Sequence[str]) -> None:
         prog="ivqte replicate",
         description="Compute a paper's tables, and compare them with the published ones.",
     )
-    parser.add_argument("paper", help=listing(PAPERS))
-    parser.add_argument(
-        "--full", action="store_true", help="hit1998 and hll2018: 1,000 replications"
-    )
-    parser.add_argument(
-        "--output", metavar="FOLDER", help="also save the tables (.tex, .html) and figures (.png)"
-    )
+    add = parser.add_argument
+    add("paper", help=listing(PAPERS))
+    add("--full", action="store_true", help="hit1998 and hll2018: 1,000 replications")
+    add("--output", metavar="FOLDER", help="also save the tables (.tex, .html) and figures (.png)")
     given = parser.parse_args(arguments)
     module = importlib.import_module(f"ivqte.replicate.{choice('paper', given.paper, PAPERS)}")
     if given.full and not hasattr(module, "FULL"):
@@ -304,15 +264,14 @@ def _replicate(arguments: Sequence[str]) -> None:
         ) from error
     with warnings.catch_warnings(), reporting(True):
         warnings.simplefilter("ignore", IvqteWarning)  # the tables' notes carry them
-        found = module.run(module.FULL) if given.full else module.run()
-        print(*found.tables.values(), found.verdict(), sep="\n\n")
+        replication = module.run(module.FULL) if given.full else module.run()
+        print(*replication.tables.values(), replication.verdict(), sep="\n\n")
         if not folder:
-            print(
-                f"--output FOLDER saves the tables{' and draws the figures' * bool(found.figures)}."
-            )
+            drawn = " and draws the figures" if replication.figures else ""
+            print(f"--output FOLDER saves the tables{drawn}.")
             return
-        for name, table in found.tables.items():
+        for name, table in replication.tables.items():
             for extension in ("tex", "html"):
                 table.save(folder / f"{given.paper}_{name}.{extension}")
-        for name, draw in found.figures.items():
+        for name, draw in replication.figures.items():
             _save(draw, folder / f"{given.paper}_{name}.png")
