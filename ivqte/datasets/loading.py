@@ -124,7 +124,7 @@ def _download(entry: Entry, folder: Path) -> Path:
             return Path(retrieve())
         except OSError as error:
             status = getattr(getattr(error, "response", None), "status_code", None)
-            # Only the server's own faults (5xx) and "too many requests" (429) may pass.
+            # Only the server's own faults (5xx) and "too many requests" (429) are temporary.
             if not hasattr(error, "request") or (status and status < 500 and status != 429):
                 raise
             time.sleep(pause)

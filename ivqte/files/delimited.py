@@ -95,10 +95,8 @@ def _table(
     if body and (fewer := body.with_true_totals(columns, marks.usual)):
         return _table(source, encoding, replace(dialect, body=fewer), wanted, log)
     log.add(*draft.findings)
-    kept = {
-        names[j]: columns[j] for j in names if dialect.names[j] or not pd.isna(columns[j]).all()
-    }
-    return labels.framed(kept, dialect.names, log)
+    kept = (j for j in names if dialect.names[j] or not pd.isna(columns[j]).all())
+    return labels.framed({names[j]: columns[j] for j in kept}, dialect.names, log)
 
 
 def _may_be_codes(sample: list[str]) -> bool:
@@ -140,12 +138,10 @@ def _if_regular(
         return None
     # Naming a type and skipping spaces each slow the parser, so they are checked afterwards.
     words = [j for j in options["dtype"] if any(map(_is_word, dialect.sample[j]))]
-    options = options | {"skipinitialspace": False, "usecols": None}
+    options = options | {"skipinitialspace": False, "usecols": None, "compression": None}
     options["dtype"] = {j: str for j in options["dtype"] if j not in words} or None
     try:
-        frame = pd.read_csv(
-            path, sep=dialect.sep, skiprows=dialect.line, compression=None, **options
-        )
+        frame = pd.read_csv(path, sep=dialect.sep, skiprows=dialect.line, **options)
     except ValueError:
         return None
     first, last = frame.iloc[:, 0], frame.iloc[:, -1]

@@ -16,7 +16,7 @@ from ivqte.files import grid, values
 from ivqte.files.grid import Rows
 
 _SEPARATORS = "\t;|,"  # among equals the comma is last, as it may be a decimal mark
-_QUOTE_MARK = "\x01"  # no text holds it
+_QUOTED = "\x01"  # no text holds it
 SAMPLE_ROWS = 400  # from which the dialect is told; every later row is checked against it
 _SEPARATOR_CHARACTERS, _SEPARATOR_ROWS = 100_000, 200  # on which each separator is tried
 # The shares of equally wide rows from which a separator is accepted. Any prose has spaces.
@@ -84,13 +84,11 @@ def _first_rows(pieces: Iterator[bytes], sep: str | None, most: int) -> tuple[st
 
 def _quoted(text: str, sep: str, header: int) -> frozenset[int]:
     """The parser takes the quotes off, so a mark is first put inside those of numbers."""
-    marked, count = re.subn(rf'(?m)(^|{re.escape(sep)})"(?=-?[\d.]+")', rf'\1"{_QUOTE_MARK}', text)
+    marked, count = re.subn(rf'(?m)(^|{re.escape(sep)})"(?=-?[\d.]+")', rf'\1"{_QUOTED}', text)
     if not count:
         return frozenset()
     rows = itertools.islice(_reader(marked, sep, strict=False), header, header + SAMPLE_ROWS)
-    return frozenset(
-        j for row in rows for j, cell in enumerate(row) if cell.startswith(_QUOTE_MARK)
-    )
+    return frozenset(j for row in rows for j, cell in enumerate(row) if cell.startswith(_QUOTED))
 
 
 def _with_unnamed(names: list[str], body: Rows, line: str, sep: str, log: Log) -> list[str]:

@@ -41,16 +41,13 @@ def has(frame: pd.DataFrame, name: str) -> bool:
 def column(frame: pd.DataFrame, name: str, what: str = "data") -> pd.Series:
     """The one column called `name`, or else that level of the index, by position."""
     labels = names(frame)
-    if name not in labels and list(frame.index.names).count(name) == 1:
-        return column(pd.DataFrame({name: frame.index.get_level_values(name)}), name, what)
-    if name not in labels and (why := frame.attrs.get(UNREAD, {}).get(name)):
-        raise IvqteError(
-            f"The column {name!r} could not be read: {why}. Save it in a plainer form."
-        )
     if name not in labels:
-        raise IvqteError(
-            f"There is no column {name!r} in the {what}. {suggest(name, known(frame))}"
-        )
+        if list(frame.index.names).count(name) == 1:
+            return column(pd.DataFrame({name: frame.index.get_level_values(name)}), name, what)
+        fault = f"There is no column {name!r} in the {what}. {suggest(name, known(frame))}"
+        if why := frame.attrs.get(UNREAD, {}).get(name):
+            fault = f"The column {name!r} could not be read: {why}. Save it in a plainer form."
+        raise IvqteError(fault)
     if labels.count(name) > 1:
         raise IvqteError(f"The {what} has several columns named {name!r}. Rename all but one.")
     values = frame[name] if name in frame.columns else frame.iloc[:, labels.index(name)]
@@ -127,15 +124,15 @@ def numeric(values: pd.Series, name: str, role: str) -> Any:
         values = conversion.plain(values.astype(object))
     if values.dtype == object and pd.api.types.infer_dtype(values) in ("integer", "decimal"):
         values = values.astype(float)  # too long to be exact, and here a quantity
-    if values.dtype.kind not in "fiub":
-        if values.dtype.kind == "m":
-            raise IvqteError(
-                f"The {role} {name!r} holds durations. Turn it into a number, as in "
-                f"I({name}.dt.total_seconds() / 86400)."
-            )
-        refuse_numbers_as_text(values, name)
+    if values.dtype.kind in "fiub":
+        return values.to_numpy(dtype=float)
+    if values.dtype.kind == "m":
         raise IvqteError(
-            f"The {role} {name!r} is not numeric: it holds {listing(values.unique()[:5], 4)}. "
-            "Convert it to numbers, for example with I(...)."
+            f"The {role} {name!r} holds durations. Turn it into a number, as in "
+            f"I({name}.dt.total_seconds() / 86400)."
         )
-    return values.to_numpy(dtype=float)
+    refuse_numbers_as_text(values, name)
+    raise IvqteError(
+        f"The {role} {name!r} is not numeric: it holds {listing(values.unique()[:5], 4)}. "
+        "Convert it to numbers, for example with I(...)."
+    )

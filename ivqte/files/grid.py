@@ -98,6 +98,11 @@ def _has_numbers(row: list[Any]) -> bool:
     return any(map(values.is_number, row))
 
 
+def _has_only_numbers(cells: Iterable[Any]) -> bool:
+    present = [cell for cell in cells if not values.is_missing(cell)]
+    return bool(present) and all(map(values.is_number, present))
+
+
 def _has_words(row: list[Any]) -> bool:
     """Whether the row has words, and no numbers but years, as a header may."""
     numbers = [str(cell) for cell in row if values.is_number(cell)]
@@ -140,10 +145,7 @@ class Body:
         cautious = Body(names, frozenset(range(len(names))))
         data = [row for row in rows[:_SAMPLE] if not cautious.is_extra(row[1])]
         columns = zip_longest(*(row for _, row in cautious.without_footer(data)), fillvalue="")
-        present = ([cell for cell in cells if not values.is_missing(cell)] for cells in columns)
-        numeric = (
-            j for j, cells in enumerate(present) if cells and all(map(values.is_number, cells))
-        )
+        numeric = (j for j, cells in enumerate(columns) if _has_only_numbers(cells))
         return Body(names, frozenset(numeric))
 
     def afresh(self) -> "Body":

@@ -79,10 +79,12 @@ def _refuse_unreadable_cells(content: bytes, sheet: str, rows: list[list[Any]]) 
     """Formulas that were never computed, and merged data cells, would both read as missing."""
     import openpyxl
 
-    book = openpyxl.load_workbook(io.BytesIO(content))
+    workbook = openpyxl.load_workbook(io.BytesIO(content))
     computed = None
     # A formatted empty cell may lie far beyond the table, so only its edge is looked at too.
-    table = book[sheet].iter_rows(max_row=len(rows) + 1, max_col=max(map(len, rows), default=0) + 1)
+    table = workbook[sheet].iter_rows(
+        max_row=len(rows) + 1, max_col=max(map(len, rows), default=0) + 1
+    )
     for cell in (cell for row in table for cell in row if cell.data_type == "f"):
         computed = computed or openpyxl.load_workbook(io.BytesIO(content), data_only=True)[sheet]
         if computed[cell.coordinate].value is None and computed[cell.coordinate].data_type == "n":
@@ -90,7 +92,7 @@ def _refuse_unreadable_cells(content: bytes, sheet: str, rows: list[list[Any]]) 
                 f"Cell {cell.coordinate} holds a formula with no stored result. Open the workbook "
                 "in a spreadsheet program and save it again."
             )
-    for merged in book[sheet].merged_cells.ranges:
+    for merged in workbook[sheet].merged_cells.ranges:
         covered = rows[merged.min_row - 1 : merged.max_row]
         if len(covered) > 1 and all(map(grid.filled, covered)):
             raise IvqteError(f"The cells {merged} are merged across rows. Unmerge and fill them.")

@@ -16,27 +16,24 @@ from ivqte.base.quiet import silenced
 from ivqte.errors import IvqteError
 from ivqte.files import dates, labels, stata_header
 from ivqte.files import encoding as encodings
-from ivqte.files.labels import Wanted
+from ivqte.files.labels import Codes, Wanted
 from ivqte.files.source import Source
 from ivqte.files.stata_header import UNICODE, Header
 
+_DATE_FORMAT = re.compile(r"%-?t?(d)|%-?t([cwmqhy])")  # the letter is the unit of time
 _RAW = {"convert_dates": False, "convert_categoricals": False}  # both are converted here
 
 
 def read(source: Source, wanted: Wanted, log: Log, encoding: str | None = None) -> pd.DataFrame:
     encoding = encoding and encodings.checked(encoding)
-    with source.open() as stream:
-        header = stata_header.read(stream)
-    # Each cell takes a byte at least. A packed file's size is only an estimate, and gets room.
-    if header.rows * len(header.formats) > source.size * (10 if source.is_packed else 1):
-        raise IvqteError("It is shorter than its header says, so it is damaged. Save it again.")
-    require_memory(source.size / 8, "Reading it", "Save fewer rows or columns.")
+    header = _checked_header(source)
     with (
         source.unpacked() as path,
         silenced() as caught,
         pd.read_stata(path, iterator=True, **_RAW) as reader,
     ):
         titles = reader.variable_labels()
+        # The caller knows the columns by their decoded names.
         every = list(map(_decoder(_misread(titles, header, path, caught), encoding), titles))
         chosen = set(wanted(every))
         used = [name for name, decoded in zip(titles, every, strict=True) if decoded in chosen]
@@ -46,21 +43,19 @@ def read(source: Source, wanted: Wanted, log: Log, encoding: str | None = None) 
         except KeyError:  # haven refers to its long strings in another way
             mended = io.BytesIO(stata_header.with_long_strings_mended(path.read_bytes()))
             frame = pd.read_stata(mended, columns=used, **_RAW)
-        codes = _value_labels(
-            reader.value_labels(), dict(zip(titles, header.label_sets, strict=True))
-        )
+        codes = _value_labels(reader.value_labels(), titles, header)
         texts = {n: frame[n].unique().tolist() for n in used if frame[n].dtype.kind == "O"}
         words = [*titles, *(titles[n] for n in used), *(t for n in used for t in codes[n].values())]
-        misread = _misread([*words, *chain(*texts.values())], header, path, caught)
+        misread = _misread(chain(words, *texts.values()), header, path, caught)
     decode = _decoder(misread, encoding or _guessed(misread, log))
     if encoding and header.version >= UNICODE and UnicodeWarning not in caught:
         raise IvqteError("Its text is all UTF-8, so encoding= would be ignored. Remove it.")
     for name, distinct in texts.items():
         if not misread.keys().isdisjoint(distinct):
             frame[name] = frame[name].map({text: decode(text) for text in distinct})
-    formats, units = dict(zip(titles, header.formats, strict=True)), {}
-    for name in (name for name in used if name not in texts):
-        if unit := re.match(r"%-?t?(d)|%-?t([cwmqhy])", formats[name]):
+    units = {}
+    for name, shown in zip(titles, header.formats, strict=True):
+        if name in frame and name not in texts and (unit := _DATE_FORMAT.match(shown)):
             units[decode(name)] = letter = unit[1] or unit[2]
             frame[name] = labels.dated(name, frame[name], dates.from_stata, letter, log)
     return labels.assembled(
@@ -73,13 +68,21 @@ def read(source: Source, wanted: Wanted, log: Log, encoding: str | None = None) 
     )
 
 
-def _value_labels(
-    by_set: dict[str, dict[float, str]], sets: dict[str, bytes]
-) -> dict[str, dict[float, str]]:
-    """Each column's value labels."""
+def _checked_header(source: Source) -> Header:
+    with source.open() as stream:
+        header = stata_header.read(stream)
+    # Each cell takes a byte at least. A packed file's size is only an estimate, and gets room.
+    if header.rows * len(header.formats) > source.size * (10 if source.is_packed else 1):
+        raise IvqteError("It is shorter than its header says, so it is damaged. Save it again.")
+    require_memory(source.size / 8, "Reading it", "Save fewer rows or columns.")
+    return header
+
+
+def _value_labels(sets: dict[str, Codes], names: Iterable[str], header: Header) -> dict[str, Codes]:
+    """Each column's value labels. Pandas gives them by the name of their set, in either encoding."""
     return {
-        name: by_set.get(key.decode(errors="replace"), by_set.get(key.decode("latin-1"), {}))
-        for name, key in sets.items()
+        name: sets.get(key.decode(errors="replace"), sets.get(key.decode("latin-1"), {}))
+        for name, key in zip(names, header.label_sets, strict=True)
     }
 
 

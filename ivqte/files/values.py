@@ -31,6 +31,7 @@ _MINUS = "\N{MINUS SIGN}"
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
+    """A number with the decimal `mark`, whose thousands may be set off by the `other` one."""
     whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{other}{_GAPS}][0-9]{{3}})+)"
     return re.compile(
         rf"[-+{_MINUS}]?(?:(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?|[Ii]nf(?:inity)?)"
@@ -261,13 +262,12 @@ def merged_as_numbers(cells: list[Any]) -> tuple[str, str] | None:
 
 def _numbers(cells: list[Any], mark: str) -> Floats:
     table = str.maketrans({**dict.fromkeys(_GAPS + ".,"), mark: ".", _MINUS: "-"})
-    texts = (
-        "nan" if is_missing(c) else c.translate(table) if isinstance(c, str) else c for c in cells
-    )
-    return np.array(list(map(float, texts)))
+    present = (np.nan if is_missing(cell) else cell for cell in cells)
+    return np.array([float(c.translate(table) if isinstance(c, str) else c) for c in present])
 
 
 def _text(name: str, cells: list[Any], distinct: list[Any], log: Log) -> pd.Series:
+    """A column that is not numbers: truth values, or text with its missing cells as None."""
     words = {str(cell).lower() for cell in distinct}
     if words <= {"true", "false"}:
         truth = [None if is_missing(cell) else str(cell).lower() == "true" for cell in cells]

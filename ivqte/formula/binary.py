@@ -99,13 +99,11 @@ def _report_coding(
     """A coding that the user has `chosen` gets a note, and one that was guessed a warning."""
     zero, one = sorted(labels, key=labels.__getitem__)
     text = f"The {role} {factor.text} is 1 for {one!r} and 0 for {zero!r}."
-    remedy = (
-        f"For the reverse write I({factor} == {zero!r}), and to confirm I({factor} == {one!r})."
-    )
     if chosen:
         log.note("coding", text)
     else:
-        log.warn("coding", text, remedy)
+        reverse, confirm = f"I({factor} == {zero!r})", f"I({factor} == {one!r})"
+        log.warn("coding", text, f"For the reverse write {reverse}, and to confirm {confirm}.")
 
 
 def from_words(values: pd.Series, *, arms: bool = False) -> pd.Series:

@@ -99,10 +99,9 @@ def refuse_impossible(
     for comparison in comparisons:
         name, labelled = comparison.name, codes.get(comparison.name, {})
         values = _as_compared(conversion.plain(columns[name]), comparison.constants)
-        asked = [constant for c in comparisons if c.name == name for constant in c.constants]
-        if bad := _impossible(
-            comparison, columns[name], values, labelled, asked if all_rows else []
-        ):
+        related = [c for c in comparisons if c.name == name] if all_rows else []
+        sought = [constant for c in related for constant in c.constants]
+        if bad := _impossible(comparison, columns[name], values, labelled, sought):
             present = sorted(values.dropna().unique().tolist()[:1000], key=_order)
             shown = [f"{code:g} = {label!r}" for code, label in labelled.items()]
             remedy = "Use one of those, or leave the condition out."
@@ -127,12 +126,12 @@ def _order(value: Any) -> tuple[float, str]:
 
 
 def _impossible(
-    comparison: _Comparison, column: pd.Series, values: pd.Series, codes: Codes, in_all: list[Any]
+    comparison: _Comparison, column: pd.Series, values: pd.Series, codes: Codes, sought: list[Any]
 ) -> list[Any]:
     """The constants that the column cannot take.
 
-    `values` is the column as it is compared. `in_all` has all that the expression compares it
-    with, and is empty for new rows, of which only the type is known to be the fit's.
+    `values` is the column as it is compared. `sought` has all that the expression compares it
+    with. It is empty for new rows, which may lack any level, so that only types are checked.
     """
     kind, is_equality = values.dtype.kind, comparison.is_equality
     if not comparison.is_list and pd.isna(comparison.constants[0]):
@@ -146,12 +145,12 @@ def _impossible(
         unknown = [word for word in words if list(codes.values()).count(word) != 1]
         if kind == "b" and is_equality:
             unknown += [figure for figure in figures if figure not in (0, 1)]
-        elif kind == "i" and is_equality and in_all:
+        elif kind == "i" and is_equality and sought:
             unknown += [figure for figure in figures if figure % 1]
         return unknown
     if labels.as_codes(values, codes) is not None:
         unknown = [word for word in words if word not in codes.values()]
-        any_known = any(c in codes or c in codes.values() for c in in_all or asked)
+        any_known = any(c in codes or c in codes.values() for c in sought or asked)
         return unknown + figures if is_equality and not any_known else unknown
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
     levels = set(column.cat.categories if is_categorical else values.dropna().unique())
@@ -160,14 +159,14 @@ def _impossible(
         return figures
     if words and is_equality and levels and not texts:
         return words
-    return _mistaken_levels(asked, levels, in_all) if is_equality and in_all else []
+    return _mistaken_levels(asked, levels, sought) if is_equality and sought else []
 
 
-def _mistaken_levels(asked: list[Any], levels: set[Any], in_all: list[Any]) -> list[Any]:
+def _mistaken_levels(asked: list[Any], levels: set[Any], sought: list[Any]) -> list[Any]:
     """A level that does not occur is a mistake if it is spelt nearly as one that does, or if no
     level that the expression asks for occurs. "" always counts as one: it asks for the missing."""
     absent = [level for level in asked if level not in levels and level != ""]
-    if levels.isdisjoint(in_all) and "" not in in_all:
+    if levels.isdisjoint(sought) and "" not in sought:
         return absent
     texts = [text.strip().lower() for text in levels if isinstance(text, str)][:_LEVELS_SEARCHED]
     words = (word for word in absent if isinstance(word, str))

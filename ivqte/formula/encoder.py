@@ -32,9 +32,7 @@ class Encoder:
     treatment_labels: dict[Any, float]
     instrument_labels: dict[Any, float]
     binary_treatment: bool
-    sample_dependent: tuple[
-        str, ...
-    ]  # the expressions, such as I(x - x.mean()), that read all rows
+    sample_dependent: tuple[str, ...]  # the expressions that read all rows, as x - x.mean() does
     lead: str | None = None  # the first column of a treatment that has several
 
     @property

@@ -40,13 +40,11 @@ def refuse_stata(text: str, columns: Collection[str]) -> None:
     def square(match: re.Match[str]) -> str:
         return f"({match[1]} + I({match[1]}**2))" if match[2] == "##" else f"I({match[1]}**2)"
 
-    translated = re.sub(r"\bc\.(\w+)(##?)c\.\1\b", square, text)
-    translated = re.sub(f"{QUOTED}|{_STATA}|##?", factor, translated)
+    meant = re.sub(r"\bc\.(\w+)(##?)c\.\1\b", square, text)
+    meant = re.sub(f"{QUOTED}|{_STATA}|##?", factor, meant)
     bare = re.sub(rf"{QUOTED}|\w\([^()]*\)", "", text)  # inside a call, c.x may be the user's own
-    if translated != text and ("#" in bare or re.search(_STATA, bare)):
-        raise IvqteError(
-            f'This is Stata\'s notation for factors. Here, write "{translated.strip()}".'
-        )
+    if meant != text and ("#" in bare or re.search(_STATA, bare)):
+        raise IvqteError(f'This is Stata\'s notation for factors. Here, write "{meant.strip()}".')
 
 
 def in_two_parts(text: str, *, several: bool) -> tuple[str, list[str], tuple[Term, ...]]:
@@ -111,9 +109,8 @@ def readings(outcome: str, parts: list[str]) -> Iterator[tuple[str, str]]:
     covariates = [term for term in left if term in right] or [*left[1:], *right[1:]]
     treatments, instruments = ([t for t in side if t not in covariates] for side in (left, right))
     first_stage = f"{' + '.join(treatments)} ~ {' + '.join(instruments)}"
-    formula = (
-        f"{outcome} ~ {' + '.join(dict.fromkeys(covariates)) or 1} | {effects} | {first_stage}"
-    )
+    controls = " + ".join(dict.fromkeys(covariates)) or "1"
+    formula = f"{outcome} ~ {controls} | {effects} | {first_stage}"
     yield "If the last part holds fixed effects", formula
     if len(parts) == 3:
         covariates, treatments, instruments = map(_terms, parts)
