@@ -1,6 +1,6 @@
 """Abadie, Angrist and Imbens (2002): JTPA training and the quantiles of earnings."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,8 @@ LABELS = {
     "training = 1": "Trainees",
     "training = 0": "Non-trainees",
 }
+# Each table's fits, by the table's number and the sex, and then by the columns' heading.
+_Fits: TypeAlias = dict[tuple[str, str], dict[str, Result]]
 _TITLES = {
     "II": "Quantile Regression and OLS Estimates",
     "III": "Quantile Treatment Effects and 2SLS Estimates",
@@ -86,47 +88,38 @@ def _table_i(out: Replication, samples: dict[str, pd.DataFrame]) -> None:
     panels = {_PANELS[sex]: rows for sex, rows in samples.items()}
     out.tables["table_1"] = shown = describe(panels, names, ["assignmt", "training"], labels=LABELS)
     numbers = shown.tidy().assign(under=lambda t: t.std_dev.fillna(t.statistic))
-    columns = [
-        "all",
-        "offered",
-        "control",
-        "by offer",
-        "trainees",
-        "others",
-        "by training",
-    ]
+    columns = ["all", "offered", "control", "by offer", "trainees", "others", "by training"]
     for sex in samples:
         rows = numbers[numbers.panel == _PANELS[sex]].groupby("variable")
         for printed, column, what in (
             (published.TABLE_I_MEANS, "mean", "means"),
             (published.TABLE_I_UNDER, "under", "deviations and t statistics"),
         ):
-            ours = rows[column].agg(list)
-            out.cells += compare(f"Table I, {sex.lower()}, {what}", printed[sex], ours, columns, 1)
+            name = f"Table I, {sex.lower()}, {what}"
+            out.cells += compare(name, printed[sex], rows[column].agg(list), columns, units=1)
 
 
 def _effects_table(
-    out: Replication,
-    number: str,
-    fits: dict[tuple[str, str], dict[str, Result]],
-    samples: dict[str, pd.DataFrame],
+    out: Replication, number: str, fits: _Fits, samples: dict[str, pd.DataFrame]
 ) -> None:
     impact, columns = {}, ["mean", *QUANTILES]
     for sex, rows in samples.items():
         pair, key = fits[number, sex].values(), (number, sex)
-        estimates, errors = (
-            by_row(pair, c, published.ESTIMATES[key]) for c in ("estimate", "std_error")
-        )
+        estimates = by_row(pair, "estimate", published.ESTIMATES[key])
+        errors = by_row(pair, "std_error", published.ESTIMATES[key])
         base = np.concatenate([_without_training(fit, rows) for fit in pair])
         impact[_PANELS[sex]] = percent = (100 * np.array(estimates["training"]) / base).tolist()
         name = f"Table {number}, {sex.lower()}"
-        out.cells += compare(f"{name}, estimates", published.ESTIMATES[key], estimates, columns, 1)
         out.cells += compare(
-            f"{name}, standard errors", published.ERRORS[key], errors, columns, 1, 0.01
+            f"{name}, estimates", published.ESTIMATES[key], estimates, columns, units=1
         )
         out.cells += compare(
-            f"{name}, impact", {"%": published.IMPACT[key]}, {"%": percent}, columns, 1
+            f"{name}, standard errors", published.ERRORS[key], errors, columns, units=1, share=0.01
         )
+        out.cells += compare(
+            f"{name}, impact", {"%": published.IMPACT[key]}, {"%": percent}, columns, units=1
+        )
+    # Up to III, a Roman numeral is as long as it is large.
     out.tables[f"table_{len(number)}"] = table(
         {_PANELS[sex]: fits[number, sex] for sex in samples},
         rows=["training", _IMPACT, *_SHOWN, "afdc", "Intercept"],
@@ -137,23 +130,20 @@ def _effects_table(
     )
 
 
-def _table_iv(
-    out: Replication,
-    fits: dict[tuple[str, str], dict[str, Result]],
-    samples: dict[str, pd.DataFrame],
-) -> None:
+def _table_iv(out: Replication, fits: _Fits, samples: dict[str, pd.DataFrame]) -> None:
     body = []
     for sex, rows in samples.items():
         projection = Series(UNCONDITIONAL[sex])
         compliers = ivqte(
             "earnings ~ training | assignmt", rows, "weighting", QUANTILES, projection=projection
         )
-        others = np.quantile(rows.earnings[rows.training == 0], QUANTILES, method="inverted_cdf")
+        untrained = rows.earnings[rows.training == 0]
+        non_trainees = np.quantile(untrained, QUANTILES, method="inverted_cdf")
         conditional = (_without_training(fits[n, sex]["Quantile"], rows) for n in ("III", "II"))
-        values = [compliers.distributions.quantiles().Y0, others, *conditional]
+        values = [compliers.distributions.quantiles().Y0, non_trainees, *conditional]
         ours = dict(zip(published.TABLE_IV[sex], values, strict=True))
         out.cells += compare(
-            f"Table IV, {sex.lower()}", published.TABLE_IV[sex], ours, QUANTILES, 1
+            f"Table IV, {sex.lower()}", published.TABLE_IV[sex], ours, QUANTILES, units=1
         )
         body.append(Row(_PANELS[sex], kind="panel"))
         body += [Row(label, tuple(f"{v:,.0f}" for v in row)) for label, row in ours.items()]

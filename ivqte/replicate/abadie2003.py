@@ -77,25 +77,21 @@ def _table_2(out: Replication, data: pd.DataFrame) -> None:
     title = "Linear Response Functions for Family Net Financial Assets"
     terms = list(published.TABLE_2_ESTIMATES)
     out.tables["table_2"] = table(fits, rows=terms, labels=LABELS, title=title, digits=[2, 4, 2, 2])
-    for what, column, printed in (
-        ("estimates", "estimate", published.TABLE_2_ESTIMATES),
-        ("standard errors", "std_error", published.TABLE_2_ERRORS),
-    ):
-        out.cells += compare(
-            f"Table 2, {what}", printed, by_row(fits.values(), column, terms), fits
-        )
+    estimates, errors = (by_row(fits.values(), c, terms) for c in ("estimate", "std_error"))
+    out.cells += compare("Table 2, estimates", published.TABLE_2_ESTIMATES, estimates, fits)
+    out.cells += compare("Table 2, standard errors", published.TABLE_2_ERRORS, errors, fits)
 
 
 def _table_3(out: Replication, data: pd.DataFrame) -> None:
-    plain = partial(ivate, f"pira ~ p401k + {COVARIATES}", data, "kappa")
+    exogenous = partial(ivate, f"pira ~ p401k + {COVARIATES}", data, "kappa")
     instrumented = partial(ivate, f"pira ~ p401k | e401k + {COVARIATES}", data)
     kappa = partial(instrumented, "kappa", **FIRST_STEP)
     fits = [
-        plain(),
+        exogenous(),
         instrumented("2sls"),
         kappa(),
-        plain(link="probit", loss="ml"),
-        plain(link="probit", loss="ls"),
+        exogenous(link="probit", loss="ml"),
+        exogenous(link="probit", loss="ls"),
         instrumented("biprobit"),
         kappa(link="probit", loss="ml"),
         kappa(link="probit", loss="ls"),
@@ -118,7 +114,7 @@ def _table_3(out: Replication, data: pd.DataFrame) -> None:
         ("standard errors", "std_error", published.TABLE_3_ERRORS),
     ):
         ours = {term: np.round(row, 4) for term, row in by_row(margins, column, printed).items()}
-        out.cells += compare(f"Table 3, {what}", printed, ours, columns, 1)
+        out.cells += compare(f"Table 3, {what}", printed, ours, columns, units=1)
 
 
 def _figure_1(data: pd.DataFrame, axes: Any) -> None:

@@ -30,6 +30,7 @@ def run() -> Replication:
 
 def prepare() -> pd.DataFrame:
     data = datasets.load("card_full")
+    # Potential experience: the years since school, which starts at six.
     experience = data.age76 - data.ed76 - 6
     classes = {f"f{j}": data.famed == j for j in range(1, 9)}
     return data.assign(college=data.ed76 > 12, exp76=experience, exp762=experience**2, **classes)
@@ -40,28 +41,29 @@ def _table_1(out: Replication, data: pd.DataFrame) -> None:
         data, list(published.TABLE_1), title="Descriptive Statistics"
     )
     ours = shown.tidy().set_index("variable")[["count", "mean", "std_dev"]].T.to_dict("list")
-    out.cells += compare("Table 1", published.TABLE_1, ours, ["count", "mean", "deviation"], 1)
+    columns = ["count", "mean", "deviation"]
+    out.cells += compare("Table 1", published.TABLE_1, ours, columns, units=1)
 
 
 def _table_2(out: Replication, data: pd.DataFrame) -> None:
     # The table is the first step alone. Its outcome is a stand-in that no row lacks.
     formula = f"id ~ college | nearc4 + {COVARIATES}"
     fit = ivate(formula, data, propensity=Probit(), trim=None)
-    found = fit.diagnostics()
-    assert found.propensity is not None
-    ours = found.propensity.T.to_dict("list")
-    whole: dict[str, list[float]] = {
+    first_step = fit.diagnostics()
+    assert first_step.propensity is not None
+    ours = first_step.propensity.T.to_dict("list")
+    statistics: dict[str, list[float]] = {
         "Observations": [fit.nobs],
-        "Log likelihood": [found.log_likelihood or np.nan],
+        "Log likelihood": [first_step.log_likelihood or np.nan],
     }
     out.cells += compare("Table 2", published.TABLE_2, ours, ["coefficient", "standard error"])
-    out.cells += compare("Table 2", published.TABLE_2_FIT, whole, ["value"])
+    out.cells += compare("Table 2", published.TABLE_2_FIT, statistics, ["value"])
     rows = [Row(name, tuple(numbers.show(v, 7) for v in values)) for name, values in ours.items()]
     out.tables["table_2"] = plain_table(
         "Probit Regression of the Instrument on the Covariates",
         [Column("Coefficient"), Column("Standard error")],
         rows,
-        f"{fit.nobs:,} observations; log likelihood {found.log_likelihood:.4f}. Standard errors "
+        f"{fit.nobs:,} observations; log likelihood {first_step.log_likelihood:.4f}. Standard errors "
         "are from the information matrix.",
     )
 
@@ -71,20 +73,19 @@ def _effects(out: Replication, data: pd.DataFrame) -> None:
     instrumented = partial(
         ivqte, f"wage76 ~ college | nearc4 + {COVARIATES}", data, propensity=Probit()
     )
+    exogenous = partial(ivqte, f"wage76 ~ college + {COVARIATES}", data, propensity=Probit())
     calls = {
         "Matching": partial(instrumented, "matching"),
         "Weighting": partial(instrumented, "weighting"),
         "Positive weights": partial(instrumented, "weighting", projection="series"),
-        "Exogenous college": partial(
-            ivqte, f"wage76 ~ college + {COVARIATES}", data, propensity=Probit()
-        ),
+        "Exogenous college": exogenous,
         "No covariates": partial(ivqte, "wage76 ~ college | nearc4", data),
     }
     fit = cache(lambda name: calls[name](quantiles=QUANTILES))
 
-    def overlaid(names: list[str], axes: Any) -> None:
+    def overlaid(names: list[str], axes: Any, band: str = "pointwise") -> None:
         for name in names:
-            fit(name).plot(ax=axes, label=name, band="pointwise")
+            fit(name).plot(ax=axes, label=name, band=band)
 
     out.tables["effects"] = table(
         {name: {"Quantile": call(quantiles=_SHOWN)} for name, call in calls.items()},
@@ -93,12 +94,10 @@ def _effects(out: Replication, data: pd.DataFrame) -> None:
     )
     out.figures = {
         "figure_1": lambda axes: fit("Weighting").plot("overlap", ax=axes),
-        "figure_2": partial(overlaid, list(calls)[:3]),
-        "figure_3": partial(overlaid, list(calls)[2:4]),
+        "figure_2": partial(overlaid, ["Matching", "Weighting", "Positive weights"]),
+        "figure_3": partial(overlaid, ["Positive weights", "Exogenous college"]),
         "figure_4": lambda axes: _ratio(fit("Positive weights"), fit("Exogenous college"), axes),
-        "figure_5": lambda axes: fit("Positive weights").plot(
-            ax=axes, label="Positive weights", band="weak_iv"
-        ),
+        "figure_5": partial(overlaid, ["Positive weights"], band="weak_iv"),
     }
     out.remarks.append(
         "No cell is a treatment effect, and the effects do not match the paper's text. It reports "
@@ -108,12 +107,15 @@ def _effects(out: Replication, data: pd.DataFrame) -> None:
 
 
 def _ratio(instrumented: Result, exogenous: Result, axes: Any) -> None:
-    """Fieller's intervals, which are unbounded where the exogenous effect may be zero."""
+    """The ratio of two effects a / b, with Fieller's intervals, which are unbounded where b may be 0.
+
+    They need the covariance of the two, which is (Var a + Var b - Var(a - b)) / 2.
+    """
     both, ends = (instrumented, exogenous), []
-    top, bottom = (each.std_errors.to_numpy() ** 2 for each in both)
-    shared = (top + bottom - compare_fits(*both).std_errors.to_numpy() ** 2) / 2
-    for j, values in enumerate(np.column_stack([each.params for each in both])):
-        cov = np.array([[top[j], shared[j]], [shared[j], bottom[j]]])
+    var_a, var_b = (fit.std_errors.to_numpy() ** 2 for fit in both)
+    cov_ab = (var_a + var_b - compare_fits(*both).std_errors.to_numpy() ** 2) / 2
+    for j, values in enumerate(np.column_stack([fit.params for fit in both])):
+        cov = np.array([[var_a[j], cov_ab[j]], [cov_ab[j], var_b[j]]])
         pieces = ratio_set(values, cov, 0.95) if np.isfinite(cov).all() else [(np.nan, np.nan)]
         ends.append((pieces[0][0], pieces[-1][1]))
     band = pd.DataFrame(ends, columns=["lower", "upper"])

@@ -13,9 +13,10 @@ from ivqte.base.progress import track
 from ivqte.replicate.comparison import Replication, plain_table
 from ivqte.report.layout import Column, Row
 
-QUICK, FULL = 100, 1000
+QUICK, FULL = 100, 1000  # replications
 ROWS = 1000
 EFFECT = 1.0
+_CRITICAL = 1.96  # of a 95% interval
 # Dehejia and Wahba's (1999) score for the CPS comparison group.
 SCORE = (
     "age + I(age**2) + I(age**3) + educ + I(educ**2) + marr + nodegree + black + hisp + re74 + re75 "
@@ -77,19 +78,21 @@ def _sample(rng: np.random.Generator) -> pd.DataFrame:
 
 
 def _questions(replications: int) -> Any:
-    options = {name: own for answers in _QUESTIONS.values() for name, own in answers.items()}
+    options = {name: answers[name] for answers in _QUESTIONS.values() for name in answers}
     draws: dict[str, list[Any]] = {name: [] for name in options}
     for seed in track(range(replications), "Simulating", replications):
         data = _sample(np.random.default_rng(seed))
-        for name, own in options.items():
-            fit = ivate("y ~ d + s + t", data, "matching", target="treated", progress=False, **own)
+        match = partial(ivate, "y ~ d + s + t", data, "matching", target="treated", progress=False)
+        for name, keywords in options.items():
+            fit = match(**keywords)
             draws[name].append((fit.params["d"] - EFFECT, fit.std_errors["d"]))
     rows = []
     for question, answers in _QUESTIONS.items():
         rows.append(Row(question, kind="panel"))
         for name in answers:
-            miss, error = np.transpose(draws[name])
-            values = (miss.mean(), miss.std(), error.mean(), np.mean(np.abs(miss) < 1.96 * error))
+            errors, std_errors = np.transpose(draws[name])
+            coverage = np.mean(np.abs(errors) < _CRITICAL * std_errors)
+            values = (errors.mean(), errors.std(), std_errors.mean(), coverage)
             rows.append(Row(name, tuple(f"{value:.3f}" for value in values)))
     return plain_table(
         "The Paper's Three Questions, by Simulation",

@@ -2,6 +2,8 @@ import pandas as pd
 
 from ivqte import ivate
 from ivqte.replicate import fm2007, hit1998, hll2018
+from ivqte.replicate.comparison import Replication
+from ivqte.replicate.published.hll2018 import SIMULATIONS
 from tests.support import load
 
 
@@ -20,7 +22,8 @@ def test_matching_recovers_the_nsw_experiment_within_a_standard_error():
 
 def test_hsu_lai_and_lielis_tables_iii_and_iv_agree():
     load("jobcorps"), load("jtpa")
-    cells = hll2018.application(hll2018.samples()).cells
+    hll2018.application(replication := Replication(), hll2018.samples())
+    cells = replication.cells
     assert len(cells) == 4 * 26 + 16
     assert [cell.place for cell in cells if not cell.agrees] == [
         ("Table IV", "JTPA, females", "Quadratic")
@@ -28,6 +31,8 @@ def test_hsu_lai_and_lielis_tables_iii_and_iv_agree():
 
 
 def test_the_papers_estimator_has_the_published_rimse():
-    cells = hll2018.simulations(50, [(200, 200)]).cells
-    assert len(cells) == 4
+    """One row of Table I. `ivqte replicate hll2018` compares every row of Tables I and II."""
+    row = {(200, 200): SIMULATIONS["I"][200, 200]}
+    cells = hll2018.simulations(50, {"I": row}).cells
+    assert len(cells) == 2
     assert [cell for cell in cells if not cell.agrees] == []
