@@ -13,7 +13,7 @@ from benchmarks import untidy
 from ivqte import IvqteWarning, Learner, Logit, Probit, Series, ivate, unconfoundedness_test
 from ivqte.first_step.scores import specification_search
 from ivqte.first_step.scores.score import maximum_likelihood
-from ivqte.first_step.terms import expansion, jumps, omitted
+from ivqte.first_step.terms import candidates, jumps, selection
 from ivqte.numerics.linalg import orthonormal_basis
 from tests.support import assert_covers, effect, load, note
 
@@ -64,7 +64,7 @@ def test_the_search_for_a_threshold_agrees_with_a_regression_at_each():
     columns, weights = data[["x0", "x1"]].to_numpy(), design.weights
     basis = orthonormal_basis(columns, weights)(columns)
     residual = weights * sm.OLS(design.outcome, basis).fit().resid
-    model = omitted.Fitted(basis, residual, weights**2, weights, None)
+    model = selection.Fitted(basis, residual, weights**2, weights, None)
     places, side = jumps._Thresholds(design, columns[:, 0]), (columns[:, 1] < 0) - 0.5
 
     def left(cut):
@@ -73,7 +73,7 @@ def test_the_search_for_a_threshold_agrees_with_a_regression_at_each():
     assert places.best(model, side) == min(places.cuts[places.allowed], key=left)
 
 
-def test_a_right_logit_is_seldom_changed_or_doubted():
+def test_a_right_logit_is_seldom_changed_or_warned_of():
     fits = [ivate(ALL, untidy.plain(np.random.default_rng(r), 600)) for r in range(150)]
     assert np.mean([bool(fit.warnings) or "reject" in note(fit) for fit in fits]) < 0.1
 
@@ -98,18 +98,18 @@ def test_a_named_score_is_used_as_given_and_warns(model):
     assert "the interaction x × group" in note(ivate(ALL, data))
 
 
-def test_the_test_is_the_textbook_score_test():
+def test_the_test_is_the_textbook_lm_test():
     data, weights = untidy.life_cycle(np.random.default_rng(1), 500), np.full(500, 1 / 500)
     basis, d = sm.add_constant(data[["age", "region"]].to_numpy(float) / 50), data.d.to_numpy(float)
     extra = np.array([data.age**2, data.age * data.region]) / 2500
-    chance = expit(basis @ maximum_likelihood(basis, d, weights, "logit").point)
-    spread = chance * (1 - chance)
-    model = omitted.Fitted(
-        basis, weights * (d - chance), weights**2 * spread, weights * spread, None
+    score = expit(basis @ maximum_likelihood(basis, d, weights, "logit").point)
+    variance = score * (1 - score)
+    model = selection.Fitted(
+        basis, weights * (d - score), weights**2 * variance, weights * variance, None
     )
-    (found,) = omitted.evidence(model, lambda rows: extra[:, rows], False)
+    (moments,) = selection.moments(model, lambda rows: extra[:, rows], robust=False)
     expected = sm.GLM(d, basis, sm.families.Binomial()).fit(tol=1e-12).score_test(extra.T)[1]
-    assert found.p_value([0, 1]) == pytest.approx(float(np.ravel(expected)[0]), rel=1e-4)
+    assert moments.p_value([0, 1]) == pytest.approx(float(np.ravel(expected)[0]), rel=1e-4)
 
 
 def test_assignment_by_cluster_is_not_taken_for_misfit():
@@ -140,13 +140,13 @@ def test_the_bootstrap_keeps_the_chosen_terms(monkeypatch):
 def test_binned_ranks_agree_with_sorting(outlier):
     rng = np.random.default_rng(0)
     column = np.append(rng.lognormal(size=30_000) * (rng.random(30_000) < 0.7), outlier)
-    found = expansion.centred_ranks(column, np.full(len(column), 1 / len(column)))
+    found = candidates.centred_ranks(column, np.full(len(column), 1 / len(column)))(slice(None))
     np.testing.assert_allclose(found, 2 * rankdata(column) / len(column) - 1, atol=0.005)
 
 
 def test_a_square_is_known_for_a_function_of_its_variable():
     x, age = np.random.default_rng(0).normal(size=500), np.arange(500) % 40
-    assert expansion.underlying(np.column_stack([x**2, age, x, (age - 20) ** 2])) == [1, 2]
+    assert candidates.underlying(np.column_stack([x**2, age, x, (age - 20) ** 2])) == [1, 2]
 
 
 def test_lost_rows_are_counted_as_a_share_of_the_target():

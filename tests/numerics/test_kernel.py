@@ -83,9 +83,7 @@ def test_the_engine_equals_a_double_loop(
     mass, width = rng.uniform(0.5, 2, 150), rng.uniform(0.3, 0.6, continuous) * max(1, continuous)
     edges = np.outer([-1, 1], np.ones(continuous)) + shift if "boundary" in kind else None
     shape, degree = Shape(name, 4 if "4" in kind else 2, mismatch, edges), int(kind == "linear")
-    fitted = smoother.build(
-        smoother.merge(sources), smoother.merge(targets), mass, width, shape, degree
-    )
+    fitted = smoother.Plan(smoother.merge(sources), mass, width, shape, degree).to(targets)
     expected = slow_matrix(sources, targets, mass, [width] * 8, shape, degree, smoother.RIDGE)
     np.testing.assert_allclose(fitted.fit(np.eye(150)), expected, atol=1e-8, rtol=1e-8)
     np.testing.assert_allclose(fitted.spread(np.eye(8)).T, expected, atol=1e-8, rtol=1e-8)
@@ -99,8 +97,8 @@ def test_sparse_windows_are_widened_and_many_groups_agree_with_the_loop(continuo
         Points(rng.standard_t(2, (n, continuous)), np.empty((n, 0), int)) for n in (200, 300)
     )
     width, mass = np.full(continuous, 0.3), np.ones(200)
-    fitted = smoother.build(
-        smoother.merge(sources), smoother.merge(targets), mass, width, Shape(), 1, neighbours=5
+    fitted = smoother.Plan(smoother.merge(sources), mass, width, Shape(), 1, neighbours=5).to(
+        targets
     )
     assert fitted.widened.any()
     assert not fitted.empty.any()
@@ -113,7 +111,7 @@ def test_finding_the_neighbours_again_equals_keeping_them(monkeypatch):
     merged, fits = smoother.merge(points(np.random.default_rng(0), 500, 2, 1)), []
     for most in (10**9, 100):
         monkeypatch.setattr(tiles, "_MOST_KEPT", most)
-        fitted = smoother.build(merged, merged, np.ones(500), np.full(2, 0.5), Shape(), 1)
+        fitted = smoother.Plan(merged, np.ones(500), np.full(2, 0.5), Shape(), 1).to(None)
         fits.append(fitted.fit(np.eye(500)))
     np.testing.assert_array_equal(*fits)
     assert fitted._pieces[0][2]._kept is None
@@ -124,9 +122,8 @@ def test_running_sums_keep_their_digits_on_a_long_line():
     sources = points(rng, 300_000, 1, 0)
     x, values = sources.values[:, 0], rng.normal(5, 1, (300_000, 1))
     merged = smoother.merge(sources)
-    fitted = smoother.build(
-        merged, merged, np.ones(300_000), np.array([1e-3]), Shape(), 1, ridge=0.0
-    ).fit(values)
+    plan = smoother.Plan(merged, np.ones(300_000), np.array([1e-3]), Shape(), 1, ridge=0.0)
+    fitted = plan.to(None).fit(values)
     for j in np.argsort(x)[[0, 150_000, -1]]:
         u = (x - x[j]) / 1e-3
         expected = np.polyfit(u, values[:, 0], 1, w=np.maximum(1 - u**2, 0) ** 0.5)[1]
@@ -135,12 +132,12 @@ def test_running_sums_keep_their_digits_on_a_long_line():
 
 def test_the_ridge_caps_weights_in_a_lopsided_window():
     sources = Points(np.array([[0.9], [0.901]]), np.empty((2, 0), int))
-    target = smoother.merge(Points(np.zeros((1, 1)), np.empty((1, 0), int)))
+    target = Points(np.zeros((1, 1)), np.empty((1, 0), int))
     largest = [
         np.abs(
-            smoother.build(
-                smoother.merge(sources), target, np.ones(2), np.ones(1), Shape(), 1, ridge
-            ).fit(np.eye(2))
+            smoother.Plan(smoother.merge(sources), np.ones(2), np.ones(1), Shape(), 1, ridge)
+            .to(target)
+            .fit(np.eye(2))
         ).max()
         for ridge in (0.0, smoother.RIDGE)
     ]
@@ -165,7 +162,7 @@ def test_the_left_out_error_equals_refitting_without_each_row(shape, degree):
         rest = np.delete(np.arange(60), i)
         line = slow_matrix(rows.take(rest), rows.take([i]), mass[rest], [width], shape, degree, 0.0)
         missed.append(y[i] - line[0] @ y[rest])
-    fitted = smoother.build(merged, merged, mass, width, shape, degree, ridge=0.0)
+    fitted = smoother.Plan(merged, mass, width, shape, degree, ridge=0.0).to(None)
     assert bandwidth.left_out_error(fitted, y, None) == pytest.approx(
         np.average(np.square(missed), weights=mass)
     )
@@ -174,23 +171,13 @@ def test_the_left_out_error_equals_refitting_without_each_row(shape, degree):
 def test_cross_validation_narrows_for_a_wiggly_curve_and_pools_irrelevant_cells():
     rng = np.random.default_rng(0)
     rows, noise = points(rng, 3000, 1, 5), rng.normal(size=3000) / 3
-    found = [
-        bandwidth.cross_validate(
-            rows,
-            np.sin(speed * rows.values[:, 0]) + noise,
-            np.ones(3000),
-            None,
-            np.array([0.2]),
-            Shape(),
-            1,
-            0.02,
-            4,
-            (True, True),
-        )
-        for speed in (1, 12)
-    ]
-    assert found[1][0] < found[0][0] / 3
-    assert found[0][1].mismatch >= 0.3
+    plan = smoother.Plan(smoother.merge(rows), np.ones(3000), np.array([0.2]), Shape(), 1, 0.02, 4)
+    curves = (np.sin(speed * rows.values[:, 0]) + noise for speed in (1, 12))
+    slow, fast = (
+        bandwidth.cross_validate(plan, y, None, bandwidth=True, mismatch=True) for y in curves
+    )
+    assert fast.bandwidth < slow.bandwidth / 3
+    assert slow.shape.mismatch >= 0.3
 
 
 def test_the_local_logit_maximises_its_likelihood():
@@ -199,7 +186,7 @@ def test_the_local_logit_maximises_its_likelihood():
     z = (rng.random(400) < expit(3 * rows.values[:, 0] ** 2 - 1)) * 1.0
     merged = smoother.merge(rows)
     chance, _ = local_logit.local_logit(
-        smoother.build(merged, merged, np.ones(400), np.full(2, 0.6), Shape(), 1),
+        smoother.Plan(merged, np.ones(400), np.full(2, 0.6), Shape(), 1).to(None),
         z,
         np.full(400, z.mean()),
     )

@@ -1,4 +1,4 @@
-"""Whether weights make the two arms' covariates alike."""
+"""Whether weights balance the two arms' covariates."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from ivqte.errors import listing
 from ivqte.numerics.arrays import Floats, blocks
 
 _IMBALANCED = 0.25  # standard deviations; the usual rule of thumb
-_BEYOND_CHANCE = 3.0
+_SIGNIFICANT = 3.0  # standard errors, so that a small sample's noise is no imbalance
 
 
 def differences(design: Design, weights: Floats) -> tuple[Floats, Floats, Floats]:
@@ -21,11 +21,13 @@ def differences(design: Design, weights: Floats) -> tuple[Floats, Floats, Floats
     for rows in blocks(design.size, 8 + len(centre)):
         arms = np.array([1 - design.assignment[rows], design.assignment[rows]])
         signed = weights[rows] * (2 * design.treatment[rows] - 1)
-        four = np.vstack([arms * design.weights[rows], arms * signed])
+        # Each arm's weights before, and then each arm's after.
+        mass = np.vstack([arms * design.weights[rows], arms * signed])
         part = values[rows] - centre
-        each = four if repeats is None else four / repeats[rows]
-        totals, squares = totals + four.sum(axis=1), squares + np.einsum("an,an->a", four, each)
-        sums, second = sums + four @ part, second + four[:2] @ part**2
+        totals += mass.sum(axis=1)
+        squares += np.einsum("an,an->a", mass, mass if repeats is None else mass / repeats[rows])
+        sums += mass @ part
+        second += mass[:2] @ part**2
     means = sums / totals[:, None]
     pooled = np.sqrt(np.mean(second / totals[:2, None] - means[:2] ** 2, axis=0))
     return (means[1] - means[0]) / pooled, (means[3] - means[2]) / pooled, (totals**2 / squares)[2:]
@@ -33,7 +35,7 @@ def differences(design: Design, weights: Floats) -> tuple[Floats, Floats, Floats
 
 def check(design: Design, weights: Floats, log: Log) -> None:
     _, after, sizes = differences(design, weights)
-    limit = max(_IMBALANCED, _BEYOND_CHANCE * np.sqrt(np.sum(1 / sizes)))
+    limit = max(_IMBALANCED, _SIGNIFICANT * np.sqrt(np.sum(1 / sizes)))
     pairs = zip(design.covariates.names, after, strict=True)
     if left := [f"{name} ({gap:+.2f})" for name, gap in pairs if abs(gap) > limit]:
         log.warn(

@@ -45,9 +45,8 @@ def identified(design: Design, weights: Floats, log: Log) -> Design:
         "treatment's effect is still identified.",
         "Merge that level with another to be rid of this.",
     )
-    return replace(
-        design, covariates=covariates.columns([j for j in kept if j < len(covariates.names)])
-    )
+    covariates = covariates.columns([j for j in kept if j < len(covariates.names)])
+    return replace(design, covariates=covariates)
 
 
 def _warn_of_levels(design: Design, levels: Bools, what: str, log: Log) -> None:
@@ -62,7 +61,11 @@ def _warn_of_levels(design: Design, levels: Bools, what: str, log: Log) -> None:
 
 
 def warn_if_noisy(design: Design, signed: Floats, log: Log) -> None:
-    """Name the terms along which the negative kappa weights cancel the positive ones."""
+    """Name the terms along which the negative kappa weights cancel the positive ones.
+
+    On an orthonormal basis b, each eigenvalue of Σ kappa × bb' is the share of compliers in one
+    direction. For one that is not positive, the regressor most correlated with it is named.
+    """
     if design.effects:
         shares = design.effects.sums(signed) / design.effects.sums(design.weights)
         _warn_of_levels(design, shares < NO_SHARE, _NEGATIVE, log)
@@ -73,9 +76,9 @@ def warn_if_noisy(design: Design, signed: Floats, log: Log) -> None:
     if shares[0] >= NO_SHARE:
         return
     columns -= design.weights @ columns
-    ties = np.abs((columns.T * design.weights) @ basis @ axes[:, shares < NO_SHARE])
-    ties /= np.sqrt(design.weights @ columns**2)[:, None]
-    names = [design.regressor_names[j] for j in sorted(set(np.argmax(ties, axis=0)))]
+    correlations = np.abs((columns.T * design.weights) @ basis @ axes[:, shares < NO_SHARE])
+    correlations /= np.sqrt(design.weights @ columns**2)[:, None]
+    names = [design.regressor_names[j] for j in sorted(set(np.argmax(correlations, axis=0)))]
     log.warn(
         "few_compliers",
         f"{_NEGATIVE} among the rows that fix {listing(names)}, so coefficients and predictions "

@@ -7,31 +7,35 @@ from ivqte.design.data import Design
 from ivqte.errors import listing
 from ivqte.first_step.regressions.arm_regressions import Carried, Task
 from ivqte.first_step.terms import smoothing
-from ivqte.first_step.terms.expansion import underlying
+from ivqte.first_step.terms.candidates import underlying
+from ivqte.first_step.terms.specification import term_names
 from ivqte.numerics.arrays import Bools, Floats, Ints, distinct_rows, effective_rows
 from ivqte.numerics.kernel.shapes import Points
 
-_HARMFUL = 0.5  # a bias, in standard errors
+_HARMFUL = 0.5  # standard errors of bias, at which a 95% interval covers 92%
+_MARGIN = 2.0  # the bias is estimated, and must pass that by so many of its own standard errors
 _PROBES = 600  # rows; enough to measure a share
 _FULL_CELL = 30  # rows of one arm, for a cell to be searched by itself
 _ISOLATED = 1.25  # times the gap that one in a hundred of the arm's own rows has to its neighbour
 _NEAR = 0.25  # standard deviations; a row is never far when it is this close
-_FEWEST_ROWS = 5.0
-_MANY_FAR = 0.05
+_FEWEST_ROWS = 5.0  # effective ones; a mean of fewer has no usable standard error
+_MANY_FAR = 0.05  # of the target population, as for the rows that are dropped
 
 
 def check_support(design: Design, targets: Floats, shares: Floats, log: Log) -> None:
     """Warn of targets that lie far from every row of an arm, though each covariate is in range."""
-    found = smoothing.variables(design.covariates, targets)
-    if not found.continuous:
+    variables = smoothing.variables(design.covariates, targets)
+    if not variables.continuous:
         return
-    own = underlying(found.points.values[: design.size])
-    points = Points(found.points.values[:, own], found.points.cells)
+    columns = underlying(variables.points.values[: design.size])
+    points = Points(variables.points.values[:, columns], variables.points.cells)
     total = np.cumsum(np.abs(shares))
     probes = design.size + np.searchsorted(total, (np.arange(_PROBES) + 0.5) / _PROBES * total[-1])
     for value, rows in enumerate(design.arms):
         if (share := _far(points, rows, probes).mean()) > _MANY_FAR + 2 / len(rows):
-            names = listing([*(found.continuous[j] for j in own), *found.discrete])
+            names = listing(
+                term_names([*(variables.continuous[j] for j in columns), *variables.discrete])
+            )
             log.warn(
                 "support",
                 f"{share:.0%} of the target population is outside the joint support of the rows "
@@ -54,25 +58,26 @@ def check_weights(design: Design, weights: Floats, log: Log) -> None:
             )
 
 
-def check_balance(task: Task, carried: Carried, weights: Floats, log: Log) -> None:
-    found = task.imbalance(carried, weights)
-    if found.in_effect(doubt=2.0) > _HARMFUL:
+def check_balance(task: Task, fitted: Carried, weights: Floats, log: Log) -> None:
+    gaps = task.imbalance(fitted, weights)
+    if gaps.in_effect(margin=_MARGIN) > _HARMFUL:
         log.warn(
             "imbalance",
             "The smoother does not reweight the arms to the target's covariates, least of all in "
-            f"{found.widest}, which implies a bias of up to {found.in_effect():.1f} standard "
+            f"{gaps.widest}, which implies a bias of up to {gaps.in_effect():.1f} standard "
             "errors.",
             'Use smoother="auto".',
         )
 
 
 def _far(points: Points, rows: Ints, probes: Ints) -> Bools:
-    """By the distance to the nearest of `rows`: in the same cell if it is full, and otherwise
-    anywhere, once each category's mean is taken out."""
+    """Which `probes` are isolated, by the Mahalanobis distance
+    to the nearest of `rows`: in the same cell if it is full, and otherwise anywhere, once each
+    category's mean is taken out."""
     both = np.append(rows, probes)
     values, codes, split = points.values[both], points.cells[both], len(rows)
     values = (values - values[:split].mean(axis=0)) / np.ptp(points.values, axis=0)
-    for column in [*codes.T] * 2:
+    for column in [*codes.T] * 2:  # two sweeps take out several factors' means nearly enough
         counts = np.maximum(np.bincount(column[:split], minlength=column.max() + 1), 1)
         for line in values.T:
             line -= (np.bincount(column[:split], line[:split], len(counts)) / counts)[column]

@@ -15,7 +15,7 @@ class SeparationError(IvqteError):
     names: Sequence[str] = ()  # the columns that each separate by themselves
 
 
-def require_probability(design: Design, binary: bool) -> None:
+def require_probability(design: Design, *, binary: bool) -> None:
     """A likelihood needs 0s and 1s; least squares on a probability takes fractions too."""
     outcome, name = design.outcome, design.roles.outcome
     if not is_binary(outcome) and (binary or outcome.min() < 0 or outcome.max() > 1):
@@ -28,9 +28,9 @@ def require_probability(design: Design, binary: bool) -> None:
 
 
 def refuse_separation(columns: Floats, names: tuple[str, ...], outcome: Floats, name: str) -> None:
-    if is_binary(outcome) and (found := separating_columns(columns, names, outcome)):
-        error = _separation(listing(found), name)
-        error.names = found
+    if is_binary(outcome) and (separating := separating_columns(columns, names, outcome)):
+        error = _separation(listing(separating), name)
+        error.names = separating
         raise error
 
 
@@ -41,13 +41,13 @@ def _separation(culprit: str, name: str) -> SeparationError:
     )
 
 
-def require_minimum(found: Minimum, design: Design, signed: bool) -> None:
+def require_minimum(minimum: Minimum, design: Design, signed: bool) -> None:
     """Raise unless the search ended at a strict minimum. `signed` says that weights are negative."""
-    if found.ending == "diverging":
+    if minimum.ending == "diverging":
         raise _separation("a combination of the terms", design.roles.outcome.text)
-    if found.ending == "indefinite" and signed:
+    if minimum.ending == "indefinite" and signed:
         raise indefinite()
-    if found.ending != "converged":
+    if minimum.ending != "converged":
         raise IvqteError(
             f"The fit did not converge to a strict minimum within {MOST_STEPS} Newton steps. Drop "
             'rare categories or extreme values, or use method="kappa" with link="identity".'

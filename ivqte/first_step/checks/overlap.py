@@ -8,19 +8,15 @@ from ivqte.errors import counted
 from ivqte.first_step.scores.score import IndexScore, plain_logit
 from ivqte.numerics.arrays import Floats
 
-_THIN = 0.02  # overlap is poor when more than this share has less than this chance of an arm
+_THIN = 0.02  # overlap is poor when more than this share has less than this probability of an arm
 
 
 def check(design: Design, score: Floats, target: str, log: Log) -> None:
     if outside := int(((score < 0) | (score > 1)).sum()):
-        log.warn(
-            "overlap",
-            f"The fitted score lies outside [0, 1] in {counted(outside)}, which were kept.",
-            "Set trim=, or use Logit().",
-        )
-    _report(
-        design, score, design.mass(target), target, 'consider a larger trim=, or trim="crump"', log
-    )
+        text = f"The fitted score lies outside [0, 1] in {counted(outside)}, which were kept."
+        log.warn("overlap", text, "Set trim=, or use Logit().")
+    remedy = 'consider a larger trim=, or trim="crump"'
+    _report(design, score, design.mass(target), target, remedy, log)
 
 
 def gauge(design: Design, covariates: Floats, population: Floats, target: str, log: Log) -> None:
@@ -32,9 +28,9 @@ def gauge(design: Design, covariates: Floats, population: Floats, target: str, l
 def _report(
     design: Design, score: Floats, population: Floats, target: str, remedy: str, log: Log
 ) -> None:
-    rare = ((1 - score < _THIN) & (target != "untreated")) | (
-        (score < _THIN) & (target != "treated")
-    )
+    # An effect on one arm needs comparisons from the other arm alone.
+    rare = (1 - score < _THIN) & (target != "untreated")
+    rare |= (score < _THIN) & (target != "treated")
     if (thin := population[rare].sum() / population.sum()) > _THIN:
         log.warn(
             "overlap",
@@ -44,15 +40,19 @@ def _report(
         )
 
 
-def check_divisors(design: Design, score: IndexScore, target: str, kappa: bool, log: Log) -> None:
+def check_divisors(
+    design: Design, score: IndexScore, target: str, log: Log, *, kappa: bool
+) -> None:
     """A least-squares score, unlike a logit, keeps its full error as it nears zero or one. Its
     inverse is then far from linear in that error, and the delta method overshoots."""
-    chance = np.abs(1 - design.assignment - score.values)  # of the row's own assignment
-    divides = chance < 0.5
+    divisor = np.abs(
+        1 - design.assignment - score.values
+    )  # the probability of the row's assignment
+    divides = divisor < 0.5
     if kappa:
         divides &= design.treatment != design.assignment
     divides &= design.assignment != ARM_OF.get(target)
-    if count := int((chance[divides] < score.errors(divides)).sum()):
+    if count := int((divisor[divides] < score.errors(divides)).sum()):
         log.warn(
             "overlap",
             f"In {counted(count)} the weight divides by a least-squares score that is within one "

@@ -4,10 +4,10 @@ from ivqte.base.findings import Log
 from ivqte.design.data import Design
 from ivqte.first_step.checks import overlap, small_groups, strength
 from ivqte.first_step.models import Logit, Model, Probit, Series
-from ivqte.first_step.scores import score as scores
-from ivqte.first_step.scores import specification_search
+from ivqte.first_step.scores import specification_search as search
 from ivqte.first_step.scores.propensity import Trimmed, trimmed
-from ivqte.first_step.terms.expansion import described
+from ivqte.first_step.scores.score import IndexScore, on_terms
+from ivqte.first_step.terms.specification import described
 
 
 def scored(
@@ -20,38 +20,36 @@ def scored(
     seed: int = 0,
     refit: bool = True,
 ) -> Trimmed:
-    first = trimmed(design, model, trim, log, target, regression, seed, refit)
+    first = trimmed(design, model, trim, log, target, seed, regression=regression, refit=refit)
     design, score = first.design, first.score
-    if isinstance(model, Logit | Probit | Series) and isinstance(score, scores.IndexScore):
+    if isinstance(model, Logit | Probit | Series) and isinstance(score, IndexScore):
         log.later(warn_if_rejected, design, model, score if refit else None, log)
-    if isinstance(score, scores.IndexScore) and score.equation:
+    if isinstance(score, IndexScore) and score.equation:
         terms = design.terms(getattr(model, "terms", None))
         log.later(small_groups.check_score, design, terms, score.values, log)
     log.later(overlap.check, design, score.values, target, log)
-    if isinstance(model, Series) and isinstance(score, scores.IndexScore):
-        log.later(overlap.check_divisors, design, score, target, regression, log)
+    if isinstance(model, Series) and isinstance(score, IndexScore):
+        log.later(overlap.check_divisors, design, score, target, log, kappa=regression)
     if design.instruments is not None:
         strength.require_first_stage(design, first.contrast, log)
     return first
 
 
 def warn_if_rejected(
-    design: Design, model: Logit | Probit | Series, score: scores.IndexScore | None, log: Log
+    design: Design, model: Logit | Probit | Series, score: IndexScore | None, log: Log
 ) -> None:
-    terms, score = design.terms(model.terms), score or scores.on_terms(design, model)
-    expansion = specification_search.expanded(design, terms, score)
-    chance, missed = specification_search.Check(
-        design, score, expansion, isinstance(model, Series)
-    ).verdict
-    if chance >= specification_search.LEVEL:
+    """Give a score that the user named the default one's test. Without a `score` it is refitted."""
+    terms, score = design.terms(model.terms), score or on_terms(design, model)
+    candidates, linear = search.with_index(design, terms, score), isinstance(model, Series)
+    p_value, missed = search.SpecificationTest(design, score, candidates, linear=linear).verdict
+    if p_value >= search.LEVEL:
         return
-    if (merged := specification_search.without_copies(design, terms)) is not design:
-        warn_if_rejected(merged, model, scores.on_terms(merged, model), log)
+    if (merged := search.without_copies(design, terms)) is not design:
+        warn_if_rejected(merged, model, None, log)
     else:
         log.warn(
             "score",
             f"The data reject the model of the score for {design.assignment_name} "
-            f"({specification_search.spelled(chance)}): it misses {described(missed)}, which can bias the "
-            "estimates.",
+            f"({search.spelled(p_value)}): it misses {described(missed)}, which can bias the estimates.",
             'Use propensity="auto", which adds what is missing, or give it such terms.',
         )

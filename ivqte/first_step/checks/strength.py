@@ -15,14 +15,15 @@ from ivqte.variance.sandwich import Variance
 from ivqte.variance.units import Units
 
 WEAK_F = 10.0  # Staiger and Stock's rule of thumb
-_PROJECTION_F = 30.0
-_USED_UP = 0.1  # of the variance that independent rows would give
+_PROJECTION_F = 30.0  # below it, kappa's quantiles lean towards the fit without an instrument
+_USED_UP = 0.1  # of the variance of independent rows; less means that the clusters' sums are fitted
+_EXACT = 1e-20  # a first stage that leaves this share of the variance has no error at all
 _BIASED = 0.5  # standard errors, at which a 95% interval covers 92%
 _SIGNIFICANT = 2.576  # two-sided 1%: an irrelevant instrument is seldom called a reversed one
 
 
 def require_first_stage(design: Design, weighted: WeightedSum, log: Log) -> None:
-    """Refuse an instrument that does nothing or works backwards, and doubt a weak one."""
+    """Refuse an instrument that does nothing or works backwards, and warn of a weak one."""
     (share,), deviations = type_shares(design, weighted, 1)
     roles, name = design.roles, design.assignment_name
 
@@ -35,18 +36,23 @@ def require_first_stage(design: Design, weighted: WeightedSum, log: Log) -> None
             "are no compliers. Use another instrument."
         )
     if share < 0 and share < -_SIGNIFICANT * error():
-        factor, *others = roles.instruments[0]
-        labels = design.encoder.instrument_labels
-        control = next((label for label, value in labels.items() if value == 0), None)
-        flipped = f"I(1 - {factor})" if factor.is_name else f"I({factor} == 0)"
-        flipped = f"I({factor} == {control!r})" if labels else flipped
-        flipped = f"I(1 - {' * '.join(map(str, [factor, *others]))})" if others else flipped
         raise IvqteError(
             f"The first stage is negative: {name} = 1 lowers the chance of {roles.treatment} by "
             f'{-share:.3f} (standard error {error():.3f}). Flip the instrument: "'
-            f'{roles.spelled(flipped)}".'
+            f'{roles.spelled(_flipped(design))}".'
         )
     log.later(lambda: _warn_if_weak(share, error(), log))
+
+
+def _flipped(design: Design) -> str:
+    """The instrument with its two values exchanged, as a formula would write it."""
+    factor, *others = term = design.roles.instruments[0]
+    if others:
+        return f"I(1 - {' * '.join(map(str, term))})"
+    if labels := design.encoder.instrument_labels:
+        control = next((label for label, value in labels.items() if value == 0), None)
+        return f"I({factor} == {control!r})"
+    return f"I(1 - {factor})" if factor.is_name else f"I({factor} == 0)"
 
 
 def _warn_if_weak(share: float, error: float, log: Log) -> None:
@@ -72,15 +78,15 @@ def check_for_projection(design: Design, weighted: WeightedSum, log: Log) -> Non
         )
 
 
-def _slopes_cov(own: Reduced, residual: Floats, variance: Variance) -> tuple[Floats, bool]:
+def _slopes_cov(reduced: Reduced, residual: Floats, variance: Variance) -> tuple[Floats, bool]:
     """Of a first stage's slopes, and whether it has to ignore the clusters. With about as many
     instruments as clusters, such as a dummy for each judge, nothing is left of their sums."""
-    moments, count = own.moments(residual), len(own.slopes)
-    cov = replace(variance, fitted_terms=own.first_stage_terms).covariance(moments)
+    moments, count = reduced.moments(residual), len(reduced.slopes)
+    cov = replace(variance, fitted_terms=reduced.first_stage_terms).covariance(moments)
     units = variance.units
     if count == 1 or not units.ways:
         return cov, False
-    by_row = Variance(Units((), units.repeats), own.first_stage_terms).covariance(moments)
+    by_row = Variance(Units((), units.repeats), reduced.first_stage_terms).covariance(moments)
     used_up = min(units.counts) <= count + 1 or np.trace(cov) < _USED_UP * np.trace(by_row)
     return (by_row, True) if used_up else (cov, False)
 
@@ -89,46 +95,50 @@ def check_several(
     design: Design, variance: Variance, estimates: Floats, robust: float, log: Log
 ) -> tuple[str, float]:
     """With several instruments: the treatment's F statistics in words, and the lesser."""
-    own = Reduced.of(design)
-    slopes, left, weights = own.slopes[:, 0], own.unexplained[:, 0], own.weights
-    cov, by_row = _slopes_cov(own, left, variance)
+    reduced = Reduced.of(design)
+    slopes, residual, weights = reduced.slopes[:, 0], reduced.unexplained[:, 0], reduced.weights
+    cov, by_row = _slopes_cov(reduced, residual, variance)
     robust = float(slopes @ np.linalg.pinv(cov) @ slopes) / len(slopes) if by_row else robust
     effective, count = slopes @ slopes / np.trace(cov), len(slopes)
-    # Nagar's bias of two-stage least squares, in standard errors.
-    error = own.outcome - own.endogenous @ estimates[: own.endogenous.shape[1]]
-    alike = (weights * error) @ left / np.sqrt((weights @ error**2) * (weights @ left**2))
-    if (
-        effective >= WEAK_F
-        and (bias := abs(alike) * (count - 2) / np.sqrt(count * effective)) > _BIASED
-    ):
+    # Nagar's bias of two-stage least squares, in standard errors, is ρ (K - 2) / √(K F) for K
+    # instruments, where ρ is the correlation of the two equations' errors.
+    error = reduced.outcome - reduced.endogenous @ estimates[: reduced.endogenous.shape[1]]
+    correlation = (
+        (weights * error) @ residual / np.sqrt((weights @ error**2) * (weights @ residual**2))
+    )
+    bias = abs(correlation) * (count - 2) / np.sqrt(count * effective)
+    if effective >= WEAK_F and bias > _BIASED:
         log.warn(
             "first_stage",
             f"With {count} instruments of this strength, the estimate leans towards the one without "
             f"any by about {bias:.1f} standard errors, so the usual intervals may mislead.",
             'Use fewer and stronger instruments, or band(kind="weak_iv").',
         )
-    ignored = ", without the clusters, which are too few for the instruments" * by_row
-    return f"F = {robust:,.1f}; effective F = {effective:,.1f}{ignored}", float(
-        min(robust, effective)
-    )
+    text = f"F = {robust:,.1f}; effective F = {effective:,.1f}"
+    if by_row:
+        text += ", without the clusters, which are too few for the instruments"
+    return text, float(min(robust, effective))
 
 
 def conditional_f(design: Design, instruments: Floats | None = None) -> Floats:
     """Sanderson and Windmeijer's (2016) F for each endogenous term, robust to heteroskedasticity
-    and clusters."""
-    own = Reduced.of(design, instruments)
-    own = replace(own, endogenous=own.endogenous / np.sqrt(own.weights @ own.endogenous**2))
-    slopes, statistics = own.slopes, np.zeros(own.endogenous.shape[1])
+    and clusters. It is the Wald statistic, over its degrees of freedom, of the part of the term's
+    first-stage slopes that the other terms' slopes do not span."""
+    reduced = Reduced.of(design, instruments)
+    reduced = replace(
+        reduced, endogenous=reduced.endogenous / np.sqrt(reduced.weights @ reduced.endogenous**2)
+    )
+    slopes, statistics = reduced.slopes, np.zeros(reduced.endogenous.shape[1])
     for j in range(len(statistics)):
         others = np.delete(slopes, j, axis=1)
         mix = np.insert(-np.linalg.lstsq(others, slopes[:, j], rcond=None)[0], j, 1.0)
-        residual = own.unexplained @ mix
+        residual = reduced.unexplained @ mix
         # Only the part of the first stage that the other columns have not used is tested.
         spare = np.linalg.svd(others)[0][:, others.shape[1] :]
-        if own.weights @ residual**2 < 1e-20:
+        if reduced.weights @ residual**2 < _EXACT:
             statistics[j] = np.inf
         elif spare.shape[1]:
-            cov = _slopes_cov(own, residual, design.variance)[0]
+            cov = _slopes_cov(reduced, residual, design.variance)[0]
             # The efficient (GMM) form: what is left once the other columns have had the best fit.
             left = spare.T @ slopes[:, j]
             statistics[j] = left @ np.linalg.pinv(spare.T @ cov @ spare) @ left / spare.shape[1]
@@ -137,16 +147,16 @@ def conditional_f(design: Design, instruments: Floats | None = None) -> Floats:
 
 def of_each_term(design: Design) -> Floats:
     """Endogenous terms × (partial R², robust F, the effective F of Montiel Olea and Pflueger 2013)."""
-    own, found = Reduced.of(design), []
-    for slopes, residual in zip(own.slopes.T, own.unexplained.T, strict=True):
-        explained, left = slopes @ slopes, own.weights @ residual**2
-        cov = _slopes_cov(own, residual, design.variance)[0]
-        robust = slopes @ np.linalg.pinv(cov) @ slopes / len(slopes)
-        statistics = (
-            (robust, explained / np.trace(cov)) if left > 1e-20 * explained else (np.inf,) * 2
-        )
-        found.append((explained / (explained + left), *statistics))
-    return np.array(found)
+    reduced, table = Reduced.of(design), []
+    for slopes, residual in zip(reduced.slopes.T, reduced.unexplained.T, strict=True):
+        explained, unexplained = slopes @ slopes, reduced.weights @ residual**2
+        robust = effective = np.inf
+        if unexplained > _EXACT * explained:
+            cov = _slopes_cov(reduced, residual, design.variance)[0]
+            robust = slopes @ np.linalg.pinv(cov) @ slopes / len(slopes)
+            effective = explained / np.trace(cov)
+        table.append((explained / (explained + unexplained), robust, effective))
+    return np.array(table)
 
 
 def check_each_column(design: Design, instruments: Floats, log: Log) -> None:
@@ -156,12 +166,10 @@ def check_each_column(design: Design, instruments: Floats, log: Log) -> None:
         return
     pairs = zip(names, conditional_f(design, instruments), strict=True)
     if weak := [f"{name} (F = {f:.1f})" for name, f in pairs if f < WEAK_F]:
-        others, remedy = (
-            "terms that contain the treatment",
-            (
-                "Drop or merge that interaction, or fit each group by itself with subset= and "
-                'method="weighting", and use band(kind="weak_iv").'
-            ),
+        others = "terms that contain the treatment"
+        remedy = (
+            "Drop or merge that interaction, or fit each group by itself with subset= and "
+            'method="weighting", and use band(kind="weak_iv").'
         )
         if design.roles.further or design.encoder.lead:
             others, remedy = "endogenous terms", "Each needs an instrument of its own. Drop one."

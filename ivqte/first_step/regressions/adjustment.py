@@ -15,23 +15,25 @@ from ivqte.first_step.regressions.flexible import index_spline
 from ivqte.first_step.regressions.imputation import ArmRegression, Imputed, with_observed
 from ivqte.first_step.scores import compliers
 from ivqte.first_step.scores.score import IndexScore, Score
-from ivqte.first_step.terms.expansion import ROWS_PER_TERM
+from ivqte.first_step.terms.candidates import ROWS_PER_TERM
+from ivqte.first_step.terms.specification import term_names
 from ivqte.formula import syntax
 from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Floats, Ints, effective_rows, tamed
 from ivqte.numerics.linalg import broken_ties, orthonormal_basis
 
-_FEWEST_ROWS_PER_TERM, _MOST_LEVELS = 3, 300
+_FEWEST_ROWS_PER_TERM = 3  # of an arm; with fewer, its regression all but interpolates
+_MOST_LEVELS = 300  # more dummies are slow, and not needed if the score has those levels
+_OUTLYING = 20.0  # typical distances from the median, at which an outcome is clipped for the index
 
 
 def beyond_the_covariates(adjust: str) -> str | None:
     """`adjust=` without its ".", which stands for the covariates as the formula writes them."""
-    parts = syntax.split(syntax.normalise(adjust).strip().removeprefix("~"), "+")
-    return (
-        " + ".join(p.strip() for p in parts if p.strip() != ".") or None
-        if "." in map(str.strip, parts)
-        else adjust
-    )
+    text = syntax.normalise(adjust).strip().removeprefix("~")
+    parts = [part.strip() for part in syntax.split(text, "+")]
+    if "." not in parts:
+        return adjust
+    return " + ".join(part for part in parts if part != ".") or None
 
 
 def with_levels(
@@ -39,53 +41,61 @@ def with_levels(
 ) -> Matrix:
     """The `further` columns with the absorbed levels, and with the `covariates` if asked. Levels are
     left to the score if an arm has too few rows for them, or if it has them and they are many."""
-    own = design.covariates
-    wanted = [
-        n for n in (own.effects.names if own.effects else ()) if covariates or design.is_absorbed(n)
-    ]
-    held = own.effects and own.effects.only(wanted)
-    width = sum(map(design.is_absorbed, own.names)) + (held.width if held else 0)
-    others = sum(len(each.names) for each in further)
-    others += covariates * sum(not design.is_absorbed(n) for n in own.names)
-    in_score = type(score) is not Score
-    if isinstance(score, IndexScore):
-        in_score = score.within is not None or score.basis.shape[1] >= width
-    room = min(map(len, design.arms)) // _FEWEST_ROWS_PER_TERM
-    crowded = width > 0 and (width + others > room or (in_score and width > _MOST_LEVELS))
-    said = f"The levels of {design.effect_names} are too many for the regression"
-    if not crowded:
-        own = replace(own, effects=held).dense()
-    elif in_score:
-        log.note("smoother", f"{said}, so they rest on the score alone.")
-    else:
-        log.warn(
-            "smoother",
-            f"{said}, and the score does not estimate them. If they confound the effect, it is biased.",
-            'Use propensity="auto", or merge levels.',
-        )
-    columns = {
-        name: values
-        for name, values in zip(own.names, own.values.T, strict=True)
-        if (not crowded if design.is_absorbed(name) else covariates)
-    }
-    for each in further:
-        columns |= dict(zip(each.names, each.values.T, strict=True))
+    matrix, is_absorbed = design.covariates, design.is_absorbed
+    effects = design.effects and design.effects.only(
+        [name for name in design.effects.names if covariates or is_absorbed(name)]
+    )
+    levels = sum(map(is_absorbed, matrix.names)) + (effects.width if effects else 0)
+    others = sum(len(terms.names) for terms in further)
+    others += sum(covariates and not is_absorbed(name) for name in matrix.names)
+    if has_room := _has_room(design, score, levels, others, log):
+        matrix = replace(matrix, effects=effects).dense()
+    columns = dict(zip(matrix.names, matrix.values.T, strict=True))
+    columns = {n: columns[n] for n in columns if (has_room if is_absorbed(n) else covariates)}
+    for terms in further:
+        columns |= dict(zip(terms.names, terms.values.T, strict=True))
     values = np.array(list(columns.values())).reshape(len(columns), design.size).T
     return Matrix(values, tuple(columns), tuple(range(len(columns))))
+
+
+def _has_room(design: Design, score: Score, levels: int, others: int, log: Log) -> bool:
+    """Whether the regression can take so many `levels` beside its `others` terms."""
+    in_score = score.is_estimated
+    if isinstance(score, IndexScore):
+        in_score = score.within is not None or score.basis.shape[1] >= levels
+    room = min(map(len, design.arms)) // _FEWEST_ROWS_PER_TERM
+    if not levels or (levels + others <= room and not (in_score and levels > _MOST_LEVELS)):
+        return True
+    text = f"The levels of {design.effect_names} are too many for the regression"
+    if in_score:
+        log.note("smoother", f"{text}, so they rest on the score alone.")
+    else:
+        text += ", and the score does not estimate them. If they confound the effect, it is biased."
+        log.warn("smoother", text, 'Use propensity="auto", or merge levels.')
+    return False
+
+
+def averaged(design: Design, regressions: Sequence[ArmRegression], target: str) -> Imputed:
+    """The comparison arms' regressions, averaged over all the target's rows."""
+    targets = design.targets(target)
+    both = with_observed(regressions, design, target, np.arange(len(targets)))
+    shares = design.weights[targets] / design.weights[targets].sum()
+    return Imputed(2 * design.treatment - 1, design.arms, both, shares, targets, design.size)
 
 
 def adjusted_sum(
     design: Design, score: Score, adjust: str, target: str, of_quantiles: bool, log: Log
 ) -> Imputed:
+    """Least squares on the terms of `adjust` in each arm, under the inverse weights."""
     if not np.all((score.values > 0) & (score.values < 1)):
         raise IvqteError(
             "Some scores lie outside (0, 1) and cannot weight a regression. Set trim=."
         )
     rest = beyond_the_covariates(adjust)
     further = [design.terms(rest).dense()] if rest else []
-    terms = with_levels(design, score, further, rest != adjust, log)
+    terms = with_levels(design, score, further, covariates=rest != adjust, log=log)
     inverse = design.weights * np.abs(compliers.contrast(design.assignment, score.values, target))
-    targets, regressions = design.targets(target), list[ArmRegression]()
+    targets, regressions = design.targets(target), []
     for rows in design.comparisons(target):
         columns = terms.values
         _check(design, terms, rows, targets, inverse, log)
@@ -93,34 +103,27 @@ def adjusted_sum(
             columns = np.hstack([columns, *_curves(design, columns, rows, inverse)])
         basis = orthonormal_basis(columns[rows], inverse[rows])(columns)
         regressions.append(parametric.least_squares(basis[rows], basis[targets], inverse[rows]))
-    curves = ", and for curves in the outcome that they predict" * of_quantiles
-    names = dict.fromkeys("the fixed effects" if design.is_absorbed(n) else n for n in terms.names)
+    curves = ", and for curves in the outcome that they predict" if of_quantiles else ""
+    names = term_names("the fixed effects" if design.is_absorbed(n) else n for n in terms.names)
     log.note("smoother", f"Adjusted by regression for {listing(names, 20) or 'nothing'}{curves}.")
-    return Imputed(
-        2 * design.treatment - 1,
-        design.arms,
-        with_observed(regressions, design, target, np.arange(len(targets))),
-        design.weights[targets] / design.weights[targets].sum(),
-        targets,
-        design.size,
-        score,
-        compliers.log_slope(design.assignment, score.values, target),
-    )
+    slope = compliers.log_slope(design.assignment, score.values, target)
+    return replace(averaged(design, regressions, target), score=score, weight_slope=slope)
 
 
 def _curves(design: Design, columns: Floats, rows: Ints, weights: Floats) -> list[Floats]:
     """An outcome that is linear in the terms has a cdf that is a curve in its prediction. There
     is one for each value of the treatment that the arm's `rows` have."""
-    count, found = effective_rows(weights[rows]), list[Floats]()
-    outcome = tamed(design.outcome, 20.0)
+    count, curves = effective_rows(weights[rows]), list[Floats]()
+    outcome = tamed(design.outcome, _OUTLYING)
     for value in np.unique(design.treatment[rows]):
-        own = np.flatnonzero(design.treatment == value)
-        basis = orthonormal_basis(columns[own], design.weights[own])(columns)
-        index = basis @ (design.weights[own] * (outcome[own] - outcome[own].mean()) @ basis[own])
+        group = np.flatnonzero(design.treatment == value)
+        basis = orthonormal_basis(columns[group], design.weights[group])(columns)
+        centred = outcome[group] - outcome[group].mean()
+        index = basis @ (design.weights[group] * centred @ basis[group])
         curve = index_spline(index, design.weights, count)
-        if (columns.shape[1] + sum(c.shape[1] for c in (*found, curve))) * ROWS_PER_TERM <= count:
-            found.append(curve)
-    return found
+        if (columns.shape[1] + sum(c.shape[1] for c in (*curves, curve))) * ROWS_PER_TERM <= count:
+            curves.append(curve)
+    return curves
 
 
 def _check(

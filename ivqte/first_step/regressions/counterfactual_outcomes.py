@@ -1,4 +1,7 @@
-"""The potential outcomes in a counterfactual population, from each arm's regression."""
+"""The potential outcomes in a counterfactual population, from each arm's regression.
+
+The equations are those of Hsu, Lai and Lieli (2018).
+"""
 
 from dataclasses import dataclass, replace
 
@@ -9,17 +12,19 @@ from ivqte.core.potential import PotentialOutcomes
 from ivqte.design.data import Design, Population
 from ivqte.design.strata import small_strata
 from ivqte.first_step.models import Kernel, Logit, Series, Splines
-from ivqte.first_step.regressions import neighbours
+from ivqte.first_step.regressions import support
 from ivqte.first_step.regressions.arm_regressions import Carried, Task
 from ivqte.first_step.regressions.imputation import Imputed, hc_factor
+from ivqte.first_step.regressions.neighbours import corrects_bias
 from ivqte.first_step.scores import crump
 from ivqte.first_step.scores.score import plain_logit
 from ivqte.numerics.arrays import Floats, effective_rows
 from ivqte.variance.sandwich import Variance
 from ivqte.variance.units import Units, numbered
 
-SMALL_TARGET = 30
+SMALL_TARGET = 30  # rows or clusters; with more, Student's t is all but normal
 _MATERIAL = 1.15  # the factor on a variance from which leverage is allowed for
+_MOST_HC_FACTOR = 2.0  # in that judgement, so that a few rows that are fitted exactly do not decide
 
 
 @dataclass(frozen=True)
@@ -37,26 +42,26 @@ class CounterfactualOutcomes:
         return self.assemble(task, self.carry(task, log), log)
 
     def task(self, design: Design, log: Log) -> Task:
-        people = design.counterfactual or Population.of(design)
+        population = design.counterfactual or Population.of(design)
         if self.trim is not None:
-            people = self._overlapping(design, people, log)
-        return Task(design, people, self.target, self.support)
+            population = self._overlapping(design, population, log)
+        return Task(design, population, self.target, self.support)
 
-    def _overlapping(self, design: Design, people: Population, log: Log) -> Population:
+    def _overlapping(self, design: Design, population: Population, log: Log) -> Population:
         """The target without the rows whose score is extreme. All the data still serve as comparisons."""
-        score = plain_logit(design)
+        score_of = plain_logit(design)
         if isinstance(self.trim, str):
-            own = score(design.covariates.values)
-            low, high = crump.limits(own, design.mass(self.target), self.target)
+            in_sample = score_of(design.covariates.values)
+            low, high = crump.limits(in_sample, design.mass(self.target), self.target)
         else:
             low, high = self.trim or 0.0, 1 - (self.trim or 0.0)
-        chances, remedy = score(people.covariates.values), "Lower trim=, or leave it out."
+        score, remedy = score_of(population.covariates.values), "Lower trim=, or leave it out."
         reasons = {
-            f"a logit's score outside [{low:.3g}, {high:.3g}]": (chances < low) | (chances > high)
+            f"a logit's score outside [{low:.3g}, {high:.3g}]": (score < low) | (score > high)
         }
-        keep = neighbours.kept(reasons, len(chances), remedy)
-        neighbours.report(reasons, keep, people.weights, remedy, log)
-        return people.take(np.flatnonzero(keep))
+        return population.take(
+            np.flatnonzero(support.restrict(reasons, population.weights, remedy, log))
+        )
 
     def carry(self, task: Task, log: Log) -> Carried:
         if isinstance(self.smoother, Kernel):
@@ -65,62 +70,54 @@ class CounterfactualOutcomes:
             return task.flexibly(log)
         return task.by_terms(self.smoother, log)
 
-    def assemble(self, task: Task, carried: Carried, log: Log) -> PotentialOutcomes:
+    def assemble(self, task: Task, fitted: Carried, log: Log) -> PotentialOutcomes:
         """Equations (3.1) to (3.3), or their Section 7.2 for the treated."""
-        design, people = task.design, task.people.take(np.flatnonzero(carried.keep))
-        total = imputed(task, carried)
+        design, population = task.design, task.people.take(np.flatnonzero(fitted.keep))
+        total = imputed(task, fitted)
         scales = np.ones(total.size)
         shrunk = self.smoother == Splines() or (self.corrected and is_shrunk(total))
         if shrunk and not (self.corrected and small_strata(design)):  # those become clusters
             scales[: design.size] = _hc_factor(total)
             log.note("errors", "The standard errors allow for leverage.")
-        if self.corrected and 1 < (count := new_units(people)) < SMALL_TARGET:
+        if self.corrected and 1 < (count := new_units(population)) < SMALL_TARGET:
             scales[design.size :] = np.sqrt(count / (count - 1))
         if (scales != 1).any():
             total = replace(total, hc_factor=scales)
-        kernel = self.smoother if isinstance(self.smoother, Kernel) else None
-        as_published = kernel is not None and not neighbours.corrects_bias(kernel)
-        units = _joint_units(design, people)
-        return replace(
-            PotentialOutcomes.of(design, total), variance=Variance(units), running_max=as_published
-        )
+        as_published = isinstance(self.smoother, Kernel) and not corrects_bias(self.smoother)
+        variance = Variance(_joint_units(design, population))
+        outcomes = PotentialOutcomes.of(design, total)
+        return replace(outcomes, variance=variance, running_max=as_published)
 
 
-def imputed(task: Task, carried: Carried) -> Imputed:
+def imputed(task: Task, fitted: Carried) -> Imputed:
     """Equation (4.4): a transformed row shares its original's multiplier, and a new one has its own."""
-    rows, size = task.people.originals[carried.keep], task.design.size
+    design, rows = task.design, task.people.originals[fitted.keep]
     new = rows < 0
-    rows[new] = size + np.arange(new.sum())
-    return Imputed(
-        2 * task.design.treatment - 1,
-        task.design.arms,
-        carried.regressions,
-        carried.shares,
-        rows,
-        size + int(new.sum()),
-        take_up=carried.take_up,
-    )
+    rows[new] = design.size + np.arange(new.sum())
+    sign, size = 2 * design.treatment - 1, design.size + int(new.sum())
+    total = Imputed(sign, design.arms, fitted.regressions, fitted.shares, rows, size)
+    return replace(total, take_up=fitted.take_up)
 
 
-def _joint_units(design: Design, people: Population) -> Units:
+def _joint_units(design: Design, population: Population) -> Units:
     """A new row joins the cluster of any paired row in its own, and otherwise starts another."""
-    originals, own, other = people.originals, design.units, people.units
+    originals, sample, target = population.originals, design.units, population.units
     if not (new := originals < 0).any():
-        return own
+        return sample
     ways = []
-    for way in range(max(len(own.ways), len(other.ways))):
+    for way in range(max(len(sample.ways), len(target.ways))):
         first, second = (
             units.ways[min(way, len(units.ways) - 1)] if units.ways else np.arange(size)
-            for units, size in ((own, design.size), (other, len(new)))
+            for units, size in ((sample, design.size), (target, len(new)))
         )
         joint = first.max() + 1 + np.arange(second.max() + 1)
         joint[second[~new]] = first[originals[~new]]
         ways.append(numbered(np.append(first, joint[second[new]])))
     repeats = np.append(
-        np.ones(design.size) if own.repeats is None else own.repeats,
-        np.ones(new.sum()) if other.repeats is None else other.repeats[new],
+        np.ones(design.size) if sample.repeats is None else sample.repeats,
+        np.ones(new.sum()) if target.repeats is None else target.repeats[new],
     )
-    return replace(own, ways=tuple(ways), repeats=repeats if repeats.max() > 1 else None)
+    return replace(sample, ways=tuple(ways), repeats=repeats if repeats.max() > 1 else None)
 
 
 def _hc_factor(total: Imputed) -> Floats:
@@ -132,14 +129,14 @@ def _hc_factor(total: Imputed) -> Floats:
 
 def is_shrunk(total: Imputed) -> bool:
     """Whether fitted residuals would understate the variance by enough to matter."""
-    squares = total.weights**2
-    return bool(squares @ np.minimum(_hc_factor(total), 2.0) ** 2 > _MATERIAL * squares.sum())
+    squares, factors = total.weights**2, np.minimum(_hc_factor(total), _MOST_HC_FACTOR)
+    return bool(squares @ factors**2 > _MATERIAL * squares.sum())
 
 
-def new_units(people: Population) -> float:
+def new_units(population: Population) -> float:
     """The effective number of rows or clusters in an independent counterfactual sample."""
-    if people.rows is not None:
+    if population.rows is not None:
         return np.inf
-    if (clusters := people.units.clusters) is None:
-        return people.units.effective(people.weights)
-    return effective_rows(np.bincount(clusters, people.weights))
+    if (clusters := population.units.clusters) is None:
+        return population.units.effective(population.weights)
+    return effective_rows(np.bincount(clusters, population.weights))

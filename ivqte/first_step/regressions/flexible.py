@@ -3,180 +3,146 @@
 A regression on them reweights an arm to the target's mean of every term. Its bias is the product of
 what the terms miss of the outcome and of what they miss of the ideal weights, so terms are put in
 generously, whether or not they are significant.
+
+1. The candidates are each variable's spline, the products of two, and a spline times a variable.
+2. Those that predict the outcome in either arm enter by forward selection (`terms/selection.py`).
+3. Steps enter where the outcome jumps (`terms/jumps.py`).
+4. All the splines enter, and then all the products, if the smaller arm has 15 rows for each term.
+5. An added column that rests on a single row of an arm is dropped.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from ivqte.base.limits import require_memory
 from ivqte.design.data import Design
-from ivqte.first_step.terms import omitted
-from ivqte.first_step.terms.expansion import ROWS_PER_TERM, Addition, Expansion, described
+from ivqte.first_step.terms import selection
+from ivqte.first_step.terms.candidates import ROWS_PER_TERM, Block, Candidates
+from ivqte.first_step.terms.candidates import natural_spline as natural_spline
 from ivqte.first_step.terms.jumps import jumps
+from ivqte.first_step.terms.selection import Fitted, LMTests
+from ivqte.first_step.terms.specification import Specification
 from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Floats, Ints, effective_rows, mid_ranks
 from ivqte.numerics.distribution import weighted_distribution
 from ivqte.numerics.linalg import orthonormal_basis
 
-_ROWS_PER_NEEDED_TERM = 4  # of the smaller arm, for a term that predicts the outcome
-_MOST_TERMS = 100  # besides the covariates
-_MOST_PRODUCTS = 45
-_PREDICTS = 0.2  # the chance that some term is taken to predict an outcome that is linear
+_ROWS_PER_NEEDED_TERM = 4  # of the smaller arm; a term that predicts the outcome is worth its noise
 _ONE_ROW = 0.5  # a term that adds this much to some row's leverage rests on that row
+_OUTER_KNOTS = (0.04, 0.96)  # as ranks; the sparse tails beyond them are fitted by lines
+# These bound the time and the memory.
+_MOST_TERMS = 100  # besides the covariates
+_MOST_PRODUCTS = 45  # which is all those of ten variables
 
 
 @dataclass(frozen=True)
 class Flexible:
     terms: Matrix  # the design's rows, then the targets'
     needed: int  # the leading columns: the covariates, and the terms that predict the outcome
-    described: str
-
-
-@dataclass(frozen=True)
-class _Group:
-    addition: Addition
-    lines: Floats  # terms × rows
-    factor: Floats | None = None  # what multiplies them
-
-    def at(self, rows: Ints | slice) -> Floats:
-        return self.lines[:, rows] * (1.0 if self.factor is None else self.factor[rows])
-
-
-def natural_spline(column: Floats, knots: Floats) -> Floats:
-    """What a cubic spline that is linear beyond its outer knots adds to a line; terms × rows."""
-    if len(knots) < 3:
-        return np.empty((0, len(column)))
-    column, knots = (column - knots[0]) / np.ptp(knots), (knots - knots[0]) / np.ptp(knots)
-    cubes = np.maximum(np.minimum(column, 1.0) - knots[:-1, None], 0.0) ** 3 / (
-        1 - knots[:-1, None]
-    )
-    cubes += 3 * (1 - knots[:-1, None]) * np.maximum(column - 1, 0.0)
-    return np.asarray(cubes[:-1] - cubes[-1])
+    specification: Specification
 
 
 def knots_of(column: Floats, weights: Floats, rows: float) -> Floats:
-    """As many as so many `rows` can bear. They are evenly spaced in rank, with a mass point counted
-    as one knot's worth of rows at most."""
+    """1 + rows^(1/5) knots, and from 3 to 8. They are evenly spaced in rank, with a mass point
+    counted as one knot's worth of rows at most."""
     count = int(np.clip(round(rows**0.2) + 1, 3, 8))
     values, places = np.unique(column, return_inverse=True)
     mass = np.bincount(places, weights)
     for _ in range(count):
         mass = np.minimum(mass, mass.sum() / (count - 1))
-    return np.unique(weighted_distribution(values, mass).quantile(np.linspace(0.04, 0.96, count)))
+    ranks = np.linspace(*_OUTER_KNOTS, count)
+    return np.unique(weighted_distribution(values, mass).quantile(ranks))
 
 
 def index_spline(index: Floats, weights: Floats, rows: float) -> Floats:
     """Rows × terms, for a computed variable, whose rounding must not part equal values."""
-    index = (
-        np.round((index - index.mean()) / (index.std() or 1.0), 9)
-        if np.ptp(index) > 1e-9 * np.abs(index).max()
-        else 0 * index
-    )
+    if not np.ptp(index) > 1e-9 * np.abs(index).max():
+        return np.empty((len(index), 0))
+    index = np.round((index - index.mean()) / (index.std() or 1.0), 9)
     return natural_spline(index, knots_of(index, weights, rows)).T
 
 
 def flexible_terms(design: Design, stacked: Matrix) -> Flexible:
-    """They depend on the design alone, so a second target would get the same functions."""
-    size, width, arms = design.size, len(stacked.names), design.arms
-    rows = min(effective_rows(design.weights[arm]) for arm in arms)
-    require_memory(
-        4
-        * len(stacked.values)
-        * (width + min(_MOST_TERMS, rows / _ROWS_PER_NEEDED_TERM, 8 * width**2)),
-        "The flexible regression",
-        'Give it fewer terms, as in smoother=Series("poly(x, 3)").',
-    )
-    models = [_linear(replace(design, counterfactual=None, extras={}).take(arm)) for arm in arms]
-    own = Expansion(design.covariates, design.weights)
-    everyone = Expansion(stacked, np.append(design.weights, np.zeros(len(stacked.values) - size)))
-    curves, products, others = _candidates(own, everyone, arms, models, rows)
-    groups = [*curves, *products, *others]
+    """`stacked` has the covariates of the design's rows and then of the targets'. The choice depends
+    on the design alone, so a second target would get the same functions."""
+    size, width = design.size, len(stacked.names)
+    rows = min(effective_rows(design.weights[arm]) for arm in design.arms)
+    added = min(_MOST_TERMS, rows / _ROWS_PER_NEEDED_TERM, 8 * width**2)
+    remedy = 'Give it fewer terms, as in smoother=Series("poly(x, 3)").'
+    require_memory(4 * len(stacked.values) * (width + added), "The flexible regression", remedy)
+    models = [_linear(replace(design, counterfactual=None, extras={}).take(a)) for a in design.arms]
+    sample = Candidates(design.covariates, design.weights)
+    everyone = Candidates(stacked, np.append(design.weights, np.zeros(len(stacked.values) - size)))
+    splines, products, varying = _blocks(design, sample, models, rows)
+
     room = int(min(_MOST_TERMS, rows / _ROWS_PER_NEEDED_TERM - width - 1))
-    chosen = [groups[j] for j in _predictive(groups, arms, models, room)]
-    smooth = np.vstack([design.covariates.values.T, *(g.at(slice(size)) for g in chosen)]).T
-    pairs = list(dict.fromkeys(g.addition for g in chosen if g.addition.is_product))
-    steps = jumps(design, own, smooth, pairs, room + width - smooth.shape[1])
-    chosen += [_Group(step, everyone.values([step])) for step in steps]
-    needed = width + sum(len(group.lines) for group in chosen)
-    for block in (curves, products):
-        more = [*chosen, *(g for g in block if not any(g is old for old in chosen))]
-        if sum(len(g.lines) for g in more) <= min(_MOST_TERMS, rows / ROWS_PER_TERM - width):
-            chosen = more
-    values = np.vstack([stacked.values.T, *(group.at(slice(None)) for group in chosen)]).T
-    owners = [group.addition for group in chosen for _ in group.lines]
-    firm = _firm(values[:size], design.weights, arms, width)
-    added = described([owners[j - width] for j in firm[width:]])
-    names = (*stacked.names, *(" × ".join(owners[j - width].names) for j in firm[width:]))
-    return Flexible(
-        Matrix(values[:, firm], names, tuple(range(len(firm)))),
-        int(np.sum(firm < needed)),
-        f"the covariates, with {added}" if added else "the covariates",
-    )
+    predictive = _predictive(design, everyone, [*splines, *products, *varying], models, room)
+    chosen = Specification.linear(design, sample).plus(predictive)
+    smooth = np.vstack([design.covariates.values.T, everyone.values(predictive, slice(size))]).T
+    chosen = chosen.plus(jumps(design, sample, smooth, predictive, room - chosen.width))
+    needed = width + chosen.width
+    for family in (splines, products):
+        larger = chosen.plus([block for block in family if block not in chosen.blocks])
+        if larger.width <= min(_MOST_TERMS, rows / ROWS_PER_TERM - width):
+            chosen = larger
+
+    terms = chosen.matrix(everyone)
+    kept = _well_supported(design, terms.values[:size], width)
+    block_of = [block for block in chosen.blocks for _ in range(block.width)]
+    chosen = replace(chosen, blocks=tuple(dict.fromkeys(block_of[j - width] for j in kept[width:])))
+    return Flexible(terms.columns(kept.tolist()), int(np.sum(kept < needed)), chosen)
 
 
-def _linear(arm: Design) -> omitted.Fitted:
-    return omitted.regression(arm, arm.covariates.values, mid_ranks(arm.outcome, arm.weights))
+def _linear(arm: Design) -> Fitted:
+    return selection.regression(arm, arm.covariates.values, mid_ranks(arm.outcome, arm.weights))
 
 
-def _candidates(
-    own: Expansion,
-    everyone: Expansion,
-    arms: tuple[Ints, Ints],
-    models: list[omitted.Fitted],
-    rows: float,
-) -> tuple[list[_Group], list[_Group], list[_Group]]:
+def _blocks(
+    design: Design, sample: Candidates, models: list[Fitted], rows: float
+) -> tuple[list[Block], list[Block], list[Block]]:
     """Each variable's spline, the products, and the splines that vary with another variable."""
-    splines = {
-        name: natural_spline(everyone.columns[name], knots_of(own.columns[name], own.weights, rows))
-        for name in own.curved
-    }
-    splines = {name: lines for name, lines in splines.items() if len(lines)}
-    residual, variance = np.zeros((2, len(own.weights)))
-    for arm, model in zip(arms, models, strict=True):
-        share = own.weights[arm].sum()
+    splines = {}
+    for name in sample.curved:
+        if len(knots := knots_of(sample.columns[name], design.weights, rows)) > 2:
+            splines[name] = Block((name,), raw=True, spline=name, knots=tuple(knots.tolist()))
+    residual, variance = np.zeros((2, design.size))
+    for arm, model in zip(design.arms, models, strict=True):
+        share = design.weights[arm].sum()
         residual[arm], variance[arm] = share * model.residual, share**2 * model.variance
-    pairs = own.likeliest_products(residual, variance, _MOST_PRODUCTS)[0]
-    scaled = partial(everyone.centred, raw=True)
-    return (
-        [_Group(Addition((name,)), lines) for name, lines in splines.items()],
-        [_Group(pair, scaled(pair.names[0])[None], scaled(pair.names[1])) for pair in pairs],
-        [
-            _Group(pair, splines[curved], scaled(other))
-            for pair in pairs
-            for curved, other in (pair.names, pair.names[::-1])
-            if curved in splines
-        ],
-    )
+    pairs = [block.names for block in sample.products(residual, variance, _MOST_PRODUCTS)[0]]
+    varying = [replace(splines[n], names=pair) for pair in pairs for n in pair if n in splines]
+    return list(splines.values()), [Block(pair, raw=True) for pair in pairs], varying
 
 
 def _predictive(
-    groups: list[_Group], arms: tuple[Ints, Ints], models: list[omitted.Fitted], room: int
-) -> list[int]:
-    """The groups that predict the outcome in either arm, the larger arm's first."""
-    chosen: list[int] = []
-    places = omitted.places([len(group.lines) for group in groups])
-    for arm, model in sorted(zip(arms, models, strict=True), key=lambda pair: -len(pair[0])):
-        if not groups or (left := room - sum(len(places[j]) for j in chosen)) <= 0:
+    design: Design, everyone: Candidates, blocks: list[Block], models: list[Fitted], room: int
+) -> list[Block]:
+    """The blocks that predict the outcome in either arm, the larger arm's first."""
+    chosen: list[Block] = []
+    for arm, model in sorted(zip(design.arms, models, strict=True), key=lambda pair: -len(pair[0])):
+        if not blocks or (left := room - sum(block.width for block in chosen)) <= 0:
             break
-        found = omitted.evidence(model, partial(_lines, groups, arm), False)
-        if chosen:
-            found = [found[0].given([place for j in chosen for place in places[j]])]
-        chosen += omitted.select(found, places, [_PREDICTS / 2 / len(groups)] * len(groups), left)
+        level = selection.PREDICTIVE_LEVEL / 2 / len(blocks)
+        chosen += _tests(model, everyone, blocks, arm).select(
+            {(b,): level for b in blocks}, left, chosen
+        )
     return chosen
 
 
-def _lines(groups: list[_Group], arm: Ints, rows: slice) -> Floats:
-    return np.vstack([group.at(arm[rows]) for group in groups])
+def _tests(model: Fitted, everyone: Candidates, blocks: list[Block], arm: Ints) -> LMTests:
+    moments = selection.moments(
+        model, lambda rows: everyone.values(blocks, arm[rows]), robust=False
+    )
+    return LMTests(blocks, moments)
 
 
-def _firm(values: Floats, weights: Floats, arms: tuple[Ints, Ints], width: int) -> Ints:
-    """The covariates, and the added columns that several rows of each arm pin down."""
-    firm = np.arange(values.shape[1])
-    for rows in arms if values.shape[1] > width else ():
-        columns, share = values[rows], weights[rows] / weights[rows].sum()
+def _well_supported(design: Design, values: Floats, width: int) -> Ints:
+    """The `width` covariates, and the added columns that several rows of each arm pin down."""
+    kept = np.arange(values.shape[1])
+    for rows in design.arms if values.shape[1] > width else ():
+        columns, share = values[rows], design.weights[rows] / design.weights[rows].sum()
         mapping = orthonormal_basis(columns, share)
-        rests = (mapping(columns)[:, 1:] ** 2 * share[:, None]).max(axis=0) > _ONE_ROW
-        firm = firm[(firm < width) | np.isin(firm, mapping.kept[~rests])]
-    return firm
+        on_one_row = (mapping(columns)[:, 1:] ** 2 * share[:, None]).max(axis=0) > _ONE_ROW
+        kept = kept[(kept < width) | np.isin(kept, mapping.kept[~on_one_row])]
+    return kept

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivqte.design.data import Design
+from ivqte.first_step.terms.specification import term_name
 from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Floats, weighted_sd
 from ivqte.numerics.distribution import weighted_distribution
 from ivqte.numerics.linalg import orthonormal_basis
 
 HARMLESS = 0.33  # standard errors; such a bias costs a 95% interval one point of coverage
-_RANKS = np.array([0.15, 0.5, 0.85])
+_RANKS = np.array([0.15, 0.5, 0.85])  # the cdf is checked in the middle and in each tail
 
 
 @dataclass(frozen=True)
@@ -29,9 +30,9 @@ class Imbalance:
     def in_each_arm(self) -> float:
         return _in_errors(np.abs(self.bias), self.variance)
 
-    def in_effect(self, doubt: float = 0.0) -> float:
-        """The largest, in standard errors, after giving it the benefit of `doubt` of its own."""
-        bias = np.abs(self.bias[1] - self.bias[0]) - doubt * np.sqrt(self.noise.sum(axis=0))
+    def in_effect(self, margin: float = 0.0) -> float:
+        """The largest bias of the effect, in standard errors, less `margin` of its own errors."""
+        bias = np.abs(self.bias[1] - self.bias[0]) - margin * np.sqrt(self.noise.sum(axis=0))
         return _in_errors(bias, self.variance.sum(axis=0))
 
 
@@ -40,23 +41,25 @@ def _in_errors(bias: Floats, variance: Floats) -> float:
 
 
 def imbalance(design: Design, terms: Matrix, shares: Floats, weights: Floats) -> Imbalance:
-    """`terms` holds the design's rows and then the targets', and `weights` sum to one in each arm."""
+    """In each arm the bias is (reweighted mean of the terms - the target's)'b, where b regresses a
+    response on the terms. That is a weighted sum of the responses, which gives its variance too.
+
+    `terms` holds the design's rows and then the targets', and `weights` sum to one in each arm.
+    """
     wanted, width = shares @ terms.values[design.size :], len(design.covariates.names)
     scale = weighted_sd(design.outcome, design.weights)
     outcome = (design.outcome - design.weights @ design.outcome) / scale
-    spread = np.array(
-        [weighted_sd(column, design.weights) for column in design.covariates.values.T]
-    )
-    found, gaps = [], np.zeros(width)
+    deviations = [weighted_sd(column, design.weights) for column in design.covariates.values.T]
+    by_arm, gaps = [], np.zeros(width)
     for rows in design.arms:
-        columns, own, used = terms.values[rows], design.weights[rows], weights[rows]
-        gaps = np.maximum(gaps, np.abs(used @ (columns - wanted))[:width] / spread)
-        mapping = orthonormal_basis(columns, own)
-        basis, own = mapping(columns), own / own.sum()
+        columns, sampling, used = terms.values[rows], design.weights[rows], weights[rows]
+        gaps = np.maximum(gaps, np.abs(used @ (columns - wanted))[:width] / deviations)
+        mapping = orthonormal_basis(columns, sampling)
+        basis, sampling = mapping(columns), sampling / sampling.sum()
         cuts = weighted_distribution(outcome[rows], used).quantile(_RANKS)
         responses = np.column_stack([outcome[rows], outcome[rows, None] <= cuts])
-        squares = (responses - basis @ ((basis.T * own) @ responses)) ** 2
-        excess = own * (basis @ (used @ basis - mapping(wanted[None])[0]))
-        found.append([excess @ responses, excess**2 @ squares, used**2 @ squares])
-    bias, noise, variance = np.transpose(found, (1, 0, 2))
-    return Imbalance(bias, noise, variance, design.covariates.names[int(np.argmax(gaps))])
+        squares = (responses - basis @ ((basis.T * sampling) @ responses)) ** 2
+        excess = sampling * (basis @ (used @ basis - mapping(wanted[None])[0]))
+        by_arm.append([excess @ responses, excess**2 @ squares, used**2 @ squares])
+    bias, noise, variance = np.transpose(by_arm, (1, 0, 2))
+    return Imbalance(bias, noise, variance, term_name(design.covariates.names[np.argmax(gaps)]))

@@ -10,15 +10,13 @@ from ivqte.errors import IvqteError, counted
 from ivqte.first_step.models import Kernel
 from ivqte.first_step.regressions import support
 from ivqte.first_step.regressions.imputation import ArmRegression, Smoothed
-from ivqte.first_step.scores.propensity import MANY_DROPPED
 from ivqte.first_step.terms import smoothing
-from ivqte.first_step.terms.smoothing import Variables
 from ivqte.numerics.arrays import Bools, Floats, Ints, mid_ranks
 from ivqte.numerics.kernel.smoother import Smoother
 
-_MANY_WIDENED = 0.5
+_MANY_WIDENED = 0.5  # of the targets; past it, the bandwidth that was chosen is the exception
 _ALONE = 0.9  # a row with this much of its own fit has, in effect, no neighbour
-_TOO_MANY_ALONE = 0.5
+_MANY_ALONE, _TOO_MANY_ALONE = 0.05, 0.5  # shares of such rows: for a warning, and for an error
 
 
 def corrects_bias(model: Kernel) -> bool:
@@ -27,7 +25,7 @@ def corrects_bias(model: Kernel) -> bool:
 
 def kernel_regressions(
     design: Design,
-    found: Variables,
+    variables: smoothing.Variables,
     model: Kernel,
     sources: Sequence[Ints],
     targets: Ints,
@@ -45,62 +43,28 @@ def kernel_regressions(
     searching = "cv" in (model.bandwidth, model.discrete)
     response = mid_ranks(design.outcome, design.weights) if searching else design.outcome
     plans = [
-        smoothing.plan(model, found, rows, design.weights, response, design.clusters)
+        smoothing.plan(model, variables, rows, design.weights, response, design.clusters)
         for rows in sources
     ]
-    reasons = support.outside(rule, found, targets, target_weights, ranges, plans)
+    reasons = support.outside(rule, variables, targets, target_weights, ranges, plans)
     while True:
-        keep = kept(reasons, len(targets), remedy)
-        points = found.points.take(targets[keep])
-        smoothers = [plan.to(points) for plan in plans]
-        if not (empty := np.any([s.empty for s in smoothers], axis=0)).any():
+        keep = support.kept(reasons, len(targets), remedy)
+        points = variables.points.take(targets[keep])
+        to_targets = [plan.to(points) for plan in plans]
+        if not (empty := np.any([s.empty for s in to_targets], axis=0)).any():
             break
-        reason = "no comparison row within the bandwidth"
-        reasons.setdefault(reason, np.zeros(len(targets), dtype=bool))[
-            np.flatnonzero(keep)[empty]
-        ] = True
-    report(reasons, keep, target_weights, remedy, log)
-    twice = corrects_bias(model) and bool(found.continuous or plans[0].shape.mismatch)
-    text = smoothing.described(model, plans) + ", bias-corrected" * twice
-    log.note("smoother", f"Smoother on {found.described}: {text}.")
-    _report_widening(np.any([s.widened for s in smoothers], axis=0), remedy, log)
-    own = [plan.to(None) for plan in plans]
-    for smoother in own:
-        _check_neighbours(smoother, remedy, log)
-    return [Smoothed(to, back, twice) for to, back in zip(smoothers, own, strict=True)], keep
-
-
-def kept(reasons: dict[str, Bools], count: int, remedy: str) -> Bools:
-    keep = ~np.any([np.zeros(count, dtype=bool), *reasons.values()], axis=0)
-    if keep.sum() < min(2, count):
-        raise IvqteError(
-            f"There is no common support: no overlap is left among the {counted(count)} to be "
-            f"matched ({_described(reasons)}). {remedy}"
-        )
-    return np.asarray(keep)
-
-
-def report(reasons: dict[str, Bools], keep: Bools, weights: Floats, remedy: str, log: Log) -> None:
-    if keep.all():
-        return
-    text = (
-        f"{counted((~keep).sum())} of {len(keep):,} outside the common support dropped from the "
-        f"target population ({_described(reasons)})."
-    )
-    if (share := weights @ ~keep / weights.sum()) > MANY_DROPPED:
-        log.warn(
-            "support",
-            f"{text} That is {share:.0%} of it, and the estimates describe the rest.",
-            remedy,
-        )
-    else:
-        log.note("support", text)
-
-
-def _described(reasons: dict[str, Bools]) -> str:
-    return "; ".join(
-        f"{reason}: {failed.sum():,}" for reason, failed in reasons.items() if failed.any()
-    )
+        reasons["no comparison row within the bandwidth"][np.flatnonzero(keep)[empty]] = True
+    support.restrict(reasons, target_weights, remedy, log)
+    twice = corrects_bias(model) and bool(variables.continuous or plans[0].shape.mismatch)
+    text = smoothing.described(model, plans) + (", bias-corrected" if twice else "")
+    log.note("smoother", f"Smoother on {variables.described}: {text}.")
+    _report_widening(np.any([s.widened for s in to_targets], axis=0), remedy, log)
+    regressions = [
+        Smoothed(s, plan.to(None), twice) for s, plan in zip(to_targets, plans, strict=True)
+    ]
+    for regression in regressions:
+        _check_neighbours(regression.to_sources, remedy, log)
+    return regressions, keep
 
 
 def _report_widening(widened: Bools, remedy: str, log: Log) -> None:
@@ -111,25 +75,24 @@ def _report_widening(widened: Bools, remedy: str, log: Log) -> None:
         log.note("smoother", text)
 
 
-def _alone(own: Smoother) -> float:
-    return float(np.mean(own.own_weight() * own.mass > _ALONE))
+def _share_alone(to_sources: Smoother) -> float:
+    return float(np.mean(to_sources.own_weight() * to_sources.mass > _ALONE))
 
 
 def is_sparse(regression: ArmRegression) -> bool:
     """Whether a kernel regression has so few neighbours that it would warn."""
     return isinstance(regression, Smoothed) and (
         regression.to_targets.widened.mean() > _MANY_WIDENED
-        or _alone(regression.to_sources) > MANY_DROPPED
+        or _share_alone(regression.to_sources) > _MANY_ALONE
     )
 
 
-def _check_neighbours(own: Smoother, remedy: str, log: Log) -> None:
+def _check_neighbours(to_sources: Smoother, remedy: str, log: Log) -> None:
     """A row alone in its window has no residual, so its variance would be counted as zero."""
-    alone = _alone(own)
-    text = (
-        f"The bandwidth or the cells are too small: {alone:.0%} of one arm's rows have no neighbour"
-    )
+    alone = _share_alone(to_sources)
+    text = "The bandwidth or the cells are too small: "
+    text += f"{alone:.0%} of one arm's rows have no neighbour"
     if alone > _TOO_MANY_ALONE:
         raise IvqteError(f"{text}, so no standard error can be estimated. {remedy}")
-    if alone > MANY_DROPPED:
+    if alone > _MANY_ALONE:
         log.warn("smoother", f"{text}, so the standard errors are too small.", remedy)

@@ -1,4 +1,4 @@
-"""Regressions for carrying an effect when there are too many covariates for a kernel."""
+"""Parametric outcome regressions, for when there are too many covariates for a kernel."""
 
 import numpy as np
 from scipy.special import expit, logsumexp
@@ -18,15 +18,12 @@ def cross_validated_terms(design: Design, stacked: Matrix) -> tuple[Matrix, str]
     """The power series that the more demanding arm's cross-validation asks for."""
     names, blocks = zip(*series.covariate_blocks(stacked), strict=True)
     ranks = mid_ranks(design.outcome, design.weights)
-    last = max(
-        series.cross_validated(
-            [block[rows] for block in blocks],
-            ranks[rows],
-            design.weights[rows],
-            design.units.take(rows).clusters,
-        )[1]
-        for rows in design.arms
-    )
+    last = 0
+    for rows in design.arms:
+        in_arm, clusters = [block[rows] for block in blocks], design.units.take(rows).clusters
+        last = max(
+            last, series.cross_validated(in_arm, ranks[rows], design.weights[rows], clusters)[1]
+        )
     values = np.hstack(blocks[: last + 1])
     labels = (*stacked.names, *["a higher power"] * (values.shape[1] - len(stacked.names)))
     return Matrix(values, labels, tuple(range(len(labels)))), names[last]
@@ -34,15 +31,15 @@ def cross_validated_terms(design: Design, stacked: Matrix) -> tuple[Matrix, str]
 
 def bases(terms: Matrix, rows: Ints, targets: Ints, weights: Floats) -> tuple[Floats, Floats]:
     """An orthonormal basis on `rows`, and the same functions at `targets`, if they fix them."""
-    own = orthonormal_basis(terms.values[rows], weights)
+    mapping = orthonormal_basis(terms.values[rows], weights)
     both = terms.values[np.append(rows, targets)]
-    if lost := sorted(set(orthonormal_basis(both, np.ones(len(both))).kept) - set(own.kept)):
+    if lost := sorted(set(orthonormal_basis(both, np.ones(len(both))).kept) - set(mapping.kept)):
         raise IvqteError(
             f"There is no overlap in {listing(dict.fromkeys(terms.names[j] for j in lost))}: it "
             "varies in the counterfactual data, but not within one treatment arm. Drop the term, "
             "or the counterfactual rows that have no counterpart."
         )
-    return own(terms.values[rows]), own(terms.values[targets])
+    return mapping(terms.values[rows]), mapping(terms.values[targets])
 
 
 def least_squares(basis: Floats, at_targets: Floats, weights: Floats) -> Augmented:
@@ -73,13 +70,13 @@ def density_ratio(basis: Floats, at_targets: Floats, weights: Floats, shares: Fl
     centred = (basis - shares @ at_targets)[:, 1:]
     tilted = weights
     if centred.shape[1]:
-        found = newton.minimise(tilt_objective(centred, weights), np.zeros(centred.shape[1]))
-        if found.ending != "converged":
+        minimum = newton.minimise(tilt_objective(centred, weights), np.zeros(centred.shape[1]))
+        if minimum.ending != "converged":
             raise IvqteError(
                 "There is no overlap: no reweighting of one arm reaches the counterfactual means "
                 "of the terms. Use fewer terms, or smoother=Series(...), which extrapolates."
             )
-        index = centred @ found.point
+        index = centred @ minimum.point
         tilted = weights * np.exp(index - index.max())
     tilted = tilted / tilted.sum()
     solver = np.linalg.solve(gram(basis, tilted), basis.T * tilted).T
@@ -90,12 +87,12 @@ def logit_take_up(
     basis: Floats, at_targets: Floats, treatment: Floats, weights: Floats
 ) -> tuple[Augmented, Floats, Floats]:
     """A logit's linear approximation in the treatment, its residuals, and its fit at the targets."""
-    found = maximum_likelihood(basis, treatment, weights, "logit")
-    # Under separation the search ends with those rows' chances at zero or one, as they should be.
-    if found.ending not in ("converged", "diverging"):
+    minimum = maximum_likelihood(basis, treatment, weights, "logit")
+    # Under separation the search ends with those rows' scores at zero or one, as they should be.
+    if minimum.ending not in ("converged", "diverging"):
         raise IvqteError("The terms predict the treatment perfectly in some rows. Use fewer terms.")
-    chance = expit(at_targets @ found.point)
-    solver = basis @ np.linalg.pinv(found.hessian, 1e-10, hermitian=True) * weights[:, None]
-    slopes = at_targets * (chance * (1 - chance))[:, None]
-    linear = Augmented(Fixed(np.zeros(len(basis)), len(chance)), basis, slopes, solver)
-    return linear, treatment - expit(basis @ found.point), chance
+    score = expit(at_targets @ minimum.point)
+    solver = basis @ np.linalg.pinv(minimum.hessian, 1e-10, hermitian=True) * weights[:, None]
+    slopes = at_targets * (score * (1 - score))[:, None]
+    linear = Augmented(Fixed(np.zeros(len(basis)), len(score)), basis, slopes, solver)
+    return linear, treatment - expit(basis @ minimum.point), score

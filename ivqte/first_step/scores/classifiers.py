@@ -8,12 +8,13 @@ from ivqte.errors import IvqteError
 from ivqte.numerics.arrays import Floats, Ints
 
 _WEIGHT = "sample_weight"
+_MOST_COPIES = 100  # of a row on average, when whole weights are passed on as repeated rows
 
 
 def predicted(
     estimator: Any, features: Floats, labels: Ints, weights: Floats, new: Floats, seed: int
 ) -> tuple[Ints, Floats]:
-    """The classes that a copy of `estimator` learns, and their chances in the `new` rows."""
+    """The classes that a copy of `estimator` learns, and their probabilities in the `new` rows."""
     from sklearn import config_context
     from sklearn.base import clone
 
@@ -33,20 +34,20 @@ def predicted(
 
 
 def _seed(part: Any, seed: int) -> None:
-    """IntervalAt every estimator and splitter inside, and those in a search's grid."""
+    """Seed every estimator and splitter inside, and those in a search's grid."""
     if isinstance(part, list | tuple | dict):
         inside = list(part.values() if isinstance(part, dict) else part)
     elif isinstance(part, type):
         inside = []
     else:
-        own = part.get_params(deep=False) if hasattr(part, "get_params") else {}
-        if own.get("random_state", 0) is None:
+        parameters = part.get_params(deep=False) if hasattr(part, "get_params") else {}
+        if parameters.get("random_state", 0) is None:
             part.set_params(random_state=seed)
         elif hasattr(part, "split") and getattr(part, "random_state", 0) is None:
             part.random_state = seed
-        inside = list(own.values())
-    for each in inside:
-        _seed(each, seed)
+        inside = list(parameters.values())
+    for inner in inside:
+        _seed(inner, seed)
 
 
 def _weighted(
@@ -57,7 +58,7 @@ def _weighted(
     if (name := _weight_keyword(estimator)) is not None:
         return features, labels, {name: weights / weights.mean()}
     counts = weights / weights.min()
-    if np.allclose(counts, counts.round()) and counts.mean() < 100:
+    if np.allclose(counts, counts.round()) and counts.mean() < _MOST_COPIES:
         rows = np.repeat(np.arange(len(labels)), counts.round().astype(int))
         return features[rows], labels[rows], {}
     last = estimator.steps[-1][1] if hasattr(estimator, "steps") else estimator
@@ -76,8 +77,8 @@ def _weight_keyword(estimator: Any) -> str | None:
         inner = _weight_keyword(last)
         return inner and f"{name}__{inner}"
     if hasattr(estimator, "estimators"):  # a vote or a stack
-        members = (each for _, each in estimator.estimators if not isinstance(each, str))
-        return _WEIGHT if all(_weight_keyword(each) == _WEIGHT for each in members) else None
+        members = (member for _, member in estimator.estimators if not isinstance(member, str))
+        return _WEIGHT if all(_weight_keyword(member) == _WEIGHT for member in members) else None
     if has_fit_parameter(estimator, _WEIGHT):
         return _WEIGHT
     return _weight_keyword(estimator.estimator) if hasattr(estimator, "refit") else None

@@ -8,7 +8,7 @@ from ivqte.base.findings import Log
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError
 from ivqte.first_step.models import Kernel, Logit
-from ivqte.first_step.scores.score import Score, binary_choice
+from ivqte.first_step.scores.score import EstimatedScore, binary_choice, is_certain
 from ivqte.first_step.terms import smoothing
 from ivqte.numerics.arrays import Floats
 from ivqte.numerics.kernel.local_logit import local_logit
@@ -16,10 +16,11 @@ from ivqte.numerics.kernel.smoother import Smoother
 
 # A score is inverted, and a rare arm is missing from most small windows, so it needs wider ones.
 _MORE_NEIGHBOURS = 20
+_LEAST_PRIOR = 1e-6  # so that the global logit's prediction has finite log-odds
 
 
 @dataclass(frozen=True)
-class KernelScore(Score):
+class KernelScore(EstimatedScore):
     derivative: Smoother  # of the scores in the assignments
     residual: Floats
 
@@ -28,27 +29,29 @@ class KernelScore(Score):
 
 
 def kernel_score(design: Design, model: Kernel, log: Log) -> KernelScore:
-    found, assignment = smoothing.variables(design.terms(model.terms)), design.assignment
-    found = smoothing.smoothable(found, model, "Use Logit() or Series() for the score.", log)
+    variables, assignment = smoothing.variables(design.terms(model.terms)), design.assignment
+    variables = smoothing.smoothable(
+        variables, model, "Use Logit() or Series() for the score.", log
+    )
     if model.link == "logit" and not model.is_plain:
         raise IvqteError('A local logit needs positive weights. Use order=2, or link="identity".')
-    rows = np.arange(design.size)
-    plan = smoothing.plan(model, found, rows, design.weights, assignment, design.clusters, True)
+    plan = smoothing.cross_validated_plan(model, variables, design, assignment)
     derivative = replace(plan, neighbours=plan.neighbours * _MORE_NEIGHBOURS).to(None)
     kind = smoothing.described(model, [plan])
-    if model.link == "logit" and found.continuous:
-        prior = np.clip(binary_choice(design, Logit(model.terms)).values, 1e-6, 1 - 1e-6)
+    if model.link == "logit" and variables.continuous:
+        prior = np.clip(
+            binary_choice(design, Logit(model.terms)).values, _LEAST_PRIOR, 1 - _LEAST_PRIOR
+        )
         values, derivative = local_logit(derivative, assignment, prior)
         kind = kind.replace(",", " logit,", 1)
     else:
         values = derivative.fit(assignment[:, None])[:, 0]
-    certain = (np.abs(values) < 1e-9) | (np.abs(values - 1) < 1e-9)
-    if found.discrete and not plan.shape.mismatch:
-        cells = found.cells
+    certain = is_certain(values)
+    if variables.discrete and not plan.shape.mismatch:
+        cells = variables.cells
         certain |= np.isin(np.bincount(cells, assignment) / np.bincount(cells), (0, 1))[cells]
-    for column in found.points.values.T:
+    for column in variables.points.values.T:
         one, zero = column[assignment == 1], column[assignment == 0]
         certain |= one.min() > zero.max() or zero.min() > one.max()
-    return KernelScore(
-        values, f"{kind}, on {found.described}", certain, derivative, assignment - values
-    )
+    description = f"{kind}, on {variables.described}"
+    return KernelScore(values, description, certain, derivative, assignment - values)

@@ -12,18 +12,18 @@ from ivqte.design.data import Design
 from ivqte.errors import IvqteError
 from ivqte.first_step.models import Learner
 from ivqte.first_step.scores import classifiers
-from ivqte.first_step.scores.score import Score, on_columns
-from ivqte.first_step.terms.expansion import ROWS_PER_TERM
+from ivqte.first_step.scores.score import EstimatedScore, Score, on_columns
+from ivqte.first_step.terms.candidates import ROWS_PER_TERM
 from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Floats, Ints, effective_rows, mid_ranks
 
-_SUREST = 0.01  # the chance at which a prediction's log-odds are held
-_FLAT = 1e-6
-_MISCALIBRATED = _RELEVANT = 2.576  # a t ratio: two-sided 1%
+_CLIP = 0.01  # a prediction is kept this far from 0 and 1, so that its log-odds are finite
+_FLAT = 1e-6  # log-odds with less range than this are a constant
+_CRITICAL = 2.576  # a t ratio: two-sided 1%
 
 
 @dataclass(frozen=True)
-class LearntScore(Score):
+class LearntScore(EstimatedScore):
     """The orthogonal moment makes its error negligible, so it has no correction."""
 
     folds: Ints
@@ -37,24 +37,24 @@ def learnt_score(design: Design, model: Learner, seed: int, log: Log) -> LearntS
     values = cross_fit(design, model, folds, everyone, labels, seed, log)[:, 1]
     description = f"{type(model.estimator).__name__}, {model.folds} folds"
     if model.calibrate and (better := _recalibrated(design, model, values)) is not None:
-        description += ", recalibrated by a logit as the data reject its own chances"
+        description += ", recalibrated by a logit as the data reject its own probabilities"
         return LearntScore(better.values, description, better.certain, folds, True)
     return LearntScore(values, description, (values == 0) | (values == 1), folds)
 
 
-def _recalibrated(design: Design, model: Learner, chances: Floats) -> Score | None:
+def _recalibrated(design: Design, model: Learner, predicted: Floats) -> Score | None:
     """A logit on the learner's prediction and the covariates, if the prediction is overconfident
     or timid: if it is ever certain, or the residuals go with its log-odds."""
-    index = logit(np.clip(chances, _SUREST, 1 - _SUREST))
+    index = logit(np.clip(predicted, _CLIP, 1 - _CLIP))
     if np.ptp(index) < _FLAT:
         return None
-    moments = (index - design.weights @ index) * design.weights * (design.assignment - chances)
+    moments = (index - design.weights @ index) * design.weights * (design.assignment - predicted)
     error = design.variance.errors(moments[:, None])[0]
-    if abs(moments.sum()) < _MISCALIBRATED * error and 0 < chances.min() <= chances.max() < 1:
+    if abs(moments.sum()) < _CRITICAL * error and 0 < predicted.min() <= predicted.max() < 1:
         return None
     terms = few_terms(design, model)
-    columns = np.column_stack([index, chances, terms.values])
-    names = ("log-odds", "chance", *terms.names)
+    columns = np.column_stack([index, predicted, terms.values])
+    names = ("log-odds", "probability", *terms.names)
     return on_columns(design, Matrix(columns, names, tuple(range(len(names)))), "logit", "")
 
 
@@ -62,7 +62,7 @@ def few_terms(design: Design, model: Learner) -> Matrix:
     """The learner's terms, or if they are too many for a regression, those that go most clearly
     with the outcome or the assignment."""
     terms = design.terms(model.terms)
-    rows = min(effective_rows(design.weights[design.assignment == arm]) for arm in (0, 1))
+    rows = min(effective_rows(design.weights[arm]) for arm in design.arms)
     if len(terms.names) <= (room := int(rows / ROWS_PER_TERM)):
         return terms
     centred = terms.values - design.weights @ terms.values
@@ -71,7 +71,7 @@ def few_terms(design: Design, model: Learner) -> Matrix:
         moments = design.weights * (response - design.weights @ response)
         ratios = np.fmax(ratios, np.abs(moments @ centred) / np.sqrt(moments**2 @ centred**2))
     best = np.argsort(-ratios)[:room]
-    return terms.columns(sorted(best[ratios[best] > _RELEVANT]))
+    return terms.columns(sorted(best[ratios[best] > _CRITICAL]))
 
 
 def is_linear(model: Learner) -> bool:
@@ -94,32 +94,28 @@ def _folds(design: Design, count: int, seed: int) -> Ints:
 def cross_fit(
     design: Design, model: Learner, folds: Ints, rows: Ints, labels: Ints, seed: int, log: Log
 ) -> Floats:
-    """Every row's chance of each label, learnt from the `rows` that are in other folds."""
+    """Every row's probability of each label, learnt from the `rows` that are in other folds."""
     features = design.terms(model.terms).values
-    chances = np.zeros((design.size, int(labels.max()) + 1))
+    probabilities = np.zeros((design.size, int(labels.max()) + 1))
     count = int(folds.max()) + 1
     for fold in track(range(count), "Cross-fitting", count):
-        held_out, taught = np.flatnonzero(folds == fold), folds[rows] != fold
-        train, known = rows[taught], labels[taught]
+        test, in_training = np.flatnonzero(folds == fold), folds[rows] != fold
+        train, known = rows[in_training], labels[in_training]
         if not len(train):
             raise IvqteError(
                 "One fold holds a whole arm, so nothing is left to learn it from. Use Logit()."
             )
         if known.min() == known.max() or not features.shape[1]:
-            shares = np.bincount(known, design.weights[train], chances.shape[1])
-            chances[held_out] = shares / shares.sum()
+            shares = np.bincount(known, design.weights[train], probabilities.shape[1])
+            probabilities[test] = shares / shares.sum()
             continue
         with silenced() as caught:
-            taught_on = (features[train], known, design.weights[train])
-            classes, found = classifiers.predicted(
-                model.estimator, *taught_on, features[held_out], seed
+            classes, predicted = classifiers.predicted(
+                model.estimator, features[train], known, design.weights[train], features[test], seed
             )
-        chances[np.ix_(held_out, classes)] = found
+        probabilities[np.ix_(test, classes)] = predicted
         for category in caught:
             if not issubclass(category, DeprecationWarning | FutureWarning):
-                log.warn(
-                    "score",
-                    f"The learner raised a {category.__name__}.",
-                    "Check its settings; many learners need scaled covariates.",
-                )
-    return chances
+                remedy = "Check its settings; many learners need scaled covariates."
+                log.warn("score", f"The learner raised a {category.__name__}.", remedy)
+    return probabilities

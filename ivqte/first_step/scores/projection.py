@@ -17,7 +17,7 @@ from ivqte.numerics.arrays import Floats, Ints, mid_ranks
 from ivqte.numerics.bordered import Span
 
 _LOWEST_ORDER = 3  # cross-validation sees little of the bias that a lower order leaves
-
+_ZERO = 1e-12  # a fitted weight within this of zero is rounding
 
 # The transpose of a projection, in the inner product of the sampling weights.
 _Transpose: TypeAlias = Callable[[Floats], Floats]
@@ -26,11 +26,11 @@ _Transpose: TypeAlias = Callable[[Floats], Floats]
 @dataclass(frozen=True)
 class Projected:
     fitted: Floats
-    transposes: list[tuple[Ints, _Transpose]]  # for each arm that had anything to project
+    transposes: list[tuple[Ints, _Transpose]]  # for each treatment arm that had anything to project
 
     @property
     def weights(self) -> Floats:
-        return np.where(self.fitted > 1e-12, self.fitted, 0.0)
+        return np.where(self.fitted > _ZERO, self.fitted, 0.0)
 
     def mean_influence(self, design: Design, signed: WeightedSum) -> Floats:
         """Of the effect on the mean, with the projection's terms held fixed.
@@ -61,14 +61,14 @@ def nonnegative(
     fitted, transposes = signed.copy(), []
     for arm in (0, 1):
         rows = np.flatnonzero(design.treatment == arm)
-        if np.ptp(signed[rows]) >= 1e-12:  # with one-sided noncompliance one arm's is constant
+        if np.ptp(signed[rows]) >= _ZERO:  # with one-sided noncompliance one arm's is constant
+            in_arm = None if score is None else score[rows]
             if isinstance(model, Kernel):
-                own = None if score is None else score[rows]
                 fitted[rows], transpose = _by_kernel(
-                    design.take(rows), signed[rows], model, own, log
+                    design.take(rows), signed[rows], model, in_arm, log
                 )
             else:
-                transpose = _series(design, rows, signed[rows], model, score).fitted
+                transpose = _series(design, rows, signed[rows], model, in_arm).fitted
                 fitted[rows] = transpose(signed[rows])
             transposes.append((rows, transpose))
         if not (fitted[rows] > 0).any():
@@ -77,14 +77,9 @@ def nonnegative(
                 f"{arm}: the data show no compliers there. The instrument is too weak for a "
                 'projection; use method="weighting" without one, and band(kind="weak_iv").'
             )
-    described = model.terms or (
-        "a kernel"
-        if isinstance(model, Kernel)
-        else "a straight line"
-        if isinstance(model, Line)
-        else "a cross-validated series"
-    )
-    negative = int((fitted < -1e-12).sum())
+    kind = "a straight line" if isinstance(model, Line) else "a cross-validated series"
+    described = model.terms or ("a kernel" if isinstance(model, Kernel) else kind)
+    negative = int((fitted < -_ZERO).sum())
     floored = f"; {counted(negative, 'negative fitted weight')} set to zero" if negative else ""
     log.note("projection", f"Weights projected on {described} within each arm{floored}.")
     return Projected(fitted, transposes)
@@ -94,55 +89,51 @@ def _by_kernel(
     arm: Design, signed: Floats, model: Kernel, score: Floats | None, log: Log
 ) -> tuple[Floats, _Transpose]:
     if model.terms is not None:
-        found = smoothing.variables(arm.terms(model.terms))
+        variables = smoothing.variables(arm.terms(model.terms))
     elif score is None:
-        found = smoothing.continuous({"rank": mid_ranks(arm.outcome, arm.weights)})
+        variables = smoothing.continuous({"rank": mid_ranks(arm.outcome, arm.weights)})
     else:
-        _, residual = standardised_residual(arm.covariates, arm.outcome, arm.weights)
-        found = smoothing.continuous({"rank": mid_ranks(residual, arm.weights), "score": score})
-    found = smoothing.smoothable(found, model, "Use projection=Series().", log)
-    plan = smoothing.plan(
-        model, found, np.arange(arm.size), arm.weights, signed, arm.clusters, True
-    )
-    smoother = plan.to(None)
-    return smoother.fit(signed[:, None])[
-        :, 0
-    ], lambda values: smoother.spread((arm.weights * values)[:, None])[:, 0] / arm.weights
+        _, residual = _standardised_residual(arm.covariates, arm.outcome, arm.weights)
+        variables = smoothing.continuous({"rank": mid_ranks(residual, arm.weights), "score": score})
+    variables = smoothing.smoothable(variables, model, "Use projection=Series().", log)
+    smoother = smoothing.cross_validated_plan(model, variables, arm, signed).to(None)
+
+    def transpose(values: Floats) -> Floats:
+        return np.asarray(smoother.spread((arm.weights * values)[:, None])[:, 0] / arm.weights)
+
+    return smoother.fit(signed[:, None])[:, 0], transpose
 
 
 def _series(
     design: Design, rows: Ints, signed: Floats, model: Series, score: Floats | None
 ) -> Span:
-    weights = design.weights[rows]
+    """The terms that one treatment arm's weights are projected on.
+
+    By default they are a polynomial in the rank of the outcome. Given the arm's `score`, the rank is
+    that of the outcome's residual on the covariates, which enter too, beside the score and then
+    times that rank. Cross-validation says how many of these blocks are used.
+    """
+    weights, outcome = design.weights[rows], design.outcome[rows]
     if model.terms is not None:
         terms = design.terms(model.terms).rows(rows)
         return Span.beside(terms.values, weights, terms.effects)
+    terms = (
+        Matrix(np.empty((len(rows), 0)), (), ()) if score is None else design.covariates.rows(rows)
+    )
     if isinstance(model, Line):
-        terms = (design.covariates if score is not None else design.covariates.columns([])).rows(
-            rows
-        )
-        columns = np.column_stack([design.outcome[rows], terms.values])
-        return Span.beside(columns, weights, None if score is None else terms.effects)
-    outcome, covariates, effects = design.outcome[rows], np.empty((len(rows), 0)), None
+        return Span.beside(np.column_stack([outcome, terms.values]), weights, terms.effects)
+    covariates = terms.values
     if score is not None:
-        terms = design.covariates.rows(rows)
-        (covariates, outcome), effects = (
-            standardised_residual(terms, outcome, weights),
-            terms.effects,
-        )
+        covariates, outcome = _standardised_residual(terms, outcome, weights)
     powers = series.legendre(mid_ranks(outcome, weights), series.HIGHEST_ORDER)
-    blocks = [
-        powers[:, :_LOWEST_ORDER],
-        *(powers[:, [j]] for j in range(_LOWEST_ORDER, powers.shape[1])),
-    ]
-    if score is not None and (covariates.shape[1] or effects):
-        blocks[0] = np.column_stack([blocks[0], covariates, score[rows]])
-        blocks.insert(1, covariates * powers[:, :1])
+    blocks = np.hsplit(powers, range(_LOWEST_ORDER, series.HIGHEST_ORDER))
+    if score is not None and (covariates.shape[1] or terms.effects):
+        blocks[:1] = [np.column_stack([blocks[0], covariates, score]), covariates * powers[:, :1]]
     clusters = design.units.take(rows).clusters
-    return series.cross_validated(blocks, signed, weights, clusters, effects, powers[:, 0])[0]
+    return series.cross_validated(blocks, signed, weights, clusters, terms.effects, powers[:, 0])[0]
 
 
-def standardised_residual(
+def _standardised_residual(
     covariates: Matrix, outcome: Floats, weights: Floats
 ) -> tuple[Floats, Floats]:
     """The covariates made orthonormal, and the outcome's residual on them, with ties kept."""

@@ -20,7 +20,8 @@ from ivqte.numerics.linalg import Mapped, gram, orthonormal_basis
 from ivqte.variance.linearisation import FixedEffectHat, Hat, Linearisation
 
 _CERTAIN = 1e-9  # a least-squares score this near 0 or 1 is exactly that
-_WARM_START_ROWS = 50_000
+_SEPARATED = 1e-8  # a residual this small, where the likelihood has no maximum, tends to zero
+_WARM_START_ROWS = 50_000  # a fit to so many is near enough to spare most steps on all the rows
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,10 @@ class Score:
     values: Floats
     description: str
     certain: Bools  # rows whose assignment the covariates predict without error
+
+    @property
+    def is_estimated(self) -> bool:
+        return isinstance(self, EstimatedScore)
 
     def correct(self, influence: Floats, slopes: Floats, values: Floats) -> None:
         """Add each row's influence, through the score, on the sums Σ weights × values (n × J).
@@ -46,6 +51,10 @@ class Score:
         return np.asarray(logit(self.values))
 
 
+class EstimatedScore(Score):
+    """Any score that was fitted to the data, whether or not it corrects for that."""
+
+
 @dataclass(frozen=True)
 class Equation:
     """What it takes to print a logit or a probit."""
@@ -59,7 +68,7 @@ class Equation:
 
 
 @dataclass(frozen=True)
-class IndexScore(Score):
+class IndexScore(EstimatedScore):
     """A logit, probit or least-squares score: its moment conditions are stacked on the others.
 
     This is Abadie's (2003) Theorem 4.2. For least squares it is also his Theorem 4.5, which
@@ -95,14 +104,16 @@ class IndexScore(Score):
         return Linearisation(loadings[:, None], width + self.basis.shape[1], with_score, effects)
 
     def correct(self, influence: Floats, slopes: Floats, values: Floats) -> None:
+        """Add residual × basis' H⁻¹ G to each row, where H is the Hessian and
+        G = Σ basis × slope × slopes × values is the sums' derivative in the coefficients."""
         parts = list(blocks(len(values), min(32, self.basis.shape[1] + values.shape[1])))
-        pull = sum((values[r].T * (slopes[r] * self.slope[r])) @ self.basis[r] for r in parts)
-        direction = pull @ self.bread
+        jacobian = sum((values[r].T * (slopes[r] * self.slope[r])) @ self.basis[r] for r in parts)
+        direction = jacobian @ self.bread
         if within := self.within:
             gains = slopes * self.slope
-            for own, column in zip(influence.T, values.T, strict=True):
+            for line, column in zip(influence.T, values.T, strict=True):
                 levels = within.solve(within.effects.sums(column * gains))
-                own += within.effects.spread(levels) * self.residual
+                line += within.effects.spread(levels) * self.residual
         for rows in parts:
             influence[rows] += (direction @ self.basis[rows].T * self.residual[rows]).T
         if self.hc_factor is not None:
@@ -110,9 +121,9 @@ class IndexScore(Score):
 
     def errors(self, rows: Bools) -> Floats:
         """The robust standard errors of the scores in `rows`, ignoring any clusters."""
-        spread = self.bread @ gram(self.basis, self.residual**2) @ self.bread
+        sandwich = self.bread @ gram(self.basis, self.residual**2) @ self.bread
         gradient = self.basis[rows] * self.slope[rows, None]
-        variances = np.einsum("nk,nk->n", gradient @ spread, gradient)
+        variances = np.einsum("nk,nk->n", gradient @ sandwich, gradient)
         if within := self.within:
             levels = within.effects.sums(self.residual**2) * within.inverses**2
             variances += (within.effects.spread(levels) * self.slope**2)[rows]
@@ -132,6 +143,11 @@ def known(design: Design, model: Known) -> Score:
     return Score(values, "known", (values == 0) | (values == 1))
 
 
+def is_certain(values: Floats) -> Bools:
+    """Where a score that was fitted by least squares is 0 or 1, but for rounding."""
+    return np.asarray((np.abs(values) < _CERTAIN) | (np.abs(values - 1) < _CERTAIN))
+
+
 def least_squares(design: Design, model: Series) -> IndexScore:
     weights, assignment, terms = design.weights, design.assignment, design.terms(model.terms)
     if model.terms is None:
@@ -143,13 +159,10 @@ def least_squares(design: Design, model: Series) -> IndexScore:
     else:
         span = Span.beside(terms.values, weights, terms.effects)
         description = f"least squares on {model.terms}"
-    basis, values = span.basis, span.fitted(assignment)
-    certain = (np.abs(values) < _CERTAIN) | (np.abs(values - 1) < _CERTAIN)
-    residual = weights * (assignment - values)
-    slope, bread = np.ones(design.size), np.eye(basis.shape[1])
-    return IndexScore(
-        values, description, certain, basis, slope, residual, bread, within=span.within
-    )
+    values = span.fitted(assignment)
+    residual, bread = weights * (assignment - values), np.eye(span.basis.shape[1])
+    fit = (span.basis, np.ones(design.size), residual, bread)
+    return IndexScore(values, description, is_certain(values), *fit, within=span.within)
 
 
 def binary_choice(design: Design, model: Logit | Probit) -> IndexScore:
@@ -161,9 +174,9 @@ def binary_choice(design: Design, model: Logit | Probit) -> IndexScore:
 
 
 def on_terms(design: Design, model: Logit | Probit | Series) -> IndexScore:
-    return (
-        least_squares(design, model) if isinstance(model, Series) else binary_choice(design, model)
-    )
+    if isinstance(model, Series):
+        return least_squares(design, model)
+    return binary_choice(design, model)
 
 
 def unconverged(design: Design, link: str) -> IvqteError:
@@ -177,34 +190,27 @@ def on_columns(design: Design, terms: Matrix, link: str, written: str) -> IndexS
     """A logit or a probit, or None if its search ended neither at a maximum nor in separation."""
     if terms.effects:
         return _with_effects(design, terms, terms.effects, link, written)
-    columns = terms.values
-    mapping = orthonormal_basis(columns, design.weights)
-    basis = Mapped.if_long(mapping, columns)
-    found = maximum_likelihood(basis, design.assignment, design.weights, link)
-    index = basis @ found.point
+    mapping = orthonormal_basis(terms.values, design.weights)
+    basis = Mapped.if_long(mapping, terms.values)
+    minimum = maximum_likelihood(basis, design.assignment, design.weights, link)
+    index = basis @ minimum.point
     values = rowwise(lambda part: links.response(link, part)[0], index)
     slope = rowwise(lambda part: links.response(link, part)[1], index)
     certain = (values == 0) | (values == 1)
-    if found.ending != "converged":
-        # The likelihood rises for ever along `step`, and the rows it moves are separated.
-        certain |= np.abs(design.assignment - values) < 1e-8
+    if minimum.ending != "converged":
+        # The likelihood rises for ever in some direction, and the rows that it moves are separated.
+        certain |= np.abs(design.assignment - values) < _SEPARATED
         if not certain.any():
             return None
     residual = rowwise(
-        lambda w, z, part: -w * links.loss(link, "ml", z, part)[1],
-        design.weights,
-        design.assignment,
-        index,
+        lambda z, part: -links.loss(link, "ml", z, part)[1], design.assignment, index
     )
-    description = f"{link} on {written}" if columns.shape[1] else "constant"
-    bread = np.linalg.pinv(found.hessian, hermitian=True)
-    kept, names = [*mapping.kept.tolist(), -1], (*terms.names, CONSTANT)
-    equation = Equation(
-        tuple(names[j] for j in kept),
-        mapping.to_columns()[kept],
-        found.point,
-        -found.value * design.observations,
-    )
+    residual *= design.weights
+    description = f"{link} on {written}" if terms.names else "constant"
+    bread = np.linalg.pinv(minimum.hessian, hermitian=True)
+    names = (*(terms.names[j] for j in mapping.kept), CONSTANT)
+    to_columns = mapping.to_columns()[[*mapping.kept, -1]]
+    equation = Equation(names, to_columns, minimum.point, -minimum.value * design.observations)
     return IndexScore(values, description, certain, basis, slope, residual, bread, equation)
 
 
@@ -222,17 +228,17 @@ def _with_effects(
     values, slope = np.where(signs == 0, values, signs > 0), slope * (signs == 0)
     certain = (values == 0) | (values == 1)
     if not converged:
-        if not (more := (np.abs(assignment - values) < 1e-8) & (signs == 0)).any():
+        if not (separated := (np.abs(assignment - values) < _SEPARATED) & (signs == 0)).any():
             return None
-        certain |= more
+        certain |= separated
     loss, gradient, curve = links.loss(link, "ml", assignment, index)
     inverse, kept = bordered.Inverse(columns, weights * curve), span.mapping.kept
     equation = Equation(
-        tuple(terms.names[j] for j in kept),
-        span.mapping.rotation[kept],
-        (span.weights * index) @ span.basis / span.weights.sum(),
-        -(weights @ loss) * design.observations,
-        (link, terms),
+        names=tuple(terms.names[j] for j in kept),
+        to_columns=span.mapping.rotation[kept],
+        point=(span.weights * index) @ span.basis / span.weights.sum(),
+        log_likelihood=-(weights @ loss) * design.observations,
+        held=(link, terms),
     )
     fit = (inverse.columns, slope, -weights * gradient, inverse.core, equation)
     return IndexScore(values, f"{link} on {written}", certain, *fit, within=inverse.within)
@@ -244,10 +250,8 @@ def maximum_likelihood(
     """A binary-choice fit on an orthonormal basis, warm-started on a subsample when it is long."""
     start = np.zeros(basis.shape[1])
     if (stride := len(basis) // _WARM_START_ROWS) >= 4:
-        share = weights[::stride] / weights[::stride].sum()
-        rough = maximum_likelihood(
-            np.asfortranarray(basis[::stride]), outcome[::stride], share, link
-        )
+        subsample, share = np.asfortranarray(basis[::stride]), weights[::stride]
+        rough = maximum_likelihood(subsample, outcome[::stride], share / share.sum(), link)
         if rough.ending == "converged":
             start = rough.point
     return newton.minimise(newton.index_objective(basis, outcome, weights, link, "ml"), start)
@@ -256,15 +260,15 @@ def maximum_likelihood(
 def plain_logit(design: Design) -> Callable[[Floats], Floats]:
     """From any rows' covariates to their score, for an estimator that has none of its own."""
     mapping = orthonormal_basis(columns := design.covariates.values, design.weights)
-    found = maximum_likelihood(mapping(columns), design.assignment, design.weights, "logit")
-    return lambda covariates: np.asarray(expit(mapping(covariates) @ found.point))
+    minimum = maximum_likelihood(mapping(columns), design.assignment, design.weights, "logit")
+    return lambda covariates: np.asarray(expit(mapping(covariates) @ minimum.point))
 
 
 def separating_columns(columns: Floats, names: tuple[str, ...], outcome: Floats) -> list[str]:
     """The columns along which the rows with `outcome` 0 and 1 do not interleave."""
-    found = []
+    separating = []
     for name, column in zip(names, columns.T, strict=True):
         one, zero = column[outcome == 1], column[outcome == 0]
         if np.ptp(column) > 0 and (one.min() >= zero.max() or zero.min() >= one.max()):
-            found.append(name)
-    return found
+            separating.append(name)
+    return separating

@@ -1,6 +1,6 @@
-"""The chance of treatment, built up from the chance of an offer and the take-up in each arm.
+"""The probability of treatment, built up from that of an offer and the take-up with and without one.
 
-If both of those are logits, the chance of treatment is not one, so it must not be fitted as one.
+If both of those are logits, the probability of treatment is not one, so it must not be fitted as one.
 """
 
 from dataclasses import dataclass, replace
@@ -10,14 +10,14 @@ import numpy as np
 from ivqte.base.findings import Log
 from ivqte.design.data import Design
 from ivqte.first_step.scores import specification_search
-from ivqte.first_step.scores.score import Score
-from ivqte.first_step.terms.expansion import ROWS_PER_TERM
+from ivqte.first_step.scores.score import EstimatedScore, Score
+from ivqte.first_step.terms.candidates import ROWS_PER_TERM
 from ivqte.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)
-class Mixture(Score):
-    parts: tuple[tuple[Score, Floats], ...]  # each with the chance's derivative in it
+class Mixture(EstimatedScore):
+    parts: tuple[tuple[Score, Floats], ...]  # each with the mixture's derivative in it
 
     def correct(self, influence: Floats, slopes: Floats, values: Floats) -> None:
         for score, slope in self.parts:
@@ -37,13 +37,15 @@ def chance_of_treatment(design: Design, offer: Score, log: Log) -> Mixture:
 
 
 def _take_up(design: Design, z: int, log: Log) -> Score:
-    """Fitted to one arm, and read in every row. If all but a few do the same, it is a constant."""
+    """Fitted to the rows with Z = z, and read in every row. If all but a few do the same, it is a constant."""
     weights = design.weights * (design.assignment == z)
-    own = design.treatment[weights > 0]
-    rarer = min(own.sum(), len(own) - own.sum())
+    treatment = design.treatment[weights > 0]
+    rarer = min(treatment.sum(), len(treatment) - treatment.sum())
     if rarer == 0:
-        return Score(np.full(design.size, own[0]), "known", np.zeros(design.size, dtype=bool))
-    arm = replace(design, instruments=None, weights=weights / weights.sum())
+        return Score(np.full(design.size, treatment[0]), "known", np.zeros(design.size, dtype=bool))
+    subsample = replace(design, instruments=None, weights=weights / weights.sum())
     if rarer < ROWS_PER_TERM:
-        arm = replace(arm, covariates=replace(arm.covariates.columns([]), effects=None))
-    return replace(specification_search.checked_logit(arm, log)[1], hc_factor=None)
+        subsample = replace(
+            subsample, covariates=replace(subsample.covariates.columns([]), effects=None)
+        )
+    return replace(specification_search.checked_logit(subsample, log)[1], hc_factor=None)

@@ -13,8 +13,9 @@ from ivqte.numerics.arrays import Floats, Ints, distinct_rows, group_sums
 from ivqte.numerics.bordered import Span
 from ivqte.numerics.effects import Effects, Sloped, Within
 
-HIGHEST_ORDER = 8
-ROWS_PER_TERM = 20  # a block that would leave fewer is not tried
+HIGHEST_ORDER = 8  # it bounds the search, which costs a column of every covariate for each order
+_ROWS_PER_TERM = 20  # a block that would leave fewer is not tried
+_LEAST_LEFT = 0.01  # of 1 - leverage, so that a row that is fitted exactly has a finite error
 _MOST_PRODUCTS = 120  # which a factor that is held as levels would exceed
 
 
@@ -45,7 +46,7 @@ def covariate_blocks(covariates: Matrix) -> list[tuple[str, Floats]]:
     for order in range(2, HIGHEST_ORDER + 1):
         if columns := [power[:, order - 1] for j, power in powers.items() if levels[j] > order]:
             blocks.append((f"order {order}", np.column_stack(columns)))
-        if order == 2 and 0 < len(pairs) <= min(_MOST_PRODUCTS, count // (4 * ROWS_PER_TERM)):
+        if order == 2 and 0 < len(pairs) <= min(_MOST_PRODUCTS, count // (4 * _ROWS_PER_TERM)):
             products = np.column_stack([unit[:, a] * unit[:, b] for a, b in pairs])
             blocks.append(("order 2 with products", products))
     if width and not (powers or covariates.effects):
@@ -75,7 +76,7 @@ def cross_validated(
         if sloped is not None and len(effects.ids) == 1:
             ends[1:] += effects.rank - 1
             later = Sloped(effects, share, sloped)
-    tried = max(1, int(np.sum(ends * ROWS_PER_TERM <= len(response))))
+    tried = max(1, int(np.sum(ends * _ROWS_PER_TERM <= len(response))))
     fits = _fits(blocks[: tried if later is first else 1], response, share, clusters, first)
     if len(fits) < tried:
         fits += _fits(blocks[:tried], response, share, clusters, later)[1:]
@@ -92,8 +93,12 @@ def _fits(
     clusters: Ints | None,
     within: Within | None,
 ) -> list[tuple[float, Span]]:
-    """The error of the fit that ends at each block. Each row's is that of a fit without it, or
-    without its cluster, where a first-order formula stands in that is exact for repeated rows."""
+    """The cross-validated error of the fit that ends at each block.
+
+    A row's error without itself is e / (1 - h) = e + h e / (1 - h), for its residual e and leverage
+    h. Without its cluster, h and h e become the row's fitted values from its cluster's ones and
+    residuals. That is right to first order, and exact for a cluster of repeated rows.
+    """
     columns = np.concatenate([block.T for block in blocks]).T
     whole = Span.of(columns, share, within)
     ends = np.cumsum([block.shape[1] for block in blocks])
@@ -104,17 +109,17 @@ def _fits(
     for start, end in zip([0, *sizes], sizes, strict=False):
         new = basis[:, start:end]
         residual -= new @ (new.T @ (share * response))
-        leverage += _own_part(new, share, clusters)
-        own = leverage * residual
+        leverage += _from_own_cluster(new, share, clusters)
+        refitted = leverage * residual
         if clusters is not None:
-            own = _own_part(basis[:, :end], share * residual, clusters)
-            own += within.own_part(share * residual, clusters) if within else 0.0
-        error = share @ (residual + own / np.maximum(1 - leverage, 0.01)) ** 2
+            refitted = _from_own_cluster(basis[:, :end], share * residual, clusters)
+            refitted += within.own_part(share * residual, clusters) if within else 0.0
+        error = share @ (residual + refitted / np.maximum(1 - leverage, _LEAST_LEFT)) ** 2
         fits.append((float(error), replace(whole, basis=basis[:, :end])))
     return fits
 
 
-def _own_part(basis: Floats, values: Floats, clusters: Ints | None) -> Floats:
+def _from_own_cluster(basis: Floats, values: Floats, clusters: Ints | None) -> Floats:
     """Each row's fitted value from the `values` of its own cluster alone."""
     if clusters is None:
         return np.asarray(np.einsum("nk,nk->n", basis, basis) * values)

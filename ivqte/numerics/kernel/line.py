@@ -14,11 +14,13 @@ from scipy import sparse
 
 from ivqte.numerics.arrays import Floats, Ints, blocks
 
-_EDGE = 1 - 1e-12
+_EDGE = 1 - 1e-12  # a source at exactly one bandwidth is outside, however that was rounded
 
 
 class Line:
-    """Sources and targets in bandwidths. Sources must be sorted."""
+    """Sources and targets are in bandwidths, and the sources must be sorted. `kernel` holds a
+    polynomial's coefficients. Each target's window runs over the sources `cuts[:, 0]` to
+    `cuts[:, 2]`, and passes into its second block at `cuts[:, 1]`."""
 
     def __init__(self, sources: Floats, targets: Floats, kernel: Floats) -> None:
         self.kernel, self.count = kernel, len(sources)
@@ -26,9 +28,8 @@ class Line:
         high = np.searchsorted(sources, targets + _EDGE, side="left")
         # Sources in no window are left out, which makes a few scattered targets cheap.
         size = len(sources) + 1
-        covered = (
-            np.cumsum(np.bincount(low, minlength=size) - np.bincount(high, minlength=size)) > 0
-        )
+        opened = np.bincount(low, minlength=size) - np.bincount(high, minlength=size)
+        covered = np.cumsum(opened) > 0
         self.used = np.flatnonzero(covered)
         before: Ints = np.cumsum(covered) - covered
         sources, low, high = sources[self.used], before[low], before[high]
@@ -56,9 +57,8 @@ class Line:
 
     def forward(self, values: Floats) -> Floats:
         """Σ K × coefficients'(1, u) × values over the sources, for each target."""
-        return np.asarray(
-            self._matrix @ self._running(values, self._terms).reshape(-1, values.shape[1])
-        )
+        running = self._running(values, self._terms)
+        return np.asarray(self._matrix @ running.reshape(-1, values.shape[1]))
 
     def backward(self, values: Floats) -> Floats:
         """The transpose of `forward`."""

@@ -66,6 +66,7 @@ class Shape:
     def multiplier(self, low: Floats, high: Floats) -> Floats:
         """For each interval, the polynomial that makes the kernel integrate to one over it, with
         moments below `order` zero (Hsu, Lai and Lieli, Section 5). Rows are coefficients."""
+        # Each side of zero is integrated apart, as the triangular kernel has a corner there.
         nodes, weights = leggauss(40)
         moments = np.zeros((len(low), 2 * self.order - 1))
         for end in (np.clip(low, -self.reach, 0), np.clip(high, 0, self.reach)):

@@ -4,7 +4,6 @@ Row j of L is mass_i × K(u_ij) × c_j'(1, u_ij), with u_ij = (x_i - x_j) / h. O
 coefficients c_j are stored. Equal rows are merged before any sum is taken.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -18,14 +17,13 @@ from ivqte.numerics.kernel.shapes import Points, Shape
 from ivqte.numerics.kernel.tiles import Tiles
 
 Sums: TypeAlias = Line | Tiles
-_Piece: TypeAlias = tuple[
-    Ints | slice, Ints | slice, Sums
-]  # targets, the sources' order, their sums
+# Some targets that share a bandwidth, the order in which their sums take the sources, and the sums.
+_Piece: TypeAlias = tuple[Ints | slice, Ints | slice, Sums]
 
-RIDGE = 0.02
+RIDGE = 0.02  # see `local_linear`: it caps a fit's variance at about 12 times a local mean's
 _EMPTY = 1e-6  # of a typical row's weight; less is a source on the very edge of the window
 _LONGEST_LINE = 1e6  # bandwidths; past it, laying cells end to end would cost digits
-_COLUMN_BLOCK = 2**22
+_COLUMN_BLOCK = 2**22  # numbers that are smoothed at once, which bounds the memory
 
 
 @dataclass(frozen=True)
@@ -46,6 +44,8 @@ def merge(points: Points) -> Merged:
 
 @dataclass(frozen=True)
 class Smoother:
+    """The map L, from values at the source rows to fitted values at the target rows."""
+
     sources: Merged
     targets: Merged
     mass: Floats  # of each source row
@@ -102,19 +102,17 @@ class Smoother:
         for stretch in np.unique(self.stretch):
             rows = np.flatnonzero(self.stretch == stretch)
             targets = self.targets.points.take(rows)
-            order, sums = windows(
-                self.sources.points, targets, self.bandwidth * stretch, self.shape
-            )
+            bandwidth = self.bandwidth * stretch
+            order, sums = windows(self.sources.points, targets, bandwidth, self.shape)
             sums.coefficients = self.coefficients[rows]
             pieces.append((rows, order, sums))
         return pieces
 
 
 def _adder(merged: Merged, weights: Floats) -> Any:
-    count = len(weights)
-    return sparse.csc_array(
-        (weights, merged.place, np.arange(count + 1)), (len(merged.points), count)
-    )
+    """The sparse matrix that sums weights × values over the rows at each distinct point."""
+    starts = np.arange(len(weights) + 1)
+    return sparse.csc_array((weights, merged.place, starts), (len(merged.points), len(weights)))
 
 
 def as_tiles(sources: Points, targets: Points, bandwidth: Floats, shape: Shape) -> Tiles:
@@ -148,6 +146,9 @@ def windows(
 def local_linear(moments: Floats, ridge: float) -> Floats:
     """The coefficients c of a local fit, from its moments; zero where the window has no weight.
 
+    `moments` is Σ mass × K × (1, u)(1, u)' for each target. With the window's total weight S, and the
+    mean ū and covariance V of u in it, c = (1 + ū'V⁻¹ū, -V⁻¹ū) / S.
+
     The ridge adds `ridge` × ūū' to the local covariance, where ū is the way from the target to
     the window's mean. It does nothing in a balanced window, and caps the variance at about
     1/(4 ridge) times a local mean's in a lopsided one (after Seifert and Gasser 2000).
@@ -155,53 +156,70 @@ def local_linear(moments: Floats, ridge: float) -> Floats:
     total = moments[:, 0, 0]
     inverse = np.divide(1.0, total, out=np.zeros(len(total)), where=total > 0)
     mean = moments[:, 0, 1:] * inverse[:, None]
-    spread = moments[:, 1:, 1:] * inverse[:, None, None]
-    spread = (
-        spread - (1 - ridge) * mean[:, :, None] * mean[:, None, :] + 1e-10 * np.eye(mean.shape[1])
-    )
-    scalar = mean.shape[1] <= 1
-    slope = (
-        mean / spread.sum(axis=2) if scalar else np.linalg.solve(spread, mean[..., None])[..., 0]
-    )
+    covariance = moments[:, 1:, 1:] * inverse[:, None, None]
+    covariance -= (1 - ridge) * mean[:, :, None] * mean[:, None, :]
+    covariance += 1e-10 * np.eye(mean.shape[1])  # for a window whose rows all lie at the target
+    if mean.shape[1] <= 1:
+        slope = mean / covariance.sum(axis=2)
+    else:
+        slope = np.linalg.solve(covariance, mean[..., None])[..., 0]
     return np.asarray(np.column_stack([1 + (slope * mean).sum(axis=1), -slope]) * inverse[:, None])
 
 
-def build(
-    sources: Merged,
-    targets: Merged,
-    mass: Floats,
-    bandwidth: Floats,
-    shape: Shape,
-    degree: int,
-    ridge: float = RIDGE,
-    neighbours: float = 0.0,
-) -> Smoother:
-    """Fit the map. A window that holds less than `neighbours` typical rows, counted by their
-    kernel weights, is widened until it does or until it spans the data."""
-    mass = mass / mass.mean()
-    merged_mass = np.bincount(sources.place, mass)
-    width = 1 + degree * len(bandwidth)
-    coefficients, stretch = np.zeros((len(targets.points), width)), np.ones(len(targets.points))
-    span = np.ptp(np.vstack([sources.points.values, targets.points.values]), axis=0)
-    widest = (2 * span / bandwidth).max(initial=0.0)
-    rows, factor = np.arange(len(stretch)), 1.0
-    pieces: list[_Piece] = []
-    while len(rows):
-        order, sums = windows(sources.points, targets.points.take(rows), bandwidth * factor, shape)
-        moments = sums.moments(merged_mass[order], width)
-        moments[moments[:, 0, 0] < _EMPTY] = 0.0
-        # Tied rows can give exactly `neighbours`, and the order of summation must not decide.
-        sparse_window = (moments[:, 0, 0] < neighbours * (1 - 1e-7)) & (factor < widest)
-        moments[sparse_window] = 0.0
-        coefficients[rows] = sums.coefficients = _by_block(local_linear, moments, ridge)
-        stretch[rows] = factor
-        if not sparse_window.all():
-            pieces.append((rows if factor > 1 else slice(None), order, sums))
-        rows, factor = rows[sparse_window], factor * 2 ** (1 / min(2, max(1, len(bandwidth))))
-    fitted = Smoother(sources, targets, mass, bandwidth, shape, coefficients, stretch)
-    vars(fitted)["_pieces"] = pieces  # the cache starts full: the windows were just found
-    return fitted
+@dataclass(frozen=True)
+class Plan:
+    """A kernel regression on some sources, ready to be read at any targets."""
 
+    sources: Merged
+    mass: Floats  # of each source row
+    bandwidth: Floats
+    shape: Shape
+    degree: int
+    ridge: float = RIDGE
+    neighbours: float = 0.0
 
-def _by_block(solve: Callable[[Floats, float], Floats], moments: Floats, ridge: float) -> Floats:
-    return np.vstack([solve(moments[rows], ridge) for rows in blocks(len(moments), 16)])
+    def to(self, points: Points | None) -> Smoother:
+        """The smoother from the sources to these points, or to themselves.
+
+        A window that holds less than `neighbours` typical rows, counted by their kernel weights, is
+        widened until it does or until it spans the data.
+        """
+        sources, bandwidth, shape = self.sources, self.bandwidth, self.shape
+        targets = sources if points is None else merge(points)
+        mass = self.mass / self.mass.mean()
+        merged_mass = np.bincount(sources.place, mass)
+        width = 1 + self.degree * len(bandwidth)
+        coefficients, stretch = np.zeros((len(targets.points), width)), np.ones(len(targets.points))
+        span = np.ptp(np.vstack([sources.points.values, targets.points.values]), axis=0)
+        widest = (2 * span / bandwidth).max(initial=0.0)
+        growth = 2.0 if len(bandwidth) <= 1 else 2**0.5  # so a window's volume at least doubles
+        rows, factor, pieces = np.arange(len(stretch)), 1.0, list[_Piece]()
+        while len(rows):
+            order, sums = windows(
+                sources.points, targets.points.take(rows), bandwidth * factor, shape
+            )
+            moments = sums.moments(merged_mass[order], width)
+            moments[moments[:, 0, 0] < _EMPTY] = 0.0
+            # Tied rows can give exactly `neighbours`, and the order of summation must not decide.
+            too_few = (moments[:, 0, 0] < self.neighbours * (1 - 1e-7)) & (factor < widest)
+            moments[too_few] = 0.0
+            solved = [local_linear(moments[part], self.ridge) for part in blocks(len(rows), 16)]
+            coefficients[rows] = sums.coefficients = np.vstack(solved)
+            stretch[rows] = factor
+            if not too_few.all():
+                pieces.append((rows if factor > 1 else slice(None), order, sums))
+            rows, factor = rows[too_few], factor * growth
+        fitted = Smoother(sources, targets, mass, bandwidth, shape, coefficients, stretch)
+        vars(fitted)["_pieces"] = pieces  # the cache starts full: the windows were just found
+        return fitted
+
+    def density(self, targets: Points) -> Floats:
+        """A kernel density of the sources at `targets`, comparable between plans. A local constant
+        fit's coefficient is one over the window's weight."""
+        shape = replace(self.shape, order=2, edges=None)
+        fitted = replace(self, shape=shape, degree=0, neighbours=0.0).to(targets)
+        volume = np.prod(self.bandwidth) * len(self.mass)
+        inverse = fitted.coefficients[fitted.targets.place, 0]
+        return np.asarray(
+            np.divide(1 / volume, inverse, out=np.zeros(len(inverse)), where=inverse > 0)
+        )

@@ -8,13 +8,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
 from ivqte.base.progress import track
 from ivqte.numerics.arrays import Floats, Ints, blocks
 from ivqte.numerics.kernel.shapes import TILE, Points, Shape
 
-_GROUP = 96
-_MOST_KEPT = 2**24
+_GROUP = 96  # targets in a tile; it affects speed alone
+_MOST_KEPT = 2**24  # entries in the groups' lists of sources that are kept between passes
 _WIDEST_GROUP = 20.0  # in bandwidths; distances come from products, which would lose digits
 
 
@@ -120,14 +121,15 @@ class Tiles:
         np.subtract(self.columns.take(near, axis=1), centre[:, None], out=coordinates[1:])
         # 1 - (b - a)² is the product of these two, which is several times faster to compute.
         left = np.stack([1 - at.T**2, 2 * at.T, np.full(at.T.shape, -1.0)], axis=2)
-        right = np.stack(
-            [np.ones_like(coordinates[1:]), coordinates[1:], coordinates[1:] ** 2], axis=1
-        )
+        sources = coordinates[1:]
+        right = np.stack([np.ones_like(sources), sources, sources**2], axis=1)
         for part in blocks(len(near), len(rows), TILE):
             kernel = self._kernel(rows, near[part], left, right[:, :, part])
             yield Tile(rows, near[part], kernel, at, coordinates[:, part])
 
     def _kernel(self, rows: Ints, near: Ints, left: Floats, right: Floats) -> Floats:
+        """The product kernel, targets × sources. For each coordinate, `left` holds the targets'
+        (1 - t², 2t, -1) and `right` the sources' (1, s, s²)."""
         kernel = None
         for k, (a, b) in enumerate(zip(left, right, strict=True)):
             if self.shape.name == "triangular":  # the product would lose its digits near zero
@@ -136,9 +138,7 @@ class Tiles:
                 factor = self.shape.of_square(a @ b)
             if self.multipliers:
                 powers = self.multipliers[k][rows].T[:, :, None]
-                factor *= np.polynomial.polynomial.polyval(
-                    b[1] - a[:, 1:2] / 2, powers, tensor=False
-                )
+                factor *= polyval(b[1] - a[:, 1:2] / 2, powers, tensor=False)
             kernel = factor if kernel is None else np.multiply(kernel, factor, out=kernel)
         kernel = np.ones((len(rows), len(near))) if kernel is None else kernel
         if self.shape.mismatch:
@@ -147,6 +147,7 @@ class Tiles:
         return kernel
 
     def moments(self, mass: Floats, width: int) -> Floats:
+        """Σ mass × K × (1, u)(1, u)' for each target, cut to `width` rows and columns."""
         if width == 1:
             return self._sums(mass[:, None], linear=False)[:, :, None]
         out = np.zeros((len(self.targets), width, width))
@@ -155,22 +156,25 @@ class Tiles:
         return out
 
     def forward(self, values: Floats) -> Floats:
+        """Σ K × coefficients'(1, u) × values over the sources, for each target. A local constant's
+        coefficient does not depend on the source, so it stays outside the sum."""
         linear = self.coefficients.shape[1] > 1
-        return self._sums(values, linear) * (1.0 if linear else self.coefficients)
+        return self._sums(values, linear=linear) * (1.0 if linear else self.coefficients)
 
     def backward(self, values: Floats) -> Floats:
+        """The transpose of `forward`."""
         linear = self.coefficients.shape[1] > 1
         values = values if linear else values * self.coefficients
         out = np.zeros((len(self.sources), values.shape[1]))
         for tile in self:
-            out[tile.sources] += self._weights(tile, linear).T @ values[tile.targets]
+            out[tile.sources] += self._weights(tile, linear=linear).T @ values[tile.targets]
         return out
 
-    def _sums(self, values: Floats, linear: bool) -> Floats:
+    def _sums(self, values: Floats, *, linear: bool) -> Floats:
         out = np.zeros((len(self.targets), values.shape[1]))
         for tile in self:
-            out[tile.targets] += self._weights(tile, linear) @ values.take(tile.sources, axis=0)
+            out[tile.targets] += self._weights(tile, linear=linear) @ values.take(tile.sources, 0)
         return out
 
-    def _weights(self, tile: Tile, linear: bool) -> Floats:
+    def _weights(self, tile: Tile, *, linear: bool) -> Floats:
         return tile.kernel * tile.linear(self.coefficients[tile.targets]) if linear else tile.kernel

@@ -1,0 +1,144 @@
+"""The terms that a search chose: as columns, in words, and as a formula."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ivqte.design.data import Design
+from ivqte.first_step.terms.candidates import INDEX, OUTLYING, Block, Candidates
+from ivqte.formula.terms import Matrix
+
+_NAMED_STEPS = 3  # a note counts the steps in a variable that has more
+_LEVEL = re.compile(r"(?<=[\w)`])\[.*?\](?=:|$)")  # the [T.b] of C(g)[T.b], or the [2] of a basis
+_DUMMY = re.compile(r"(?:C\()?([^,():]+)[^:]*?\[T\.(.*)\]")  # the variable, and its level
+
+
+def term_names(columns: Iterable[str]) -> list[str]:
+    """The terms that these columns belong to, each once, as a note should name them.
+
+    >>> term_names(["x", "C(g)[T.1]", "C(g)[T.2]", "x:C(g)[T.1]", "x:C(g)[T.2]"])
+    ['x', 'C(g)', 'x:C(g)']
+    """
+    return list(dict.fromkeys(map(term_name, columns)))
+
+
+def term_name(column: str) -> str:
+    return _LEVEL.sub("", column)
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The covariates, and the blocks that were added to them. It holds no data, so a bootstrap
+    draw builds the same terms from its own rows."""
+
+    covariates: tuple[str, ...]  # as terms of a formula, without any absorbed effects
+    binary: frozenset[str]  # the columns that have two values, and so no ranks
+    blocks: tuple[Block, ...] = ()
+
+    @staticmethod
+    def linear(design: Design, candidates: Candidates) -> "Specification":
+        matrix = candidates.matrix
+        names = [*matrix.names, *(matrix.effects.names if matrix.effects else ())]
+        covariates = term_names(name for name in names if not design.is_absorbed(name))
+        return Specification(tuple(covariates), frozenset(names) - set(candidates.many_valued))
+
+    def plus(self, blocks: Sequence[Block]) -> "Specification":
+        return replace(self, blocks=(*self.blocks, *blocks))
+
+    @property
+    def width(self) -> int:
+        """The number of added columns."""
+        return sum(block.width for block in self.blocks)
+
+    def matrix(self, candidates: Candidates) -> Matrix:
+        """The covariates' columns, and then each block's."""
+        linear = candidates.matrix
+        names = (*linear.names, *(label for block in self.blocks for label in _labels(block)))
+        values = np.vstack([linear.values.T, candidates.values(self.blocks)]).T
+        return Matrix(values, names, tuple(range(len(names))), linear.effects)
+
+    @property
+    def description(self) -> str:
+        return f"the covariates, with {described(self.blocks)}" if self.blocks else "the covariates"
+
+    @property
+    def formula(self) -> str:
+        """A right-hand side with these terms, such as `Logit` takes.
+
+        It spans the same columns, with these limits. Its ranks, means and standard deviations are
+        unweighted, and its ranks are never binned. A product with a spline includes that spline's
+        linear part. The language has no name for the linear logit's index, which is written
+        `fitted_index` and must be supplied, nor for one column of a basis or of a contrast.
+        """
+        added = (term for block in self.blocks for term in self._terms(block))
+        return " + ".join(dict.fromkeys([*self.covariates, *added])) or "1"
+
+    def _terms(self, block: Block) -> list[str]:
+        if block.cuts:
+            sides = zip(block.names, block.cuts, strict=True)
+            return [":".join(f"I({_code(name)} >= {cut!r})" for name, cut in sides)]
+        parts = [self._transformed(block, name) for name in block.names]
+        if block.is_product or block.spline:
+            return [":".join(parts)]
+        return [parts[0] if power == 1 else f"I({parts[0]} ** {power})" for power in block.powers]
+
+    def _transformed(self, block: Block, name: str) -> str:
+        code = _code(name)
+        if name == block.spline:
+            low, *inner, high = block.knots
+            return f"cr({code}, knots={inner}, lower_bound={low}, upper_bound={high})"
+        if name in self.binary:
+            return f"center({code})"
+        if block.raw:
+            return f"np.clip(scale({code}, ddof=0) / {OUTLYING}, -1, 1)"
+        return f"I((2 * {code}.rank() - 1) / len({code}) - 1)"
+
+
+def _code(column: str) -> str:
+    """The Python expression of a column's values."""
+    if dummy := _DUMMY.fullmatch(column):
+        # The formula sees whole numbers as floats, and a level's name has no decimal point.
+        variable, level = dummy[1], dummy[2].removesuffix(".0")
+        return f"(1.0 * ({variable}.astype(str).str.removesuffix('.0') == {level!r}))"
+    return "fitted_index" if column == INDEX else column
+
+
+def _labels(block: Block) -> list[str]:
+    """The names of a block's columns in a table of coefficients."""
+    if block.cuts:
+        sides = zip(block.names, block.cuts, strict=True)
+        return [f"step({' and '.join(f'{name} = {cut:.4g}' for name, cut in sides)})"]
+    if block.spline:
+        return [" × ".join(block.names)] * block.width
+    base = ":".join(f"{'scaled' if block.raw else 'rank'}({name})" for name in block.names)
+    return [base if power == 1 else f"{base}^{power}" for power in block.powers]
+
+
+def described(blocks: Sequence[Block]) -> str:
+    """The blocks in words, with each factor named once."""
+    curves, products = list[str](), list[str]()
+    steps: dict[str, list[str]] = {}
+    for block in blocks:
+        variables = " × ".join(map(term_name, block.names))
+        if not block.cuts:
+            (products if block.is_product else curves).append(variables)
+        elif step := _step(block):
+            steps.setdefault(variables, []).append(step)
+    parts = [f"curvature in {', '.join(dict.fromkeys(curves))}"] if curves else []
+    if products := list(dict.fromkeys(products)):
+        parts.append(f"the interaction{'s' if products[1:] else ''} {', '.join(products)}")
+    if named := [step for cuts in steps.values() if len(cuts) <= _NAMED_STEPS for step in cuts]:
+        parts.append(f"a step at {', at '.join(dict.fromkeys(named))}")
+    counts = {variables: len(cuts) for variables, cuts in steps.items()}
+    parts += [f"{n} steps in {variables}" for variables, n in counts.items() if n > _NAMED_STEPS]
+    return " and ".join(parts)
+
+
+def _step(block: Block) -> str:
+    """Where a step lies. One in a factor's dummy alone is that dummy, and needs no words."""
+    sides = dict(zip(block.names, block.cuts, strict=True))
+    dummies = [name for name, cut in sides.items() if cut in (0, 1) and _LEVEL.search(name)]
+    cuts = " and ".join(f"{name} = {cut:.4g}" for name, cut in sides.items() if name not in dummies)
+    return " by ".join([cuts, *term_names(dummies)]) if cuts else ""
