@@ -9,7 +9,7 @@ from ivqte.design.data import Design
 from ivqte.errors import listing
 from ivqte.numerics import rounding
 from ivqte.numerics.arrays import is_binary
-from ivqte.numerics.distribution import TIED_ROWS
+from ivqte.numerics.mass_points import TIED_ROWS
 
 _WORTH_NAMING = 0.01  # of the rows
 

@@ -9,6 +9,7 @@ import numpy as np
 from ivqte.base.findings import Log
 from ivqte.core.potential import report_mass_point
 from ivqte.errors import listing
+from ivqte.numerics import mass_points
 from ivqte.numerics.arrays import Floats, Ints, order_statistic, weighted_sd
 from ivqte.numerics.distribution import weighted_distribution
 
@@ -56,14 +57,14 @@ def bread(
     close = residual[near]
     shape = (1 - (close / width) ** 2) ** 2
     kernel = weights[near] * shape
-    tied = int(np.count_nonzero(close == 0)) - terms
-    touches = tied > max(2 * np.sqrt(count * tau * (1 - tau)), terms)
+    through = int(np.count_nonzero(close == 0))
+    tied = mass_points.tied_on_the_fit(through, terms)
+    touches = mass_points.is_mass_point(tied, mass_points.count_error(tau, count))
     # The rows that the plane passes through give it full rank.
     inverse = invert(near, kernel * (15 / 16 / width))
     degrees = max(1.0, float(kernel.sum() ** 2 / (kernel @ kernel)) / 2)
-    return Bread(
-        inverse, degrees, tied + terms, bool(touches), bool(touches and tied > shape.sum() / 2)
-    )
+    rests = touches and mass_points.is_most_of_the_density(tied, float(shape.sum()))
+    return Bread(inverse, degrees, through, touches, rests)
 
 
 def report_mass_points(

@@ -11,8 +11,7 @@ from scipy.special import ndtr
 
 from ivqte.base.progress import track
 from ivqte.inference.process import Simulation
-from ivqte.inference.ties import MATERIAL_TIE
-from ivqte.numerics.arrays import Bools, Floats, Ints, blocks, distinct_rows, tamed
+from ivqte.numerics.arrays import Floats, Ints, blocks, distinct_rows, tamed
 from ivqte.numerics.linalg import gram
 from ivqte.numerics.simplex import descend
 
@@ -21,13 +20,6 @@ _DRAWS = 256
 # Percentiles cover 88% where two arms are both at the edge of a jump, and this brings that to 93.
 _CAUTION = 1.12
 _FARTHEST = 2.5  # the deviate beyond which the draws run out, and the ends are extrapolated
-
-
-def are_tied(through: Ints, shape: tuple[int, ...], quantiles: Floats) -> Bools:
-    """Whether planes that pass `through` so many rows do so by more than the terms explain."""
-    size, terms = shape
-    chance = MATERIAL_TIE * np.sqrt(size * quantiles * (1 - quantiles))
-    return np.asarray(through - terms > np.maximum(chance, terms))
 
 
 @dataclass(frozen=True)

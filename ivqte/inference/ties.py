@@ -11,12 +11,9 @@ from scipy.special import ndtr, ndtri
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.inference.process import as_student
 from ivqte.numerics.arrays import Bools, Floats, Ints
-from ivqte.numerics.distribution import TIED_ROWS
+from ivqte.numerics.mass_points import TIED_ROWS
 from ivqte.variance.sandwich import Variance
 
-# A tie matters when its jump is this many of the cdf's standard errors. The effect's standard
-# error is then about two steps, and a normal interval can end just short of the step that is true.
-MATERIAL_TIE = 0.7
 _LEVELS = np.append(np.arange(1, 100) / 100, [0.975, 0.995, 0.999, 0.9999])
 _USUAL_LEVELS = (0.9, 0.95, 0.99)
 _ANGLES = np.linspace(0, 2 * np.pi, 72, endpoint=False)
@@ -98,10 +95,7 @@ class TiedEffects:
         for d, arm in enumerate(self.outcomes.arms):
             if arm.counts.max() >= TIED_ROWS:
                 errors = self.outcomes.cdf_errors(d, self.quantiles)
-                for j, (tau, error) in enumerate(zip(self.quantiles, errors, strict=True)):
-                    found[j] |= (
-                        arm.largest_tie(tau - 2 * error, tau + 2 * error) > MATERIAL_TIE * error
-                    )
+                found |= list(map(arm.has_material_tie, self.quantiles, errors))
         return found
 
     def intervals(self, variance: Variance, which: Ints) -> dict[int, IntervalAt]:

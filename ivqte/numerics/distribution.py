@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from ivqte.numerics import mass_points
 from ivqte.numerics.arrays import Floats, Ints
 
 _REACHED = 1e-11  # a cdf this close to tau has reached it, whatever the order of summation
 _WINDOW = 2.8  # Hall and Sheather's width on the probit scale, for Epanechnikov weights
-TIED_ROWS = 5  # fewer equal outcomes are a coincidence, not a mass point
 
 
 @dataclass(frozen=True)
@@ -40,14 +40,14 @@ class Distribution:
         `error` is the sampling error of the cdf there. The slope is a local regression of the
         quantile function on the normal quantile, which adapts to skewed outcomes and is positive
         even when signed weights would make a kernel density negative. The window stops short of
-        any mass point: a tie whose jump exceeds twice `error`.
+        any mass point.
         """
         centre, width = ndtri(tau), self.window(tau, error)
         low, high = centre - width, centre + width
-        here, (first, last) = self.position(np.array(tau)), self.position(ndtr([low, high]))
-        for atom in first + np.flatnonzero(self.counts[first : last + 1] >= TIED_ROWS):
+        here = self.position(np.array(tau))
+        for atom in self._ties(ndtr(low), ndtr(high)):
             before = self.cdf[atom - 1] if atom else 0.0
-            if self.cdf[atom] - before > 2 * error:
+            if mass_points.is_mass_point(self.cdf[atom] - before, error):
                 if atom == here:
                     return np.nan
                 if atom < here:
@@ -68,9 +68,17 @@ class Distribution:
 
     def largest_tie(self, low: float, high: float) -> float:
         """The largest jump that tied rows give the cdf between two of its values."""
-        first, last = self.position(np.array([low, high]))
-        atoms = first + np.flatnonzero(self.counts[first : last + 1] >= TIED_ROWS)
+        atoms = self._ties(low, high)
         return float(np.max(self.cdf[atoms] - self.cdf[atoms - 1] * (atoms > 0), initial=0.0))
+
+    def has_material_tie(self, tau: float, error: float) -> bool:
+        """Whether the quantile could land on one, if the cdf has this sampling `error`."""
+        reach = mass_points.WITHIN_REACH * error
+        return mass_points.is_material(self.largest_tie(tau - reach, tau + reach), error)
+
+    def _ties(self, low: float, high: float) -> Ints:
+        first, last = self.position(np.array([low, high]))
+        return first + np.flatnonzero(self.counts[first : last + 1] >= mass_points.TIED_ROWS)
 
 
 def normal_density(tau: float) -> float:

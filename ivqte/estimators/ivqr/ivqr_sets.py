@@ -18,8 +18,8 @@ from ivqte.inference.inversion import Pieces
 from ivqte.inference.quantile_sandwich import residual_scale
 from ivqte.inference.tied_plane import Plane
 from ivqte.numerics.arrays import Floats, Ints, tamed
-from ivqte.numerics.distribution import TIED_ROWS
 from ivqte.numerics.linalg import gram
+from ivqte.numerics.mass_points import TIED_ROWS
 from ivqte.numerics.quantile_regression import solve_on_basis
 from ivqte.variance.sandwich import Variance
 from ivqte.variance.units import Units

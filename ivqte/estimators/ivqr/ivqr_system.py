@@ -12,14 +12,13 @@ from ivqte.errors import IvqteError
 from ivqte.estimators.ivqr import ivqr_roots as roots
 from ivqte.estimators.ivqr.ivqr_roots import Root, Window
 from ivqte.estimators.kappa.kappa_planes import Spread
-from ivqte.numerics.arrays import Floats, Ints
-from ivqte.numerics.distribution import TIED_ROWS
+from ivqte.numerics import mass_points
+from ivqte.numerics.arrays import Floats
 from ivqte.numerics.linalg import orthonormal_basis
 from ivqte.numerics.smoothed import Equations, slopes
 
 WIDER = 1.5  # the kernel of the density, over the default window
 _AS_WIDE = (5 / 3) ** 0.5  # Epanechnikov's kernel with the variance of a window
-_PILED = 0.25  # of the rows in the window
 
 
 @dataclass(frozen=True)
@@ -101,13 +100,9 @@ class System:
         parts *= own.weights[near] * densities / (pull @ pull)
         repeats = self.design.units.repeats
         strength = 1 / (parts @ (parts if repeats is None else parts / repeats[near]))
-        piled = self._is_piled(near[np.abs(residual[near]) < usual], tau)
+        in_window = own.outcome[near[np.abs(residual[near]) < usual]]
+        piled = mass_points.is_in_window(in_window, mass_points.count_error(tau, self.design.size))
         return Local(root, tau, self.back @ inverse, float(strength), piled)
-
-    def _is_piled(self, near: Ints, tau: float) -> bool:
-        most = np.unique(self.equations.outcome[near], return_counts=True)[1].max(initial=0)
-        chance = 2 * np.sqrt(self.design.size * tau * (1 - tau))
-        return bool(most > max(chance, _PILED * len(near), TIED_ROWS))
 
     def influence(self, found: list[Local], terms: slice, rows: slice = slice(None)) -> Floats:
         """Of some terms at each quantile, in some rows."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,15 @@ from ivqte.core.potential import WeightedSum
 from ivqte.design.data import Design
 from ivqte.inference import tied_plane
 from ivqte.inference.quantile_sandwich import residual_scale
-from ivqte.inference.ties import MATERIAL_TIE, IntervalAt
-from ivqte.numerics import rounding
+from ivqte.inference.ties import IntervalAt
+from ivqte.numerics import mass_points, rounding
 from ivqte.numerics.arrays import Bools, Floats, Ints, tamed
-from ivqte.numerics.distribution import TIED_ROWS
 from ivqte.numerics.linalg import gram, orthonormal_basis
 from ivqte.numerics.quantile_regression import solve_on_basis
 from ivqte.numerics.quantile_start import check_loss
 from ivqte.variance.sandwich import Variance
 from ivqte.variance.units import Units
 
-_CROWDED_BY_A_PILE = 0.2
 _TAIL_ALLOWANCE = 4.0  # how far a long tail may raise the step's bound above the robust scale
 
 
@@ -227,28 +226,28 @@ class TiedPlanes:
 
     def material(self) -> Bools:
         """The planes that lie on ties, or within sampling error of a floor or a ceiling."""
-        own, taus = self.regression, self.quantiles
-        found = tied_plane.are_tied(self.through, (len(own.outcome), own.terms), taus)
-        for side, end in ((1, own.outcome.min()), (-1, own.outcome.max())):
-            if np.count_nonzero(piled := own.outcome == end) < TIED_ROWS:
-                continue
-            for j in np.flatnonzero(~found):
-                found[j] = self._is_near(piled, side * own.residual(self.solved[:, j]), taus[j])
-        return found
+        return np.array([self._is_material(j) for j in range(len(self.quantiles))])
 
-    def _is_near(self, piled: Bools, inward: Floats, tau: float) -> bool:
-        """Whether the pile makes up much of the rows next to the plane, or of all that lie beyond
-        it in one arm. The density of residuals then has a spike or a gap that no kernel follows."""
-        count = min(int(5 * np.sqrt(len(piled) * tau * (1 - tau))), len(piled) - 1)
-        if piled[np.argpartition(np.abs(inward), count)[: count + 1]].mean() > _CROWDED_BY_A_PILE:
+    def _is_material(self, j: int) -> bool:
+        problem, tau = self.regression, self.quantiles[j]
+        tied = mass_points.tied_on_the_fit(self.through[j], problem.terms)
+        if mass_points.is_material(tied, mass_points.count_error(tau, len(problem.outcome))):
             return True
-        for rows in (self.treated, ~self.treated):
-            weights = self.regression.convex * rows
-            error = np.sqrt(tau * (1 - tau) * (weights @ weights))
-            pile, between = weights @ piled, weights @ ((inward < 0) & ~piled)
-            if between < 2.5 * error and pile > max(MATERIAL_TIE * error, between):
+        for side, at_end in self._tied_ends:
+            inward = side * problem.residual(self.solved[:, j])
+            if mass_points.is_next_to_the_fit(at_end, np.abs(inward), tau, problem.zero) or any(
+                mass_points.is_just_beyond_the_fit(at_end, inward < 0, problem.convex * arm, tau)
+                for arm in (self.treated, ~self.treated)
+            ):
                 return True
         return False
+
+    @cached_property
+    def _tied_ends(self) -> list[tuple[int, Bools]]:
+        """The rows on a floor (1) and on a ceiling (-1), where the outcome has them."""
+        outcome = self.regression.outcome
+        ends = (1, outcome == outcome.min()), (-1, outcome == outcome.max())
+        return [(side, rows) for side, rows in ends if rows.sum() >= mass_points.TIED_ROWS]
 
     def intervals(self, variance: Variance, which: Ints) -> dict[int, IntervalAt]:
         if len(self.solved) > tied_plane.MOST_TERMS:

@@ -27,7 +27,6 @@ from ivqte.design.needs import Needs
 from ivqte.errors import IvqteError, listing
 from ivqte.estimators.estimates import Estimator, Regression, Request
 from ivqte.inference.dummies import Levels
-from ivqte.inference.ties import MATERIAL_TIE
 from ivqte.numerics.arrays import Floats
 from ivqte.numerics.distribution import Distribution, weighted_distribution
 from ivqte.variance.linearisation import of_regression
@@ -143,12 +142,7 @@ def _silverman(design: Design, outcome: Distribution) -> float:
 
 def _check_ties(design: Design, outcome: Distribution, quantiles: Floats, log: Log) -> None:
     errors = np.sqrt(quantiles * (1 - quantiles) / design.units.effective(design.weights))
-    tied = [
-        tau
-        for tau, error in zip(quantiles.tolist(), errors, strict=True)
-        if outcome.largest_tie(tau - error, tau + error) > MATERIAL_TIE * error
-    ]
-    if tied:
+    if tied := quantiles[list(map(outcome.has_material_tie, quantiles, errors))].tolist():
         log.warn(
             "mass_point",
             f"The outcome has a mass point at or next to quantile {listing(tied)}. It has no density "
