@@ -12,6 +12,8 @@ from ivqte.numerics.linalg import orthonormal_basis, project
 
 @dataclass(frozen=True)
 class Reduced:
+    """By Frisch, Waugh and Lovell, any regression among these gives the full model's slopes."""
+
     outcome: Floats
     endogenous: Floats  # the treatment first
     excluded: Floats  # the instruments, orthonormal
@@ -24,17 +26,16 @@ class Reduced:
             assert design.instruments is not None
             instruments = design.instruments.values
         instruments = design.within.partialled(instruments) if design.within else instruments
-        design, unseen = design.inner, design.levels - design.nested
+        design, absorbed = design.inner, design.levels - design.nested
         weights, covariates = design.weights, design.covariates.values
         columns = np.vstack([covariates.T, instruments.T]).T
         mapping = orthonormal_basis(columns, weights)
         basis, split = mapping(columns), 1 + int(np.sum(mapping.kept < covariates.shape[1]))
-        own = np.column_stack(
-            [design.outcome, design.treatment, design.interactions.observed.values]
-        )
-        own -= weights @ own
-        own -= project(basis[:, :split], weights, own)
-        return Reduced(own[:, 0], own[:, 1:], basis[:, split:].copy(), weights, split + unseen)
+        interactions = design.interactions.observed.values
+        left = np.column_stack([design.outcome, design.treatment, interactions])
+        left -= weights @ left
+        left -= project(basis[:, :split], weights, left)
+        return Reduced(left[:, 0], left[:, 1:], basis[:, split:].copy(), weights, split + absorbed)
 
     @cached_property
     def slopes(self) -> Floats:
@@ -43,6 +44,7 @@ class Reduced:
 
     @cached_property
     def unexplained(self) -> Floats:
+        """The first stages' residuals, as rows × endogenous terms."""
         return np.asarray(self.endogenous - self.excluded @ self.slopes)
 
     @property

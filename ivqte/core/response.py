@@ -14,13 +14,13 @@ RANDOM_PROBIT = "random_probit"
 @dataclass(frozen=True)
 class Response:
     """`columns` are the regressors with the treatment first and no constant. `values` are their
-    coefficients, then the constant, then any parameter of the model's own."""
+    coefficients, then the constant, then any further parameter of the model."""
 
     link: str
     compliers: WeightedSum | None  # kappa weights, where the estimator has them
     influence: Floats | None = None  # of the coefficients, kept where margins need it
     # By quantile, where fixed effects keep some out of the table: those of the design's columns, and
-    # those of its held factors' levels.
+    # those of its fixed effects' levels.
     coefficients: Floats | None = None
     levels: Floats | None = None
     widths: Floats | None = None  # by quantile, of smoothed equations

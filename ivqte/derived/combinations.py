@@ -8,7 +8,7 @@ from scipy.special import ndtri, stdtrit
 
 from ivqte.base.findings import Log
 from ivqte.inference.process import as_student
-from ivqte.inference.tied_plane import Draws
+from ivqte.inference.tied_regression import Draws
 from ivqte.numerics.arrays import Floats
 from ivqte.record.record import Coefficients, Record
 from ivqte.variance.estimation import times

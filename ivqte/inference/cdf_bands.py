@@ -9,8 +9,12 @@ from ivqte.core.potential import PotentialOutcomes
 from ivqte.inference.process import Simulation, Test, as_student, share_beyond
 from ivqte.numerics.arrays import Floats
 
+_CONSTANT = 1e-12  # a smaller error is rounding, as at the largest outcome, where a cdf is one
+# A band for quantiles needs the cdfs' bands beyond them, up to one part in so many of each tail.
+_INTO_THE_TAIL = 4
 
-def grid_size(outcomes: PotentialOutcomes) -> int:
+
+def _grid_size(outcomes: PotentialOutcomes) -> int:
     """A hundred points a cdf, and fewer when their influence functions would pass a gigabyte."""
     return int(np.clip(6e7 // len(outcomes.outcome), 20, 100))
 
@@ -25,20 +29,20 @@ class CdfBand:
 def joint_bands(
     outcomes: PotentialOutcomes, low: float, high: float, level: float, simulation: Simulation
 ) -> list[CdfBand]:
-    """Bands that hold for both cdfs at once, between their quantiles `low` and `high`."""
-    ranks = np.linspace(low, high, grid_size(outcomes))
+    """Bands that hold for both cdfs at once, between their quantiles `low` and `high`: each cdf ± c
+    standard errors, where c is the `level` quantile of the largest absolute t statistic."""
+    ranks = np.linspace(low, high, _grid_size(outcomes))
     grids = [np.unique(arm.quantile(ranks)) for arm in outcomes.arms]
     points = [(arm, value) for arm, grid in enumerate(grids) for value in grid]
     influence = outcomes.influence(lambda j: outcomes.cdf_deviation(*points[j]), len(points))
     cov = outcomes.variance.covariance(influence)
     errors = np.sqrt(np.diag(cov))
-    varies = errors > 1e-12  # at the largest outcome a cdf is one in every sample
+    varies = errors > _CONSTANT
     critical = simulation.critical_value(cov[np.ix_(varies, varies)], level)
     reach = errors * as_student(critical, outcomes.variance.degrees)
     bands = []
-    for arm, grid, margin in zip(
-        outcomes.arms, grids, np.split(reach, [len(grids[0])]), strict=True
-    ):
+    margins = np.split(reach, [len(grids[0])])
+    for arm, grid, margin in zip(outcomes.arms, grids, margins, strict=True):
         # A cdf rises, so each bound may borrow from its neighbours. Should they then cross, as
         # signed weights allow, the band is opened to hold the monotone estimate.
         raw, estimate = arm.at(grid, raw=True), arm.at(grid)
@@ -54,13 +58,12 @@ def quantile_effect_band(
     """Invert the bands and take their Minkowski difference (Chernozhukov, Fernández-Val, Melly
     and Wüthrich 2020). Between grid points each bound takes the safer side."""
     support = np.unique(outcomes.outcome)
-    bands = joint_bands(outcomes, quantiles[0] / 4, 1 - (1 - quantiles[-1]) / 4, level, simulation)
+    low, high = quantiles[0] / _INTO_THE_TAIL, 1 - (1 - quantiles[-1]) / _INTO_THE_TAIL
+    bands = joint_bands(outcomes, low, high, level, simulation)
     ends = []
     for arm, band in zip(outcomes.arms, bands, strict=True):
         ruled_out = np.append(-np.inf, band.values)[np.searchsorted(band.upper, quantiles)]
-        least = support[
-            np.minimum(np.searchsorted(support, ruled_out, side="right"), len(support) - 1)
-        ]
+        least = support.take(np.searchsorted(support, ruled_out, side="right"), mode="clip")
         most = np.append(band.values, support[-1])[np.searchsorted(band.lower, quantiles)]
         estimate = arm.quantile(quantiles)
         ends.append((np.minimum(least, estimate), np.maximum(most, estimate)))
@@ -71,7 +74,7 @@ def compare_cdfs(
     outcomes: PotentialOutcomes, signs: Sequence[int], null: str, simulation: Simulation
 ) -> Test:
     """Abadie's (2002) Kolmogorov-Smirnov test that each of `signs` × (F₁ - F₀) is never positive."""
-    ranks = np.linspace(0.01, 0.99, grid_size(outcomes) // 2)
+    ranks = np.linspace(0.01, 0.99, _grid_size(outcomes) // 2)
     grid = np.unique([arm.quantile(ranks) for arm in outcomes.arms])
 
     def gap(j: int) -> Floats:

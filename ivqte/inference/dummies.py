@@ -1,5 +1,12 @@
-"""The coefficients of factors that were held as levels, and their covariance, for a formula that
-writes them as C(g). No column is made for any of them."""
+"""The coefficients of fixed effects and their covariance, for a formula that writes them as C(g).
+
+No column is made for any level. With dummies D, other regressors X and their coefficients b, the
+levels' effects a solve D'W m = 0, where m is the residual or the rank score. So their influence is
+
+    (D'JD)⁻¹ (D'W m - D'JX × the influence of b),
+
+where J holds the derivatives of W m. A dummy's coefficient is its level's effect less the base level's.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -35,7 +42,7 @@ class Levels:
     values: Floats  # quantiles × levels
     columns: Callable[[], Floats]  # those of the other terms
     equations: Callable[[int], Equations | None]  # at each quantile, if it has standard errors
-    total: Reweighted | None  # the kappa weights
+    kappa: Reweighted | None
 
 
 def linear_levels(
@@ -43,21 +50,21 @@ def linear_levels(
     columns: Callable[[], Floats],
     values: Floats,
     weights: Floats,
-    total: Reweighted | None = None,
+    kappa: Reweighted | None = None,
 ) -> Levels | None:
     """Those of a linear fit under `weights`. `values` end with the constant."""
     if design.effects is None or design.within is None:
         return None
     left = design.outcome - columns() @ values[:-1]
     levels, within = design.within.levels(left), design.within
-    if total is not None:  # a level whose weights cancel keeps its mean
+    if kappa is not None:  # a level whose weights cancel keeps its mean
         within = Within(design.effects, weights)
         levels += within.levels(design.within.less(left, levels))
 
     def equations(_: int) -> Equations:
         return Equations(within, within.less(design.outcome - columns() @ values[:-1], levels))
 
-    return Levels(levels[None], columns, equations, total)
+    return Levels(levels[None], columns, equations, kappa)
 
 
 @dataclass(frozen=True)
@@ -71,41 +78,39 @@ class Dummies:
     @staticmethod
     def of(design: Design, terms: tuple[str, ...]) -> "Dummies | None":
         """None if they are absorbed, or if trimming has left some that others span."""
-        held = design.effects
-        if held is None or design.roles.absorbed:
+        effects = design.effects
+        if effects is None or design.roles.absorbed:
             return None
-        if held.rank < np.count_nonzero(held.sizes) - len(held.ids) + 1:
+        if effects.rank < np.count_nonzero(effects.sizes) - len(effects.ids) + 1:
             return None
         lead = len(terms) - len(design.covariates.names)
         places = [-1] * lead + list(design.covariates.term_of)
         names, rows, constant = list(terms), [{j: 1.0} for j in range(len(terms))], {}
-        for factor, span in enumerate(held.spans):
-            present, own = np.flatnonzero(held.sizes[span]).tolist(), held.dummy_names(factor)
+        for factor, span in enumerate(effects.spans):
+            present = np.flatnonzero(effects.sizes[span]).tolist()
+            labels = effects.dummy_names(factor)
             base, start = present.pop(-1 if present[0] else 0), len(terms) + span.start
-            names += [own[level] for level in present]
+            names += [labels[level] for level in present]
             rows += [{start + level: 1.0, start + base: -1.0} for level in present]
-            places += [held.term_of[factor]] * len(present)
+            places += [effects.term_of[factor]] * len(present)
             constant[start + base] = 1.0
-        order = np.argsort(places, kind="stable")
+        order = np.argsort(places, kind="stable")  # that of the formula
         ordered = [*(rows[j] for j in order), constant]
         entries = np.array([(v, i, j) for i, row in enumerate(ordered) for j, v in row.items()]).T
-        shape = (len(ordered), len(terms) + held.width)
+        shape = (len(ordered), len(terms) + effects.width)
         mapping = sparse.csr_array((entries[0], tuple(entries[1:].astype(int))), shape)
-        return Dummies(
-            (*(names[j] for j in order), CONSTANT), mapping, np.argsort(order)[: len(terms)]
-        )
+        others = np.argsort(order)[: len(terms)]
+        return Dummies((*(names[j] for j in order), CONSTANT), mapping, others)
 
     def joined(self, values: Floats, levels: Floats) -> tuple[tuple[str, ...], Floats]:
         return self.terms, (self.mapping @ np.hstack([values, levels]).T).T
 
-    def units_behind(self, held: FixedEffects, units: Units, size: int) -> Floats:
+    def units_behind(self, effects: FixedEffects, units: Units, size: int) -> Floats:
         """For each term, the fewest rows or clusters in a level that it compares."""
-        fewest = held.sums(np.ones(size) if units.repeats is None else units.repeats)
+        fewest = effects.sums(np.ones(size) if units.repeats is None else units.repeats)
         for way in units.ways:
-            cells = sparse.csr_array((np.ones(size), (way, np.arange(size)))) @ held.dummies(
-                np.ones(size)
-            )
-            fewest = np.minimum(fewest, np.bincount(cells.tocoo().col, minlength=held.width))
+            cells = _summed(effects.dummies(np.ones(size)), way, None)
+            fewest = np.minimum(fewest, np.bincount(cells.tocoo().col, minlength=effects.width))
         counts = np.append(np.full(len(self.others), np.inf), fewest)[self.mapping.indices]
         return np.asarray(np.minimum.reduceat(counts, self.mapping.indptr[:-1]))
 
@@ -113,10 +118,10 @@ class Dummies:
         self, design: Design, levels: Levels, influence: Floats, variance: Variance
     ) -> Floats:
         """`influence` is that of the other terms. Every influence function is a combination of a
-        few dense columns and of sparse ones, so their covariance is carried through that map."""
+        few dense columns and of sparse ones, so their covariance is taken through that map."""
         require_room(design, len(levels.values))
         parts = _Parts(design, levels, np.nan_to_num(influence), self.mapping)
-        found, units = [], variance.units
+        signed, units = [], variance.units
         for sign, ids in units.signed():
             sums = _summed(parts.columns, ids, units.repeats)
             if sums.nnz > _DENSE_SUMS * np.prod(sums.shape) and sums.shape[0] <= 4 * sums.shape[1]:
@@ -124,14 +129,15 @@ class Dummies:
             else:
                 meat = (sums.T @ sums).toarray()
             meat *= sign * variance.factor(ids, design.size)
-            found.append(parts.carried(parts.carried(meat).T))
-        cov = signed_sum(found)
-        lost = np.repeat([each is None for each in parts.equations], len(self.terms))
+            signed.append(parts.to_estimates(parts.to_estimates(meat).T))
+        cov = signed_sum(signed)
+        lost = np.repeat([not equations for equations in parts.equations], len(self.terms))
         cov[lost] = cov[:, lost] = np.nan
         return cov
 
 
 def _summed(columns: Any, ids: Ints | None, repeats: Floats | None) -> Any:
+    """The sums of sparse `columns` within each unit, as `Variance` makes them of dense ones."""
     if ids is None:
         return columns if repeats is None else sparse.diags_array(repeats**-0.5) @ columns
     return sparse.csc_array((np.ones(len(ids)), ids, np.arange(len(ids) + 1))).tocsr() @ columns
@@ -142,49 +148,48 @@ class _Parts:
 
     def __init__(self, design: Design, levels: Levels, influence: Floats, mapping: Any) -> None:
         assert design.effects is not None
-        self._effects, self._total, self._mapping = design.effects, levels.total, mapping
+        self._effects, self._kappa, self._mapping = design.effects, levels.kappa, mapping
         self._terms = levels.columns()
         self.equations = [levels.equations(j) for j in range(len(levels.values))]
-        total, score = levels.total, levels.total and levels.total.score
+        kappa, score = levels.kappa, levels.kappa and levels.kappa.score
         self._score = score if isinstance(score, IndexScore) else None
-        factor = np.ones(design.size)
+        hc_factor = np.ones(design.size)
         if self._score and self._score.hc_factor is not None:
-            factor = self._score.hc_factor
-        parts = {"terms": influence, "mean": (design.weights * factor)[:, None]}
+            hc_factor = self._score.hc_factor
+        parts = {"terms": influence, "mean": (design.weights * hc_factor)[:, None]}
         if score := self._score:
-            parts["score"] = score.basis[:] * (score.residual * factor)[:, None]
+            parts["score"] = score.basis[:] * (score.residual * hc_factor)[:, None]
             if score.within:
-                parts["score levels"] = score.within.effects.dummies(score.residual * factor)
-        for j, each in enumerate(self.equations):
-            if each is not None:
-                moments = (total or design).weights * factor * each.moments
+                parts["score levels"] = score.within.effects.dummies(score.residual * hc_factor)
+        for j, equations in enumerate(self.equations):
+            if equations is not None:
+                moments = (kappa or design).weights * hc_factor * equations.moments
                 parts[str(j)] = design.effects.dummies(moments)
-        ends = np.cumsum([part.shape[1] for part in parts.values()])
-        self._at = {
-            k: slice(end - v.shape[1], end) for (k, v), end in zip(parts.items(), ends, strict=True)
-        }
+        self._names, self._ends = list(parts), np.cumsum([part.shape[1] for part in parts.values()])
         self.columns = sparse.hstack(list(map(sparse.csr_array, parts.values())), format="csr")
 
-    def carried(self, sums: Floats) -> Floats:
-        """From a row for each of the columns to a row for each estimate."""
-        part = {key: sums[at] for key, at in self._at.items()}
-        score, total, effects = self._score, self._total, self._effects
+    def to_estimates(self, sums: Floats) -> Floats:
+        """From a row for each of the columns to a row for each estimate, by the module's formula."""
+        part = dict(zip(self._names, np.split(sums, self._ends[:-1]), strict=True))
+        score, kappa, effects = self._score, self._kappa, self._effects
         if score and score.within:
             part["score levels"] = score.within.solve(part["score levels"])
         out = []
         for j, terms in enumerate(np.split(part["terms"], len(self.equations))):
             levels = np.zeros((effects.width, sums.shape[1]))
-            if each := self.equations[j]:
-                own = part[str(j)].copy()
-                if total:
-                    own -= effects.sums(total.weights * each.moments)[:, None] * part["mean"]
-                if total and score:
-                    gains = effects.dummies(each.moments * total.sensitivity * score.slope).T
-                    own += gains @ score.basis[:] @ score.bread @ part["score"]
+            if equations := self.equations[j]:
+                imbalance = part[str(j)].copy()
+                if kappa:  # the weights were normalised to sum to one
+                    totals = effects.sums(kappa.weights * equations.moments)
+                    imbalance -= totals[:, None] * part["mean"]
+                if kappa and score:  # and the propensity score in them was estimated
+                    gains = effects.dummies(equations.moments * kappa.sensitivity * score.slope).T
+                    imbalance += gains @ score.basis[:] @ score.bread @ part["score"]
                     if score.within:
                         ones = score.within.effects.dummies(np.ones(len(score.slope)))
-                        own += gains @ ones @ part["score levels"]
-                levels = each.within.solve(own) - each.within.levels(self._terms) @ terms
+                        imbalance += gains @ ones @ part["score levels"]
+                levels = equations.within.solve(imbalance)
+                levels -= equations.within.levels(self._terms) @ terms
             out.append(self._mapping @ np.vstack([terms, levels]))
         return np.vstack(out)
 

@@ -15,31 +15,24 @@ def inequality(
     """The measures' names, their values (measures × arms), and the errors of their differences, or
     if `relative`, of the differences in their logarithms."""
     names = [f"Q({upper:g}) - Q({lower:g})", f"Q({upper:g}) / Q({lower:g})", "Variance", "Gini"]
+    ends = np.array([lower, upper])
     arms = [
-        [
-            *_spreads(outcomes, arm, np.array([lower, upper]), log),
-            _variance(outcomes, arm),
-            _gini(outcomes, arm, log),
-        ]
-        for arm in (0, 1)
+        [*_spreads(outcomes, d, ends, log), _variance(outcomes, d), _gini(outcomes, d, log)]
+        for d in (0, 1)
     ]
     changes = [[h / value if relative else h for value, h in arm] for arm in arms]
-    effects = [one - zero for zero, one in zip(*changes, strict=True)]
-    influence = outcomes.influence(
-        lambda j: np.nan_to_num(effects[j], posinf=0.0, neginf=0.0), len(effects)
-    )
-    errors = outcomes.variance.errors(influence)
-    errors[[not np.isfinite(effect).all() for effect in effects]] = np.nan
+    effects = np.subtract(changes[1], changes[0])
+    finite = np.nan_to_num(effects, posinf=0.0, neginf=0.0)
+    errors = outcomes.variance.errors(outcomes.influence(lambda j: finite[j], len(effects)))
+    errors[~np.isfinite(effects).all(axis=1)] = np.nan
     return names, np.array([[value for value, _ in arm] for arm in arms]).T, errors
 
 
 def _spreads(outcomes: PotentialOutcomes, arm: int, ends: Floats, log: Log) -> list[_Measure]:
-    """Frölich and Melly's Section 2.1."""
+    """The range and the ratio of two quantiles (Frölich and Melly's Section 2.1), by the delta method."""
     low, high = outcomes.arms[arm].quantile(ends)
     slopes = outcomes.sparsities(arm, ends)
-    below, above = (
-        outcomes.quantile_deviation(arm, *pair) for pair in zip(ends, slopes, strict=True)
-    )
+    below, above = (outcomes.quantile_deviation(arm, ends[j], slopes[j]) for j in (0, 1))
     if np.isnan(slopes).any():
         below = below * np.nan
         log.warn(
@@ -64,7 +57,10 @@ def _variance(outcomes: PotentialOutcomes, arm: int) -> _Measure:
 
 
 def _gini(outcomes: PotentialOutcomes, arm: int, log: Log) -> _Measure:
-    """Half the mean absolute difference over the mean."""
+    """G = E|Y - Y'| / 2μ, whose influence is that of the mean of (E|y - Y| - G y) / μ.
+
+    The distance is E|y - Y| = y (2 F(y) - 1) + μ - 2 E[Y 1{Y ≤ y}].
+    """
     outcome, mean, distribution = outcomes.outcome, outcomes.mean(arm), outcomes.arms[arm]
     if mean <= 0:
         log.warn(
@@ -77,8 +73,6 @@ def _gini(outcomes: PotentialOutcomes, arm: int, log: Log) -> _Measure:
         log.warn("undefined", "Some outcomes are negative, so the Gini coefficient can exceed one.")
     partial = np.cumsum(np.diff(distribution.raw, prepend=0.0) * distribution.support)
     lesser = np.append(0.0, partial)[np.searchsorted(distribution.support, outcome, side="right")]
-    distance = (
-        outcome * (2 * distribution.at(outcome, raw=True) - 1) + mean - 2 * lesser
-    )  # E|y - Y|
+    distance = outcome * (2 * distribution.at(outcome, raw=True) - 1) + mean - 2 * lesser
     gini = outcomes.average(arm, distance) / (2 * mean)
     return gini, outcomes.deviation(arm, (distance - gini * outcome) / mean)

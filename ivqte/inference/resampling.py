@@ -1,9 +1,10 @@
 """The bootstrap and the jackknife: choose rows or clusters, and refit every step."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
+from statistics import mode
 from typing import TypeAlias
 
 import numpy as np
@@ -19,8 +20,9 @@ from ivqte.variance.units import Units
 
 DRAWS = 500
 MOST_LEFT_OUT = 2500  # past this many refits, one Newton step stands in for each
-_BATCH = 5
-_MOST_FAILED = 0.5
+_BATCH = 5  # refits that a worker takes at a time
+_MOST_FAILED = 0.5  # of the refits; with more, those that remain are no fair sample
+_REMEDY = 'Simplify the model, or use vcov="auto".'
 _MOST_LOST = 0.1  # of the draws; a dummy on one or two units is missing from more
 
 # The estimates on some rows, with NaN for each that those rows do not identify.
@@ -47,23 +49,21 @@ class Refits:
         with workers:
             running, title = workers(jobs), noun.split()[0].capitalize()
             try:
-                found = list(track((each for batch in running for each in batch), title, count))
+                refits = list(track(chain.from_iterable(running), title, count))
             finally:
                 with silenced():  # after Ctrl-C, cancel the queue without joblib's remark
                     getattr(running, "close", list)()
-        causes = Counter(each.split(". ")[0].rstrip(".") for each in found if isinstance(each, str))
-        if failed := sum(causes.values()):
-            text, cause = f"{failed:,} of {count:,} {noun} failed", causes.most_common()[0][0]
+        failures = [refit.split(". ")[0].rstrip(".") for refit in refits if isinstance(refit, str)]
+        if failed := len(failures):
+            text, cause = f"{failed:,} of {count:,} {noun} failed", mode(failures)
             if failed > _MOST_FAILED * count or count - failed < 2:
-                raise IvqteError(
-                    f'{text} (most often: {cause}). Simplify the model, or use vcov="auto".'
-                )
+                raise IvqteError(f"{text} (most often: {cause}). {_REMEDY}")
             self.log.warn(
                 "failed_draws",
                 f"{text} (most often: {quoted(cause)}) and were left out, which can understate the error.",
-                'Simplify the model, or use vcov="auto".',
+                _REMEDY,
             )
-        return np.array([each for each in found if not isinstance(each, str)])
+        return np.array([refit for refit in refits if not isinstance(refit, str)])
 
 
 def _refit(make: _Maker, estimate: Estimate, numbers: range) -> list[Floats | str]:
@@ -83,12 +83,12 @@ def _refit(make: _Maker, estimate: Estimate, numbers: range) -> list[Floats | st
 
 def _ways(design: Design) -> Iterator[tuple[int, Design]]:
     """The design under each grouping whose variance is added or taken away."""
-    people = design.counterfactual
-    own, other = design.units.signed(), (people.units if people else Units()).signed()
-    for place, (sign, _) in enumerate(own if len(own) > len(other) else other):
-        first, second = (each[min(place, len(each) - 1)][1] for each in (own, other))
-        target = people and replace(people, units=_one_way(people.units, second))
-        yield sign, replace(design, units=_one_way(design.units, first), counterfactual=target)
+    target = design.counterfactual
+    of_data, of_target = design.units.signed(), (target.units if target else Units()).signed()
+    for place, (sign, _) in enumerate(of_data if len(of_data) > len(of_target) else of_target):
+        first, second = (ways[min(place, len(ways) - 1)][1] for ways in (of_data, of_target))
+        grouped = target and replace(target, units=_one_way(target.units, second))
+        yield sign, replace(design, units=_one_way(design.units, first), counterfactual=grouped)
 
 
 def _one_way(units: Units, ids: Ints | None) -> Units:
@@ -97,24 +97,25 @@ def _one_way(units: Units, ids: Ints | None) -> Units:
 
 def _new_rows(design: Design) -> Ints:
     """Those of a counterfactual that are a sample of their own."""
-    people = design.counterfactual
-    return np.flatnonzero(people.originals < 0) if people else np.empty(0, dtype=np.int64)
+    target = design.counterfactual
+    return np.flatnonzero(target.originals < 0) if target else np.empty(0, dtype=np.int64)
 
 
-def _reweighted(design: Design, own: Floats, new: Floats) -> Design:
-    """A row drawn twice gets twice the weight, so that no fit is validated on its own copy."""
-    drawn = design.take(np.flatnonzero(own), own[own > 0])
-    if (people := drawn.counterfactual) is None or not len(new):
+def _reweighted(design: Design, counts: Floats, new: Floats) -> Design:
+    """`counts` says how often each row was drawn, and `new` does for a second sample. A row drawn
+    twice gets twice the weight, so that no fit is validated on a copy of one of its rows."""
+    drawn = design.take(np.flatnonzero(counts), counts[counts > 0])
+    if (target := drawn.counterfactual) is None or not len(new):
         return drawn
-    repeats = np.ones(len(people.weights))
-    repeats[people.originals < 0] = new
-    return replace(drawn, counterfactual=people.take(np.flatnonzero(repeats), repeats[repeats > 0]))
+    repeats = np.ones(len(target.weights))
+    repeats[target.originals < 0] = new
+    return replace(drawn, counterfactual=target.take(np.flatnonzero(repeats), repeats[repeats > 0]))
 
 
 def _samples(design: Design) -> list[tuple[int, Units]]:
     """The size and the units of the data, and of any second sample."""
-    people, new = design.counterfactual, _new_rows(design)
-    second = people.units.take(new) if people and len(new) else Units()
+    target, new = design.counterfactual, _new_rows(design)
+    second = target.units.take(new) if target and len(new) else Units()
     return [(design.size, design.units), (len(new), second)]
 
 
@@ -151,8 +152,8 @@ def _covariance(values: Floats, most_lost: float) -> Floats:
 def bootstrap(design: Design, refits: Refits, draws: int, seed: int) -> tuple[list[Floats], int]:
     """Each grouping's signed covariance over resamples, and its degrees of freedom."""
     parts, used = [], draws
-    for place, (sign, own) in enumerate(_ways(design)):
-        make = partial(resample, own, [seed, *[place] * bool(place)])
+    for place, (sign, grouped) in enumerate(_ways(design)):
+        make = partial(resample, grouped, [seed, place] if place else [seed])
         values = refits.run(make, draws, "bootstrap draws")
         parts.append(sign * _covariance(values, _MOST_LOST))
         used = min(used, len(values))
@@ -161,19 +162,19 @@ def bootstrap(design: Design, refits: Refits, draws: int, seed: int) -> tuple[li
 
 
 def refits_needed(design: Design) -> int:
-    """By the jackknife."""
-    samples = (each for _, own in _ways(design) for each in _samples(own))
+    """How many refits the jackknife would make."""
+    samples = (sample for _, grouped in _ways(design) for sample in _samples(grouped))
     return sum(units.counts[0] if units.ways else units.rows(size) for size, units in samples)
 
 
 def jackknife(design: Design, refits: Refits) -> list[Floats]:
     """Tukey's: (G - 1)/G times the squared deviations of the G refits from their mean."""
     parts = []
-    for sign, own in _ways(design):
-        each = []
-        for sample, (size, units) in enumerate(_samples(own)):
+    for sign, grouped in _ways(design):
+        by_sample = []
+        for sample, (size, units) in enumerate(_samples(grouped)):
             if (count := units.counts[0] if units.ways else size) > 1:
-                values = refits.run(partial(_leave_out, own, sample), count, "jackknife refits")
-                each.append(_covariance(values, 0.0) * (count - 1) ** 2 / count)
-        parts.append(sign * np.sum(each, axis=0))
+                values = refits.run(partial(_leave_out, grouped, sample), count, "jackknife refits")
+                by_sample.append(_covariance(values, 0.0) * (count - 1) ** 2 / count)
+        parts.append(sign * np.sum(by_sample, axis=0))
     return parts

@@ -1,4 +1,8 @@
-"""Pointwise intervals that hold where the outcome is tied, and an estimate is not normal."""
+"""Pointwise intervals that hold where the outcome is tied, and an estimate is not normal.
+
+`numerics.mass_points` says where that is. This module has the intervals of unconditional effects,
+and `tied_regression` has those of a quantile regression.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -16,7 +20,10 @@ from ivqte.variance.sandwich import Variance
 
 _LEVELS = np.append(np.arange(1, 100) / 100, [0.975, 0.995, 0.999, 0.9999])
 _USUAL_LEVELS = (0.9, 0.95, 0.99)
-_ANGLES = np.linspace(0, 2 * np.pi, 72, endpoint=False)
+_ANGLES = np.linspace(0, 2 * np.pi, 72, endpoint=False)  # the points that trace the ellipse
+_DEVIATES = np.arange(0.02, 8.2, 0.02)  # at which a p-value is read; the last gives about 1e-16
+_TINY = 1e-9  # keeps a rank, a variance or a deviate off zero
+_AT_AN_END = 1e-3  # a cdf with less than this share of the variance at τ is as good as 0 or 1
 
 # From some critical values to the intervals' ends, as critical values × terms × 2.
 IntervalAt: TypeAlias = Callable[[Floats], Floats]
@@ -43,9 +50,10 @@ class TiedIntervals:
 
     def at(self, level: float) -> Floats:
         """Between two levels, the wider interval."""
-        rung = np.searchsorted(self.levels, level - 1e-12)
-        beyond = np.tile([-np.inf, np.inf], (len(self.positions), 1))
-        return np.asarray(self.ends[rung] if rung < len(self.levels) else beyond)
+        place = np.searchsorted(self.levels, level - 1e-12)  # which allows for rounding
+        if place == len(self.levels):
+            return np.tile([-np.inf, np.inf], (len(self.positions), 1))
+        return np.asarray(self.ends[place])
 
     def pared(self, level: float) -> "TiedIntervals":
         """The usual levels alone, as all of them together would trace out the rows' outcomes."""
@@ -58,24 +66,18 @@ def by_level(
 ) -> TiedIntervals | None:
     """From the `intervals` of some quantiles, which are for every fitted term, the intervals of the
     terms that are `shown`. A p-value is the level at which zero comes inside."""
-    levels = np.union1d(_LEVELS, [level])
-    rungs = ndtri((1 + levels) / 2)
-    deviates = np.union1d(rungs, np.arange(0.02, 8.2, 0.02))
-    found = {
-        j: interval(as_student(deviates, degrees[j]))[:, shown] for j, interval in intervals.items()
-    }
-    if not found:
+    if not intervals:
         return None
-    ends = np.concatenate(list(found.values()), axis=1)
-    terms = len(shown)
-    outside = (ends[..., 0] > 0) | (ends[..., 1] < 0)
-    farthest = np.max(outside * (deviates[:, None] + 1e-9), axis=0)
-    return TiedIntervals(
-        (terms * np.array(list(found))[:, None] + np.arange(terms)).ravel(),
-        levels,
-        ends[np.searchsorted(deviates, rungs)],
-        2 * ndtr(-farthest),
-    )
+    levels = np.union1d(_LEVELS, [level])
+    critical = ndtri((1 + levels) / 2)
+    deviates = np.union1d(critical, _DEVIATES)
+    ends_at = [interval(as_student(deviates, degrees[j])) for j, interval in intervals.items()]
+    ends = np.hstack([of_terms[:, shown] for of_terms in ends_at])
+    excludes_zero = (ends[..., 0] > 0) | (ends[..., 1] < 0)
+    farthest = np.max(excludes_zero * (deviates[:, None] + _TINY), axis=0)
+    positions = np.add.outer(len(shown) * np.array(list(intervals)), np.arange(len(shown))).ravel()
+    p_values = 2 * ndtr(-farthest)
+    return TiedIntervals(positions, levels, ends[np.searchsorted(deviates, critical)], p_values)
 
 
 @dataclass(frozen=True)
@@ -91,21 +93,21 @@ class TiedEffects:
     quantiles: Floats
 
     def material(self) -> Bools:
-        found = np.zeros(len(self.quantiles), dtype=bool)
+        is_near_tie = np.zeros(len(self.quantiles), dtype=bool)
         for d, arm in enumerate(self.outcomes.arms):
             if arm.counts.max() >= TIED_ROWS:
                 errors = self.outcomes.cdf_errors(d, self.quantiles)
-                found |= list(map(arm.has_material_tie, self.quantiles, errors))
-        return found
+                is_near_tie |= list(map(arm.has_material_tie, self.quantiles, errors))
+        return is_near_tie
 
     def intervals(self, variance: Variance, which: Ints) -> dict[int, IntervalAt]:
-        outcomes, found = self.outcomes, dict[int, IntervalAt]()
+        outcomes, intervals = self.outcomes, dict[int, IntervalAt]()
         for j, tau in zip(which.tolist(), self.quantiles[which], strict=True):
-            if any(arm.largest_tie(1e-9, 1.0) for arm in outcomes.arms):
+            if any(arm.largest_tie(_TINY, 1.0) for arm in outcomes.arms):
                 columns = np.array([_deviation(outcomes, arm, tau) for arm in (0, 1)]).T
                 cov = variance.covariance(outcomes.total.influence(columns))
-                found[j] = partial(_differences, outcomes, tau, cov)
-        return found
+                intervals[j] = partial(_differences, outcomes, tau, cov)
+        return intervals
 
 
 def _deviation(outcomes: PotentialOutcomes, arm: int, tau: float) -> Floats:
@@ -115,19 +117,23 @@ def _deviation(outcomes: PotentialOutcomes, arm: int, tau: float) -> Floats:
     value = float(distribution.quantile(np.array(tau)))
     ends = np.array([np.nextafter(value, -np.inf), value])
     heights = distribution.at(ends)
-    spreads = heights * (1 - heights)
-    side = np.argmin(np.abs(heights - tau) + (spreads < 1e-3 * tau * (1 - tau)))
-    scale = np.sqrt(tau * (1 - tau) / max(spreads[side], 1e-9))
+    variances = heights * (1 - heights)
+    side = np.argmin(np.abs(heights - tau) + (variances < _AT_AN_END * tau * (1 - tau)))
+    scale = np.sqrt(tau * (1 - tau) / max(variances[side], _TINY))
     return np.asarray(outcomes.cdf_deviation(arm, ends[side]) * scale)
 
 
 def _differences(outcomes: PotentialOutcomes, tau: float, cov: Floats, critical: Floats) -> Floats:
+    """The range of Q₁(τ + u₁) - Q₀(τ + u₀) on the ellipse u' cov⁻¹ u = critical², as critical values × 1 × 2.
+
+    Each u is a cosine, and the cosine of the angle between them is their correlation.
+    """
     errors = np.sqrt(np.diag(cov))
     turn = np.arccos(np.clip(cov[0, 1] / (errors.prod() or np.inf), -1.0, 1.0))
     angles = np.append(_ANGLES, [turn, turn + np.pi])
-    zero, one = (
-        arm.quantile(np.clip(tau + np.outer(critical, error * np.cos(angles - phase)), 1e-9, 1.0))
+    untreated, treated = (
+        arm.quantile(np.clip(tau + np.outer(critical, error * np.cos(angles - phase)), _TINY, 1.0))
         for arm, error, phase in zip(outcomes.arms, errors, (0.0, turn), strict=True)
     )
-    gaps = one - zero
+    gaps = treated - untreated
     return np.column_stack([gaps.min(axis=1), gaps.max(axis=1)])[:, None]

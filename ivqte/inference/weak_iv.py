@@ -14,18 +14,23 @@ from ivqte.inference.process import as_student
 from ivqte.numerics.arrays import Floats
 
 _KNOTS = 25  # the covariance is smooth in the rank, so it is interpolated between this many
-_CANDIDATES = 400
+_CANDIDATES = 400  # quantiles of each arm, of which every pair is tested
+_PRECISION = 1e-3  # of a standard error, to which a set's ends are found
 
 
 def ratio_set(moments: Floats, cov: Floats, level: float, degrees: float = np.inf) -> Pieces:
-    """The values β that a test of moments[0] - β × moments[1] = 0 accepts (Fieller 1954)."""
+    """The values β that a test of moments[0] - β × moments[1] = 0 accepts (Fieller 1954).
+
+    With A = moments moments' - critical² cov, they solve A₀₀ - 2 β A₀₁ + β² A₁₁ ≤ 0. That is an
+    interval, two rays or the whole line.
+    """
     form = np.outer(moments, moments) - as_student(ndtri((1 + level) / 2), degrees) ** 2 * cov
-    curve, centre = form[1, 1], form[0, 1]
-    gap = centre**2 - curve * form[0, 0]
-    if curve <= 0 and gap <= 0:
+    curvature, centre = form[1, 1], form[0, 1]
+    discriminant = centre**2 - curvature * form[0, 0]
+    if curvature <= 0 and discriminant <= 0:
         return [(-np.inf, np.inf)]
-    low, high = sorted((centre + sign * np.sqrt(max(gap, 0.0))) / curve for sign in (-1, 1))
-    return [(low, high)] if curve > 0 else [(-np.inf, low), (high, np.inf)]
+    low, high = sorted((centre + np.array([-1, 1]) * np.sqrt(max(discriminant, 0.0))) / curvature)
+    return [(low, high)] if curvature > 0 else [(-np.inf, low), (high, np.inf)]
 
 
 def mean_set(outcomes: PotentialOutcomes, level: float) -> Pieces:
@@ -39,13 +44,14 @@ def mean_set(outcomes: PotentialOutcomes, level: float) -> Pieces:
 
 def linear_set(design: Design, estimate: float, error: float, level: float) -> Pieces:
     """The same for two-stage least squares. Several instruments are tested jointly."""
-    own, degrees = Reduced.of(design), design.variance.degrees
-    pair, count = np.column_stack([own.outcome, own.endogenous]), len(own.slopes)
-    moments = (own.excluded.T * own.weights) @ pair
+    reduced, degrees = Reduced.of(design), design.variance.degrees
+    pair, count = np.column_stack([reduced.outcome, reduced.endogenous]), len(reduced.slopes)
+    moments = (reduced.excluded.T * reduced.weights) @ pair
     # With several, the residuals are those under the null. Fitted ones would reject far too often.
-    residuals = pair - own.excluded @ moments * (count == 1)
-    influence = np.hstack([own.moments(each) for each in residuals.T])
-    cov = replace(design.variance, fitted_terms=own.exogenous + (count == 1)).covariance(influence)
+    residuals = pair - reduced.excluded @ moments * (count == 1)
+    influence = np.hstack([reduced.moments(residual) for residual in residuals.T])
+    variance = replace(design.variance, fitted_terms=reduced.exogenous + (count == 1))
+    cov = variance.covariance(influence)
     if count == 1:
         return ratio_set(moments[0], cov, level, degrees)
 
@@ -53,12 +59,12 @@ def linear_set(design: Design, estimate: float, error: float, level: float) -> P
         mix = np.kron([1.0, -effect], np.eye(count))
         return inversion.whitened(moments @ [1.0, -effect], mix @ cov @ mix.T)
 
-    (outcome, both), (_, treatment) = (pair.T * own.weights) @ pair
+    (outcome, both), (_, treatment) = (pair.T * reduced.weights) @ pair
     spread = np.sqrt(outcome / treatment)
     error = error if error > 0 else spread
     points = inversion.grid(estimate, error, both / treatment, spread)
     critical = inversion.critical_value(level, count, degrees)
-    return inversion.accepted(deviates, points, critical, 1e-3 * min(error, spread))
+    return inversion.accepted(deviates, points, critical, _PRECISION * min(error, spread))
 
 
 @dataclass(frozen=True)
@@ -74,17 +80,18 @@ class _Steps:
 
 @dataclass(frozen=True)
 class _Candidates:
+    """Some of those steps."""
+
     left: Floats
     right: Floats
-    ratios: Floats
-    knot: Floats
+    ratios: Floats  # the t statistics of the arm's moment
+    knot: Floats  # the nearest
 
 
 def _steps(outcomes: PotentialOutcomes, arm: int) -> _Steps:
     rows = outcomes.in_arm[arm]
-    support, place, counts = np.unique(
-        outcomes.outcome[rows], return_inverse=True, return_counts=True
-    )
+    outcome = outcomes.outcome[rows]
+    support, place, counts = np.unique(outcome, return_inverse=True, return_counts=True)
     sums = np.append(0.0, np.cumsum(np.bincount(place, outcomes.total.weights[rows])))
     ranks = np.append(0, np.cumsum(counts)) / rows.sum()
     after = np.searchsorted(ranks, np.linspace(0, 1, _KNOTS))
@@ -107,9 +114,8 @@ def quantile_sets(
         return np.asarray(outcomes.in_arm[arm] & (outcomes.outcome <= value), dtype=float)
 
     cov = outcomes.variance.covariance(outcomes.influence(below, len(points)))
-    split, critical = len(steps[0].knots), -2 * np.log1p(-level)  # chi-squared with two degrees
-    if np.isfinite(degrees := outcomes.variance.degrees):
-        critical = degrees * np.expm1(critical / degrees)  # twice Fisher's F
+    split = len(steps[0].knots)
+    critical = inversion.critical_value(level, 2, outcomes.variance.degrees)
     bounds = np.empty((2, len(quantiles)))
     for j, tau in enumerate(quantiles):
         centring = np.eye(len(points))
@@ -117,11 +123,10 @@ def quantile_sets(
         centring[split:, -1] -= tau
         moments = centring @ cov @ centring.T
         errors = np.sqrt(np.maximum(np.diag(moments), 1e-300))
-        zero, one = (
-            _candidates(arm, tau, error, critical)
-            for arm, error in zip(steps, np.split(errors, [split]), strict=True)
-        )
+        zero = _candidates(steps[0], tau, errors[:split], critical)
+        one = _candidates(steps[1], tau, errors[split:], critical)
         correlation = (moments / np.outer(errors, errors))[np.ix_(zero.knot, split + one.knot)]
+        # Wald's statistic for two t statistics, multiplied out so that a correlation of one is safe.
         a, b = zero.ratios[:, None], one.ratios
         accepted = a**2 - 2 * correlation * a * b + b**2 <= critical * (1 - correlation**2) + 1e-12
         bounds[0, j] = (one.left - zero.right[:, None])[accepted].min()
@@ -142,6 +147,5 @@ def _candidates(steps: _Steps, tau: float, errors: Floats, critical: float) -> _
     both = np.append(passing, jumps)
     knot = np.abs(steps.ranks[both, None] - steps.ranks[steps.knots]).argmin(axis=1)
     right = np.append(steps.right[passing], steps.left[jumps])
-    return _Candidates(
-        steps.left[both], right, np.append(ratios[passing], np.zeros(len(jumps))), knot
-    )
+    ratios = np.append(ratios[passing], np.zeros(len(jumps)))
+    return _Candidates(steps.left[both], right, ratios, knot)

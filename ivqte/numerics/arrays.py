@@ -12,7 +12,9 @@ Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
 Bools: TypeAlias = NDArray[Any]
 
-_BRACKETING = 4000
+WILD = 1e3  # a value this many times farther out than most of the others is an outlier
+_SAMPLED = 1000  # rows that are enough to see where most values lie
+_BRACKETING = 4000  # and to bracket an order statistic
 _BLOCK_NUMBERS = 2**17  # a block of this many doubles stays in the processor's cache
 
 
@@ -72,13 +74,13 @@ def order_statistic(values: Floats, rank: int) -> float:
         sample, reach = np.sort(values[::step]), 2 * int(_BRACKETING**0.5)
         low, high = sample[np.clip(rank // step + np.array([-reach, reach]), 0, len(sample) - 1)]
         between = values[np.flatnonzero((inside := values >= low) & (values <= high))]
-        if 0 <= (own := rank - len(values) + np.count_nonzero(inside)) < len(between):
-            values, rank = between, int(own)
+        if 0 <= (place := rank - len(values) + np.count_nonzero(inside)) < len(between):
+            values, rank = between, int(place)
     return float(np.partition(values, rank)[rank])
 
 
 def effective_rows(weights: Floats) -> float:
-    """Kish's count: as many equally weighted rows would give a mean the same variance."""
+    """Kish's count (Σ w)² / Σ w²: as many equally weighted rows would give a mean the same variance."""
     return round(float(weights.sum() ** 2 / (weights @ weights)), 6)
 
 
@@ -86,8 +88,7 @@ def mid_ranks(values: Floats, weights: Floats) -> Floats:
     """Weighted ranks in (0, 1); equal values share the middle of their interval."""
     groups = np.unique(values, return_inverse=True)[1]
     mass = np.bincount(groups, weights)
-    ranks: Floats = (np.cumsum(mass) - mass / 2) / mass.sum()
-    return np.asarray(ranks[groups])
+    return np.asarray((np.cumsum(mass) - mass / 2) / mass.sum())[groups]
 
 
 def rowwise(function: Callable[..., Floats], *columns: Floats) -> Floats:
@@ -98,13 +99,20 @@ def rowwise(function: Callable[..., Floats], *columns: Floats) -> Floats:
     return out
 
 
-WILD = 1e3
+def thinned(values: Floats) -> Floats:
+    """A regular sample of a long array. It may set a tolerance or choose a path, but no answer."""
+    return values[:: max(1, len(values) // _SAMPLED)]
+
+
+def fingerprints(basis: Any) -> Floats:
+    """A number for each row that tells unequal rows apart, by which to sort them in any table's order."""
+    return np.asarray(basis @ np.cos(np.arange(basis.shape[1]) * np.e)).round(9)
 
 
 def tamed(values: Floats, reach: float = WILD) -> Floats:
     """The same array, or a copy in which none lies further from the median than `reach` times the
     distance that holds most of the others. A few wild values then set no tolerance."""
-    sample = values[:: max(1, len(values) // 1000)]
+    sample = thinned(values)
     distances = np.abs(sample - (middle := np.median(sample)))
     limit = reach * np.quantile(distances[distances > 0], 0.75) if distances.any() else np.inf
     if middle - limit <= values.min() and values.max() <= middle + limit:

@@ -4,16 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ivqte.numerics import links
+from ivqte.numerics import links, newton
 from ivqte.numerics.arrays import Bools, Floats, Ints
 from ivqte.numerics.effects import MOST_FACTORED, Effects, Within
 from ivqte.numerics.linalg import Basis, gram, orthonormal_basis, project
 
-_FLAT = 1e-15
+_SINGULAR = 1e-15  # of the largest eigenvalue, which is the precision of the others
 _MOST_STEPS = 100
 _SMALL_STEP = 1e-6  # the step after it would be about its square
-_UNSEEN = 1e-13  # a gain that a mean loss can no longer show
-_LONGEST_STEP = 10.0
 
 
 @dataclass(frozen=True)
@@ -31,9 +29,8 @@ class Bordered:
         return len(self.dense), self.dense.shape[1] + self.effects.width
 
     def take(self, rows: Ints | Bools) -> "Bordered":
-        return replace(
-            self, dense=np.asfortranarray(self.dense[rows]), effects=self.effects.take(rows)
-        )
+        dense = np.asfortranarray(self.dense[rows])
+        return replace(self, dense=dense, effects=self.effects.take(rows))
 
     def __matmul__(self, point: Floats) -> Floats:
         width = self.dense.shape[1]
@@ -65,20 +62,23 @@ class Span:
         return Span.of(columns, weights, Within(effects, weights) if effects else None)
 
     def fitted(self, values: Floats) -> Floats:
-        own = project(self.basis, self.weights, values)
-        return own + values - self.within.residual(values) if self.within else own
+        on_basis = project(self.basis, self.weights, values)
+        return on_basis + values - self.within.residual(values) if self.within else on_basis
 
 
 class Inverse:
-    """That of the columns' cross-product under `weights`, by Frisch, Waugh and Lovell. A
-    direction that has less than `cutoff` of one row's weight gets zero."""
+    """([X D]'W[X D])⁻¹ for dense columns X and dummies D, by Frisch, Waugh and Lovell.
+
+    `columns` is what D leaves of X, and `core` is the inverse of its cross-product. A direction
+    that has less than `cutoff` of one row's weight gets zero.
+    """
 
     def __init__(self, columns: Bordered, weights: Floats, cutoff: float = 0.0) -> None:
         self.within = Within(columns.effects, weights, columns.most_factored)
         self.shift = self.within.levels(columns.dense)  # levels × dense columns
         self.columns = self.within.less(columns.dense, self.shift)
         sizes, axes = np.linalg.eigh(gram(self.columns, weights))
-        used = np.abs(sizes) > max(_FLAT * np.abs(sizes).max(initial=0), cutoff * weights.max())
+        used = np.abs(sizes) > max(_SINGULAR * np.abs(sizes).max(initial=0), cutoff * weights.max())
         self.core = axes[:, used] / sizes[used] @ axes[:, used].T
 
     def __matmul__(self, sums: Floats) -> Floats:
@@ -105,20 +105,20 @@ def binary_choice(
 ) -> tuple[Floats, bool]:
     """Newton's method on a logit's or a probit's likelihood: the index, and whether it converged."""
     index = np.zeros(len(outcome))
-    each, slope, curve = links.loss(link, "ml", outcome, index)
-    value, flat_steps = weights @ each, 0
+    losses, slope, curve = links.loss(link, "ml", outcome, index)
+    value, flat_steps = weights @ losses, 0
     for _ in range(_MOST_STEPS):
         slope *= weights
         move = columns @ (Inverse(columns, weights * curve) @ (-slope @ columns))
         if (size := np.abs(move[weights > 0]).max(initial=0.0)) < _SMALL_STEP:
             return index + move, True
         gain = -slope @ move
-        if (flat_steps := flat_steps + 1 if gain < _UNSEEN else 0) > 2:
-            return index, size < 1e-5
-        for length in min(1.0, _LONGEST_STEP / size) * 0.5 ** np.arange(30):
-            each, slope, curve = links.loss(link, "ml", outcome, trial := index + length * move)
-            if weights @ each <= value - 1e-4 * length * gain + _UNSEEN:
-                index, value = trial, weights @ each
+        if (flat_steps := flat_steps + 1 if gain < newton.FLAT else 0) > 2:
+            return index, size < newton.STILL_MOVING
+        for length in min(1.0, newton.LONGEST_STEP / size) * newton.LENGTHS:
+            losses, slope, curve = links.loss(link, "ml", outcome, trial := index + length * move)
+            if weights @ losses <= value - newton.ARMIJO * length * gain + newton.FLAT:
+                index, value = trial, weights @ losses
                 break
         else:
             break

@@ -1,15 +1,18 @@
 """The distribution that signed weights put on a sample of outcomes."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ivqte.numerics import mass_points
-from ivqte.numerics.arrays import Floats, Ints
+from ivqte.numerics.arrays import Floats, Ints, order_statistic
+from ivqte.numerics.links import normal_density
 
 _REACHED = 1e-11  # a cdf this close to tau has reached it, whatever the order of summation
 _WINDOW = 2.8  # Hall and Sheather's width on the probit scale, for Epanechnikov weights
+_OFFSETS = np.linspace(-1, 1, 202)[1:-1]  # the points of the window at which the quantiles are read
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,7 @@ class Distribution:
     raw: Floats  # the running sum of the normalised weights; need not be monotone
     cdf: Floats
 
-    def at(self, values: Floats, raw: bool = False) -> Floats:
+    def at(self, values: Floats, *, raw: bool = False) -> Floats:
         """The cdf at `values`."""
         index = np.searchsorted(self.support, values, side="right") - 1
         return np.where(index >= 0, (self.raw if raw else self.cdf)[index], 0.0)
@@ -54,16 +57,15 @@ class Distribution:
                     low = max(low, ndtri(self.cdf[atom]))
                 else:
                     high = min(high, ndtri(before))
-        offsets = np.linspace(-1, 1, 202)[1:-1]
-        values = self.quantile(ndtr((low + high) / 2 + offsets * (high - low) / 2))
+        values = self.quantile(ndtr((low + high) / 2 + _OFFSETS * (high - low) / 2))
         if values[-1] == values[0]:
             return np.nan
-        weights = (1 - offsets**2) * offsets
-        slope = weights @ (values - values[0]) / (weights @ offsets) / ((high - low) / 2)
-        return float(slope / normal_density(tau))
+        weights = (1 - _OFFSETS**2) * _OFFSETS
+        slope = weights @ (values - values[0]) / (weights @ _OFFSETS) / ((high - low) / 2)
+        return float(slope / density_at_quantile(tau))
 
     def window(self, tau: float, error: float) -> float:
-        """Half its width, on the probit scale."""
+        """Half its width on the probit scale: c n^(-1/3), for the n that the `error` implies."""
         return float(min(1.0, _WINDOW * (error**2 / (tau * (1 - tau))) ** (1 / 3)))
 
     def largest_tie(self, low: float, high: float) -> float:
@@ -78,12 +80,21 @@ class Distribution:
 
     def _ties(self, low: float, high: float) -> Ints:
         first, last = self.position(np.array([low, high]))
-        return first + np.flatnonzero(self.counts[first : last + 1] >= mass_points.TIED_ROWS)
+        is_tie = self.counts[first : last + 1] >= mass_points.TIED_ROWS
+        return np.asarray(first + np.flatnonzero(is_tie))
 
 
-def normal_density(tau: float) -> float:
-    """At the normal's quantile `tau`."""
-    return float(np.exp(-(ndtri(tau) ** 2) / 2) / np.sqrt(2 * np.pi))
+def density_at_quantile(tau: float) -> float:
+    """φ(Φ⁻¹(τ))."""
+    return float(normal_density(ndtri(tau)))
+
+
+def weighted_quantile(values: Floats, weights: Floats, shares: Any) -> Any:
+    """One quantile or several, under positive weights. Equal weights need no sorting."""
+    if weights.min() < weights.max():
+        return weighted_distribution(values, weights).quantile(shares)[()]
+    ranks = np.maximum(np.ceil(np.multiply(shares, len(values)) - 1e-9).astype(int) - 1, 0)
+    return np.reshape([order_statistic(values, rank) for rank in ranks.flat], ranks.shape)[()]
 
 
 def weighted_distribution(
@@ -96,10 +107,10 @@ def weighted_distribution(
     if not (new := outcome[1:] != outcome[:-1]).all():
         ends = np.append(np.flatnonzero(new), len(outcome) - 1)
         outcome, raw, counts = outcome[ends], raw[ends], np.diff(ends, prepend=-1)
-    return Distribution(outcome, counts, *proper(raw, running_max))
+    return Distribution(outcome, counts, *proper(raw, running_max=running_max))
 
 
-def proper(sums: Floats, running_max: bool) -> tuple[Floats, Floats]:
+def proper(sums: Floats, *, running_max: bool) -> tuple[Floats, Floats]:
     """A running sum of weights, normalised, and then made a cdf.
 
     The rule is to sort the cdf's values over the distinct outcomes (rearrangement: Chernozhukov,

@@ -16,7 +16,7 @@ MOST_FACTORED = 2000  # levels outside the largest factor; more are solved for b
 _DENSE_TABLE = 2**22  # cells; a cross-table of two factors with more is sparse
 _REDUNDANT = 1e-11  # the share of a level's weight that the other levels must leave
 _CANCELLED = 1e-10  # signed weights whose sum is less than this share of their size sum to zero
-_CONVERGED = 1e-13
+_CONVERGED = 1e-13  # the relative residual at which conjugate gradients stop
 _ABSORBED = 1e-7  # a column of which less is left is constant within the levels
 _E = TypeVar("_E", bound="Effects")
 
@@ -74,8 +74,8 @@ class Effects:
             return int(np.count_nonzero(self.sizes))
         if len(self.ids) > 2 and self.width - self.counts[0] <= MOST_FACTORED:
             return Within(self, np.ones(len(self.ids[0]))).rank
-        tied = (max(self._components(a, b) for a in range(b)) for b in range(1, len(self.ids)))
-        return int(np.count_nonzero(self.sizes)) - sum(tied)
+        redundant = (max(self._components(a, b) for a in range(b)) for b in range(1, len(self.ids)))
+        return int(np.count_nonzero(self.sizes)) - sum(redundant)
 
     def _components(self, a: int, b: int) -> int:
         from scipy.sparse.csgraph import connected_components
@@ -119,29 +119,30 @@ class Within:
             self._cross, self._solve_rest = self._eliminate(most)
 
     def _eliminate(self, most: int) -> tuple[Any, Callable[[Floats], Floats]]:
+        """With D'WD = [[A, B], [B', C]] and A diagonal: B, and a solver for C - B' A⁻¹ B."""
         effects, main, rest = self.effects, self._main, range(1, len(self.effects.ids))
         tables = [_table(effects, 0, b, self.weights) for b in rest]
         dense = not any(map(sparse.issparse, tables))
         cross = np.hstack(tables) if dense else sparse.hstack(list(map(sparse.csr_array, tables)))
         if len(rest) == 1:
-            own = sparse.diags_array(self.masses[main:])
+            among_rest = sparse.diags_array(self.masses[main:])
         else:
             others = Effects(effects.ids[1:], effects.counts[1:])
-            own = others.dummies(np.ones(len(self.weights))).T @ others.dummies(self.weights)
+            among_rest = others.dummies(np.ones(len(self.weights))).T @ others.dummies(self.weights)
         shares = sparse.diags_array(self.inverses[:main]) @ cross
         scale = np.sqrt(np.divide(1, s := self._sizes[main:], out=0 * s, where=s > 0))
         if len(scale) > most:
             return cross, lambda sums: _by_iteration(
-                lambda v: own @ v - cross.T @ (shares @ v), sums, scale**2
+                lambda v: among_rest @ v - cross.T @ (shares @ v), sums, scale**2
             )
         taken = cross.T @ shares
-        left = own.toarray() - (taken if dense else taken.toarray())
-        solve, rank = _factored(left * np.outer(scale, scale), self._signed)
+        left = among_rest.toarray() - (taken if dense else taken.toarray())
+        solve, rank = _factored(left * np.outer(scale, scale), signed=self._signed)
         self.rank += rank
         return cross, lambda sums: _scaled(scale, solve(_scaled(scale, sums)))
 
     def solve(self, sums: Floats) -> Floats:
-        """The levels' values whose weighted sums over each level's rows are `sums`."""
+        """(D'WD)⁻¹ sums: the levels' values whose weighted sums over each level's rows are `sums`."""
         inverses = self.inverses[: self._main]
         first = _scaled(inverses, sums[: self._main])
         if len(self.effects.ids) == 1:
@@ -225,7 +226,7 @@ def _in_cell(values: Floats, ids: Ints, clusters: Ints | None) -> Floats:
     return np.asarray(np.bincount(cells, values)[cells])
 
 
-def _factored(matrix: Floats, signed: bool) -> tuple[Callable[[Floats], Floats], int]:
+def _factored(matrix: Floats, *, signed: bool) -> tuple[Callable[[Floats], Floats], int]:
     """A solver for a singular symmetric matrix whose entries are at most one, and its rank."""
     from scipy.linalg import cho_solve, lapack
 
@@ -234,7 +235,7 @@ def _factored(matrix: Floats, signed: bool) -> tuple[Callable[[Floats], Floats],
         used = np.abs(sizes) > _REDUNDANT
         return (axes[:, used] / sizes[used] @ axes[:, used].T).__matmul__, int(used.sum())
     triangle, order, rank, _ = lapack.dpstrf(matrix, _REDUNDANT)
-    rank *= bool(matrix.diagonal().max() > _REDUNDANT)
+    rank = rank if matrix.diagonal().max() > _REDUNDANT else 0  # LAPACK never tests its first pivot
     kept, triangle = order[:rank] - 1, np.asfortranarray(triangle[:rank, :rank])
 
     def solve(sums: Floats) -> Floats:
@@ -250,17 +251,16 @@ def _by_iteration(apply: Callable[[Floats], Floats], sums: Floats, inverses: Flo
     """Conjugate gradients, preconditioned by each level's own weight."""
     from scipy.sparse.linalg import LinearOperator, cg
 
-    shape, out = (len(sums),) * 2, np.zeros(sums.shape)
+    # The ridge holds what rounding puts along the redundant levels.
+    ridge = _CONVERGED * np.divide(1, inverses, out=np.ones(len(sums)), where=inverses > 0)
+    system = LinearOperator((len(sums), len(sums)), lambda v: apply(v) + ridge * v, dtype=float)
+    out, preconditioner = np.zeros(sums.shape), sparse.diags_array(inverses)
     for j in np.ndindex(sums.shape[1:]):
-        column = sums[(slice(None), *j)]
-        # The ridge holds what rounding puts along the redundant levels.
-        ridge = _CONVERGED * np.divide(1, inverses, out=np.ones(len(sums)), where=inverses > 0)
-        system = LinearOperator(shape, lambda v, r=ridge: apply(v) + r * v, dtype=float)
-        found, failed = cg(system, column, rtol=_CONVERGED, M=sparse.diags_array(inverses))
+        column = (slice(None), *j)
+        out[column], failed = cg(system, sums[column], rtol=_CONVERGED, M=preconditioner)
         if failed:
             raise IvqteError(
                 "The fixed effects could not be solved for: two factors with thousands of levels "
                 "are barely connected. Absorb fewer factors, or their cells, as in a^b."
             )
-        out[(slice(None), *j)] = found
     return out

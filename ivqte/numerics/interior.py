@@ -1,7 +1,7 @@
 """Quantile regression with fixed effects, by an interior-point method on the block design.
 
 Mehrotra's predictor and corrector work on the dual (Portnoy and Koenker 1997), and each step is
-one least-squares fit. The end is rounded to the rows that the plane passes through, and stands
+one least-squares fit. The end is rounded to the rows that the fit passes through, and stands
 only if a dual solution on all rows closes the gap. Otherwise a sparse linear program takes over.
 """
 
@@ -16,13 +16,17 @@ from ivqte.errors import IvqteError
 from ivqte.numerics import quantile_lp
 from ivqte.numerics.arrays import Floats
 from ivqte.numerics.bordered import Bordered, Inverse
+from ivqte.numerics.linalg import NEGLIGIBLE, ROUNDING
 from ivqte.numerics.quantile_regression import GAP, unproven
 from ivqte.numerics.quantile_start import check_loss
 
 _MOST_STEPS = 100
 _MOST_FACTORED = 7000  # the late steps' weights are too uneven for conjugate gradients
-_TO_THE_EDGE = 0.9995
-_ROUNDED_FROM = 1e-7  # the relative gap
+_TO_THE_EDGE = 0.9995  # a step stops this short of the boundary, so that the path stays interior
+_ROUNDED_FROM = 1e-7  # the relative gap from which each point is rounded and tested
+_EXHAUSTED = 1e-17  # a smaller gap for each row is below the precision of the residuals
+_INSIDE = 0.25  # of the mean absolute residual, by which the first point lies inside its bounds
+_ON_THE_FIT = 1e-11  # and a residual with less of it is zero
 
 
 @dataclass(frozen=True)
@@ -43,45 +47,39 @@ def solve(
     under the `fallback` weights."""
     start = Inverse(columns, fallback) @ ((fallback * outcome) @ columns)
     residual, answer = outcome - columns @ start, np.tile(start[:, None], len(quantiles))
-    if weights @ np.abs(residual) > 1e-14 * (weights @ np.abs(outcome)):
+    if weights @ np.abs(residual) > ROUNDING * (weights @ np.abs(outcome)):
         for j, tau in enumerate(track(quantiles, "Quantiles", len(quantiles))):
             answer[:, j] += tilted(columns, residual, weights, tau, np.zeros(len(start)))
     return answer
 
 
 def tilted(columns: Bordered, outcome: Floats, weights: Floats, tau: float, tilt: Floats) -> Floats:
+    """The b that minimises Σ w ρ_τ(outcome - x'b) - tilt'b."""
     if not (used := weights > 0).all():
         columns, outcome, weights = columns.take(used), outcome[used], weights[used]
     spread, mean = np.average(np.abs(outcome), weights=weights), weights.mean()
     columns = replace(columns, most_factored=_MOST_FACTORED)
-    return np.asarray(
-        spread * _optimum(_Problem(columns, outcome / spread, weights / mean, tau, tilt / mean))
-    )
-
-
-def _optimum(problem: _Problem) -> Floats:
-    for point, slopes in _candidates(problem):
-        if _is_certified(problem, point := _lowest(problem, point), slopes):
-            return point
-    raise unproven(problem.tau)
+    problem = _Problem(columns, outcome / spread, weights / mean, tau, tilt / mean)
+    for point, scores in _candidates(problem):
+        if _is_certified(problem, point := _lowest(problem, point), scores):
+            return np.asarray(spread * point)
+    raise unproven(tau)
 
 
 def _candidates(problem: _Problem) -> Iterator[tuple[Floats, Floats]]:
-    """Coefficients, and each row's slope."""
+    """Coefficients, and each row's rank score."""
     try:
         for point, shares in _path(problem):
             yield _rounded(problem, point, shares)
     except (IvqteError, np.linalg.LinAlgError):
         pass  # the last steps' weights are extreme, and the linear program needs none
-    columns = problem.columns
-    matrix = sparse.hstack([columns.dense, columns.effects.dummies(np.ones(len(columns.dense)))])
-    yield quantile_lp.solve_one(
-        matrix.T, problem.outcome, problem.weights, problem.tau, problem.tilt
-    )
+    dummies = problem.columns.effects.dummies(np.ones(len(problem.outcome)))
+    matrix = sparse.hstack([problem.columns.dense, dummies]).T
+    yield quantile_lp.solve_one(matrix, problem.outcome, problem.weights, problem.tau, problem.tilt)
 
 
 def _path(problem: _Problem) -> Iterator[tuple[Floats, Floats]]:
-    """The late points of the central path, with the share of each row that lies above the plane.
+    """The late points of the central path, with the share of each row that lies above the fit.
 
     `above` and `below` split a row's weight, and `over` and `under` its residual.
     """
@@ -91,34 +89,30 @@ def _path(problem: _Problem) -> Iterator[tuple[Floats, Floats]]:
     origin, first = np.quantile(outcome, tau), columns.effects.spans[0]
     point[columns.dense.shape[1] :][first] = origin * (columns.effects.sizes[first] > 0)
     residual = outcome - origin
-    over, under = np.maximum(residual, 0.0) + 0.25, np.maximum(-residual, 0.0) + 0.25
+    over, under = np.maximum(residual, 0.0) + _INSIDE, np.maximum(-residual, 0.0) + _INSIDE
     for _ in range(_MOST_STEPS):
         gap = above @ under + below @ over
-        if not gap > 1e-17 * len(outcome):
+        if not gap > _EXHAUSTED * len(outcome):
             return
         if gap < _ROUNDED_FROM * check_loss(residual, weights, tau):
             yield point, above / weights
         falls, rises = under / above, over / below
-        ease = 1 / (falls + rises)
-        inverse, unmet = Inverse(columns, ease), above @ columns - wanted
-
-        def direction(
-            target: Floats, ease: Floats = ease, inverse: Inverse = inverse, unmet: Floats = unmet
-        ) -> tuple[Floats, Floats]:
-            step = inverse @ ((ease * target) @ columns + unmet)
-            return step, ease * (target - columns @ step)
-
-        change = direction(residual)[1]
+        scaling = 1 / (falls + rises)
+        inverse, unmet = Inverse(columns, scaling), above @ columns - wanted
+        # The predictor aims at a gap of zero. How far it gets sets the corrector's target.
+        step = inverse @ ((scaling * residual) @ columns + unmet)
+        change = scaling * (residual - columns @ step)
         up, down = change / above, change / below
         dual, primal = _length(up.min(), -down.max()), _length(-1 - up.max(), down.min() - 1)
         less, more = under * (-1 - up), over * (down - 1)
-        reached = (
-            gap + dual * (change @ under - change @ over) + primal * (above @ less + below @ more)
-        )
+        reached = gap + dual * (change @ under - change @ over)
+        reached += primal * (above @ less + below @ more)
         reached += dual * primal * (change @ less - change @ more)
         centre = gap * (reached / gap) ** 3 / (2 * len(outcome))
         less, more = centre / above - up * less, centre / below + down * more
-        step, change = direction(residual + less - more)
+        target = residual + less - more
+        step = inverse @ ((scaling * target) @ columns + unmet)
+        change = scaling * (target - columns @ step)
         less -= under + falls * change
         more += rises * change - over
         dual = _length((change / above).min(), -(change / below).max())
@@ -134,18 +128,18 @@ def _length(*rates: float) -> float:
 
 
 def _rounded(problem: _Problem, point: Floats, shares: Floats) -> tuple[Floats, Floats]:
-    """Put the plane through the rows that it nearly meets, and balance the others' slopes by theirs."""
+    """Put the fit through the rows that it nearly meets, and balance the others' scores by theirs."""
     columns, weights, tau = problem.columns, problem.weights, problem.tau
     residual = problem.outcome - columns @ point
     room = shares * (1 - shares)
     on = np.flatnonzero(np.abs(residual) < room)
-    slopes = tau - (residual < 0)
+    scores = tau - (residual < 0)
     if len(on):
-        slopes[on], met, ease = shares[on] - (1 - tau), columns.take(on), (weights * room)[on]
-        inverse = Inverse(met, ease, cutoff=1e-10)
-        point = point + inverse @ ((ease * residual[on]) @ met)
-        slopes[on] -= room[on] * (met @ (inverse @ ((weights * slopes) @ columns + problem.tilt)))
-    return point, slopes
+        scores[on], rows, scaling = shares[on] - (1 - tau), columns.take(on), (weights * room)[on]
+        inverse = Inverse(rows, scaling, cutoff=NEGLIGIBLE)
+        point = point + inverse @ ((scaling * residual[on]) @ rows)
+        scores[on] -= room[on] * (rows @ (inverse @ ((weights * scores) @ columns + problem.tilt)))
+    return point, scores
 
 
 def _lowest(problem: _Problem, point: Floats) -> Floats:
@@ -155,16 +149,16 @@ def _lowest(problem: _Problem, point: Floats) -> Floats:
     for ids, span in zip(columns.effects.ids, columns.effects.spans, strict=True):
         residual = problem.outcome - columns @ point
         nearest = np.full(span.stop - span.start, -np.inf)
-        np.maximum.at(nearest, ids, np.where(residual < 1e-11, residual, -np.inf))
+        np.maximum.at(nearest, ids, np.where(residual < _ON_THE_FIT, residual, -np.inf))
         point[columns.dense.shape[1] :][span] += np.where(np.isfinite(nearest), nearest, 0.0)
     return point
 
 
-def _is_certified(problem: _Problem, point: Floats, slopes: Floats) -> bool:
-    """Any slopes in [tau - 1, tau] that balance bound the objective from below. What is left of
+def _is_certified(problem: _Problem, point: Floats, scores: Floats) -> bool:
+    """Any scores in [tau - 1, tau] that balance bound the objective from below. What is left of
     their balance is charged at one mean absolute residual a coefficient."""
     tau, residual = problem.tau, problem.outcome - problem.columns @ point
     loss = check_loss(residual, problem.weights, tau)
-    dual = np.clip(slopes, tau - 1, tau) * problem.weights
+    dual = np.clip(scores, tau - 1, tau) * problem.weights
     gap = loss - dual @ residual + np.abs(dual @ problem.columns + problem.tilt).sum()
-    return bool(gap <= GAP * loss + 1e-14 * len(residual))
+    return bool(gap <= GAP * loss + ROUNDING * len(residual))

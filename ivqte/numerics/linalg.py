@@ -8,9 +8,12 @@ import numpy as np
 from ivqte.numerics.arrays import Bools, Floats, Ints, blocks
 
 MOST_LEVERAGE = 0.9  # a row with more is all but fitted exactly, so its residual says nothing
-MOST_KEPT = 2**24  # numbers in a basis
+MOST_KEPT = 2**24  # numbers in a basis; a longer one is made a block at a time
+NEGLIGIBLE = 1e-10  # relative to the largest of its kind, a smaller value is a solver's rounding
 _COLLINEAR = 1e-7  # the share of a column's length that must be new; R's lm uses the same
 ROUNDING = 1e-14  # below this share of its uncentred length, a column's variation is rounding
+_PSEUDO_INVERSE = 1e-12  # of the largest eigenvalue, below which a direction counts as absent
+_BROKEN, _SHIFTED = 1e-5, 1e-9  # a relation holds to these shares of a column's range and size
 _CHOLESKY_IS_SAFE = 1e-3  # a cross-product squares the condition number, so stay well clear
 
 
@@ -24,12 +27,11 @@ def gram(matrix: Floats, weights: Floats) -> Floats:
 
 
 def leverage(basis: Floats, weights: Floats) -> Floats:
-    """The share that each row has in its own weighted least-squares fit."""
-    inverse = np.linalg.pinv(gram(basis, weights), 1e-12, hermitian=True)
+    """The diagonal of the hat matrix: w_i x_i' (X'WX)⁻¹ x_i."""
+    inverse = np.linalg.pinv(gram(basis, weights), _PSEUDO_INVERSE, hermitian=True)
     parts = (basis[rows] for rows in blocks(len(basis), min(basis.shape[1], 64)))
-    return np.asarray(
-        np.concatenate([np.einsum("nk,nk->n", p @ inverse, p) for p in parts]) * weights
-    )
+    squares = np.concatenate([np.einsum("nk,nk->n", part @ inverse, part) for part in parts])
+    return np.asarray(squares * weights)
 
 
 @dataclass(frozen=True)
@@ -56,11 +58,11 @@ class Basis:
 
     def to_columns(self) -> Floats:
         """The matrix that turns basis coefficients into the columns', with the constant last."""
-        back = np.zeros((len(self.centre) + 1, self.size))
-        back[:-1, 1:] = self.rotation
-        back[-1, 0] = 1.0
-        back[-1, 1:] = -self.centre @ self.rotation
-        return back
+        matrix = np.zeros((len(self.centre) + 1, self.size))
+        matrix[:-1, 1:] = self.rotation
+        matrix[-1, 0] = 1.0
+        matrix[-1, 1:] = -self.centre @ self.rotation
+        return matrix
 
 
 class Mapped:
@@ -72,7 +74,7 @@ class Mapped:
 
     @staticmethod
     def if_long(mapping: Basis, columns: Floats) -> Any:
-        return (Mapped if columns.size >= MOST_KEPT else Basis.__call__)(mapping, columns)
+        return Mapped(mapping, columns) if columns.size >= MOST_KEPT else mapping(columns)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -142,20 +144,20 @@ def _householder(
 ) -> tuple[Ints, Floats]:
     """The independent columns, first come first kept, and their triangular factor."""
     width = columns.shape[1]
-    factor = np.zeros((0, width))
+    triangle = np.zeros((0, width))
     for rows in blocks(len(share), min(width, 32)):
         part = (columns[rows] - centre) * np.sqrt(share[rows])[:, None]
-        factor = np.asarray(np.linalg.qr(np.vstack([factor, part]), mode="r"))
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, part]), mode="r"))
     kept: list[int] = []
-    span = np.zeros((len(factor), width))
+    span = np.zeros((len(triangle), width))
     for j in range(width):
-        new, old = factor[:, j], span[:, : len(kept)]
+        new, old = triangle[:, j], span[:, : len(kept)]
         for _ in range(2):  # twice is enough for Gram-Schmidt to reach working precision
             new = new - old @ (old.T @ new)
         if (size := np.linalg.norm(new)) > floor[j]:
             span[:, len(kept)] = new / size
             kept.append(j)
-    return np.array(kept, dtype=np.int64), np.triu(span[:, : len(kept)].T @ factor[:, kept])
+    return np.array(kept, dtype=np.int64), np.triu(span[:, : len(kept)].T @ triangle[:, kept])
 
 
 def broken_ties(columns: Floats, weights: Floats, others: Floats) -> Bools:
@@ -165,7 +167,7 @@ def broken_ties(columns: Floats, weights: Floats, others: Floats) -> Bools:
         tied = columns[:, lost]
         slopes = mapping(columns).T @ (tied * (weights / weights.sum())[:, None])
         gap = np.abs(others[:, lost] - mapping(others) @ slopes)
-        broken[:, lost] = gap > 1e-5 * np.ptp(tied, axis=0) + 1e-9 * np.abs(tied).max(axis=0)
+        broken[:, lost] = gap > _BROKEN * np.ptp(tied, axis=0) + _SHIFTED * np.abs(tied).max(axis=0)
     return broken
 
 

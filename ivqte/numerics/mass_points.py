@@ -84,7 +84,7 @@ def is_next_to_the_fit(at_end: Bools, distance: Floats, tau: float, rounding: fl
 
 
 def is_just_beyond_the_fit(at_end: Bools, beyond: Bools, weights: Floats, tau: float) -> bool:
-    """Whether a floor or a ceiling is a material tie, and has most of the weight `beyond` the fit."""
+    """Whether a floor or a ceiling is a material tie, with little weight between it and the fit."""
     error = np.sqrt(tau * (1 - tau) * (weights @ weights))
-    jump, between = weights @ at_end, weights @ (beyond & ~at_end)
+    jump, between = float(weights @ at_end), weights @ (beyond & ~at_end)
     return bool(between < min(_GAP_TO_THE_END * error, jump)) and is_material(jump, error)

@@ -1,6 +1,8 @@
 """Rounded outcomes as continuous ones: the mid-distribution of Ma, Genton and Parzen (2011).
 
 Half of each value's mass is spread evenly down to the value below, and half up to the one above.
+That suits a tie that comes from rounding, which is one of a series of heaps. Any other tie, such as zero
+earnings or a top code, is kept whole. `mass_points` then judges it as it does every tie.
 """
 
 from dataclasses import dataclass
@@ -8,26 +10,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivqte.numerics.arrays import Floats, Ints
-from ivqte.numerics.distribution import Distribution, normal_density, proper
+from ivqte.numerics.distribution import Distribution, density_at_quantile, proper
 from ivqte.numerics.mass_points import TIED_ROWS
 
-_ALIKE = 0.25  # a value with this share of another's rows is a heap of the same kind
-_LARGE = 0.1  # of the rows
+_SIMILAR = 0.25  # a value with this share of another's rows is a heap of the same kind
+_LARGE = 0.1  # of the rows; a tie this large must look like rounding to be spread
+_SERIES = 4  # heaps; two or three great masses are no series
 _PILED = 1.5  # an end with this many times the rows that the trend gives it is a floor or a ceiling
+_WINDOW_ERRORS = 3.0  # the half width of a slope's window on ties, in the cdf's sampling errors
 _SINGLE_PRECISION = 1e-6  # about ten units in its last place
 _MOST_BLUR = 1e-3  # steps that differ by more are uneven, however far they lie from zero
 
 
 def neighbours(outcome: Floats) -> Floats:
-    """For each row, the values below and above to which it is spread. Both are its own outcome on
-    a true mass: a tie with no heap like it nearby, or a pile at an end of the range."""
+    """For each row, the values below and above to which it is spread. Both are the outcome itself on
+    a tie that is kept whole: one with no heap like it nearby, or a pile at an end of the range."""
     support, place, counts = np.unique(outcome, return_inverse=True, return_counts=True)
-    own = np.arange(len(support))
-    reach: Ints = np.clip(own[:, None] + [-1, 1], 0, own[-1])
+    reach: Ints = np.clip(np.arange(len(support))[:, None] + [-1, 1], 0, len(support) - 1)
     for heap in np.flatnonzero(counts >= TIED_ROWS).tolist():
         reach[heap] = [_next_heap(counts, heap, side) for side in (-1, 1)]
-        alike = counts[reach[heap][reach[heap] != heap]] >= _ALIKE * counts[heap]
-        if not alike.any() or _is_piled(support, counts, heap):
+        similar = counts[reach[heap][reach[heap] != heap]] >= _SIMILAR * counts[heap]
+        if not similar.any() or _is_piled(support, counts, heap):
             reach[heap] = heap
     return np.asarray(support[reach][place])
 
@@ -38,11 +41,10 @@ def _next_heap(counts: Ints, heap: int, side: int) -> int:
     beyond = counts[heap::side][1 : size + 1]
     if not len(beyond):
         return heap
-    strays = size
-    if size > _LARGE * counts.sum() and np.count_nonzero(counts >= _ALIKE * size) < 4:
-        strays = 0  # two or three great masses are no series of heaps
+    is_lone = size > _LARGE * counts.sum() and np.count_nonzero(counts >= _SIMILAR * size) < _SERIES
+    strays = 0 if is_lone else size
     near = beyond[np.cumsum(beyond) - beyond <= strays]
-    return int(heap + side * (1 + np.argmax(np.minimum(near, _ALIKE * size))))
+    return int(heap + side * (1 + np.argmax(np.minimum(near, _SIMILAR * size))))
 
 
 def _is_piled(support: Floats, counts: Ints, heap: int) -> bool:
@@ -97,7 +99,7 @@ def shortfall(gap: Floats, below: Floats, above: Floats) -> Floats:
 class Interpolated(Distribution):
     """A cdf that is linear between its knots. Each knot stands twice: before and after any jump."""
 
-    def at(self, values: Floats, raw: bool = False) -> Floats:
+    def at(self, values: Floats, *, raw: bool = False) -> Floats:
         heights, last = self.raw if raw else self.cdf, len(self.support) - 1
         after = np.searchsorted(self.support, values, side="right")
         inside = _between(values, self.support, heights, np.minimum(after, last))
@@ -113,7 +115,7 @@ class Interpolated(Distribution):
         usual = super().window(tau, error)
         if self.cdf[here] - self.cdf[max(here - 1, 0)] < error:
             return usual
-        return min(usual, 3.0 * error / normal_density(tau))
+        return min(usual, _WINDOW_ERRORS * error / density_at_quantile(tau))
 
 
 def _between(x: Floats, knots: Floats, heights: Floats, after: Ints) -> Floats:
@@ -126,18 +128,20 @@ def _between(x: Floats, knots: Floats, heights: Floats, after: Ints) -> Floats:
 def interpolated(
     outcome: Floats, bounds: Floats, weights: Floats, running_max: bool = False
 ) -> Interpolated:
+    """The cdf of rows that are spread to their `bounds` (rows × 2). The first column of `rises` is
+    what the cdf gains on the way to each knot, and the second is its jump there."""
     values, first, place = np.unique(outcome, return_index=True, return_inverse=True)
     masses, rows = np.bincount(place, weights) / 2, np.bincount(place)
     knots = np.unique(np.append(values, bounds[first]))
     rises, counts = np.zeros((len(knots), 2)), np.zeros((len(knots), 2), dtype=np.int64)
-    own = np.searchsorted(knots, values)
-    for other in np.searchsorted(knots, bounds[first].T):
-        low, high = np.minimum(own, other), np.maximum(own, other)
+    at_value = np.searchsorted(knots, values)
+    for at_bound in np.searchsorted(knots, bounds[first].T):
+        low, high = np.minimum(at_value, at_bound), np.maximum(at_value, at_bound)
         for column, span in ((1, high == low), (0, high == low + 1)):
             rises[:, column] += np.bincount(high[span], masses[span], len(knots))
-        counts[own[high == low], 1] = rows[high == low]
+        counts[at_value[high == low], 1] = rows[high == low]
         for j in np.flatnonzero(high > low + 1):
             widths = np.diff(knots[low[j] : high[j] + 1])
             rises[low[j] + 1 : high[j] + 1, 0] += masses[j] * widths / widths.sum()
     raw = np.cumsum(rises.ravel())
-    return Interpolated(np.repeat(knots, 2), counts.ravel(), *proper(raw, running_max))
+    return Interpolated(np.repeat(knots, 2), counts.ravel(), *proper(raw, running_max=running_max))

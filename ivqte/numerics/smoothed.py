@@ -11,9 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from ivqte.numerics.arrays import Floats, Ints
+from ivqte.numerics.linalg import NEGLIGIBLE
+from ivqte.numerics.newton import ARMIJO
 
 _SOLVED = 1e-10  # in equations whose instruments have unit variance
-_MOST_INNER, _MOST_OUTER, _MOST_HALVINGS = 200, 25, 6
+_MOST_INNER, _MOST_OUTER, _MOST_HALVINGS, _MOST_BISECTIONS = 200, 25, 6, 50
+_RIDGE = 1e-6  # of the density, which keeps a step finite when a term has no row in the window
+_LONGEST_STEP = 20  # windows; the Jacobian says nothing of the rows that are farther away
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,8 @@ class Point:
     solved: bool = False  # whether every equation that was to be solved is
 
 
-def slopes(residual: Floats, tau: float, width: float) -> Floats:
+def rank_scores(residual: Floats, tau: float, width: float) -> Floats:
+    """τ - G(residual / h)."""
     out = residual * (0.5 / width)
     np.clip(out, -0.5, 0.5, out=out)
     out += tau - 0.5
@@ -64,9 +69,9 @@ class Equations:
 
     def at(self, coefficients: Floats, tau: float, width: float) -> Point:
         residual = self.residual(coefficients)
-        pulls = slopes(residual, tau, width)
-        pulls *= self.weights
-        moments = np.append(self.regressors[: self.exogenous] @ pulls, self.excluded @ pulls)
+        scores = rank_scores(residual, tau, width)
+        scores *= self.weights
+        moments = np.append(self.regressors[: self.exogenous] @ scores, self.excluded @ scores)
         near = np.flatnonzero(np.abs(residual) < width)
         return Point(coefficients, residual, moments, self.jacobian(near, 0.5 / width))
 
@@ -77,45 +82,48 @@ class Equations:
         bend = (before - after) * (old.residual - (before + after) / 2) + after * move
         return float(self.weights @ ((tau - 0.5) * move + bend / (2 * width)))
 
-    def settled(self, start: Floats, tau: float, width: float) -> Point:
+    def _concentrated(self, start: Floats, tau: float, width: float) -> Point:
         """With the exogenous coefficients at their optimum, by Levenberg and Marquardt's steps."""
-        own, point, damping = slice(self.exogenous), self.at(start, tau, width), 1e-6
+        free, point, damping = slice(self.exogenous), self.at(start, tau, width), _RIDGE
         least = np.inf
         for _ in range(_MOST_INNER):
-            if (least := min(least, size := np.abs(point.moments[own]).max())) and size < _SOLVED:
+            least = min(least, size := np.abs(point.moments[free]).max())
+            if size < _SOLVED:
                 break
-            hessian = point.jacobian[own, own]
+            hessian = point.jacobian[free, free]
             ridge = damping * max(hessian[0, 0], 0.01 / width) * np.eye(len(hessian))
             trial = point.coefficients.copy()
-            trial[own] += np.linalg.solve(hessian + ridge, point.moments[own])
+            trial[free] += np.linalg.solve(hessian + ridge, point.moments[free])
             new = self.at(trial, tau, width)
-            if np.abs(new.moments[own]).max() < least / 2 or self._gain(point, new, tau, width) > 0:
+            is_nearer = np.abs(new.moments[free]).max() < least / 2
+            if is_nearer or self._gain(point, new, tau, width) > 0:
                 point, damping = new, max(damping / 10, 1e-10)
             else:
                 damping = max(10 * damping, 1e-3)
-        return replace(point, solved=bool(np.abs(point.moments[own]).max() < _SOLVED))
+        return replace(point, solved=bool(np.abs(point.moments[free]).max() < _SOLVED))
 
-    def following(self, point: Point, change: Floats) -> Floats:
+    def _following(self, point: Point, change: Floats) -> Floats:
         """The coefficients once the last few have changed, and the others with them to first order."""
-        own, out = slice(len(point.coefficients) - len(change)), point.coefficients.copy()
-        matrix = point.jacobian[own, own] + 1e-6 * point.jacobian[0, 0] * np.eye(own.stop)
-        out[own.stop :] += change
+        free, out = slice(len(point.coefficients) - len(change)), point.coefficients.copy()
+        matrix = point.jacobian[free, free] + _RIDGE * point.jacobian[0, 0] * np.eye(free.stop)
+        out[free.stop :] += change
         if point.jacobian[0, 0] > 0:
-            out[own] -= np.linalg.solve(matrix, point.jacobian[own, own.stop :] @ change)
+            out[free] -= np.linalg.solve(matrix, point.jacobian[free, free.stop :] @ change)
         return out
 
-    def root(self, start: Floats, tau: float, width: float, held: int = 0) -> Point:
-        """The nearest solution, with the last `held` coefficients fixed and their equations unmet."""
-        point, own = self.settled(start, tau, width), slice(len(start) - held)
+    def root(self, start: Floats, tau: float, width: float, *, fixed: int = 0) -> Point:
+        """The nearest solution, with the last `fixed` coefficients fixed and their equations unmet."""
+        point, free = self._concentrated(start, tau, width), slice(len(start) - fixed)
         for _ in range(_MOST_OUTER):
-            if (size := np.linalg.norm(point.moments[own])) < 10 * _SOLVED * len(start):
+            if (size := np.linalg.norm(point.moments[free])) < 10 * _SOLVED * len(start):
                 return replace(point, solved=True)
             step = np.zeros(len(start))
-            step[own] = np.linalg.lstsq(point.jacobian[own, own], point.moments[own], 1e-10)[0]
-            step *= min(1.0, 20 * width / (np.abs(step).max() or 1.0))
+            jacobian = point.jacobian[free, free]
+            step[free] = np.linalg.lstsq(jacobian, point.moments[free], NEGLIGIBLE)[0]
+            step *= min(1.0, _LONGEST_STEP * width / (np.abs(step).max() or 1.0))
             for length in 0.5 ** np.arange(_MOST_HALVINGS):
-                trial = self.settled(point.coefficients + length * step, tau, width)
-                if np.linalg.norm(trial.moments[own]) < (1 - 1e-4 * length) * size:
+                trial = self._concentrated(point.coefficients + length * step, tau, width)
+                if np.linalg.norm(trial.moments[free]) < (1 - ARMIJO * length) * size:
                     point = trial
                     break
             else:
@@ -124,22 +132,30 @@ class Equations:
 
     def profile(self, point: Point, changes: Floats, tau: float, width: float) -> list[Point]:
         """All but the last equation solved, at each change in turn of the last coefficient."""
-        found, origin = [point], point.coefficients[-1]
+        points, origin = [point], point.coefficients[-1]
         for change in changes:
-            last = found[-1]
-            start = self.following(last, np.array([origin + change - last.coefficients[-1]]))
-            found.append(self.root(start, tau, width, 1))
-        return found[1:]
+            last = points[-1]
+            start = self._following(last, np.array([origin + change - last.coefficients[-1]]))
+            points.append(self.root(start, tau, width, fixed=1))
+        return points[1:]
 
-    def between(self, low: Point, high: Point, tau: float, width: float) -> Point:
-        """A solution between two points of the profile at which the last moment changes sign."""
-        for _ in range(50):
-            middle = self.root((low.coefficients + high.coefficients) / 2, tau, width, 1)
-            low, high = (
-                (middle, high) if middle.moments[-1] * low.moments[-1] > 0 else (low, middle)
-            )
+    def between(self, low: Point, high: Point, tau: float, width: float) -> Point | None:
+        """By bisection, a solution between two points of the profile, if the last moment changes sign."""
+        if not straddle(low, high):
+            return None
+        for _ in range(_MOST_BISECTIONS):
+            middle = self.root((low.coefficients + high.coefficients) / 2, tau, width, fixed=1)
+            if middle.moments[-1] * low.moments[-1] > 0:
+                low = middle
+            else:
+                high = middle
             if (gap := abs(high.coefficients[-1] - low.coefficients[-1])) < width / 4:
-                point = self.root(middle.coefficients, tau, width)
-                if point.solved or gap < 1e-9 * width:
+                if (point := self.root(middle.coefficients, tau, width)).solved:
+                    return point
+                if gap < 1e-9 * width:  # the moment jumps across zero
                     break
-        return self.root(middle.coefficients, tau, width)
+        return None
+
+
+def straddle(near: Point, far: Point) -> bool:
+    return bool(near.moments[-1] * far.moments[-1] < 0)

@@ -15,7 +15,7 @@ from ivqte.errors import listing
 from ivqte.estimators.estimates import Estimates, Regression, Unconditional
 from ivqte.formula.terms import factor_of
 from ivqte.inference import counts, ties
-from ivqte.inference.tied_plane import Draws
+from ivqte.inference.tied_regression import Draws
 from ivqte.numerics.arrays import Bools, Floats, Ints, tamed
 from ivqte.record import remarks
 from ivqte.record.listed_dummies import with_dummies

@@ -142,3 +142,7 @@ def test_noncrossing_planes_do_not_depend_on_the_coding_or_the_order_of_rows():
     assert (np.diff(first.predict(data), axis=1) > -1e-8).all()
     for fit in others:
         np.testing.assert_allclose(fit.predict(data), first.predict(data), atol=1e-7)
+
+
+def test_without_an_instrument_the_table_is_titled_quantile_regression():
+    assert "Quantile Regression" in str(ivqte("y ~ d + x1", draw(), "qr", 0.5))

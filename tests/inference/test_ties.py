@@ -10,7 +10,7 @@ from benchmarks.invariance import data as invariance
 from benchmarks.invariance.calls import QUANTILES
 from benchmarks.studies import ties as study
 from ivqte import IvqteError, ivqte, table
-from ivqte.inference import tied_plane, ties
+from ivqte.inference import tied_regression, ties
 from ivqte.numerics import rounding
 from tests.support import QUARTILES, draw, effect, for_calls, load, note
 
@@ -82,9 +82,9 @@ def test_a_tilted_plane_solves_its_linear_program():
     residual = (
         data.y.to_numpy() - columns @ ivqte("y ~ d + x", data, "kappa", 0.4).params.to_numpy()
     )
-    plane = tied_plane.Plane(columns, np.full(150, 1 / 150), residual.round(9), 0.4)
+    plane = tied_regression.Solution(columns, np.full(150, 1 / 150), residual.round(9), 0.4)
     tilts = 0.03 * rng.normal(size=(6, 3))
-    for tilt, move in zip(tilts, tied_plane.solutions(plane, tilts, 150), strict=True):
+    for tilt, move in zip(tilts, plane.tilted(tilts, 150), strict=True):
         costs = np.concatenate([-150 * tilt, np.full(150, 0.4), np.full(150, 0.6)])
         exact = optimize.linprog(
             costs,
@@ -101,8 +101,10 @@ def test_stand_ins_give_about_the_intervals_of_all_rows(monkeypatch):
         y=data.y * np.random.default_rng(0).uniform(1, 1.2, 2000), x=data.index / 2000
     )
     few = ivqte("y ~ d + x", data, "kappa", 0.24).conf_int()
-    solve = tied_plane.solutions
-    monkeypatch.setattr(tied_plane, "solutions", lambda plane, tilts, _: solve(plane, tilts, 2000))
+    solve = tied_regression.Solution.tilted
+    monkeypatch.setattr(
+        tied_regression.Solution, "tilted", lambda fit, tilts, _: solve(fit, tilts, 2000)
+    )
     whole = ivqte("y ~ d + x", data, "kappa", 0.24)
     assert whole._record.ties
     widths = whole.conf_int().diff(axis=1).upper.to_numpy()

@@ -74,7 +74,7 @@ def test_the_objective_equals_that_of_highs(case, taus, badly_scaled):
 @given(problems, quantiles)
 def test_cvxpy_reaches_the_same_objective(case, taus):
     for tau, fast, slow in zip(
-        taus, *(solve(*case, np.array(taus), c).T for c in (False, True)), strict=True
+        taus, *(solve(*case, np.array(taus), use_cvxpy=c).T for c in (False, True)), strict=True
     ):
         assert objective(*case, tau, fast) == pytest.approx(
             objective(*case, tau, slow), rel=1e-8, abs=1e-11

@@ -1,5 +1,18 @@
-"""Instrumental-variable quantile regression: Chernozhukov and Hansen (2005, 2006)."""
+"""Instrumental-variable quantile regression (Chernozhukov and Hansen 2005, 2006).
 
+Under rank similarity, P(Y ≤ Dα + X'β | Z, X) = τ. With W = (D, X), its first-stage fitted values Ŵ
+and the residual e = Y - W'θ, the estimator solves the smoothed equations of Kaplan and Sun (2017),
+
+    Σ w Ŵ (τ - G(e / h)) = 0,
+
+where G stands for the indicator 1{e ≤ 0}, and falls in a line from 1 at -1 to 0 at 1. Row i's influence is
+
+    J⁻¹ w_i Ŵ_i (τ - G(e_i / h)),    with J = Σ w K(e) Ŵ W' for a kernel density K.
+
+`ivqr_roots` chooses h and solves, `ivqr_system` has J, and `ivqr_sets` allows for weak instruments.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import Annotated, Any
@@ -7,8 +20,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from ivqte.base.arguments import is_number
-from ivqte.base.findings import Log
-from ivqte.base.limits import require_memory
+from ivqte.base.findings import Kind, Log
 from ivqte.base.progress import track
 from ivqte.core.response import Response
 from ivqte.design.data import Design
@@ -16,20 +28,25 @@ from ivqte.design.needs import Needs
 from ivqte.errors import IvqteError, listing
 from ivqte.estimators.estimates import Estimator, Regression, Request
 from ivqte.estimators.ivqr import ivqr_roots as roots
-from ivqte.estimators.ivqr.ivqr_system import Local, System
+from ivqte.estimators.ivqr.ivqr_system import Bread, System
 from ivqte.estimators.regression.two_stage import TwoStage
+from ivqte.inference.quantile_sandwich import require_room
 from ivqte.numerics.arrays import Floats, blocks
+from ivqte.numerics.distribution import weighted_quantile
 
 _OVERSMOOTHED = 2.5  # times the default window
+# Outside these, of the least window and of the outcome's range, the equations are lost in rounding.
+_NARROWEST, _WIDEST = 0.01, 1e4
 _WEAK_HERE = 4.0  # the strength at which a standard error is itself uncertain by half
 _USE_THE_SET = 'Use band(kind="weak_iv"), which needs neither a solution nor a strong instrument.'
+_USE_WEIGHTING = 'With a binary treatment, method="weighting" has intervals that hold there, and band(kind="discrete").'
 
 
 def _widths(keyword: str, value: Any) -> tuple[float, ...] | None:
     if isinstance(value, str) and value == "auto":
         return None
     given = np.ravel(np.array(value, dtype=object)).tolist()
-    if not (given and all(is_number(each) and 0 < each < np.inf for each in given)):
+    if not (given and all(is_number(width) and 0 < width < np.inf for width in given)):
         raise IvqteError(
             f'With method="ivqr", {keyword}={value!r} must be a positive number in the outcome\'s '
             "units, or one for each quantile. Leave it out for the default."
@@ -45,19 +62,13 @@ class Ivqr(Estimator):
         return Needs(instrument=True, binary=False, regression=True)
 
     def estimate(self, design: Design, request: Request, log: Log) -> Regression:
-        """Σ weight × (τ - 1{Y ≤ Dα + Xβ}) × (fitted D, X) = 0, with the indicator smoothed."""
-        quantiles, terms = request.quantiles, design.regressor_names
+        quantiles = request.quantiles
         assert quantiles is not None
-        count = len(terms) * len(quantiles)
-        require_memory(
-            count * (design.size + 3 * count),
-            f"The joint covariance of {count:,} coefficients on {design.size:,} rows",
-            "Fit fewer quantiles at a time.",
-        )
+        require_room(design, quantiles)
         pairs = list(zip(quantiles, self._given(request), strict=True))
         linear, system = TwoStage().estimate(design, request, log), System.of(design)
         for tau, given in pairs:
-            low, high = 0.01 * system.window(tau).least, 1e4 * np.ptp(design.outcome)
+            low, high = _NARROWEST * system.window(tau).least, _WIDEST * np.ptp(design.outcome)
             if given and not low <= given <= high:
                 raise IvqteError(
                     f"With bandwidth={given:g} the equations are lost in rounding. It is in the "
@@ -69,25 +80,26 @@ class Ivqr(Estimator):
             for tau, given in track(pairs, "Quantiles", len(pairs))
         ]
         self._require(solved, quantiles)
+        values = np.array([system.in_terms(root.coefficients) for root in solved])
         widths = np.array([root.width for root in solved])
-        found = cache(lambda: list(map(system.local, solved, quantiles)))
-        log.later(lambda: _report(system, found(), self.bandwidth is None, log))
+        breads = cache(lambda: list(map(system.local, solved, quantiles)))
+        log.later(lambda: _report(system, breads(), log, is_default=self.bandwidth is None))
 
         def product() -> Floats:
-            rows = blocks(design.size, min(count, 64))
-            parts = (system.influence(found(), slice(None), own) for own in rows)
+            slices = blocks(design.size, min(values.size, 64))
+            parts = (system.influence(breads(), slice(None), rows) for rows in slices)
             return np.asarray(sum(part.T @ part for part in parts))
 
         return Regression(
             "Instrumental-Variable Quantile Regression",
             "Conditional quantiles for everyone under rank similarity, by smoothed estimating equations",
             design,
-            terms,
-            np.array([system.in_terms(root.coefficients) for root in solved]),
-            lambda: system.influence(found(), slice(None)),
+            design.regressor_names,
+            values,
+            lambda: system.influence(breads(), slice(None)),
             response=Response("identity", None, widths=widths),
             first_stage=linear.first_stage,
-            degrees=lambda: np.array([max(each.strength / 2, 1.0) for each in found()]),
+            degrees=lambda: np.array([max(bread.strength / 2, 1.0) for bread in breads()]),
             resolved=_Refitted(tuple(widths), tuple(root.solved for root in solved)),
             model=linear.model,
             product=product,
@@ -112,6 +124,8 @@ class Ivqr(Estimator):
 
 @dataclass(frozen=True)
 class _Refitted(Ivqr):
+    """In a bootstrap draw, which fails if it has no solution where the fit had one."""
+
     had_solution: tuple[bool, ...] = ()
 
     def _require(self, solved: list[roots.Root], quantiles: Floats) -> None:
@@ -120,59 +134,55 @@ class _Refitted(Ivqr):
                 raise IvqteError(f"The equations had no solution at quantile {tau:g}.")
 
 
-def _report(system: System, found: list[Local], default: bool, log: Log) -> None:
-    def where(chosen: list[bool]) -> str:
-        return listing([each.tau for each, own in zip(found, chosen, strict=True) if own], 20)
+def _report(system: System, breads: list[Bread], log: Log, *, is_default: bool) -> None:
+    def warn(kind: Kind, applies: Callable[[Bread], bool], statement: str, remedy: str) -> None:
+        if quantiles := [bread.tau for bread in breads if applies(bread)]:
+            log.warn(kind, statement.format(listing(quantiles, 20)), remedy)
 
-    widths = dict.fromkeys(float(f"{f(each.root.width for each in found):.3g}") for f in (min, max))
-    spelled = " to ".join(f"{width:,.12g}" for width in widths)
-    log.note("smoother", f"The bandwidth is {spelled}{', by the default rule' * default}.")
-    if at := where([not each.root.solved and not each.piled for each in found]):
-        log.warn(
-            "solution",
-            f"No solution of the estimating equations was found at quantile {at}. The estimate "
-            "there is only the nearest miss, and has no standard error.",
-            _USE_THE_SET,
-        )
-    rounded = (
-        ""
-        if system.design.rounding is not None
-        else 'For a rounded outcome use ties="interpolate". '
+    widths = sorted(float(f"{bread.root.width:.3g}") for bread in breads)
+    spelled = " to ".join(f"{width:,.12g}" for width in sorted({widths[0], widths[-1]}))
+    log.note(
+        "smoother", f"The bandwidth is {spelled}{', by the default rule' if is_default else ''}."
     )
-    remedy = (
-        f'{rounded}With a binary treatment, method="weighting" has intervals that hold there, and '
-        'band(kind="discrete").'
+    warn(
+        "solution",
+        lambda bread: not (bread.root.solved or bread.on_mass_point),
+        "No solution of the estimating equations was found at quantile {}. The estimate there is "
+        "only the nearest miss, and has no standard error.",
+        _USE_THE_SET,
     )
-    if at := where([each.piled and each.inverse is None for each in found]):
-        log.warn(
-            "mass_point",
-            f"The fit lies on a mass point of the outcome at quantile {at}. The model does not "
-            "hold there, so no standard error is given.",
-            remedy,
-        )
-    if at := where([each.piled and each.inverse is not None for each in found]):
-        log.warn(
-            "mass_point",
-            f"For some rows the fit lies on a mass point of the outcome at quantile {at}, so the "
-            "estimates and standard errors there are approximate.",
-            remedy,
-        )
-    if at := where([each.strength < _WEAK_HERE for each in found]):
-        log.warn(
-            "first_stage",
-            f"Among the rows near quantile {at} the instrument hardly moves the treatment, so the "
-            "usual interval there may mislead.",
-            _USE_THE_SET,
-        )
-    if not default and (at := where([_is_oversmoothed(system, each) for each in found])):
-        log.warn(
-            "smoother",
-            f"At quantile {at} the bandwidth is over {_OVERSMOOTHED:g} times the default, which "
-            "biases the estimates towards those for the mean.",
-            "Give a smaller bandwidth=, or leave it out.",
-        )
-    rivals = [text for each in found if (text := _rival(system, each))]
-    if rivals:
+    on_ties = _USE_WEIGHTING
+    if system.design.rounding is None:
+        on_ties = f'For a rounded outcome use ties="interpolate". {on_ties}'
+    warn(
+        "mass_point",
+        lambda bread: bread.on_mass_point and bread.inverse is None,
+        "The fit lies on a mass point of the outcome at quantile {}. The model does not hold "
+        "there, so no standard error is given.",
+        on_ties,
+    )
+    warn(
+        "mass_point",
+        lambda bread: bread.on_mass_point and bread.inverse is not None,
+        "For some rows the fit lies on a mass point of the outcome at quantile {}, so the "
+        "estimates and standard errors there are approximate.",
+        on_ties,
+    )
+    warn(
+        "first_stage",
+        lambda bread: bread.strength < _WEAK_HERE,
+        "Among the rows near quantile {} the instrument hardly moves the treatment, so the usual "
+        "interval there may mislead.",
+        _USE_THE_SET,
+    )
+    warn(
+        "smoother",
+        lambda bread: not is_default and _is_oversmoothed(system, bread),
+        f"At quantile {{}} the bandwidth is over {_OVERSMOOTHED:g} times the default, which biases "
+        "the estimates towards those for the mean.",
+        "Give a smaller bandwidth=, or leave it out.",
+    )
+    if rivals := [text for bread in breads if (text := _rival(system, bread))]:
         log.warn(
             "solution",
             f"The estimating equations have another solution far from the one shown: "
@@ -181,18 +191,19 @@ def _report(system: System, found: list[Local], default: bool, log: Log) -> None
         )
 
 
-def _is_oversmoothed(system: System, local: Local) -> bool:
-    residual, weights = system.equations.residual(local.root.coefficients), system.design.weights
-    residual -= roots.quantile_of(residual, weights, local.tau)
-    usual = system.window(local.tau).width(residual, weights)
-    return local.inverse is not None and local.root.width > _OVERSMOOTHED * usual
+def _is_oversmoothed(system: System, bread: Bread) -> bool:
+    residual, weights = system.equations.residual(bread.root.coefficients), system.design.weights
+    residual -= weighted_quantile(residual, weights, bread.tau)
+    usual = system.window(bread.tau).width(residual, weights)
+    return bread.inverse is not None and bread.root.width > _OVERSMOOTHED * usual
 
 
-def _rival(system: System, local: Local) -> str | None:
-    if local.inverse is None:
+def _rival(system: System, bread: Bread) -> str | None:
+    """The effect at any second solution, in words."""
+    if bread.inverse is None:
         return None
     # The instruments are orthonormal, so this is near enough to the standard error.
-    rows, scale = system.design.units.effective(system.design.weights), abs(system.back[0, -1])
-    error = np.linalg.norm(local.inverse[0]) / scale * np.sqrt(local.tau * (1 - local.tau) / rows)
-    other = roots.rival(system.equations, local.root, local.tau, float(error))
-    return None if other is None else f"{system.in_terms(other)[0]:,.4g} at quantile {local.tau:g}"
+    rows, scale = system.design.units.effective(system.design.weights), abs(system.to_terms[0, -1])
+    error = np.linalg.norm(bread.inverse[0]) / scale * np.sqrt(bread.tau * (1 - bread.tau) / rows)
+    rival = roots.rival(system.equations, bread.root, bread.tau, float(error))
+    return None if rival is None else f"{system.in_terms(rival)[0]:,.4g} at quantile {bread.tau:g}"

@@ -8,35 +8,39 @@ import numpy as np
 
 from ivqte.core.reduced import Reduced
 from ivqte.design.data import Design
+from ivqte.design.rounding import Spread
 from ivqte.errors import IvqteError
-from ivqte.estimators.ivqr import ivqr_roots as roots
 from ivqte.estimators.ivqr.ivqr_roots import Root, Window
-from ivqte.estimators.kappa.kappa_planes import Spread
 from ivqte.numerics import mass_points
-from ivqte.numerics.arrays import Floats
+from ivqte.numerics.arrays import Floats, Ints
+from ivqte.numerics.distribution import weighted_quantile
 from ivqte.numerics.linalg import orthonormal_basis
-from ivqte.numerics.smoothed import Equations, slopes
+from ivqte.numerics.smoothed import Equations, rank_scores
 
 WIDER = 1.5  # the kernel of the density, over the default window
 _AS_WIDE = (5 / 3) ** 0.5  # Epanechnikov's kernel with the variance of a window
+_EPANECHNIKOV = 0.75  # makes 1 - u² integrate to one
+# A rare dummy's fit can pass far from all its rows, and leave J singular. The kernel then gets
+# Cauchy tails of this share of its height.
+_SINGULAR, _TAILS = 1e8, 0.01
 
 
 @dataclass(frozen=True)
-class Local:
-    """What the rows near one quantile's plane say of its sampling error."""
+class Bread:
+    """What the rows near one quantile's fit say of its sampling error."""
 
     root: Root
     tau: float
-    inverse: Floats | None  # terms × equations; None without a solution or without a density
+    inverse: Floats | None  # J⁻¹ as terms × equations; None without a solution or without a density
     strength: float  # one over the relative variance of the treatment's standard error
-    piled: bool  # many of those rows have one outcome
+    on_mass_point: bool
 
 
 @dataclass(frozen=True)
 class System:
     design: Design
     equations: Equations
-    back: Floats  # from the basis's coefficients to the terms'
+    to_terms: Floats  # from the basis's coefficients to the terms'
     origin: float
 
     @staticmethod
@@ -49,21 +53,21 @@ class System:
             raise IvqteError(
                 f"The other terms all but determine {design.endogenous_names[0]}. Remove some."
             )
-        basis, back = mapping(columns), mapping.to_columns()
+        basis, to_terms = mapping(columns), mapping.to_columns()
         excluded = Reduced.of(design).excluded
-        turn, triangle = np.linalg.qr((excluded.T * weights) @ basis[:, -count:])
-        origin = roots.quantile_of(design.outcome, weights, 0.5)
+        rotation, triangle = np.linalg.qr((excluded.T * weights) @ basis[:, -count:])
+        origin = weighted_quantile(design.outcome, weights, 0.5)
         outcome = design.outcome - origin
-        if design.rounding is not None:
-            outcome += Spread.of(design, design.rounding, basis).offset
-        fitted = (turn * np.sign(np.diag(triangle))).T @ excluded.T
+        if spread := Spread.of(design, basis):
+            outcome += spread.offset
+        fitted = (rotation * np.sign(np.diag(triangle))).T @ excluded.T
         equations = Equations(basis.T, fitted, outcome, weights)
-        return System(design, equations, np.vstack([back[-2::-1], back[-1]]), origin)
+        return System(design, equations, np.vstack([to_terms[-2::-1], to_terms[-1]]), origin)
 
     def exogenous(self) -> "System":
         """With every term as its own instrument, which is quantile regression."""
-        own = self.equations
-        return replace(self, equations=replace(own, excluded=own.regressors[own.exogenous :]))
+        endogenous = self.equations.regressors[self.equations.exogenous :]
+        return replace(self, equations=replace(self.equations, excluded=endogenous))
 
     @cached_property
     def window(self) -> Callable[[float], Window]:
@@ -71,46 +75,51 @@ class System:
         return cache(partial(Window.of, self.equations, rows=rows))
 
     def in_terms(self, coefficients: Floats) -> Floats:
-        values = self.back @ coefficients
+        values = self.to_terms @ coefficients
         values[-1] += self.origin
         return np.asarray(values)
 
     def on_basis(self, values: Floats) -> Floats:
         shifted = np.append(values[:-1], values[-1] - self.origin)
-        scales = np.abs(self.back).max(axis=1)
-        return np.asarray(np.linalg.solve(self.back / scales[:, None], shifted / scales))
+        scales = np.abs(self.to_terms).max(axis=1)
+        return np.asarray(np.linalg.solve(self.to_terms / scales[:, None], shifted / scales))
 
-    def local(self, root: Root, tau: float) -> Local:
-        own, window = self.equations, self.window(tau)
-        residual = own.residual(root.coefficients)
-        collapsed = window.is_collapsed(usual := window.width(residual, own.weights))
+    def local(self, root: Root, tau: float) -> Bread:
+        """J⁻¹ by Epanechnikov's kernel, with J = Σ w K(e) Ŵ W'."""
+        equations, window = self.equations, self.window(tau)
+        residual = equations.residual(root.coefficients)
+        collapsed = window.is_collapsed(usual := window.width(residual, equations.weights))
         if collapsed or not root.solved:
-            return Local(root, tau, None, np.inf, collapsed)
+            return Bread(root, tau, inverse=None, strength=np.inf, on_mass_point=collapsed)
         width = max(WIDER * usual, _AS_WIDE * root.width)
         near = np.flatnonzero(np.abs(residual) < width)
-        densities = (1 - (residual[near] / width) ** 2) * (0.75 / width)
-        jacobian = own.jacobian(near, densities)
-        if np.linalg.cond(jacobian) > 1e8:  # a rare dummy's plane can pass far from all its rows
-            tails = 0.0075 / width / (1 + (residual / width) ** 2)
-            jacobian += own.jacobian(np.arange(len(residual)), tails)
+        densities = (1 - (residual[near] / width) ** 2) * (_EPANECHNIKOV / width)
+        jacobian = equations.jacobian(near, densities)
+        if np.linalg.cond(jacobian) > _SINGULAR:
+            tails = _TAILS * _EPANECHNIKOV / width / (1 + (residual / width) ** 2)
+            jacobian += equations.jacobian(np.arange(len(residual)), tails)
         inverse = np.linalg.pinv(jacobian)
-        # To first order the standard error is off by as much as these sum to more than one.
-        pull = inverse[-1]
-        parts = (pull @ own.instruments(near)) * (inverse @ pull @ own.regressors[:, near])
-        parts *= own.weights[near] * densities / (pull @ pull)
-        repeats = self.design.units.repeats
-        strength = 1 / (parts @ (parts if repeats is None else parts / repeats[near]))
-        in_window = own.outcome[near[np.abs(residual[near]) < usual]]
-        piled = mass_points.is_in_window(in_window, mass_points.count_error(tau, self.design.size))
-        return Local(root, tau, self.back @ inverse, float(strength), piled)
+        strength = self._strength(inverse, near, densities)
+        in_window = equations.outcome[np.abs(residual) < usual]
+        is_tied = mass_points.is_in_window(in_window, mass_points.count_error(tau, len(residual)))
+        return Bread(root, tau, self.to_terms @ inverse, strength, on_mass_point=is_tied)
 
-    def influence(self, found: list[Local], terms: slice, rows: slice = slice(None)) -> Floats:
-        """Of some terms at each quantile, in some rows."""
-        own, instruments = self.equations, self.equations.instruments(rows)
-        out = np.full((len(found), len(self.back[terms]), instruments.shape[1]), np.nan)
-        for local, part in zip(found, out, strict=True):
-            if local.inverse is not None:
-                residual = own.residual(local.root.coefficients, rows)
-                np.matmul(local.inverse[terms], instruments, out=part)
-                part *= slopes(residual, local.tau, local.root.width) * own.weights[rows]
+    def _strength(self, inverse: Floats, near: Ints, densities: Floats) -> float:
+        """1 / Σ p², for each row's part p in the treatment's standard error through J. The parts sum
+        to one, and to first order the error is off by as much as their expectations do not."""
+        equations, treatment, repeats = self.equations, inverse[-1], self.design.units.repeats
+        parts = treatment @ equations.instruments(near)
+        parts *= inverse @ treatment @ equations.regressors[:, near]
+        parts *= equations.weights[near] * densities / (treatment @ treatment)
+        return float(1 / (parts @ (parts if repeats is None else parts / repeats[near])))
+
+    def influence(self, breads: list[Bread], terms: slice, rows: slice = slice(None)) -> Floats:
+        """J⁻¹ w Ŵ (τ - G(e / h)) in some rows, as rows × (quantiles × some terms)."""
+        equations, instruments = self.equations, self.equations.instruments(rows)
+        out = np.full((len(breads), len(self.to_terms[terms]), instruments.shape[1]), np.nan)
+        for bread, part in zip(breads, out, strict=True):
+            if bread.inverse is not None:
+                residual = equations.residual(bread.root.coefficients, rows)
+                np.matmul(bread.inverse[terms], instruments, out=part)
+                part *= rank_scores(residual, bread.tau, bread.root.width) * equations.weights[rows]
         return out.reshape(-1, out.shape[2]).T

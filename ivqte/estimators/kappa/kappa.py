@@ -19,12 +19,12 @@ class Kappa(Estimator):
     trim: WithInstrument[Trim] = DEFAULT_TRIM
 
     def weigh(
-        self, design: Design, log: Log, refit: bool = True
+        self, design: Design, log: Log, *, refit: bool = True
     ) -> tuple[Design, Reweighted | None, Estimator]:
-        """The trimmed design, its kappa weights if it has an instrument, and the settled options."""
+        """The trimmed design, its kappa weights if it has an instrument, and the resolved options."""
         if design.instruments is None:
             return design, None, self
         first = scored(design, self.propensity, self.trim, log, regression=True, refit=refit)
         log.later(strength.check_interactions, first.design, first.score.values, log)
-        settled = replace(self, propensity=first.model)
-        return first.design, by_kappa(first.design, first.score), settled
+        resolved = replace(self, propensity=first.model)
+        return first.design, by_kappa(first.design, first.score), resolved

@@ -1,11 +1,26 @@
-"""Conditional quantile effects for compliers: Abadie, Angrist and Imbens (2002).
+"""Conditional quantile effects for compliers (Abadie, Angrist and Imbens 2002).
 
-Without an instrument kappa is one, and this is Koenker and Bassett's quantile regression.
+With the propensity score π(X) = P(Z = 1 | X), the weight of their equation (1),
+
+    κ = 1 - D (1 - Z) / (1 - π(X)) - (1 - D) Z / π(X),
+
+turns a mean over everyone into one over compliers. It is negative where D ≠ Z, so the check loss is
+not convex under it. Their equation (3) uses the nonnegative projection κ_ν = E[κ | Y, D, X]:
+
+    δ minimises Σ κ_ν ρ_τ(Y - W'δ),    with W = (D, X).
+
+Where the projection's terms were chosen automatically, one Newton step on the equations under κ
+itself then removes the bias that an inexact projection leaves. By Theorem 3.1 the influence function is
+
+    J⁻¹ [κ m + H(X) (Z - π(X))],    with m = (τ - 1{Y < W'δ}) W and H(X) = E[m ∂κ/∂π | X].
+
+Its second part is the first step's error, and `quantile_sandwich` estimates J. Without an instrument
+κ is one, and this is Koenker and Bassett's quantile regression.
 """
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
@@ -20,22 +35,24 @@ from ivqte.errors import listing
 from ivqte.estimators import stata
 from ivqte.estimators.estimates import Regression, Request
 from ivqte.estimators.kappa.kappa import Kappa
-from ivqte.estimators.kappa.kappa_absorbed import Absorbed
-from ivqte.estimators.kappa.kappa_planes import QuantileProblem, TiedPlanes
+from ivqte.estimators.kappa.quantile_problem import FixedEffectProblem, QuantileProblem, mid_scores
 from ivqte.estimators.options import Convention, WithInstrument, needs_of
 from ivqte.first_step.checks.cells import identified, warn_if_noisy
 from ivqte.first_step.checks.strength import check_for_projection
 from ivqte.first_step.models import Kernel, Line, Series
-from ivqte.first_step.scores.compliers import by_contrast
+from ivqte.first_step.scores.compliers import Reweighted, by_contrast
 from ivqte.first_step.scores.projection import nonnegative
 from ivqte.inference import quantile_sandwich as sandwich
+from ivqte.inference import tied_regression
 from ivqte.inference.dummies import Equations, Levels
-from ivqte.inference.quantile_meat import Planes
-from ivqte.numerics import quantile_lp
-from ivqte.numerics.arrays import Floats
+from ivqte.inference.ties import IntervalAt
+from ivqte.numerics import mass_points, quantile_lp
+from ivqte.numerics.arrays import Bools, Floats, Ints, weighted_sd
+from ivqte.numerics.linalg import gram
 from ivqte.variance.linearisation import Linearisation, on_basis
+from ivqte.variance.sandwich import Variance
 
-_CROWDED = 0.12  # terms for each row, as with strata of eight
+_MANY_TERMS = 0.12  # for each row, as with strata of eight; the kernel then overstates the density
 _PER_PROGRAM_ENTRY = 40  # numbers; a rough allowance for the copies that cvxpy and HiGHS make
 
 
@@ -52,180 +69,223 @@ class KappaQuantiles(Kappa):
         stata.refuse(self, given)
 
     def needs(self) -> Needs:
-        own = replace(needs_of(self.propensity, projection=self.projection), regression=True)
-        dense = self.noncrossing or self.solver == "cvxpy" or own.holds == "none"
+        needs = replace(needs_of(self.propensity, projection=self.projection), regression=True)
+        dense = self.noncrossing or self.solver == "cvxpy" or needs.holds == "none"
         # A few dozen dummies are slower, but keep their intervals on ties.
-        return replace(own, holds="none" if dense else "many")
+        return replace(needs, holds="none" if dense else "many")
 
     def estimate(self, design: Design, request: Request, log: Log) -> Regression:
-        own = replace(self, **stata.first_steps(self, design, log)) if self.convention else self
-        return own._regress(design, request, log)
+        options = replace(self, **stata.first_steps(self, design, log)) if self.convention else self
+        return options._regress(design, request, log)
 
     def _regress(self, design: Design, request: Request, log: Log) -> Regression:
-        """Their equation (3), with the variance of Theorems 3.1 and 3.2."""
-        quantiles = request.quantiles
-        assert quantiles is not None
-        _require_memory(design, quantiles, self.noncrossing, self.solver)
-        design, total, settled = self.weigh(design, log, not self.convention)
-        signed = convex = (total or design).weights
-        if total is not None:
-            kappa = nonnegative(
-                design, signed / design.weights, self.projection, total.score.values, log
-            )
-            convex = design.weights * kappa.weights
-            contrast = partial(by_contrast, design, total.score)
-            log.later(lambda: check_for_projection(design, contrast(), log))
-            if self.balanced:  # Frölich and Melly's W is kappa over the chance of the row's own arm
-                convex = convex / np.abs(1 - design.treatment - total.score.values)
-                signed = (total := contrast()).weights
-            design = identified(design, convex, log)
-        regression = (Absorbed if design.effects else QuantileProblem).of(design, signed, convex)
-        solved = regression.solve(quantiles, self.solver == "cvxpy")
-
-        @cache
-        def bread(j: int) -> sandwich.Bread:
-            residual = regression.residual(solved[:, j])
-            scale = sandwich.residual_scale(residual, design.weights, self.bandwidth)
-            width = scale * design.observations**-0.2
-            found = sandwich.bread(
-                regression.invert, regression.terms, convex, residual, width, quantiles[j]
-            )
-            inverse = regression.local_inverse(quantiles[j], solved[:, j], found.inverse, width)
-            return replace(found, inverse=inverse)
-
-        coefficients = solved.copy()
-        projected = (
-            total is not None and self.projection.terms is None and self.projection != Line()
-        )
-        if stepped := projected or design.rounding is not None:
-            bounded = np.zeros(len(quantiles), dtype=bool)
-            for j, tau in enumerate(quantiles):
-                coefficients[:, j], bounded[j] = regression.stepped(
-                    tau, solved[:, j], bread(j).inverse
-                )
-            if bounded.any() and projected:
-                log.note(
-                    "projection",
-                    f"At quantile {listing(quantiles[bounded].tolist())} some term has few compliers, "
-                    "so the correction for the projection's bias was held within the residuals' "
-                    "spread.",
-                )
-                log.later(warn_if_noisy, design, signed, log)
-        if self.noncrossing:
-            coefficients = _uncross(regression, quantiles, coefficients, stepped, log)
-        back, estimates = regression.back, regression.in_terms(coefficients)
-
-        crowded = request.corrected and regression.terms > _CROWDED * design.observations
-
-        def slopes(j: int) -> Floats:
-            residual, tau = regression.residual(coefficients[:, j]), quantiles[j]
-            return regression.smoothed(residual, tau, tau - (residual < 0))
-
-        def equations(j: int) -> Equations | None:
-            own = bread(j)
-            return None if own.rests_on_mass else Equations(own.inverse.within, slopes(j))
-
-        def influence() -> Floats:
-            found = [bread(j) for j in range(len(quantiles))]
-            sandwich.report_mass_points(quantiles, found, design.rounding is not None, log)
-            out = np.full((len(quantiles), len(back), design.size), np.nan)
-            for j, tau in enumerate(track(quantiles, "Standard errors", len(quantiles))):
-                if not found[j].rests_on_mass:
-                    regression.pulls(found[j].inverse, out[j])
-                    out[j] *= slopes(j)
-                    if crowded:
-                        own = regression.crowded_moments(tau, solved[:, j], design.units)
-                        out[j, 0] = out[j, 0] if own is None else own
-                    if total is None:
-                        out[j] *= signed
-                    else:
-                        out[j] = total.influence(out[j].T).T
-            return out.reshape(-1, design.size).T
-
-        def product() -> Floats | None:
-            if (
-                design.effects
-                or design.rounding is not None
-                or crowded
-                or (total and not total.streams)
-            ):
-                return None
-            found = [bread(j) for j in range(len(quantiles))]
-            sandwich.report_mass_points(quantiles, found, False, log)
-            inverses = [None if each.rests_on_mass else back @ each.inverse for each in found]
-            planes = Planes(
-                regression.basis, regression.outcome + regression.zero, coefficients, quantiles
-            )
-            return planes.sandwich(total or signed, inverses)
-
-        def model() -> Linearisation:
-            return on_basis(back @ regression.basis.T, lambda: regression.basis, signed, None)
-
-        def tied() -> TiedPlanes:
-            through = np.array([bread(j).through for j in range(len(quantiles))])
-            found = (quantiles, solved, estimates, through, projected, request.seed)
-            return TiedPlanes(regression, total, design.more_treated, *found)
-
-        levels = None
-        if design.within:
-            fitted = (regression.basis @ own + regression.origin for own in coefficients.T)
-            pairs = zip(fitted, estimates, strict=True)
-            found = [design.within.levels(fit - design.regressors() @ b[:-1]) for fit, b in pairs]
-            levels = Levels(np.array(found), design.regressors, equations, total)
-
-        title, subject = "Quantile QuantileProblem", "Linear quantile regression"
-        if total is not None:
+        assert request.quantiles is not None
+        self._require_memory(design, request.quantiles)
+        design, kappa, resolved = self.weigh(design, log, refit=not self.convention)
+        title, subject = "Quantile Regression", "Linear quantile regression"
+        convex = design.weights
+        if kappa is not None:
             title = "Conditional Quantile Treatment Effects"
-            subject = "Conditional quantiles for compliers, by kappa weighting"
-            subject = (
-                subject.replace("kappa weighting", "Frölich and Melly's weights")
-                if self.balanced
-                else subject
-            )
+            how = "Frölich and Melly's weights" if self.balanced else "kappa weighting"
+            subject = f"Conditional quantiles for compliers, by {how}"
+            design, kappa, convex = self._project(design, kappa, log)
+        kind = FixedEffectProblem if design.effects else QuantileProblem
+        problem = kind.of(design, (kappa or design).weights, convex)
+        fit = _Fit(self, design, kappa, problem, request, log)
         return Regression(
             title,
             subject,
             design,
             design.regressor_names,
-            estimates,
-            influence,
-            score=total.score if total else None,
-            resolved=settled,
-            response=Response("identity", total),
-            degrees=lambda: np.array([bread(j).degrees for j in range(len(quantiles))]),
-            tied=tied,
-            model=None if total or design.effects else model,
-            product=product,
-            levels=levels,
+            fit.estimates,
+            fit.influence,
+            score=kappa.score if kappa else None,
+            resolved=resolved,
+            response=Response("identity", kappa),
+            degrees=lambda: np.array([bread.degrees for bread in fit.breads]),
+            tied=lambda: fit,
+            model=None if kappa or design.effects else fit.linearisation,
+            product=fit.product,
+            levels=fit.levels(),
         )
 
+    def _project(
+        self, design: Design, kappa: Reweighted, log: Log
+    ) -> tuple[Design, Reweighted, Floats]:
+        """The design that the compliers identify, the signed weights, and their projection."""
+        score, raw = kappa.score, kappa.weights / design.weights
+        projected = nonnegative(design, raw, self.projection, score.values, log)
+        convex = design.weights * projected.weights
+        contrast = partial(by_contrast, design, score)
+        log.later(lambda: check_for_projection(kept, contrast(), log))
+        if self.balanced:  # Frölich and Melly's W is kappa over the probability of the row's arm
+            kappa, convex = contrast(), convex / np.abs(1 - design.treatment - score.values)
+        kept = identified(design, convex, log)
+        return kept, kappa, convex
 
-def _require_memory(design: Design, quantiles: Floats, noncrossing: bool, solver: str) -> None:
-    values = len(design.regressor_names) * len(quantiles)
-    require_memory(
-        values * (design.size + 3 * values),
-        f"The joint covariance of {values:,} coefficients on {design.size:,} rows",
-        "Fit fewer quantiles at a time.",
-    )
-    if noncrossing or solver == "cvxpy":
-        entries = design.size * (values if noncrossing else len(design.regressor_names))
-        require_memory(
-            _PER_PROGRAM_ENTRY * entries,
-            "cvxpy's linear program",
-            'Use fewer rows, or solver="auto" without noncrossing.',
+    def _require_memory(self, design: Design, quantiles: Floats) -> None:
+        sandwich.require_room(design, quantiles)
+        if self.noncrossing or self.solver == "cvxpy":
+            at_once = len(quantiles) if self.noncrossing else 1
+            require_memory(
+                _PER_PROGRAM_ENTRY * design.size * len(design.regressor_names) * at_once,
+                "cvxpy's linear program",
+                'Use fewer rows, or solver="auto" without noncrossing.',
+            )
+
+
+class _Fit:
+    """The estimates at every quantile, and on demand their errors and their intervals on ties."""
+
+    def __init__(
+        self,
+        options: KappaQuantiles,
+        design: Design,
+        kappa: Reweighted | None,
+        problem: QuantileProblem,
+        request: Request,
+        log: Log,
+    ) -> None:
+        assert request.quantiles is not None
+        self.design, self.kappa, self.problem, self.log = design, kappa, problem, log
+        self.quantiles, self.seed = request.quantiles, request.seed
+        self.scale = sandwich.robust_scale if options.bandwidth == "robust" else weighted_sd
+        most_terms = _MANY_TERMS * design.observations
+        self.has_many_terms = request.corrected and problem.terms > most_terms
+        is_automatic = options.projection.terms is None and options.projection != Line()
+        self.corrects_projection = kappa is not None and is_automatic
+        self.solved = problem.solve(self.quantiles, use_cvxpy=options.solver == "cvxpy")
+        takes_step = self.corrects_projection or design.rounding is not None
+        self.coefficients = self._stepped() if takes_step else self.solved
+        if options.noncrossing:
+            self.coefficients = self._uncrossed(keeps_step=takes_step)
+        self.estimates = problem.in_terms(self.coefficients)
+
+    @cached_property
+    def breads(self) -> list[sandwich.Bread]:
+        """J⁻¹ at each quantile, with the bandwidth h = scale × n^(-1/5)."""
+        design, breads = self.design, []
+        for tau, solved in zip(self.quantiles, self.solved.T, strict=True):
+            residual = self.problem.residual(solved)
+            bandwidth = self.scale(residual, design.weights) * design.observations**-0.2
+            breads.append(self.problem.bread(residual, tau, bandwidth))
+        return breads
+
+    def _stepped(self) -> Floats:
+        inverses = (bread.inverse for bread in self.breads)
+        steps = map(self.problem.newton_step, self.quantiles, self.solved.T, inverses)
+        coefficients, bounded = zip(*steps, strict=True)
+        if any(bounded) and self.corrects_projection:
+            self.log.note(
+                "projection",
+                f"At quantile {listing(self.quantiles[list(bounded)].tolist())} some term has few "
+                "compliers, so the correction for the projection's bias was held within the "
+                "residuals' spread.",
+            )
+            self.log.later(warn_if_noisy, self.design, self.problem.signed, self.log)
+        return np.column_stack(coefficients)
+
+    def _uncrossed(self, *, keeps_step: bool) -> Floats:
+        """Refit jointly if the fitted quantiles cross. A linear term in the loss, which makes the
+        free coefficients its minimum, keeps the Newton step in the program."""
+        problem, free, tilts = self.problem, self.coefficients, np.zeros_like(self.coefficients)
+        for j, tau in enumerate(self.quantiles if keeps_step else ()):
+            scores = mid_scores(problem.residual(free[:, j]), tau)
+            tilts[:, j] = (problem.convex * scores) @ problem.basis
+        self.log.note("method", "The quantile planes are constrained not to cross at any row.")
+        return quantile_lp.solve_noncrossing(
+            problem.basis, problem.outcome, problem.convex, self.quantiles, free, tilts
         )
 
+    def _rank_scores(self, j: int) -> Floats:
+        residual, tau = self.problem.residual(self.coefficients[:, j]), self.quantiles[j]
+        return self.problem.smoothed(residual, tau, tau - (residual < 0))
 
-def _uncross(
-    regression: QuantileProblem, quantiles: Floats, free: Floats, stepped: bool, log: Log
-) -> Floats:
-    """Refit jointly if the planes cross. A linear term keeps the Newton step in the program."""
-    pull = np.zeros_like(free)
-    if stepped:
-        for j, tau in enumerate(quantiles):
-            slopes = tau - 0.5 + np.sign(regression.residual(free[:, j])) / 2
-            pull[:, j] = (regression.convex * slopes) @ regression.basis
-    log.note("method", "The quantile planes are constrained not to cross at any row.")
-    return quantile_lp.solve_noncrossing(
-        regression.basis, regression.outcome, regression.convex, quantiles, free, pull
-    )
+    def influence(self) -> Floats:
+        """Rows × (quantiles × terms), and NaN at a quantile where the residuals have no density."""
+        design, problem, quantiles = self.design, self.problem, self.quantiles
+        sandwich.report_mass_points(quantiles, self.breads, design, self.log)
+        out = np.full((*self.estimates.shape, design.size), np.nan)
+        for j, tau in enumerate(track(quantiles, "Standard errors", len(quantiles))):
+            if not self.breads[j].has_density:
+                continue
+            problem.loadings(self.breads[j].inverse, out[j])
+            out[j] *= self._rank_scores(j)
+            if self.has_many_terms:
+                tilted = problem.moments_by_tilting(tau, self.solved[:, j], design.units)
+                out[j, 0] = out[j, 0] if tilted is None else tilted
+            if self.kappa is None:
+                out[j] *= problem.signed
+            else:
+                out[j] = self.kappa.influence(out[j].T).T
+        return out.reshape(-1, design.size).T
+
+    def product(self) -> Floats | None:
+        """The influence's cross-product, if it can be had a block of rows at a time."""
+        design, problem, kappa = self.design, self.problem, self.kappa
+        if design.effects or problem.spread or self.has_many_terms or (kappa and not kappa.streams):
+            return None
+        sandwich.report_mass_points(self.quantiles, self.breads, design, self.log)
+        missing = np.full((problem.terms, problem.terms), np.nan)
+        inverses = np.array([b.inverse if b.has_density else missing for b in self.breads])
+        outcome = problem.outcome + problem.zero  # so that a row on the fit is not below it
+        process = sandwich.Process(problem.basis, outcome, self.coefficients, self.quantiles)
+        return process.sandwich(kappa or problem.signed, problem.to_terms @ inverses)
+
+    def linearisation(self) -> Linearisation:
+        basis = self.problem.basis
+        return on_basis(self.problem.to_terms @ basis.T, lambda: basis, self.problem.signed, None)
+
+    def levels(self) -> Levels | None:
+        """The fixed effects: what the other terms leave of each fitted quantile."""
+        design, problem = self.design, self.problem
+        if design.within is None:
+            return None
+        values = []
+        for coefficients, estimates in zip(self.coefficients.T, self.estimates, strict=True):
+            fitted = problem.basis @ coefficients + problem.origin
+            values.append(design.within.levels(fitted - design.regressors() @ estimates[:-1]))
+        return Levels(np.array(values), design.regressors, self._level_equations, self.kappa)
+
+    def _level_equations(self, j: int) -> Equations | None:
+        bread = self.breads[j]
+        return Equations(bread.inverse.within, self._rank_scores(j)) if bread.has_density else None
+
+    def material(self) -> Bools:
+        """The quantiles whose fit lies on a material tie, or near a floor or a ceiling."""
+        outcome = self.problem.outcome
+        ends = (1, outcome == outcome.min()), (-1, outcome == outcome.max())
+        tied_ends = [(side, rows) for side, rows in ends if rows.sum() >= mass_points.TIED_ROWS]
+        return np.array([self._is_material(j, tied_ends) for j in range(len(self.quantiles))])
+
+    def _is_material(self, j: int, tied_ends: list[tuple[int, Bools]]) -> bool:
+        problem, tau, treated = self.problem, self.quantiles[j], self.design.more_treated
+        if mass_points.is_material(self.breads[j].tied, mass_points.count_error(tau, len(treated))):
+            return True
+        for side, at_end in tied_ends:
+            inward = side * problem.residual(self.solved[:, j])
+            if mass_points.is_next_to_the_fit(at_end, np.abs(inward), tau, problem.zero) or any(
+                mass_points.is_just_beyond_the_fit(at_end, inward < 0, problem.convex * arm, tau)
+                for arm in (treated, ~treated)
+            ):
+                return True
+        return False
+
+    def intervals(self, variance: Variance, which: Ints) -> dict[int, IntervalAt]:
+        if len(self.solved) > tied_regression.MOST_TERMS:
+            return {}
+        return {j: self._draws(variance, j) for j in which.tolist()}
+
+    def _draws(self, variance: Variance, j: int) -> IntervalAt:
+        problem, kappa, tau = self.problem, self.kappa, self.quantiles[j]
+        solution, repeats = problem.solution(self.solved[:, j], tau), variance.units.repeats
+        moments = problem.basis * solution.rank_scores[:, None]
+        influence = kappa.influence(moments) if kappa else moments * problem.signed[:, None]
+        # A row on the fit lies below it with some probability p, which adds the variance p(1 - p).
+        below = tau - solution.rank_scores
+        variances = below * (1 - below) / (1 if repeats is None else repeats)
+        cov = variance.covariance(influence) + gram(problem.basis, problem.signed**2 * variances)
+        bias = (problem.signed - problem.convex) @ moments if self.corrects_projection else 0.0
+        centre = problem.in_terms(self.solved[:, [j]])[0]
+        values = solution.draws(bias, cov, problem.to_terms, centre, self.seed)
+        return tied_regression.Draws(values, self.estimates[j])

@@ -1,4 +1,11 @@
-"""The bivariate probit with an endogenous treatment: Abadie's (2003) footnote 16."""
+"""The bivariate probit with an endogenous treatment: Abadie's (2003) footnote 16.
+
+    Y = 1{αD + X'β + U > 0},    D = 1{γZ + X'δ + V > 0},
+
+where U and V are standard normal with correlation ρ. With the signs s = 2Y - 1 and t = 2D - 1, a row's
+likelihood is Φ₂(a, b, s t ρ), for a = s (αD + X'β) and b = t (γZ + X'δ). Its influence is the gradient
+of its log likelihood, times the inverse of minus the Hessian.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -21,7 +28,8 @@ from ivqte.variance.linearisation import of_regression
 
 RHO = "(rho)"
 _CERTAIN = 30.0  # an index at which a probit's probability is one to every digit
-_BOUNDARY = 0.999
+_BOUNDARY = 0.999  # a correlation beyond this is running to one, and has no interior maximum
+_MOST_ATANH = 7  # keeps 1 - ρ² clear of zero while it does
 
 
 @dataclass(frozen=True)
@@ -39,16 +47,14 @@ class Likelihood:
         """Each row's log likelihood, each block's gradient of (a, b, rho), and those of log Φ₂."""
         split = self.outcome_basis.shape[1]
         sign_y, sign_d = 2 * self.outcome - 1, 2 * self.treatment - 1
-        rho = np.tanh(np.clip(point[-1], -7, 7))
+        rho = np.tanh(np.clip(point[-1], -_MOST_ATANH, _MOST_ATANH))
         inner = [
             self.outcome_basis * sign_y[:, None],
             self.treatment_basis * (sign_d * self.chooses)[:, None],
             (sign_y * sign_d * self.chooses * (1 - rho**2))[:, None],
         ]
-        a, b = (
-            inner[0] @ point[:split],
-            np.where(self.chooses, inner[1] @ point[split:-1], _CERTAIN),
-        )
+        a = inner[0] @ point[:split]
+        b = np.where(self.chooses, inner[1] @ point[split:-1], _CERTAIN)
         value, first, second = bivariate.log_cdf(a, b, sign_y * sign_d * self.chooses * rho)
         return value, inner, first, second
 
@@ -61,10 +67,7 @@ class Likelihood:
         weights = self.weights
         gradient = np.concatenate([(weights * first[i]) @ inner[i] for i in range(3)])
         hessian = np.block(
-            [
-                [(inner[i].T * (weights * second[i, j])) @ inner[j] for j in range(3)]
-                for i in range(3)
-            ]
+            [[inner[i].T * (weights * second[i, j]) @ inner[j] for j in range(3)] for i in range(3)]
         )
         hessian[-1, -1] -= 2 * np.tanh(point[-1]) * gradient[-1]  # the curvature of tanh
         return float(-weights @ value), -gradient, -hessian
@@ -78,10 +81,10 @@ class Biprobit(Estimator):
     def estimate(self, design: Design, request: Request, log: Log) -> Regression:
         likelihood.require_probability(design, binary=True)
         _check_instrument(design, request, log)
-        columns = design.regressors()
-        outcome_name, treatment_name = design.roles.outcome.text, design.roles.treatment.text
+        columns, weights, roles = design.regressors(), design.weights, design.roles
+        outcome, treatment = design.outcome, design.treatment
         likelihood.refuse_separation(
-            columns, design.regressor_names[:-1], design.outcome, outcome_name
+            columns, design.regressor_names[:-1], outcome, roles.outcome.text
         )
         chooses = _rows_with_a_choice(design, log)
         selection, names = design.covariates.values, design.covariates.names
@@ -89,52 +92,32 @@ class Biprobit(Estimator):
             selection = np.column_stack([design.assignment, selection])
             names = (design.assignment_name, *names)
         likelihood.refuse_separation(
-            selection[chooses], names, design.treatment[chooses], treatment_name
+            selection[chooses], names, treatment[chooses], roles.treatment.text
         )
-        maps = (
-            orthonormal_basis(columns, design.weights),
-            orthonormal_basis(selection, design.weights * chooses),
-        )
-        model = Likelihood(
-            maps[0](columns),
-            maps[1](selection),
-            design.outcome,
-            design.treatment,
-            chooses,
-            design.weights,
-        )
-        start = [
-            maximum_likelihood(model.outcome_basis, design.outcome, design.weights, "probit").point,
-            maximum_likelihood(
-                model.treatment_basis, design.treatment, design.weights * chooses, "probit"
-            ).point,
-        ]
-        found = newton.minimise(model, np.concatenate([*start, [0.0]]))
-        rho = np.tanh(found.point[-1])
-        if abs(rho) > _BOUNDARY:
-            raise IvqteError(
-                f"The bivariate probit did not converge: the errors' correlation runs to {rho:+.0f}. "
-                'The model does not suit these data; use method="kappa" with link="probit".'
-            )
-        likelihood.require_minimum(found, design, signed=False)
+        outcome_map = orthonormal_basis(columns, weights)
+        treatment_map = orthonormal_basis(selection, weights * chooses)
+        bases = outcome_map(columns), treatment_map(selection)
+        model = Likelihood(*bases, outcome, treatment, chooses, weights)
+        optimum = _maximum(model, design)
+        rho, split = np.tanh(optimum.point[-1]), outcome_map.size
 
-        split = maps[0].size
-        outcome_rows = np.zeros((split + 1, len(found.point)))
-        outcome_rows[:-1, :split], outcome_rows[-1, -1] = maps[0].to_columns(), 1 - rho**2
-        kept = [*maps[1].kept.tolist(), -1]
-        treatment_rows = np.zeros((len(kept), len(found.point)))
-        treatment_rows[:, split:-1] = maps[1].to_columns()[kept]
+        # The derivatives of each equation's reported terms in the parameters.
+        outcome_rows = np.zeros((split + 1, len(optimum.point)))
+        outcome_rows[:-1, :split], outcome_rows[-1, -1] = outcome_map.to_columns(), 1 - rho**2
+        kept = [*treatment_map.kept.tolist(), -1]
+        treatment_rows = np.zeros((len(kept), len(optimum.point)))
+        treatment_rows[:, split:-1] = treatment_map.to_columns()[kept]
 
         def influence(rows: Floats) -> Floats:
-            scores = model.scores(found.point) * design.weights[:, None]
-            return np.asarray(scores @ np.linalg.solve(found.hessian, rows.T))
+            scores = model.scores(optimum.point) * design.weights[:, None]
+            return np.asarray(scores @ np.linalg.solve(optimum.hessian, rows.T))
 
         first = Regression(
             "Bivariate Probit: Treatment Equation",
             "Probit coefficients of the treatment equation, by maximum likelihood",
             design.explaining_treatment(),
             tuple((*names, CONSTANT)[j] for j in kept),
-            (treatment_rows @ found.point)[None],
+            (treatment_rows @ optimum.point)[None],
             lambda: influence(treatment_rows),
             model=lambda: of_regression(selection[:, kept[:-1]], design.weights),
         )
@@ -143,11 +126,27 @@ class Biprobit(Estimator):
             "Probit coefficients of the outcome equation, by maximum likelihood",
             design,
             (*design.regressor_names, RHO),
-            np.append(outcome_rows[:-1] @ found.point, rho)[None],
+            np.append(outcome_rows[:-1] @ optimum.point, rho)[None],
             lambda: influence(outcome_rows),
             response=Response("probit", None),
             first_stage=first,
         )
+
+
+def _maximum(model: Likelihood, design: Design) -> newton.Minimum:
+    """From two separate probits, which is the fit with no correlation."""
+    weights = model.weights
+    outcome = maximum_likelihood(model.outcome_basis, model.outcome, weights, "probit")
+    choosing = weights * model.chooses
+    treatment = maximum_likelihood(model.treatment_basis, model.treatment, choosing, "probit")
+    optimum = newton.minimise(model, np.concatenate([outcome.point, treatment.point, [0.0]]))
+    if abs(rho := np.tanh(optimum.point[-1])) > _BOUNDARY:
+        raise IvqteError(
+            f"The bivariate probit did not converge: the errors' correlation runs to {rho:+.0f}. "
+            'The model does not suit these data; use method="kappa" with link="probit".'
+        )
+    likelihood.require_minimum(optimum, design, signed=False)
+    return optimum
 
 
 def _check_instrument(design: Design, request: Request, log: Log) -> None:

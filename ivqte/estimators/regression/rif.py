@@ -27,8 +27,9 @@ from ivqte.design.needs import Needs
 from ivqte.errors import IvqteError, listing
 from ivqte.estimators.estimates import Estimator, Regression, Request
 from ivqte.inference.dummies import Levels
-from ivqte.numerics.arrays import Floats
+from ivqte.numerics.arrays import Floats, weighted_sd
 from ivqte.numerics.distribution import Distribution, weighted_distribution
+from ivqte.numerics.links import normal_density
 from ivqte.variance.linearisation import of_regression
 
 _SILVERMAN = 0.9  # his rule of thumb, as in R's bw.nrd0
@@ -63,9 +64,8 @@ class Rif(Estimator):
         values, levels = np.array([fit.coefficients for fit in fits]), None
         if within := design.within:
             left = [fit.rif - columns @ b[:-1] for fit, b in zip(fits, values, strict=True)]
-            levels = Levels(
-                within.levels(np.transpose(left)).T, design.regressors, lambda _: None, None
-            )
+            effects = within.levels(np.transpose(left)).T
+            levels = Levels(effects, design.regressors, equations=lambda _: None, kappa=None)
         return Regression(
             "Unconditional Quantile Regression",
             "Effects of a small shift in each regressor on the population's quantiles, by least "
@@ -97,7 +97,7 @@ class _Fit:
 
     @property
     def _kernel(self) -> Floats:
-        return np.asarray(np.exp(-(self._distances**2) / 2) / (self.width * np.sqrt(2 * np.pi)))
+        return normal_density(self._distances) / self.width
 
     @property
     def _moment(self) -> Floats:
@@ -132,12 +132,10 @@ class _Fit:
 
 def _silverman(design: Design, outcome: Distribution) -> float:
     """0.9 min(sd, IQR / 1.34) n^(-1/5) (Silverman 1986, equation 3.31), with the effective n."""
-    weights = design.weights
-    deviation = np.sqrt(weights @ (design.outcome - weights @ design.outcome) ** 2)
+    deviation = weighted_sd(design.outcome, design.weights)
     between = np.ptp(outcome.quantile(np.array([0.25, 0.75]))) / _QUARTILE_RANGE
-    return float(
-        _SILVERMAN * min(deviation, between or deviation) * design.units.effective(weights) ** -0.2
-    )
+    rows = design.units.effective(design.weights)
+    return float(_SILVERMAN * min(deviation, between or deviation) * rows**-0.2)
 
 
 def _check_ties(design: Design, outcome: Distribution, quantiles: Floats, log: Log) -> None:

@@ -1,4 +1,12 @@
-"""Two-stage least squares, the papers' linear benchmark."""
+"""Two-stage least squares, the papers' linear benchmark.
+
+With weights w, regressors X and their first-stage fitted values X̂,
+
+    β = (Σ w X̂ X')⁻¹ Σ w X̂ Y,    and row i's influence is (Σ w X̂ X')⁻¹ w_i X̂_i (Y_i - X_i'β).
+
+With one instrument this is equation (15) of Abadie (2003). It is computed from the singular values
+of the first stage on orthonormal bases, which are the canonical correlations of X with the instruments.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cache
@@ -24,6 +32,9 @@ from ivqte.variance.rules import AUTO
 from ivqte.variance.sandwich import Variance
 from ivqte.variance.small_sample import Gates
 
+_UNCORRELATED = 1e-7  # a smaller canonical correlation is rounding
+_EXACT_FIT = 1e-12  # and so is a first stage's error that is this share of its slope
+
 
 @dataclass(frozen=True)
 class TwoStage(Estimator):
@@ -32,24 +43,24 @@ class TwoStage(Estimator):
 
     def estimate(self, design: Design, request: Request, log: Log) -> Regression:
         exogenous, first = first_stage(design, log)
-        weights, own = design.weights, design.inner
-        columns = own.regressors()
+        weights, inner = design.weights, design.inner
+        columns = inner.regressors()
         mapping = orthonormal_basis(columns, weights)
-        back, origin = mapping.to_columns(), weights @ own.outcome
-        # The fitted regressors, on an orthonormal basis of their own, are exogenous @ slopes.
+        to_terms, origin = mapping.to_columns(), weights @ inner.outcome
+        # On their orthonormal basis, the fitted regressors are exogenous @ slopes.
         slopes = sum(
             (exogenous[r].T * weights[r]) @ mapping(columns[r]) for r in blocks(design.size, 16)
         )
-        axes, sizes, turn = np.linalg.svd(slopes, full_matrices=False)
-        if len(sizes) < mapping.size or sizes[-1] < 1e-7:
+        axes, correlations, rotation = np.linalg.svd(slopes, full_matrices=False)
+        if len(correlations) < mapping.size or correlations[-1] < _UNCORRELATED:
             raise _unidentified(design)
-        solver = back @ (turn.T / sizes) @ axes.T
-        values = solver @ ((weights * (own.outcome - origin)) @ exogenous)
+        solver = to_terms @ (rotation.T / correlations) @ axes.T
+        values = solver @ ((weights * (inner.outcome - origin)) @ exogenous)
         columns -= mapping.centre
-        residual = own.outcome - origin - columns @ values[:-1]
+        residual = inner.outcome - origin - columns @ values[:-1]
         values[-1] += origin
         assert design.instruments is not None
-        log.later(report_strength, design, first, values, request.corrected, log)
+        log.later(_report_strength, design, first, values, request, log)
         log.later(strength.check_each_column, design, design.instruments.values, log)
 
         @cache
@@ -92,21 +103,23 @@ def first_stage(design: Design, log: Log) -> tuple[Floats, Regression]:
     if lost := [name for j, name in enumerate(names[:-1]) if j not in mapping.kept]:
         log.note("dropped_terms", f"Instruments dropped as collinear: {listing(lost)}.")
     order = [*useful, *range(width), -1]
-    basis, back = mapping(columns), mapping.to_columns()[order]
+    basis, to_terms = mapping(columns), mapping.to_columns()[order]
     point = (weights * design.inner.treatment) @ basis
     residual = design.inner.treatment - basis @ point
-    model = cache(lambda: on_basis(back @ basis.T, lambda: basis, weights, design.within))
-    own, values = design.explaining_treatment(), back @ point
+    model = cache(lambda: on_basis(to_terms @ basis.T, lambda: basis, weights, design.within))
+    of_treatment, values = design.explaining_treatment(), to_terms @ point
     return basis, Regression(
         "First Stage",
         "Least squares of the treatment on the instruments and covariates",
-        own,
+        of_treatment,
         tuple(names[j] for j in order),
         values[None],
         cache(lambda: (model().loadings.T * residual).T),
         fitted_terms=len(order) + design.levels - design.nested,
         model=model,
-        levels=linear_levels(own, lambda: _exogenous(design)[:, order[:-1]], values, weights),
+        levels=linear_levels(
+            of_treatment, lambda: _exogenous(design)[:, order[:-1]], values, weights
+        ),
     )
 
 
@@ -115,31 +128,29 @@ def _exogenous(design: Design) -> Floats:
     return np.vstack([design.covariates.values.T, design.instruments.values.T]).T
 
 
-def report_strength(
-    design: Design, first: Regression, estimates: Floats, corrected: bool, log: Log
+def _report_strength(
+    design: Design, first: Regression, estimates: Floats, request: Request, log: Log
 ) -> None:
+    """The first stage's F: Wald's statistic for the excluded instruments, over their number."""
     instruments = len(first.terms) - len(first.design.covariates.names) - 1
-    own = slice(instruments)
-    influence, variance = (
-        first.influence()[:, own],
-        Variance(first.design.units, first.fitted_terms),
-    )
-    if corrected:
+    influence = first.influence()[:, :instruments]
+    variance = Variance(first.design.units, first.fitted_terms)
+    if request.corrected:
         model = first.linearisation()
-        model = replace(model, loadings=model.loadings[:, own])
+        model = replace(model, loadings=model.loadings[:, :instruments])
         gates = Gates(AUTO, variance)
         variance = gates.correct(model, lambda j: influence[:, [j]], range(instruments)).variance
     cov = variance.covariance(influence)
-    scale, slopes = np.sqrt(np.diag(cov)), first.values[0, own]
+    scale, slopes = np.sqrt(np.diag(cov)), first.values[0, :instruments]
     rows = np.linalg.norm(influence, axis=0) if instruments > 1 else scale
-    if np.all(rows <= 1e-12 * np.abs(slopes).max()):
+    if np.all(rows <= _EXACT_FIT * np.abs(slopes).max()):
         return  # the instruments determine the treatment
     scale = np.where(scale > 0, scale, 1.0)
     ratios = slopes / scale
     statistic = float(ratios @ np.linalg.pinv(cov / np.outer(scale, scale)) @ ratios) / instruments
     shown = f"F = {statistic:,.1f}"
     if instruments > 1:
-        variance = replace(variance, hc_factors=tuple(each[:, :1] for each in variance.hc_factors))
+        variance = replace(variance, hc_factors=tuple(way[:, :1] for way in variance.hc_factors))
         shown, statistic = strength.check_several(design, variance, estimates, statistic, log)
     log.note("first_stage", f"First-stage {shown}.")
     if statistic < WEAK_F:
