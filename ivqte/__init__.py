@@ -7,9 +7,7 @@ from ivqte.api.specification import instrument_validity_test, unconfoundedness_t
 from ivqte.errors import IvqteError, IvqteWarning
 from ivqte.files.reading import read_data
 from ivqte.first_step.models import Kernel, Known, Learner, Logit, Probit, Series
-from ivqte.report.table import Description as _Description
 from ivqte.results.comparison import table
-from ivqte.results.diagnostics import Diagnostics as _Diagnostics
 from ivqte.results.difference import compare
 
 __version__ = "0.2.0"
@@ -34,4 +32,4 @@ __all__ = [
     "unconfoundedness_test",
 ]
 
-former_names.install({**globals(), "Description": _Description, "Diagnostics": _Diagnostics})
+former_names.install({name: globals()[name] for name in __all__})

@@ -9,7 +9,7 @@ class IvqteError(ValueError):
 
     >>> ivqte("nettfa ~ p401k | e401k + icn", datasets.load("k401k"))
     Traceback (most recent call last):
-    ivqte.errors.IvqteError: There is no column 'icn' in the data. Did you mean 'inc'?
+    ivqte.IvqteError: There is no column 'icn' in the data. Did you mean 'inc'?
     """
 
 

@@ -14,14 +14,13 @@ from typing import Literal, ParamSpec, TypeAlias
 import numpy as np
 
 from ivqte import errors
+from ivqte.base.storable import Storable
 
 _OURS = (os.path.dirname(errors.__file__) + os.sep, contextlib.__file__)
 _P = ParamSpec("_P")
 _OPEN, _CLOSE = "\ufdd0", "\ufdd1"  # Unicode keeps these for a program's own use
-_QUOTE, _UNMARKED = (
-    re.compile(f"{_OPEN}[^{_CLOSE}]*{_CLOSE}"),
-    str.maketrans("", "", _OPEN + _CLOSE),
-)
+_QUOTE = re.compile(f"{_OPEN}[^{_CLOSE}]*{_CLOSE}")
+_UNMARKED = str.maketrans("", "", _OPEN + _CLOSE)
 OMITTED = "…"
 
 # The table of findings in docs/inference.md explains each.
@@ -36,7 +35,7 @@ Kind: TypeAlias = Literal[
 
 
 @dataclass(frozen=True)
-class Finding:
+class Finding(Storable, stored_as="Finding"):
     """One remark on a fit: a `statement` for a table's note, and a `remedy` for the programmer.
 
     >>> fit = ivate("wage ~ I(educ > 12) | nearc2 + black + smsa66", datasets.load("card"))
@@ -73,13 +72,13 @@ def _finding(kind: Kind, statement: str, remedy: str, *, warns: bool) -> Finding
 
 @dataclass
 class Log:
-    """A note states what was done, and a doubt becomes a warning too."""
+    """A note states what was done. A warning gives a reason to doubt the numbers, and is raised too."""
 
     findings: list[Finding] = field(default_factory=list)
     _checks: list[Callable[[], object]] = field(default_factory=list)
 
-    def add(self, *found: Finding) -> None:
-        self.findings = list(dict.fromkeys([*self.findings, *found]))
+    def add(self, *findings: Finding) -> None:
+        self.findings = list(dict.fromkeys([*self.findings, *findings]))
 
     def note(self, kind: Kind, statement: str) -> None:
         self.add(_finding(kind, statement, "", warns=False))
@@ -98,7 +97,7 @@ class Log:
 
 @contextlib.contextmanager
 def logged(prefix: str = "") -> Iterator[Log]:
-    """Run with NumPy's own warnings off. At the end each doubt becomes an IvqteWarning."""
+    """Run with NumPy's own warnings off. At the end, each finding that warns is an IvqteWarning."""
     log = Log()
     try:
         with np.errstate(all="ignore"):

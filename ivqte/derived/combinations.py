@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtri
 
 from ivqte.base.findings import Log
 from ivqte.inference.process import as_student
@@ -32,16 +32,16 @@ def combined(
     fit = record.rows.coefficients if record.rows else None
     is_one_term = np.count_nonzero(weights, axis=0).max() == 1 and set(terms) <= set(record.terms)
     if fit and not is_one_term and set(terms) <= set(fit.terms):
-        return _from_influence(record, fit, terms, weights, allow_for_ties=allow_for_ties)
-    found = _from_covariance(record, terms, weights, allow_for_ties=allow_for_ties)
-    if not is_one_term and (np.isfinite(found.degrees).any() or record.sample.clusters[1:]):
+        return _from_influence(record, terms, weights, allow_for_ties=allow_for_ties)
+    combination = _from_covariance(record, terms, weights, allow_for_ties=allow_for_ties)
+    if not is_one_term and (np.isfinite(combination.degrees).any() or record.sample.clusters[1:]):
         log.warn(
             "errors",
             "This error combines those of single terms, each corrected by itself, so it can depend "
             "on where a covariate has its zero.",
             "Use a fresh fit that holds its rows, with any large factor in absorb=.",
         )
-    return found
+    return combination
 
 
 def _from_covariance(
@@ -49,42 +49,38 @@ def _from_covariance(
 ) -> Combined:
     """w'Vw, with the fewest degrees of freedom among its terms. A term that is not reported has none."""
     known = np.array([term in record.terms for term in terms])
-    places = np.column_stack(
-        [record.positions(term if term in record.terms else record.terms[0]) for term in terms]
-    )
-    cov = (
-        record.joint_cov(places.ravel())
-        if allow_for_ties
-        else record.cov[np.ix_(*[places.ravel()] * 2)]
-    )
+    stand_ins = [term if term in record.terms else record.terms[0] for term in terms]
+    places = np.column_stack([record.positions(term) for term in stand_ins])
+    flat = places.ravel()
+    cov = record.joint_cov(flat) if allow_for_ties else record.cov[np.ix_(flat, flat)]
     unknown = np.tile(~known, len(places))
     cov[unknown] = cov[:, unknown] = np.nan
-    degrees = (
-        np.where(weights.T[:, None] != 0, record.degrees.ravel()[places], np.inf).min(axis=2).T
-    )
+    degrees = np.where(weights.T[:, None] != 0, record.degrees.ravel()[places], np.inf).min(axis=2)
     following = [record.rows.design.variance] * weights.shape[1] if record.rows else []
-    return Combined(times(times(cov, weights).T, weights), degrees, following)
+    return Combined(_quadratic_form(cov, weights), degrees.T, following)
+
+
+def _quadratic_form(cov: Floats, weights: Floats) -> Floats:
+    """W'VW within and between the quantiles."""
+    return times(times(cov, weights).T, weights)
 
 
 def _from_influence(
-    record: Record,
-    fit: Coefficients,
-    terms: Sequence[str],
-    weights: Floats,
-    *,
-    allow_for_ties: bool,
+    record: Record, terms: Sequence[str], weights: Floats, *, allow_for_ties: bool
 ) -> Combined:
+    """The combination is formed first, and then corrected for leverage as a single term would be."""
+    fit = record.rows_for("").coefficients
+    assert fit is not None
     every = np.zeros((len(fit.terms), count := weights.shape[1]))
     every[[fit.terms.index(term) for term in terms]] = weights
     errors, rule = fit.estimation.of_combinations(every), record.inference.rule
     cov, degrees = errors.cov, rule.interval_degrees(errors.correction.degrees, record.band_degrees)
     if fit.resampled and set(terms) <= set(record.terms):
         places = np.column_stack([record.positions(term) for term in terms]).ravel()
-        parts = [
-            times(times(part[np.ix_(places, places)], weights).T, weights) for part in fit.resampled
-        ]
+        parts = [_quadratic_form(part[np.ix_(places, places)], weights) for part in fit.resampled]
         refitted = signed_sum(parts, np.arange(len(cov)) % count)
-        cov = np.where(np.isnan(cov) | ~np.isnan(refitted), refitted + 0 * cov, cov)
+        # A missing error, as on a mass point, stays missing. Where the refits failed, the formula stands.
+        cov = np.where(np.isnan(cov) | np.isnan(refitted), cov, refitted)
     if allow_for_ties and fit.tied_draws:
         ratios = _widening(record, fit, every, np.sqrt(np.diag(cov)).reshape(-1, count), degrees)
         cov = cov * np.outer(ratios, ratios)
@@ -95,19 +91,18 @@ def _widening(
     record: Record, fit: Coefficients, weights: Floats, errors: Floats, degrees: Floats
 ) -> Floats:
     """How many times farther than the usual interval the draws on tied outcomes reach."""
-    tail, ratios = (1 + record.inference.level) / 2, np.ones(errors.shape)
-    response = record.rows_for("").response
-    values = (
-        record.values
-        if response is None or response.coefficients is None
-        else response.coefficients
-    )
-    usual = errors * np.where(np.isfinite(degrees), stdtrit(degrees, tail), ndtri(tail))
+    normal, ratios = np.array([ndtri((1 + record.inference.level) / 2)]), np.ones(errors.shape)
+    values, usual = coefficients_of(record), errors * as_student(normal, degrees)
     for j, draws in fit.tied_draws.items():
-        centre, critical = (
-            values[j] @ weights,
-            as_student(np.array([ndtri(tail)]), fit.tied_degrees[j]),
-        )
+        centre, critical = values[j] @ weights, as_student(normal, fit.tied_degrees[j])
         ends = Draws(draws @ weights, centre)(critical)[0]
         ratios[j] = np.fmax(1.0, np.abs(ends - centre[:, None]).max(axis=1) / usual[j])
     return ratios.ravel()
+
+
+def coefficients_of(record: Record) -> Floats:
+    """A regression's, as quantiles × terms, with those that fixed effects keep out of its table."""
+    response = record.rows_for("").response
+    if response is None or response.coefficients is None:
+        return record.values
+    return response.coefficients

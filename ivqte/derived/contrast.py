@@ -14,6 +14,7 @@ from ivqte.numerics.arrays import Floats, Ints
 from ivqte.record import frames
 from ivqte.record.record import Record
 
+_SAME_QUANTILE = 1e-9  # so that 0.1 + 0.2 names the quantile 0.3
 _USAGE = (
     "contrast() takes two estimates, as in contrast(0.9, 0.1), or a weight for each, as in "
     'contrast({"d": 1, "d:female": 1}). Name an estimate by its quantile, its term, or both in a tuple.'
@@ -23,13 +24,13 @@ _USAGE = (
 def contrast(
     record: Record, first: Any, second: Any, term: str | None, level: float, log: Log
 ) -> pd.DataFrame:
-    pairs = _weights(record, first, second, term)
+    pairs = _weights(record, first, second)
     places = [_places(record, key, term) for key, _ in pairs]
-    if len(sizes := {len(each) for each in places}) > 1:
+    if len(sizes := set(map(len, places))) > 1:
         raise IvqteError("Name the quantile of every estimate in the contrast, or of none.")
     mix = np.zeros((sizes.pop(), record.values.size))
-    for own, (_, weight) in zip(places, pairs, strict=True):
-        mix[np.arange(len(mix)), own] += weight
+    for positions, (_, weight) in zip(places, pairs, strict=True):
+        mix[np.arange(len(mix)), positions] += weight
     if not mix.any():
         raise IvqteError(
             "The contrast's weights cancel, so it is zero by construction. Change them."
@@ -42,11 +43,11 @@ def contrast(
             'For a rounded outcome, fit with ties="interpolate".',
         )
     columns = frames.interval(mix @ record.values.ravel(), errors, level, degrees)
-    each = len(mix) == len(record.values) and all(isinstance(key, str) for key, _ in pairs)
-    name = " ".join(
-        _spelled(key, weight, term or record.terms[0]) for key, weight in pairs
-    ).removeprefix("+ ")
-    return frames.tidy([name], record.quantiles if each else None, columns)
+    by_quantile = len(mix) == len(record.values) and all(isinstance(key, str) for key, _ in pairs)
+    name = " ".join(_spelled(key, weight, term or record.terms[0]) for key, weight in pairs)
+    return frames.tidy(
+        [name.removeprefix("+ ")], record.quantiles if by_quantile else None, columns
+    )
 
 
 def _errors(record: Record, mix: Floats, log: Log) -> tuple[Floats, Floats]:
@@ -56,28 +57,27 @@ def _errors(record: Record, mix: Floats, log: Log) -> tuple[Floats, Floats]:
     weights = mix[contrast, quantile]
     scales = weights[np.arange(len(weights)), (weights != 0).argmax(axis=1)]
     distinct, which = np.unique(weights / scales[:, None], axis=0, return_inverse=True)
-    found = combined(record, record.terms, distinct.T, log, allow_for_ties=True)
+    combination = combined(record, record.terms, distinct.T, log, allow_for_ties=True)
     places, errors, degrees = quantile * len(distinct) + which.ravel(), [], []
     for parts in (contrast == j for j in range(len(mix))):
-        errors.append(
-            np.sqrt(scales[parts] @ found.cov[np.ix_(*[places[parts]] * 2)] @ scales[parts])
-        )
-        degrees.append(found.degrees.ravel()[places[parts]].min())
+        cov = combination.cov[np.ix_(places[parts], places[parts])]
+        errors.append(np.sqrt(scales[parts] @ cov @ scales[parts]))
+        degrees.append(combination.degrees.ravel()[places[parts]].min())
     return np.array(errors), np.array(degrees)
 
 
-def _weights(record: Record, first: Any, second: Any, term: str | None) -> list[tuple[Any, float]]:
+def _weights(record: Record, first: Any, second: Any) -> list[tuple[Any, float]]:
     pairs: list[tuple[Any, Any]] = []
     if second is not None:
         pairs = [(first, 1), (second, -1)]
     elif isinstance(first, Mapping | pd.Series):
         pairs = list(first.items())
     elif isinstance(first, list | np.ndarray):
-        keys = [list(frames.index(record.terms, record.quantiles))]
-        keys += [] if record.quantiles is None else [record.quantiles.tolist()]
-        pairs = next(
-            (list(zip(own, first, strict=True)) for own in keys if len(own) == len(first)), []
-        )
+        # A list has a weight for every estimate, or for each of the treatment's quantiles.
+        keys = list(frames.index(record.terms, record.quantiles))
+        if len(first) != len(keys) and record.quantiles is not None:
+            keys = record.quantiles.tolist()
+        pairs = list(zip(keys, first, strict=True)) if len(keys) == len(first) else []
     if not (pairs and all(is_number(weight) and np.isfinite(weight) for _, weight in pairs)):
         raise IvqteError(_USAGE)
     return [(key, float(weight)) for key, weight in pairs if weight] or pairs
@@ -90,18 +90,16 @@ def _places(record: Record, key: Any, term: str | None) -> Ints:
     if not is_number(tau):
         raise IvqteError(_USAGE)
     fitted: Floats = np.empty(0) if record.quantiles is None else record.quantiles
-    if not (found := np.isclose(fitted, tau, 0, 1e-9)).any():
+    if not (matches := np.isclose(fitted, tau, 0, _SAME_QUANTILE)).any():
         raise IvqteError(
             f"The fit has no quantile {tau:g}: it has {listing(fitted.tolist(), 20) or 'only the mean'}. "
             "Fit it with ivqte(..., quantiles=)."
         )
-    return np.asarray(record.positions(name)[found])
+    return np.asarray(record.positions(name)[matches])
 
 
 def _spelled(key: Any, weight: float, term: str) -> str:
-    name = (
-        key
-        if isinstance(key, str)
-        else "{} at {:g}".format(*(key if isinstance(key, tuple) else (term, key)))
-    )
-    return f"{'+' if weight > 0 else '-'} {f'{abs(weight):g} × ' * (abs(weight) != 1)}{name}"
+    if not isinstance(key, str):
+        key = "{} at {:g}".format(*(key if isinstance(key, tuple) else (term, key)))
+    factor = "" if abs(weight) == 1 else f"{abs(weight):g} × "
+    return f"{'+' if weight > 0 else '-'} {factor}{key}"

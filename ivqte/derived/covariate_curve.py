@@ -13,6 +13,7 @@ import pandas as pd
 from scipy.special import logit
 
 from ivqte.base.findings import Log
+from ivqte.derived.score_curve import GRID, inside_unit_interval
 from ivqte.design.data import Design
 from ivqte.diagnostics.arms import with_score
 from ivqte.errors import IvqteError, listing, suggest
@@ -29,8 +30,10 @@ from ivqte.record import frames
 from ivqte.record.record import Record
 
 _MOST_VALUES, _MOST_LEVELS = 10, 200  # of a number that is read as groups, and of any factor
-_GRID = np.linspace(0.05, 0.95, 19)
 _FEW_UNITS = 10  # effective ones in an arm, behind one point
+_MOST_LEVERAGE = 0.9  # so that a row that is fitted almost exactly does not blow up its residual
+_NO_FIRST_STAGE = 1e-9  # a smaller effect on the treatment is rounding
+_ONE_UNIT = 1 + 1e-6  # an effective count of one, but for rounding
 
 
 def effect_by(record: Record, name: Any, at: Any, log: Log) -> pd.DataFrame:
@@ -42,7 +45,7 @@ def effect_by(record: Record, name: Any, at: Any, log: Log) -> pd.DataFrame:
         )
     design, score = with_score(rows.design, rows.score)
     total = by_contrast(design, score, record.population)
-    mass = (mass := design.mass(record.population)) / mass.sum()
+    mass = design.mass(record.population) / design.mass(record.population).sum()
     labels, basis, points = _basis(design, name, at, mass)
     rare = IvqteError(
         f"For some values of {name}, an arm has no row or the instrument moves none. Merge its "
@@ -50,36 +53,27 @@ def effect_by(record: Record, name: Any, at: Any, log: Log) -> pd.DataFrame:
     )
     if any(np.linalg.matrix_rank(basis[arm]) < basis.shape[1] for arm in design.arms):
         raise rare
-    pulls = basis @ np.linalg.solve((basis.T * mass) @ basis, points.T)
+    gram = (basis.T * mass) @ basis
+    # The fit at each point is Σ mass × to_points × gap, over the rows of the target.
+    to_points = basis @ np.linalg.solve(gram, points.T)
     columns = np.hstack([basis, _controls(design, score, record.method, log)])
-    inverse, both = np.abs(total.weights), np.column_stack([design.outcome, design.treatment])
-    loadings, residuals, gaps = np.empty_like(pulls), np.empty_like(both), np.zeros_like(both)
-    for side, arm in zip((-1, 1), design.arms, strict=True):
-        terms, shares = (
-            orthonormal_basis(columns[arm], inverse[arm])(columns),
-            inverse[arm] / inverse[arm].sum(),
-        )
-        solver = terms[arm] * shares[:, None]
-        fitted, leverage = terms @ (solver.T @ both[arm]), np.einsum("nk,nk->n", terms[arm], solver)
-        loadings[arm] = side * solver @ ((terms.T * mass) @ pulls)
-        residuals[arm] = (both - fitted)[arm] / np.sqrt(1 - np.minimum(leverage, 0.9))[
-            :, None
-        ]  # HC2
-        gaps += side * fitted
-    reduced, first = (loadings.T @ both).T
-    if np.abs(first).min() < 1e-9:
+    responses = np.column_stack([design.outcome, design.treatment])
+    loadings, residuals, gaps = _by_arm(design, columns, responses, total.weights, mass, to_points)
+    reduced, first = (loadings.T @ responses).T
+    if np.abs(first).min() < _NO_FIRST_STAGE:
         raise rare
-    gaps -= basis @ np.linalg.solve((basis.T * mass) @ basis, (basis.T * mass) @ gaps)
+    gaps -= basis @ np.linalg.solve(gram, (basis.T * mass) @ gaps)
 
     def influence(mix: Floats) -> Floats:
         """Of the outcome and the treatment, mixed by one column of `mix` at each point."""
-        own = total.influence(loadings * (residuals @ mix) / total.weights[:, None])
-        return np.asarray(own + pulls * mass[:, None] * (gaps @ mix))
+        of_residuals = total.influence(loadings * (residuals @ mix) / total.weights[:, None])
+        return np.asarray(of_residuals + to_points * mass[:, None] * (gaps @ mix))
 
     estimates = reduced / first
-    errors = design.variance.errors(influence(np.array([1 / first, -estimates / first])))
-    fewest, degrees, inflation = _behind(design, loadings)
-    errors *= inflation
+    fewest, degrees, inflation = _effective_units(design, loadings)
+    errors = inflation * design.variance.errors(
+        influence(np.array([1 / first, -estimates / first]))
+    )
     if (thin := fewest < _FEW_UNITS).any():
         log.warn(
             "few_units",
@@ -96,40 +90,62 @@ def effect_by(record: Record, name: Any, at: Any, log: Log) -> pd.DataFrame:
                 "interval there may mislead.",
                 'Fit that group by itself with subset=, and use band(kind="weak_iv").',
             )
-    return pd.DataFrame(
-        frames.interval(estimates, errors, record.inference.level, degrees), labels.rename(name)
-    )
+    intervals = frames.interval(estimates, errors, record.inference.level, degrees)
+    return pd.DataFrame(intervals, labels.rename(name))
 
 
-def _behind(design: Design, loadings: Floats) -> tuple[Floats, Floats, Floats]:
+def _by_arm(
+    design: Design,
+    columns: Floats,
+    responses: Floats,
+    signed: Floats,
+    mass: Floats,
+    to_points: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """Least squares of the `responses` on the `columns` in each arm, under the inverse weights.
+
+    It gives each row's loading on the gap at each point (rows × points), the residuals divided by
+    √(1 - leverage) as in HC2, and the gap between the two arms' predictions (both rows × responses).
+    """
+    loadings, (residuals, gaps) = np.empty_like(to_points), np.zeros((2, *responses.shape))
+    for sign, arm in zip((-1, 1), design.arms, strict=True):
+        weights = np.abs(signed[arm])
+        terms = orthonormal_basis(columns[arm], weights)(columns)
+        solver = terms[arm] * (weights / weights.sum())[:, None]
+        fitted = terms @ (solver.T @ responses[arm])
+        leverage = np.minimum(np.einsum("nk,nk->n", terms[arm], solver), _MOST_LEVERAGE)
+        loadings[arm] = sign * solver @ ((terms.T * mass) @ to_points)
+        residuals[arm] = (responses - fitted)[arm] / np.sqrt(1 - leverage)[:, None]
+        gaps += sign * fitted
+    return loadings, residuals, gaps
+
+
+def _effective_units(design: Design, loadings: Floats) -> tuple[Floats, Floats, Floats]:
     """At each point: the effective rows or clusters of the thinner arm, the degrees of freedom, and
-    the factor on the standard error for what the fit absorbs of few clusters."""
+    the factor on the standard error for what the fit absorbs of few clusters.
+
+    An effective count is Kish's, of the units' loadings for the mean and of their squares for its
+    variance. The degrees of freedom are Welch's for two equal variances, 4 / Σ 1 / (count - 1).
+    """
 
     def count(rows: Ints, ids: Ints | None, power: int) -> Floats:
-        own = (
-            loadings[rows]
-            if ids is None
-            else group_sums(np.abs(loadings[rows]), ids[rows], ids.max() + 1)
-        )
-        return np.array([effective_rows(each) for each in np.abs(own.T) ** power])
+        sizes = np.abs(loadings[rows])
+        sizes = sizes if ids is None else group_sums(sizes, ids[rows], ids.max() + 1)
+        return np.array([effective_rows(at_point) for at_point in sizes.T**power])
 
     ways: tuple[Ints | None, ...] = design.units.ways or (None,)
-    counts, carrying = (
+    for_mean, for_variance = (
         np.min([[count(arm, ids, power) for arm in design.arms] for ids in ways], axis=0)
         for power in (1, 2)
     )
-    degrees = np.minimum(
-        design.variance.degrees, 4 / (1 / np.maximum(carrying - 1, 1.0)).sum(axis=0)
-    )
-    fewest = np.where(counts.min(axis=0) > 1 + 1e-6, counts.min(axis=0), np.nan)
-    if not design.units.ways:  # the residuals have allowed for each row's leverage
-        return carrying.min(axis=0), degrees, np.where(np.isnan(fewest), np.nan, 1.0)
-    whole = np.min([count(np.arange(design.size), ids, 2) for ids in ways], axis=0)
-    return (
-        carrying.min(axis=0),
-        np.minimum(degrees, np.maximum(whole - 1, 1.0)),
-        np.sqrt(fewest / (fewest - 1)),
-    )
+    welch = 4 / (1 / np.maximum(for_variance - 1, 1.0)).sum(axis=0)
+    degrees, fewest = np.minimum(design.variance.degrees, welch), for_mean.min(axis=0)
+    inflation = 1.0  # without clusters, the residuals have allowed for each row's leverage
+    if design.units.ways:
+        pooled = np.min([count(np.arange(design.size), ids, 2) for ids in ways], axis=0)
+        degrees = np.minimum(degrees, np.maximum(pooled - 1, 1.0))
+        inflation = np.sqrt(fewest / (fewest - 1))
+    return for_variance.min(axis=0), degrees, np.where(fewest > _ONE_UNIT, inflation, np.nan)
 
 
 def _controls(design: Design, score: Score, method: str, log: Log) -> Floats:
@@ -138,14 +154,13 @@ def _controls(design: Design, score: Score, method: str, log: Log) -> Floats:
     further = [
         matrix
         for text, matrix in design.extras.items()
-        if not any(re.search(rf"(?<!\w){re.escape(each)}(?!\w)", text) for each in outcome)
+        if not any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text) for name in outcome)
     ]
     columns = with_levels(design, score, further, True, log).values
     if method == "matching":  # which trusts only the score's ordering of the rows
-        index = logit(np.clip(score.values, 1e-9, 1 - 1e-9))
-        columns = np.column_stack(
-            [columns, index, index_spline(index, design.weights, min(map(len, design.arms)))]
-        )
+        index = logit(inside_unit_interval(score.values))
+        spline = index_spline(index, design.weights, min(map(len, design.arms)))
+        columns = np.column_stack([columns, index, spline])
     return columns
 
 
@@ -165,11 +180,9 @@ def _basis(design: Design, name: Any, at: Any, mass: Floats) -> tuple[pd.Index, 
                 f"at={at!r} must list values of {name}, which has {listing(labels, 20)}."
             )
         return wanted, 1.0 * (column[:, None] == values), np.eye(len(values))[places]
-    low, high = (
-        max(column[arm].min() for arm in design.arms),
-        min(column[arm].max() for arm in design.arms),
-    )
-    wanted = np.unique(np.clip(weighted_distribution(column, mass).quantile(_GRID), low, high))
+    low = max(column[arm].min() for arm in design.arms)
+    high = min(column[arm].max() for arm in design.arms)
+    wanted = np.unique(np.clip(weighted_distribution(column, mass).quantile(GRID), low, high))
     if at is not None:
         wanted = pd.to_numeric(np.ravel(np.array(at, dtype=object)), errors="coerce").astype(float)
     if not (len(wanted) and np.all((low <= wanted) & (wanted <= high))):
@@ -179,45 +192,35 @@ def _basis(design: Design, name: Any, at: Any, mass: Floats) -> tuple[pd.Index, 
     count = min(effective_rows(design.weights[arm]) for arm in design.arms)
     knots = knots_of(column, mass, count)
 
-    def spline(own: Floats) -> Floats:
-        return np.column_stack(
-            [np.ones(len(own)), (own - knots.mean()) / column.std(), *natural_spline(own, knots)]
-        )
+    def spline(x: Floats) -> Floats:
+        linear = (x - knots.mean()) / column.std()
+        return np.column_stack([np.ones(len(x)), linear, *natural_spline(x, knots)])
 
     return pd.Index(wanted), spline(column), spline(wanted)
 
 
 def _covariate(design: Design, name: Any) -> tuple[Floats, list[Any] | None]:
     """Its value in each row; or for a factor the number of its level, and the levels."""
-    matrix, held = design.readable().covariates, design.effects
-    factors = {factor_of(each): j for j, each in enumerate(matrix.names) if ":" not in each}
-    known = [*factors, *(held.names if held else ())]
-    text = next((each for each in known if each in (name, f"C({name})")), None)
+    matrix, effects = design.readable().covariates, design.effects
+    columns = {term: j for j, term in enumerate(matrix.names) if ":" not in term}
+    known = [*dict.fromkeys(map(factor_of, columns)), *(effects.names if effects else ())]
+    text = next((factor for factor in known if factor in (name, f"C({name})")), None)
     if text is None:
         raise IvqteError(
             f"effect_by() takes a covariate of the fit, and {name!r} is none. {suggest(str(name), known)}"
         )
-    if held and text in held.names:
-        return held.ids[j := held.names.index(text)].astype(float), list(held.levels[j])
-    if text in matrix.names:
-        return matrix.values[:, factors[text]], None
-    own = matrix.values[
-        :,
-        [
-            j
-            for j, each in enumerate(matrix.names)
-            if each.startswith(f"{text}[") and ":" not in each
-        ],
-    ]
-    names = [each for each in matrix.names if each.startswith(f"{text}[") and ":" not in each]
+    if effects and text in effects.names:
+        return effects.ids[j := effects.names.index(text)].astype(float), list(effects.levels[j])
+    if text in columns:
+        return matrix.values[:, columns[text]], None
+    names = [term for term in columns if term.startswith(f"{text}[")]
     levels = design.encoder.state.levels.get(text, [])
-    places = [
-        next((j for j, level in enumerate(levels) if each == f"{text}[T.{level}]"), -1)
-        for each in names
-    ]
+    numbers = {f"{text}[T.{level}]": j for j, level in enumerate(levels)}
+    places = [numbers.get(term, -1) for term in names]
     if min(places) < 0 or len(base := set(range(len(levels))) - set(places)) != 1:
         raise IvqteError(
             f"The levels of {text} cannot be told from its columns, as some were dropped or it has "
             "a contrast of its own. Fit each group by itself with subset=."
         )
-    return np.where(own.any(axis=1), own @ places, min(base)).astype(float), levels
+    dummies = matrix.values[:, [columns[term] for term in names]]
+    return np.where(dummies.any(axis=1), dummies @ places, min(base)).astype(float), levels

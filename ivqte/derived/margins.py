@@ -1,22 +1,24 @@
 """Marginal effects of a response function, with delta-method standard errors."""
 
 from dataclasses import dataclass
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 
 from ivqte.base.findings import Log
 from ivqte.core.response import Response
-from ivqte.derived.combinations import combined
+from ivqte.derived.combinations import coefficients_of, combined
+from ivqte.derived.prediction import link_of
 from ivqte.design.data import Design
-from ivqte.errors import IvqteError
+from ivqte.errors import IvqteError, choice
 from ivqte.formula.roles import CONSTANT
 from ivqte.numerics.arrays import Floats, is_binary
 from ivqte.record import frames
 from ivqte.record.record import Record
 from ivqte.variance.estimation import times
 
-PLACES = ("means", "treated", "complier_means", "compliers")
+At: TypeAlias = Literal["means", "treated", "complier_means", "compliers"]
 
 
 @dataclass(frozen=True)
@@ -42,25 +44,27 @@ class _Points:
         return np.hstack([share, (1 - share) * self.untreated + share * treated, covariates])
 
 
-def table(record: Record, link: str, at: str, log: Log) -> pd.DataFrame:
-    """The margins in the columns of `tidy()`."""
-    rows, roles, own = record.rows_for("margins()"), record.sample.roles, record.tidy()
-    own = own[own.term != CONSTANT].reset_index(drop=True)
+def margins(record: Record, at: str, log: Log) -> pd.DataFrame:
+    """In the columns of `tidy()`."""
+    at, link = choice("at", at, get_args(At)), link_of(record, "margins")
+    rows, roles, table = record.rows_for("margins()"), record.sample.roles, record.tidy()
+    table = table[table.term != CONSTANT].reset_index(drop=True)
     if roles.further or rows.design.encoder.lead:
         if roles.further != roles.interactions or any(term[1:] for term in roles.further):
             raise IvqteError(
                 "With several treatments and their interactions, margins() has no one answer. Use predict()."
             )
-        return own
-    terms, *found = _margins(record, rows.design, rows.response or Response(link, None), at, log)
-    own = own[own.term.isin(terms) | bool(rows.design.effects)]
+        return table
+    response = rows.response or Response(link, None)
+    terms, estimates, errors, degrees = _margins(record, rows.design, response, at, log)
+    table = table[table.term.isin(terms) | bool(rows.design.effects)]
     if record.ties and not record.sample.interactions:  # each margin is then a coefficient
-        return own.reset_index(drop=True)
-    columns = frames.interval(found[0], found[1], record.inference.level, found[2])
-    margins = frames.tidy(terms, record.quantiles, columns)
-    # So is that of a level that has no dummy.
-    levels = own[~own.term.isin([*terms, *record.sample.interactions])]
-    return pd.concat([margins, levels], ignore_index=True) if len(levels) else margins
+        return table.reset_index(drop=True)
+    columns = frames.interval(estimates, errors, record.inference.level, degrees)
+    effects = frames.tidy(terms, record.quantiles, columns)
+    # The margin of a level that was fitted as a fixed effect is its coefficient too.
+    levels = table[~table.term.isin([*terms, *record.sample.interactions])]
+    return pd.concat([effects, levels], ignore_index=True) if len(levels) else effects
 
 
 def _margins(
@@ -73,8 +77,8 @@ def _margins(
     """
     if design.interactions.observed.names and not is_binary(design.treatment):
         raise IvqteError("margins() needs a binary treatment when it interacts. Use predict().")
-    values = record.values if response.coefficients is None else response.coefficients
-    beyond = values.shape[1] - len(design.regressor_names)
+    values = coefficients_of(record)
+    beyond = values.shape[1] - len(design.regressor_names)  # such as a probit's correlation
     coefficients = (*design.regressor_names, *record.terms[len(record.terms) - beyond :])
     points, weights = _points(design, response, at)
     shown = [-1, *(j for j, name in enumerate(design.covariates.names) if name in record.terms)]
@@ -82,16 +86,14 @@ def _margins(
     estimates, errors, degrees = np.empty((3, len(values), len(names)))
     for place, j in enumerate(shown):
         effects, gradients = zip(
-            *(_effects(design, response, points, b, j) for b in values), strict=True
+            *[_effects(design, response, points, b, j) for b in values], strict=True
         )
-        estimates[:, place], gradient = (
-            np.array(effects) @ weights,
-            (weights @ gradients[0])[:, None],
-        )
-        found = combined(record, coefficients, gradient, log, allow_for_ties=False)
-        variances, degrees[:, place] = np.diag(found.cov).copy(), found.degrees[:, 0]
+        estimates[:, place] = np.array(effects) @ weights
+        gradient = (weights @ gradients[0])[:, None]
+        combination = combined(record, coefficients, gradient, log, allow_for_ties=False)
+        variances, degrees[:, place] = np.diag(combination.cov).copy(), combination.degrees[:, 0]
         if response.influence is not None:
-            through_fit, variance = times(response.influence, gradient), found.variances[0]
+            through_fit, variance = times(response.influence, gradient), combination.variances[0]
             # A sum over fixed effects has a variance, though each of them has none.
             variances = np.where(np.isnan(variances), variance.errors(through_fit) ** 2, variances)
             for q in range(len(values)) if at == "compliers" else ():
@@ -104,13 +106,8 @@ def _margins(
 
 
 def _points(design: Design, response: Response, at: str) -> tuple[_Points, Floats]:
-    interactions = design.interactions
-    parts = (
-        design.treatment,
-        interactions.untreated,
-        interactions.treated,
-        design.covariates.values,
-    )
+    interactions, covariates = design.interactions, design.covariates.values
+    parts = (design.treatment, interactions.untreated, interactions.treated, covariates)
     weights = design.weights * (design.treatment if at == "treated" else 1.0)
     if at in ("compliers", "complier_means"):
         if response.compliers is None and design.instruments is not None:
@@ -129,7 +126,11 @@ def _points(design: Design, response: Response, at: str) -> tuple[_Points, Float
 def _effects(
     design: Design, response: Response, points: _Points, values: Floats, j: int
 ) -> tuple[Floats, Floats]:
-    """The effect of covariate j (of the treatment if -1) at each point, and its gradient."""
+    """The effect of covariate j (of the treatment if -1) at each point, and its gradient.
+
+    With the response F(x'β), it is F(x₁'β) - F(x₀'β) for a change from 0 to 1, and otherwise the
+    derivative F'(x'β) ∂(x'β)/∂x_j. The gradient is in β, as points × coefficients.
+    """
     matrix = design.covariates
     if j < 0:
         ends = [points.columns(d, {}, {}) for d in (1.0, 0.0)]
@@ -144,9 +145,8 @@ def _effects(
     (high, high_gradient), (low, low_gradient) = (response.index(end, values) for end in ends)
     if discrete:
         (top, top_slope, _), (bottom, bottom_slope, _) = response.curve(high), response.curve(low)
-        return top - bottom, high_gradient * top_slope[:, None] - low_gradient * bottom_slope[
-            :, None
-        ]
+        gradient = high_gradient * top_slope[:, None] - low_gradient * bottom_slope[:, None]
+        return top - bottom, gradient
     # The index is linear in each column, so a unit change gives its derivative exactly.
     index, gradient = response.index(points.columns(points.treatment, {}, {}), values)
     _, slope, curve = response.curve(index)
@@ -167,7 +167,7 @@ def _twins(design: Design, covariates: list[int]) -> dict[int, int]:
 
 
 def _averaging(design: Design, response: Response, deviations: Floats) -> Floats:
-    """The influence of averaging each row's own effect over a sample, and not over the population."""
+    """The influence of averaging each row's effect over a sample, and not over the population."""
     if response.compliers is None:
         return design.weights * deviations
     influence = response.compliers.influence(deviations[:, None])[:, 0]

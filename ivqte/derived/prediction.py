@@ -32,26 +32,36 @@ _SAME = 1e-5  # of a column's range: a relation that holds in the data holds so 
 class _NewRows:
     places: Ints  # of those that have no missing value
     columns: Matrix  # every term's, including the ones that the fit dropped
-    held: FixedEffects | None
+    effects: FixedEffects | None
 
     def values(self, names: Sequence[str]) -> Floats:
         places = {name: j for j, name in enumerate(self.columns.names)}
         return self.columns.values[:, [places[name] for name in names]]
 
 
-def predict(record: Record, link: str, new: Any, log: Log) -> pd.Series | pd.DataFrame:
-    response, names, held = Response(link, None, None, record.values), record.terms, None
+def link_of(record: Record, caller: str) -> str:
+    if record.link is None:
+        raise IvqteError(
+            f"A fit by method={record.method!r} has no response function, so {caller}() does "
+            'not apply. Use .distributions, or fit with method="kappa".'
+        )
+    return record.link
+
+
+def predict(record: Record, new: Any, log: Log) -> pd.Series | pd.DataFrame:
+    response = Response(link_of(record, "predict"), None, None, record.values)
+    names, effects = record.terms, None
     if record.rows and record.rows.response and record.rows.response.coefficients is not None:
         design = record.rows.design
-        response, names, held = record.rows.response, design.regressor_names, design.effects
+        response, names, effects = record.rows.response, design.regressor_names, design.effects
     if new is None:
         index, design = _fitted_rows(record.rows_for("predict() without new data").design)
-        fitted = _fitted(response, design.regressors(), held and design.effects)
+        fitted = _fitted(response, design.regressors(), design.effects if effects else None)
     else:
         frame = as_frame(new, log, "new data", [record.sample.roles.formula], with_others=True)
-        rows = _encoded(record, held, frame, log)
+        rows = _encoded(record, effects, frame, log)
         names = names[: max(j for j, term in enumerate(names) if term == CONSTANT)]
-        known = _fitted(response, rows.values(names), rows.held)
+        known = _fitted(response, rows.values(names), rows.effects)
         known[_unidentified(record, rows, names, log)] = np.nan
         index, fitted = frame.index, np.full((len(frame), len(record.values)), np.nan)
         fitted[rows.places] = known
@@ -70,30 +80,31 @@ def _fitted_rows(design: Design) -> tuple[pd.Index, Design]:
     return origin.labels, design.take(np.unique(origin.places, return_index=True)[1])
 
 
-def _fitted(response: Response, columns: Floats, held: FixedEffects | None) -> Floats:
+def _fitted(response: Response, columns: Floats, effects: FixedEffects | None) -> Floats:
     assert response.coefficients is not None
-    fitted = np.column_stack([response.mean(columns, each) for each in response.coefficients])
-    if held and response.levels is not None:
-        fitted += held.spread(response.levels.T)
+    fitted = np.column_stack([response.mean(columns, b) for b in response.coefficients])
+    if effects and response.levels is not None:
+        fitted += effects.spread(response.levels.T)
     return fitted
 
 
-def _encoded(record: Record, held: FixedEffects | None, frame: pd.DataFrame, log: Log) -> _NewRows:
+def _encoded(
+    record: Record, effects: FixedEffects | None, frame: pd.DataFrame, log: Log
+) -> _NewRows:
     if (encoder := record.encoder) is None:
         raise needs_rows(
             "With fixed effects, a spline, an unlisted category or an object of yours, predict()"
         )
     known = encoder.state
-    encoder = replace(
-        encoder,
-        state=replace(known, transforms=deepcopy(known.transforms), codes=dict(known.codes)),
-    )
+    # Coding new rows can add to the state, and the result must not change.
+    state = replace(known, transforms=deepcopy(known.transforms), codes=dict(known.codes))
+    encoder = replace(encoder, state=state)
     columns, required = encoder.columns(frame, encoder.regressors, "new data")
     chosen = sample.select(frame, columns, required, Sampling(), {}, gaps := Log(), "new data")
     for gap in gaps.findings:
         log.warn(gap.kind, gap.statement.replace(" dropped", " are predicted as NaN"))
-    treatment, apart = encoder.treatment(chosen.columns), held.names if held else ()
-    terms = [term for term in encoder.roles.controls if term[1:] or term[0].text not in apart]
+    treatment, fixed = encoder.treatment(chosen.columns), effects.names if effects else ()
+    terms = [term for term in encoder.roles.controls if term[1:] or term[0].text not in fixed]
     parts = (
         Matrix(treatment[:, None], record.terms[:1], (0,)),
         encoder.interactions(chosen.columns, treatment),
@@ -104,13 +115,14 @@ def _encoded(record: Record, held: FixedEffects | None, frame: pd.DataFrame, log
             "This version of formulaic does not use the constants that the fit learnt, so the "
             "predictions would be wrong. Upgrade ivqte, or fit again."
         )
-    held = held and replace(held, ids=tuple(encoder.ids(name, chosen.columns) for name in apart))
-    return _NewRows(chosen.rows, Matrix.joined(parts), held)
+    if effects:
+        effects = replace(effects, ids=tuple(encoder.ids(name, chosen.columns) for name in fixed))
+    return _NewRows(chosen.rows, Matrix.joined(parts), effects)
 
 
 def _unidentified(record: Record, rows: _NewRows, names: Sequence[str], log: Log) -> Bools:
     """The new rows whose prediction depends on which redundant terms were given a zero."""
-    design = record.rows and record.rows.design
+    design = record.rows.design if record.rows else None
     aliased = design.aliased.names if design and design.aliased else ()
     if unchecked := sorted(set(rows.columns.names).difference(names, aliased)):
         log.warn(
@@ -119,17 +131,17 @@ def _unidentified(record: Record, rows: _NewRows, names: Sequence[str], log: Log
             "rows where that holds too, which this stored result cannot check.",
             "Predict from a fresh fit.",
         )
-    found = np.zeros(len(rows.places), dtype=bool)
+    unidentified = np.zeros(len(rows.places), dtype=bool)
     if design and (aliased or (design.effects and design.effects.rank < design.effects.width)):
-        found = _beyond_the_span(design, rows)
-    if found.any():
+        unidentified = _beyond_the_span(design, rows)
+    if unidentified.any():
         log.warn(
             "dropped_rows",
-            f"{counted(found.sum())} of the new data are predicted as NaN, because the fit does not "
+            f"{counted(unidentified.sum())} of the new data are predicted as NaN, because the fit does not "
             "identify them: they have a level that it dropped, join levels that no fitted row "
             "connects, or vary a term that it dropped as collinear.",
         )
-    return found
+    return unidentified
 
 
 def _beyond_the_span(design: Design, rows: _NewRows) -> Bools:
@@ -142,15 +154,17 @@ def _beyond_the_span(design: Design, rows: _NewRows) -> Bools:
         ranges = np.ptp(aliased.values, axis=0) + _SAME * np.abs(aliased.values).max(axis=0)
         draws = rng.uniform(1, 2, (len(ranges), _PROBES)) / np.where(ranges, ranges, 1)[:, None]
         fitted, new = aliased.values @ draws, rows.values(aliased.names) @ draws
-    within, held = design.within, rows.held
-    if within and held:
-        draws = rng.uniform(1, 2, (held.width, _PROBES))
-        fitted, new = fitted + within.effects.spread(draws), new + held.spread(draws)
+    within, effects = design.within, rows.effects
+    if within and effects:
+        draws = rng.uniform(1, 2, (effects.width, _PROBES))
+        fitted, new = fitted + within.effects.spread(draws), new + effects.spread(draws)
     inner = design.inner.regressors()
     basis = orthonormal_basis(inner, weights)
     left = within.residual(fitted) if within else fitted
     slopes = basis.to_columns() @ (basis(inner).T @ (left * weights[:, None]))
     new = new - rows.values(design.regressor_names[:-1]) @ slopes[:-1] - slopes[-1]
-    if within and held:
-        new -= held.spread(within.levels(fitted - design.regressors() @ slopes[:-1] - slopes[-1]))
+    if within and effects:
+        new -= effects.spread(
+            within.levels(fitted - design.regressors() @ slopes[:-1] - slopes[-1])
+        )
     return np.asarray((np.abs(new) > _SAME).any(axis=1))

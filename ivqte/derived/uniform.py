@@ -1,6 +1,7 @@
 """A result's bands and tests."""
 
 from dataclasses import replace
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from ivqte.base import guesses
 from ivqte.base.findings import Log
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.derived import weak_sets
+from ivqte.derived.combinations import coefficients_of
 from ivqte.design.data import Design, Population
 from ivqte.diagnostics import instruments
 from ivqte.errors import IvqteError, choice, listing
@@ -20,9 +22,15 @@ from ivqte.numerics.arrays import Bools, Floats, Ints
 from ivqte.record import frames
 from ivqte.record.record import COMPARISON, DECOMPOSITION, Record
 
-_GRAINY = 0.15  # of a variance; less than this is left out, as it is in the limit
-KINDS = ("uniform", "discrete", "weak_iv")
-NULLS = {
+Band: TypeAlias = Literal["uniform", "discrete", "weak_iv"]
+Side: TypeAlias = Literal["both", "lower", "upper"]
+_Shape: TypeAlias = Literal["no_effect", "constant", "nonnegative", "nonpositive", "status_quo"]
+Null: TypeAlias = _Shape | Literal["exogeneity", "overidentification"]
+
+# A quantile's discreteness is left out, as it is in the limit, if it adds less than this share to a variance.
+_DISCRETE = 0.15
+_NO_CHANGE = 1e-8  # a difference whose error is this share of the effect's is rounding
+_NULLS = {
     "no_effect": "zero",
     "constant": "the same",
     "nonnegative": "zero or positive",
@@ -35,42 +43,49 @@ _OF_INSTRUMENTS = {"exogeneity": ("2sls", "ivqr"), "overidentification": ("2sls"
 def band(
     record: Record, level: float, kind: str, side: str, term: str | None, log: Log
 ) -> pd.DataFrame:
-    kind, side = choice("kind", kind, KINDS), choice("side", side, process.SIDES)
+    kind, side = choice("kind", kind, get_args(Band)), choice("side", side, get_args(Side))
     positions = record.positions(record.terms[0] if term is None else term)
-    estimate = record.values.ravel()[positions]
     if kind != "uniform" and (side != "both" or term not in (None, record.terms[0])):
         raise IvqteError(
             f"band(kind={kind!r}) is two-sided and for the treatment. Remove side= and term=."
         )
     if kind == "uniform":
-        cov = record.joint_cov(positions)
-        usable = _usable(record, cov, log, required=False)
-        critical = record.simulation.critical_value(
-            cov[np.ix_(usable, usable)], level, side == "both"
-        )
-        multiple = np.full(len(usable), np.nan)
-        multiple[usable] = process.as_student(critical, record.joint_degrees(positions[usable]))
-        reach = multiple * np.sqrt(np.diag(cov))
-        lower = np.where(usable & (side == "upper"), -np.inf, estimate - reach)
-        upper = np.where(usable & (side == "lower"), np.inf, estimate + reach)
+        ends = _uniform_ends(record, positions, level, side, log)
     elif kind == "discrete":
-        if record.quantiles is None:
-            raise IvqteError("A mean needs no band for mass points. Use conf_int(), or ivqte().")
-        outcomes = record.outcomes_for(kind)
-        lower, upper = cdf_bands.quantile_effect_band(
-            replace(outcomes, rounding=None), record.quantiles, level, record.simulation
-        )
-        slack = outcomes.rounding_slack(record.quantiles)
-        lower, upper = lower - slack, upper + slack
-    ends = (
-        weak_sets.columns(record, level, log)
-        if kind == "weak_iv"
-        else {"lower": lower, "upper": upper}
-    )
-    return pd.DataFrame({"estimate": estimate, **ends}, frames.quantile_index(record.quantiles))
+        ends = _discrete_ends(record, level)
+    else:
+        ends = weak_sets.columns(record, level, log)
+    columns = {"estimate": record.values.ravel()[positions], **ends}
+    return pd.DataFrame(columns, frames.quantile_index(record.quantiles))
 
 
-def _usable(record: Record, cov: Floats, log: Log, required: bool = True) -> Bools:
+def _uniform_ends(
+    record: Record, positions: Ints, level: float, side: str, log: Log
+) -> dict[str, object]:
+    """Estimate ± c × error, where c is the `level` quantile of the largest t statistic."""
+    estimate, cov = record.values.ravel()[positions], record.joint_cov(positions)
+    usable = _usable(record, cov, log, required=False)
+    known = cov[np.ix_(usable, usable)]
+    critical = record.simulation.critical_value(known, level, two_sided=side == "both")
+    multiple = np.full(len(usable), np.nan)
+    multiple[usable] = process.as_student(critical, record.joint_degrees(positions[usable]))
+    half_width = multiple * np.sqrt(np.diag(cov))
+    lower = np.where(usable & (side == "upper"), -np.inf, estimate - half_width)
+    upper = np.where(usable & (side == "lower"), np.inf, estimate + half_width)
+    return {"lower": lower, "upper": upper}
+
+
+def _discrete_ends(record: Record, level: float) -> dict[str, object]:
+    """From inverting a band for the two cdfs, which needs no density."""
+    if (quantiles := record.quantiles) is None:
+        raise IvqteError("A mean needs no band for mass points. Use conf_int(), or ivqte().")
+    outcomes = record.outcomes_for("discrete")
+    observed, slack = replace(outcomes, rounding=None), outcomes.rounding_slack(quantiles)
+    lower, upper = cdf_bands.quantile_effect_band(observed, quantiles, level, record.simulation)
+    return {"lower": lower - slack, "upper": upper + slack}
+
+
+def _usable(record: Record, cov: Floats, log: Log, *, required: bool = True) -> Bools:
     """The estimates that have a standard error."""
     usable = np.diag(cov) > 0
     remedy = (
@@ -92,15 +107,11 @@ def _usable(record: Record, cov: Floats, log: Log, required: bool = True) -> Boo
 
 def test(record: Record, null: str, term: str | None, log: Log) -> Test:
     guesses.refuse_foreign("null", null)
-    null = choice("null", null, (*NULLS, *_OF_INSTRUMENTS))
+    null = choice("null", null, (*_NULLS, *_OF_INSTRUMENTS))
     if null in _OF_INSTRUMENTS:
         return _of_instruments(record, null, term, log)
     terms = [record.terms[0] if term is None else term]
-    subject = f"The {'effect' if terms[0] == record.terms[0] else 'coefficient'} of {terms[0]}"
-    subject = f"The {terms[0]}" if record.method == DECOMPOSITION else subject
     interactions = [name for name in record.sample.interactions if name in record.terms]
-    if record.method == COMPARISON:
-        subject = f"The difference in t{subject[1:]}"
     if term is None and interactions:
         if null not in ("no_effect", "constant"):
             raise IvqteError(
@@ -108,7 +119,6 @@ def test(record: Record, null: str, term: str | None, log: Log) -> Test:
                 "Name a coefficient with term=."
             )
         terms += interactions
-        subject = f"Each of the coefficients of {listing(terms)}"
     positions = np.concatenate([record.positions(name) for name in terms])
     values, cov = record.values.ravel()[positions], record.joint_cov(positions)
     if null == "status_quo":
@@ -124,17 +134,27 @@ def test(record: Record, null: str, term: str | None, log: Log) -> Test:
         centring = np.kron(np.eye(len(terms)), np.eye(count) - 1 / count)
         values, cov = centring @ values, centring @ cov @ centring.T
     where = "" if record.quantiles is None else " at every fitted quantile"
-    sign, two_sided = (-1 if null == "nonnegative" else 1), not null.startswith("non")
-    words = f"{subject} is {NULLS[null]}{where}"
+    sign = -1 if null == "nonnegative" else 1
+    two_sided = null not in ("nonnegative", "nonpositive")
+    words = f"{_subject(record, terms)} is {_NULLS[null]}{where}"
     degrees = record.joint_degrees(positions[usable])
     return record.simulation.sup_t(sign * values, cov, two_sided, words, degrees)
 
 
+def _subject(record: Record, terms: list[str]) -> str:
+    if len(terms) > 1:
+        return f"Each of the coefficients of {listing(terms)}"
+    if record.method == DECOMPOSITION:
+        return f"The {terms[0]}"
+    start = "The difference in the" if record.method == COMPARISON else "The"
+    return f"{start} {'effect' if terms[0] == record.terms[0] else 'coefficient'} of {terms[0]}"
+
+
 def _of_instruments(record: Record, null: str, term: str | None, log: Log) -> Test:
     if record.method not in (methods := _OF_INSTRUMENTS[null]) or record.first_stage is None:
-        other = ", or see unconfoundedness_test()" if null == "exogeneity" else ""
+        alternative = ", or see unconfoundedness_test()" if null == "exogeneity" else ""
         raise IvqteError(
-            f"test({null!r}) is for a fit by method={' or '.join(map(repr, methods))}. Fit one{other}."
+            f"test({null!r}) is for a fit by method={' or '.join(map(repr, methods))}. Fit one{alternative}."
         )
     if term is not None:
         raise IvqteError(f"test({null!r}) is of every endogenous term at once. Remove term=.")
@@ -145,7 +165,7 @@ def _of_instruments(record: Record, null: str, term: str | None, log: Log) -> Te
         return instruments.by_regression(design)
     assert response is not None
     assert response.widths is not None
-    values = record.values if response.coefficients is None else response.coefficients
+    values = coefficients_of(record)
     gaps, cov = instruments.against_regression(design, record.quantiles, values, response.widths)
     order = np.arange(gaps.size).reshape(gaps.shape).T.ravel()
     positions = np.concatenate([record.positions(name) for name in design.endogenous_names])
@@ -153,8 +173,9 @@ def _of_instruments(record: Record, null: str, term: str | None, log: Log) -> Te
     cov[np.isnan(np.diag(record.cov)[positions])] = np.nan
     usable = _usable(record, cov, log)
     words = f"{instruments.exogeneity_null(design.endogenous_names)} at every fitted quantile"
-    found = gaps.T.ravel()[usable], cov[np.ix_(usable, usable)]
-    return record.simulation.sup_t(*found, True, words, record.joint_degrees(positions[usable]))
+    values, cov = gaps.T.ravel()[usable], cov[np.ix_(usable, usable)]
+    degrees = record.joint_degrees(positions[usable])
+    return record.simulation.sup_t(values, cov, two_sided=True, null=words, degrees=degrees)
 
 
 def _against_status_quo(record: Record, log: Log) -> tuple[Floats, Floats]:
@@ -164,40 +185,42 @@ def _against_status_quo(record: Record, log: Log) -> tuple[Floats, Floats]:
         raise IvqteError(
             "There is no counterfactual to compare with the status quo. Pass counterfactual=."
         )
-    changed, same = _on_shared_rows(rows.design, rows.carrier, rows.outcomes)
+    changed, status_quo = _on_shared_rows(rows.design, rows.carrier, rows.outcomes)
     influence = changed.effect_influence(record.quantiles, Log())
     scale = np.sqrt(np.sum(influence**2, axis=0))
-    influence[: rows.design.size] -= same.effect_influence(record.quantiles, Log())
+    influence[: rows.design.size] -= status_quo.effect_influence(record.quantiles, Log())
     cov = changed.variance.covariance(influence)
-    if np.any(np.sqrt(np.diag(cov)) < 1e-8 * scale):
+    if np.any(np.sqrt(np.diag(cov)) < _NO_CHANGE * scale):
         raise IvqteError(
             "The counterfactual covariates equal the status quo's, so there is nothing to test. Change them."
         )
     if record.quantiles is not None and not record.inference.rule.is_plain:
         # A slight change moves a quantile by one row, or not at all.
-        grain = changed.graininess(record.quantiles) + same.graininess(record.quantiles)
-        cov += np.diag(np.where(grain > _GRAINY * np.diag(cov), grain, 0.0))
-    return changed.effect(record.quantiles) - same.effect(record.quantiles), cov
+        discreteness = changed.graininess(record.quantiles) + status_quo.graininess(
+            record.quantiles
+        )
+        cov += np.diag(np.where(discreteness > _DISCRETE * np.diag(cov), discreteness, 0.0))
+    return changed.effect(record.quantiles) - status_quo.effect(record.quantiles), cov
 
 
 def _on_shared_rows(
-    design: Design, carrier: CounterfactualOutcomes, changed: PotentialOutcomes
+    design: Design, first_step: CounterfactualOutcomes, changed: PotentialOutcomes
 ) -> tuple[PotentialOutcomes, PotentialOutcomes]:
-    """The counterfactual and the status quo, where a person who is off the support in one of them
+    """The counterfactual and the status quo, where a row that is off the support in one of them
     is left out of both. Otherwise the loss of rows would pass for a change in the effect."""
     assert design.counterfactual is not None
-    people, everyone = design.counterfactual, np.arange(design.size)
+    target, everyone = design.counterfactual, np.arange(design.size)
 
     def without(population: Population, lost: Ints) -> PotentialOutcomes:
         left = population.take(np.flatnonzero(~np.isin(population.originals, lost)))
-        return carrier.outcomes(replace(design, counterfactual=left), Log())
+        return first_step.outcomes(replace(design, counterfactual=left), Log())
 
     def dropped(outcomes: PotentialOutcomes) -> Ints:
         assert isinstance(outcomes.total, Imputed)
-        return np.setdiff1d(np.intersect1d(people.originals, everyone), outcomes.total.target_rows)
+        return np.setdiff1d(np.intersect1d(target.originals, everyone), outcomes.total.target_rows)
 
     lost = dropped(changed)
-    same = without(Population.of(design), lost)
-    if len(more := dropped(same)) > len(lost):
-        changed = without(people, more)
-    return changed, same
+    status_quo = without(Population.of(design), lost)
+    if len(more := dropped(status_quo)) > len(lost):
+        changed = without(target, more)
+    return changed, status_quo

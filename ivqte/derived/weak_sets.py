@@ -1,4 +1,4 @@
-"""A result's weak-instrument sets."""
+"""A result's weak-instrument sets: the effects that an Anderson-Rubin test does not reject."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from ivqte.errors import IvqteError, listing
 from ivqte.estimators.ivqr import ivqr_sets
 from ivqte.inference import inversion, weak_iv
 from ivqte.inference.inversion import Pieces
-from ivqte.numerics.arrays import Bools, Floats
+from ivqte.record.frames import at_quantiles
 from ivqte.record.record import Record
 
 
@@ -16,35 +16,32 @@ def columns(record: Record, level: float, log: Log) -> dict[str, object]:
     if record.rows_for('band(kind="weak_iv")').design.instruments is None:
         raise IvqteError('This fit has no instrument to be weak. Use kind="uniform".')
     linear, spelled = record.link == "identity" and record.first_stage is not None, {}
-    if record.quantiles is not None and not linear:
-        outcomes = record.outcomes_for("weak_iv")
+    outcomes = None if linear else record.outcomes_for("weak_iv")
+    if outcomes and record.quantiles is not None:
         lower, upper = weak_iv.quantile_sets(outcomes, record.quantiles, level)
         slack = outcomes.rounding_slack(record.quantiles)
         lower, upper = lower - slack, upper + slack
     else:
-        sets = (
-            _linear(record, level, log)
-            if linear
-            else [weak_iv.mean_set(record.outcomes_for("weak_iv"), level)]
-        )
-        lower, upper = _hulls(sets)
+        sets = [weak_iv.mean_set(outcomes, level)] if outcomes else _linear(record, level, log)
+        hulls = [(pieces[0][0], pieces[-1][1]) if pieces else (np.nan, np.nan) for pieces in sets]
+        lower, upper = np.array(hulls).T
         spelled = {"set": list(map(inversion.spelled, sets))}
-        if (split := np.array([len(each) > 1 for each in sets]) & np.isfinite(upper - lower)).any():
+        if (split := np.array([len(s) > 1 for s in sets]) & np.isfinite(upper - lower)).any():
             log.warn(
                 "first_stage",
-                f"The weak-instrument set has gaps{_at(record, split)}.",
+                f"The weak-instrument set has gaps{at_quantiles(record.quantiles, split)}.",
                 "The column `set` spells them out.",
             )
     if (unbounded := np.isinf(lower) | np.isinf(upper)).any():
         log.warn(
             "first_stage",
-            f"The weak-instrument set is unbounded{_at(record, unbounded)}: at this level the data "
+            f"The weak-instrument set is unbounded{at_quantiles(record.quantiles, unbounded)}: at this level the data "
             "cannot rule out an effect of any size in some direction.",
         )
     if (empty := np.isnan(lower)).any():
         log.warn(
             "first_stage",
-            f"The weak-instrument set is empty{_at(record, empty)}: at this level no one effect "
+            f"The weak-instrument set is empty{at_quantiles(record.quantiles, empty)}: at this level no one effect "
             "agrees with every instrument and with the model.",
         )
     return {"lower": lower, "upper": upper, **spelled}
@@ -66,13 +63,3 @@ def _linear(record: Record, level: float, log: Log) -> list[Pieces]:
             "Where the fit lies on a mass point, the set may miss an isolated value.",
         )
     return ivqr_sets.sets(design, record.quantiles, estimates, errors, level)
-
-
-def _hulls(sets: list[Pieces]) -> tuple[Floats, Floats]:
-    ends = np.array([(each[0][0], each[-1][1]) if each else (np.nan, np.nan) for each in sets])
-    return ends[:, 0], ends[:, 1]
-
-
-def _at(record: Record, which: Bools) -> str:
-    quantiles = record.quantiles
-    return "" if quantiles is None else f" at quantile {listing(quantiles[which].tolist())}"

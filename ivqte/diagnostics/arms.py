@@ -1,7 +1,6 @@
 """A design as the diagnostics and the compliers' profile see it: with a score, and readable."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,8 +17,7 @@ from ivqte.first_step.scores.score import Score
 from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import is_binary
 
-_MOST_NUMBERS = 2 * 10**8
-_RANKS = {"min": 1e-300, "5%": 0.05, "median": 0.5, "95%": 0.95}
+_MOST_NUMBERS = 2 * 10**8  # in a matrix of dummies, which then takes 1.6 GB
 
 
 def has_two_arms(design: Design) -> bool:
@@ -44,27 +42,28 @@ def with_score(design: Design, score: Score | None) -> tuple[Design, Score]:
 
 
 def with_dummies(design: Design, matrix: Matrix) -> Matrix:
-    """For the held factors that are not absorbed, unless that would take gigabytes."""
-    if (held := matrix.effects) is None or design.size * held.width > _MOST_NUMBERS:
+    """With dummies for the fixed effects that the user did not absorb, if they fit in memory."""
+    if matrix.effects is None or design.size * matrix.effects.width > _MOST_NUMBERS:
         return matrix
     whole = matrix.dense([term[0].text for term in design.roles.absorbed])
     return whole.columns(np.flatnonzero(whole.values.any(axis=0)).tolist())
 
 
 def described(design: Design) -> Design:
-    own = with_dummies(design, design.covariates)
-    own = own.columns([j for j, name in enumerate(own.names) if not design.is_absorbed(name)])
-    return replace(design, covariates=own).readable()
+    """With the covariates as a table lists them."""
+    matrix = with_dummies(design, design.covariates)
+    shown = [j for j, name in enumerate(matrix.names) if not design.is_absorbed(name)]
+    return replace(design, covariates=matrix.columns(shown)).readable()
 
 
 def balance_table(
-    fitted: Design, scored: Design, inverse: WeightedSum, outcomes: PotentialOutcomes | None
-) -> tuple[pd.DataFrame, Any, Design]:
-    """The arms' differences before and after weighting, their effective sizes, and the design that
-    was weighted. The weights are the fit's own, or else the `inverse` ones of a score."""
-    design, weights = (
-        (scored, inverse.weights) if outcomes is None else (fitted, outcomes.total.weights)
-    )
-    before, after, effective = balance.differences(design := described(design), weights)
+    fitted: Design, scored: Design, contrast: WeightedSum, outcomes: PotentialOutcomes | None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The arms' standardised differences before and after weighting, and their actual and effective
+    sizes. The weights are the fit's if it has distributions, and else the score's inverse ones."""
+    design, total = (scored, contrast) if outcomes is None else (fitted, outcomes.total)
+    before, after, effective = balance.differences(design := described(design), total.weights)
     table = pd.DataFrame({"before": before, "after": after}, list(design.covariates.names))
-    return table, effective, design
+    rows = np.bincount(design.assignment.astype(int), design.units.repeats).round().astype(int)
+    arms = [f"{design.assignment_name} = {arm}" for arm in (0, 1)]
+    return table, pd.DataFrame({"rows": rows, "effective": effective}, arms)

@@ -8,6 +8,8 @@ from ivqte.numerics.arrays import Bools, Floats, weighted_sd
 from ivqte.variance.sandwich import Variance
 from ivqte.variance.units import Units
 
+_NO_VARIATION = 1e-13  # a standard error that is this share of the means is only rounding
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -31,7 +33,11 @@ class Variable:
         return count, float(np.average(values, weights=weights)), float(spread)
 
     def difference(self, first: Bools, second: Bools) -> tuple[float, float]:
-        """The difference in means and its t statistic, with unequal variances (Welch's)."""
+        """The difference in means and its t statistic, with unequal variances.
+
+        Without clusters the variance is Welch's, s₁²/n₁ + s₂²/n₂. With them, the clusters' own factor
+        for small samples takes the place of each group's n/(n - 1).
+        """
         influence, means = np.zeros(len(self.values)), []
         for sign, rows in ((1, first), (-1, second)):
             count, mean, _ = self.moments(rows)
@@ -43,5 +49,5 @@ class Variable:
             means.append(mean)
         used = np.flatnonzero((first | second) & ~np.isnan(self.values))
         error = Variance(self.units.take(used)).errors(influence[used, None])[0] if len(used) else 0
-        varies = error > 1e-13 * max(map(abs, means))
+        varies = error > _NO_VARIATION * max(map(abs, means))
         return means[0] - means[1], (means[0] - means[1]) / error if varies else np.nan

@@ -9,8 +9,10 @@ from ivqte.inference.process import Simulation, Test, share_beyond
 from ivqte.numerics.arrays import Floats, blocks
 from ivqte.numerics.distribution import weighted_distribution
 
-_BINS = 12
+# The influence function has a column for each bin, arm and covariate, so these two bound its memory.
+_BINS = 12  # of the outcome, with equal shares of the rows
 MOST_COVARIATES = 8
+_BLOCK = 2**21  # simulated masses that are in memory at once
 _SMALLEST_ERROR = 0.14  # of the largest; Kitagawa's trimming constant 0.07 over its maximum of 0.5
 
 
@@ -19,11 +21,12 @@ def nonnegative_densities(
 ) -> Test:
     """The largest studentised negative complier mass, over intervals of the outcome in each arm,
     for everyone and for each half of each covariate. The critical value is least favourable.
-    The variances take `factor`, and have `degrees` of freedom."""
-    groups = [
-        np.ones(design.size, dtype=bool),
-        *(_upper_half(x, design) for x in design.covariates.values.T[:MOST_COVARIATES]),
-    ]
+
+    A complier mass is the weighted sum of 1{Y in the interval, D = d}, by `total`. The variances take
+    `factor`, and have `degrees` of freedom.
+    """
+    covariates = design.covariates.values.T[:MOST_COVARIATES]
+    groups = [np.ones(design.size, dtype=bool), *(_upper_half(x, design) for x in covariates)]
     require_memory(3 * design.size * _BINS * 2 * len(groups), "The test", "Test a random subset=.")
     ranks = np.arange(1, _BINS) / _BINS
     cuts = np.unique(weighted_distribution(design.outcome, design.weights).quantile(ranks))
@@ -34,6 +37,7 @@ def nonnegative_densities(
     influence = np.hstack([total.influence(1.0 * members * rows[:, None]) for rows in groups])
     cov = factor * design.variance.covariance(influence)
 
+    # `sums` adds the cells up to every run of bins, in each arm, for everyone and for both halves.
     first, last = np.triu_indices(count)
     intervals = (first[:, None] <= np.arange(count)) & (np.arange(count) <= last[:, None])
     halves = np.eye(len(groups))
@@ -41,9 +45,8 @@ def nonnegative_densities(
     errors = np.sqrt(np.maximum(np.einsum("ij,ij->i", sums @ cov, sums), 0.0))
     sums /= np.maximum(errors, _SMALLEST_ERROR * errors.max())[:, None]
     noise = simulation.normal(cov, degrees)
-    simulated = np.concatenate(
-        [(noise[rows] @ sums.T).max(axis=1) for rows in blocks(len(noise), len(sums), 2**21)]
-    )
+    chunks = blocks(len(noise), len(sums), _BLOCK)
+    simulated = np.concatenate([(noise[draws] @ sums.T).max(axis=1) for draws in chunks])
     statistic = max(0.0, float(-(sums @ masses).min()))
     null = f"{design.assignment_name} is a valid instrument: independent, excluded and monotone"
     method = "largest studentised negative complier mass, by multiplier bootstrap"

@@ -8,13 +8,14 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ivqte.base import arguments
+from ivqte.base.storable import Storable
 from ivqte.errors import IvqteError, choice, suggest
 from ivqte.numerics.kernel.shapes import KERNELS
 from ivqte.numerics.kernel.smoother import RIDGE
 
 
 @dataclass(frozen=True)
-class _WithTerms:
+class _WithTerms(Storable):
     terms: str | None = None
 
     def __post_init__(self) -> None:
@@ -25,7 +26,7 @@ class _WithTerms:
 
 
 @dataclass(frozen=True)
-class Logit(_WithTerms):
+class Logit(_WithTerms, stored_as="Logit"):
     """A logit, fitted by maximum likelihood on exactly the terms that you give.
 
     `terms` is a right-hand side; "1" is a constant, and None means the formula's covariates.
@@ -37,7 +38,7 @@ class Logit(_WithTerms):
 
 
 @dataclass(frozen=True)
-class Probit(_WithTerms):
+class Probit(_WithTerms, stored_as="Probit"):
     """A probit, fitted by maximum likelihood. `terms` is as for `Logit`.
 
     >>> ivqte("nettfa ~ p401k | e401k + inc", datasets.load("k401k"), propensity=Probit()).nobs
@@ -46,7 +47,7 @@ class Probit(_WithTerms):
 
 
 @dataclass(frozen=True)
-class Series(_WithTerms):
+class Series(_WithTerms, stored_as="Series"):
     """Least squares on `terms`, or with none, on a polynomial of cross-validated order.
 
     It serves as a propensity score, and as the projection that makes weights nonnegative. A
@@ -60,7 +61,7 @@ class Series(_WithTerms):
 
 
 @dataclass(frozen=True)
-class Known:
+class Known(Storable, stored_as="Known"):
     """A propensity score fixed by the design: a number, a column's name, or an array.
 
     >>> ivqte("re78 ~ treat", datasets.load("nsw"), quantiles=0.75, propensity=Known(0.4)).nobs
@@ -88,7 +89,7 @@ class Known:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Kernel(_WithTerms):
+class Kernel(_WithTerms, stored_as="Kernel"):
     """Kernel regression, as a `smoother`, a `propensity` or a `projection`.
 
     Parameters
@@ -144,8 +145,10 @@ class Kernel(_WithTerms):
         super().__post_init__()
         choice("kernel", self.kernel, KERNELS)
         choice("link", self.link, ("logit", "identity"))
-        for name in ("boundary", "log_odds", *(["correct_bias"] * (self.correct_bias is not None))):
-            arguments.flag(name, getattr(self, name))
+        arguments.flag("boundary", self.boundary)
+        arguments.flag("log_odds", self.log_odds)
+        if self.correct_bias is not None:
+            arguments.flag("correct_bias", self.correct_bias)
         if isinstance(self.bandwidth, str):
             choice("bandwidth", self.bandwidth, ("cv",))
         elif self.bandwidth is not None:
@@ -153,10 +156,9 @@ class Kernel(_WithTerms):
             _require(bool(widths) and all(map(_positive, widths)), "bandwidth", 'positive, or "cv"')
             object.__setattr__(self, "bandwidth", widths if np.ndim(self.bandwidth) else widths[0])
         for name, value in (("constant", self.constant), ("rate", self.rate)):
-            _require(value is None or _positive(value), name, "positive")
-            _require(
-                value is None or self.bandwidth is None, name, "left out when bandwidth is set"
-            )
+            if value is not None:
+                _require(_positive(value), name, "positive")
+                _require(self.bandwidth is None, name, "left out when bandwidth is set")
         _require(self.degree in (None, 0, 1), "degree", "0 (local constant) or 1 (local linear)")
         _require(self.order in (2, 4, 6, 8), "order", "2, 4, 6 or 8")
         _require(self.is_plain or not self.degree, "degree", "0 with a higher order or a boundary")
@@ -182,19 +184,19 @@ def _positive(value: Any) -> bool:
     return arguments.is_number(value) and 0 < value < np.inf
 
 
-def _require(holds: bool, name: str, what: str) -> None:
-    if not holds:
+def _require(condition: bool, name: str, what: str) -> None:
+    if not condition:
         raise IvqteError(f"In Kernel(...), {name} must be {what}.")
 
 
 @dataclass(frozen=True)
-class Learner:
+class Learner(Storable, stored_as="Learner"):
     """A scikit-learn classifier as the first step of `method="weighting"`, cross-fitted.
 
     Copies of `estimator` learn the score and the outcome's conditional distribution on all folds
     but one, and the effect solves the orthogonal moment. `terms` is as for `Logit`.
 
-    Forests and boosting give noisy or shrunken chances. Where the data show that, the score is
+    Forests and boosting give noisy or shrunken probabilities. Where the data show that, the score is
     recalibrated by a logit, and the weights are adjusted to balance the covariates exactly.
     `calibrate=False` uses the predictions as they come.
 
@@ -213,18 +215,19 @@ class Learner:
         _WithTerms(self.terms)
         arguments.flag("calibrate", self.calibrate)
         arguments.whole_number("folds", self.folds, 2)
-        whole = not isinstance(self.estimator, type) and hasattr(self.estimator, "get_params")
-        # A stack that leaves its last classifier to the default predicts only once it is fitted.
-        stacks = whole and any(k.endswith("final_estimator") for k in self.estimator.get_params())
-        if not (
-            whole
-            and hasattr(self.estimator, "fit")
-            and (stacks or hasattr(self.estimator, "predict_proba"))
-        ):
+        if not _is_classifier(self.estimator):
             raise IvqteError(
                 "Learner takes a scikit-learn classifier that has predict_proba, such as "
                 f"LogisticRegression(), not {self.estimator!r}."
             )
+
+
+def _is_classifier(estimator: Any) -> bool:
+    if isinstance(estimator, type) or not all(hasattr(estimator, n) for n in ("get_params", "fit")):
+        return False
+    # A stack that leaves its last classifier to the default has predict_proba only once it is fitted.
+    is_stack = any(name.endswith("final_estimator") for name in estimator.get_params())
+    return is_stack or hasattr(estimator, "predict_proba")
 
 
 @dataclass(frozen=True)
@@ -244,13 +247,7 @@ class Line(Series):
 
 Model: TypeAlias = Auto | Logit | Probit | Series | Known | Kernel | Learner
 
-_BY_NAME: dict[str, type] = {
-    "auto": Auto,
-    "logit": Logit,
-    "probit": Probit,
-    "series": Series,
-    "kernel": Kernel,
-}
+_BY_NAME = {kind.__name__.lower(): kind for kind in (Auto, Logit, Probit, Series, Kernel)}
 # Kernel's fields that belong to some roles only.
 _ROLES = {
     "correct_bias": ("smoother",),

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
+from ivqte.base.storable import Storable
 from ivqte.numerics.arrays import Floats
 
-DRAWS = 10_000
-SIDES = ("both", "lower", "upper")
+DRAWS = 10_000  # a p-value near 0.05 then has a simulation error of 0.002
 
 
 @dataclass(frozen=True, repr=False)
-class Test:
+class Test(Storable, stored_as="Test"):
     """A test's `statistic` and `p_value`, and its `null` in words.
 
     >>> fit = ivqte("nettfa ~ p401k | e401k + inc", datasets.load("k401k"), quantiles=[0.5, 0.75])
@@ -44,8 +44,11 @@ class Simulation:
     seed: int
 
     def normal(self, cov: Floats, degrees: float = np.inf) -> Floats:
-        """Draws × variables, which are Student's if the covariance has finite `degrees`. The
-        symmetric root makes them the same on every machine."""
+        """Draws × variables from N(0, cov), or from Student's t if `cov` has finite `degrees`.
+
+        They use the symmetric root of the correlations. Unlike its eigenvectors, that is unique,
+        so the draws are the same on every machine.
+        """
         scale = np.sqrt(np.diag(cov))
         safe = np.where(scale > 0, scale, 1.0)
         variances, axes = np.linalg.eigh(cov / np.outer(safe, safe))
@@ -56,39 +59,35 @@ class Simulation:
             noise /= np.sqrt(rng.chisquare(degrees, (self.draws, 1)) / degrees)
         return np.asarray(noise @ root * scale)
 
-    def suprema(self, cov: Floats, two_sided: bool) -> Floats:
+    def suprema(self, cov: Floats, *, two_sided: bool) -> Floats:
+        """Draws of the largest t statistic, max_j Z_j / σ_j for Z ~ N(0, cov), or of max_j |Z_j| / σ_j."""
         ratios = self.normal(cov) / np.sqrt(np.diag(cov))
         return np.asarray((np.abs(ratios) if two_sided else ratios).max(axis=1))
 
-    def critical_value(self, cov: Floats, level: float, two_sided: bool = True) -> float:
-        """How many standard errors hold all the estimates at once with chance `level`."""
+    def critical_value(self, cov: Floats, level: float, *, two_sided: bool = True) -> float:
+        """How many standard errors cover all the estimates at once with probability `level`."""
         pointwise = float(ndtri((1 + level) / 2 if two_sided else level))
         if len(cov) <= 1:
             return pointwise
-        return max(pointwise, float(np.quantile(self.suprema(cov, two_sided), level)))
+        suprema = self.suprema(cov, two_sided=two_sided)
+        return max(pointwise, float(np.quantile(suprema, level)))
 
     def sup_t(
-        self,
-        values: Floats,
-        cov: Floats,
-        two_sided: bool,
-        null: str,
-        degrees: Floats | float = np.inf,
+        self, values: Floats, cov: Floats, two_sided: bool, null: str, degrees: Floats | float
     ) -> Test:
-        """Test that all means are zero, or with one side that none is positive."""
+        """Test that all means are zero, or with one side that none is positive, by the largest t."""
         ratios = values / np.sqrt(np.diag(cov))
         ratios = np.abs(ratios) if two_sided else ratios
-        statistic = float(ratios.max())
+        statistic, deviate = float(ratios.max()), float(as_normal(ratios, degrees).max())
         if len(values) == 1:
-            tail = float(ndtr(-as_normal(ratios, degrees))[0])
-            return Test(null, statistic, tail * (1 + two_sided), "t statistic")
-        p_value = share_beyond(
-            self.suprema(cov, two_sided), float(as_normal(ratios, degrees).max())
-        )
+            tails = 2 if two_sided else 1
+            return Test(null, statistic, tails * float(ndtr(-deviate)), "t statistic")
+        p_value = share_beyond(self.suprema(cov, two_sided=two_sided), deviate)
         return Test(null, statistic, p_value, "largest t statistic, by multiplier bootstrap")
 
 
 def share_beyond(simulated: Floats, statistic: float) -> float:
+    """A simulated p-value, (1 + draws at least as large) / (1 + draws), which is never zero."""
     return float((1 + np.sum(simulated >= statistic)) / (1 + len(simulated)))
 
 

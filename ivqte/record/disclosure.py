@@ -20,8 +20,8 @@ def without_cells(
 
     def hidden(text: str) -> str:
         # The known levels go first, as one may be a number or hold brackets itself.
-        for factor, own in levels.items():
-            for level in own if f"{factor}[" in text else ():
+        for factor, labels in levels.items():
+            for level in labels if f"{factor}[" in text else ():
                 for name in (f"{factor}[{level}]", f"{factor}[T.{level}]"):
                     text = text if name in table else text.replace(name, f"{factor}[{OMITTED}]")
         return _LEVEL.sub(lambda m: m[0] if m[0] in table else f"[{OMITTED}]", text)

@@ -6,25 +6,31 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from ivqte.errors import listing
 from ivqte.inference.process import as_normal, as_student
-from ivqte.numerics.arrays import Floats
+from ivqte.numerics.arrays import Bools, Floats
 
 
 def interval(
     estimate: Floats, error: Floats, level: float, degrees: Floats | float = np.inf
 ) -> dict[str, Floats]:
-    """The columns from `estimate` to `conf_high`: normal, or Student's with finite `degrees`."""
+    """The columns from `estimate` to `conf_high`, for the interval estimate ± critical value × error.
+    The critical value and the p-value are the normal's, or Student's with finite `degrees`."""
     with np.errstate(all="ignore"):
         statistic = estimate / error
-    reach = as_student(ndtri((1 + level) / 2), degrees) * error
+    half_width = as_student(ndtri((1 + level) / 2), degrees) * error
     return {
         "estimate": estimate,
         "std_error": error,
         "statistic": statistic,
-        "p_value": 2 * ndtr(-np.abs(as_normal(statistic, degrees))),
-        "conf_low": estimate - reach,
-        "conf_high": estimate + reach,
+        "p_value": p_values(statistic, degrees),
+        "conf_low": estimate - half_width,
+        "conf_high": estimate + half_width,
     }
+
+
+def p_values(statistic: Floats, degrees: Floats | float = np.inf) -> Floats:
+    return np.asarray(2 * ndtr(-np.abs(as_normal(statistic, degrees))))
 
 
 def tidy(
@@ -32,13 +38,8 @@ def tidy(
 ) -> pd.DataFrame:
     """One row for each term and quantile, from arrays of quantiles × terms."""
     labels = np.array([np.nan]) if quantiles is None else quantiles
-    return pd.DataFrame(
-        {
-            "term": [term for term in terms for _ in labels],
-            "quantile": np.tile(labels, len(terms)),
-            **{name: values.T.flatten() for name, values in columns.items()},
-        }
-    )
+    keys = {"term": [t for t in terms for _ in labels], "quantile": np.tile(labels, len(terms))}
+    return pd.DataFrame(keys | {name: values.T.flatten() for name, values in columns.items()})
 
 
 def index(terms: Sequence[str], quantiles: Floats | None) -> pd.Index:
@@ -54,16 +55,15 @@ def quantile_index(quantiles: Floats | None) -> pd.Index:
 
 def for_maketables(rows: pd.DataFrame) -> pd.DataFrame:
     """A tidy frame under maketables' names. It has one level of rows, so a quantile joins its term."""
-    names = {
-        "estimate": "b",
-        "std_error": "se",
-        "statistic": "t",
-        "p_value": "p",
-        "conf_low": "ci95l",
-        "conf_high": "ci95u",
-    }
     labels = [
         row.term if np.isnan(row.quantile) else f"{row.term} ({row.quantile:g})"
         for row in rows.itertuples()
     ]
-    return rows[list(names)].rename(columns=names).set_axis(pd.Index(labels, name="Coefficient"))
+    numbers = rows.loc[:, "estimate":"conf_high"].to_numpy()
+    columns = ["b", "se", "t", "p", "ci95l", "ci95u"]
+    return pd.DataFrame(numbers, pd.Index(labels, name="Coefficient"), columns)
+
+
+def at_quantiles(quantiles: Floats | None, which: Bools) -> str:
+    """The words " at quantile 0.1, 0.2" for a finding, or nothing for a mean."""
+    return "" if quantiles is None else f" at quantile {listing(quantiles[which].tolist())}"

@@ -1,4 +1,4 @@
-"""Put the dummies of factors that were held as levels back among a record's terms."""
+"""Put the dummies of factors that were fitted as fixed effects back among a record's terms."""
 
 from dataclasses import replace
 
@@ -13,16 +13,15 @@ from ivqte.variance.estimation import Estimation
 from ivqte.variance.sandwich import Variance
 from ivqte.variance.small_sample import for_means
 
-_THIN = 10  # rows or clusters in a level
+_THIN = (
+    10  # with fewer rows or clusters in most levels, the note says not to read their coefficients
+)
 
 
-def with_dummies(record: Record, found: Regression, estimation: Estimation, log: Log) -> Record:
-    """A level of few rows or clusters is corrected as the mean of so many would be."""
-    design, levels, variance = (
-        found.design,
-        found.levels,
-        Variance(estimation.units, found.fitted_terms),
-    )
+def with_dummies(record: Record, fit: Regression, estimation: Estimation, log: Log) -> Record:
+    """A level of few rows or clusters is corrected as the mean of so many would be. The terms that
+    the record already has keep their covariance and their degrees of freedom."""
+    design, levels = fit.design, fit.levels
     if levels is None or design.effects is None or design.roles.absorbed:
         return record
     if (dummies := Dummies.of(design, record.terms)) is None:
@@ -33,21 +32,22 @@ def with_dummies(record: Record, found: Regression, estimation: Estimation, log:
         )
         return record
     terms, values = dummies.joined(record.values, levels.values)
-    cov = dummies.covariance(design, levels, estimation.columns(found.shown), variance)
-    behind = dummies.units_behind(design.effects, variance.units, design.size)
+    variance = Variance(estimation.units, fit.fitted_terms)
+    cov = dummies.covariance(design, levels, estimation.columns(fit.shown), variance)
+    units = dummies.units_behind(design.effects, variance.units, design.size)
     ratios, degrees = (
-        np.tile(each, (len(values), 1)) for each in for_means(behind, record.inference.rule)
+        np.tile(a, (len(values), 1)) for a in for_means(units, record.inference.rule)
     )
     on_lone_units(np.array(terms)[np.isnan(ratios[0])].tolist(), log)
-    if np.mean(behind < _THIN) > 0.5:
+    if np.mean(units < _THIN) > 0.5:
         log.note(
             "few_units",
             f"The levels of {design.effect_names} are too small for their own coefficients to be read.",
         )
-    own = np.arange(values.size).reshape(values.shape)[:, dummies.others].ravel()
-    degrees.flat[own] = record.degrees.ravel()
-    ratios.flat[own] = np.sqrt(np.diag(record.cov) / np.diag(cov)[own])
+    shown = np.arange(values.size).reshape(values.shape)[:, dummies.others].ravel()
+    degrees.flat[shown] = record.degrees.ravel()
+    ratios.flat[shown] = np.sqrt(np.diag(record.cov) / np.diag(cov)[shown])
     cov *= ratios.ravel()
     cov *= ratios.reshape(-1, 1)
-    cov[np.ix_(own, own)] = record.cov
+    cov[np.ix_(shown, shown)] = record.cov
     return replace(record, terms=terms, values=values, cov=cov, degrees=degrees)

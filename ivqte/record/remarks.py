@@ -1,4 +1,4 @@
-"""What a fit says of its standard errors: how they were corrected, and where they deserve doubt."""
+"""What a fit says of its standard errors: how they were corrected, and where they are unreliable."""
 
 import numpy as np
 
@@ -15,17 +15,17 @@ from ivqte.variance.small_sample import Correction
 
 
 def on_errors(
-    found: Estimates,
+    estimates: Estimates,
     estimation: Estimation,
     errors: Errors,
     quantiles: Floats | None,
     arms: list[counts.Arm],
     log: Log,
 ) -> None:
-    design, rule, correction = found.design, estimation.gates.rule, errors.correction
-    terms = [found.terms[j] for j in found.shown]
+    design, rule, correction = estimates.design, estimation.gates.rule, errors.correction
+    terms = [estimates.terms[j] for j in estimates.shown]
     if estimation.units.ways[1:] and not rule.refits:
-        _on_two_ways(terms, *correction.variance.repairs(estimation.columns(found.shown)), log)
+        _on_two_ways(terms, *correction.variance.repairs(estimation.columns(estimates.shown)), log)
     _on_corrections(terms, correction, rule, log)
     if correction.unmeasured[0]:
         log.warn(
@@ -37,15 +37,19 @@ def on_errors(
         return
     on_lone_units(np.array(terms)[correction.unmeasured].tolist(), log)
     counts.check_units(design, arms, correction.shortfall > MATERIAL, rule, log)
-    response = found.response if isinstance(found, Regression) else None
+    response = estimates.response if isinstance(estimates, Regression) else None
     if quantiles is not None:
-        # Least squares, which counts its `fitted_terms`, needs no rows beyond a plane for each.
-        is_plane = response is not None and not estimation.gates.usual.fitted_terms
-        fitted = len(design.regressor_names) + design.levels if is_plane else 1
-        said = is_plane and small_groups.check_quantiles(design, quantiles, log)
-        counts.check_tails(quantiles, design, arms, np.where(said, 0, fitted), log)
+        # A quantile regression passes through one row for each term, so its tails need more rows.
+        # A fit by least squares, which has `fitted_terms`, does not.
+        fitted = 1
+        warned: Bools | bool = False
+        if response is not None and not estimation.gates.usual.fitted_terms:
+            fitted = len(design.regressor_names) + design.levels
+            warned = small_groups.check_quantiles(design, quantiles, log)
+        counts.check_tails(quantiles, design, arms, np.where(warned, 0, fitted), log)
     elif response and response.link != "identity":
-        small_groups.check_likelihood(design, found.values[0, 0] / np.sqrt(errors.cov[0, 0]), log)
+        t_statistic = estimates.values[0, 0] / np.sqrt(errors.cov[0, 0])
+        small_groups.check_likelihood(design, t_statistic, log)
     if response:
         counts.check_dummies(design, quantiles, log)
 

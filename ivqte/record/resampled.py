@@ -30,25 +30,25 @@ def resampled(record: Record, design: Design, refit: Refit, n_jobs: int, log: Lo
     else:  # refitted quantiles move by whole rows, and their jackknife is inconsistent
         log.note("errors", "The jackknife takes one Newton step for each row or cluster left out.")
         return record
-    size, first = len(record.cov), record.first_stage
-    found = _with_covariance(record, [part[:size, :size] for part in parts])
-    if (lost := np.isnan(np.diag(found.cov)) & ~np.isnan(np.diag(record.cov))).any():
+    size = len(record.cov)
+    refitted = _with_covariance(record, [part[:size, :size] for part in parts])
+    if (lost := np.isnan(np.diag(refitted.cov)) & ~np.isnan(np.diag(record.cov))).any():
         names = np.array(record.terms)[lost.reshape(record.values.shape).any(axis=0)]
         log.note(
             "undefined",
             f"No standard error is given for {listing(names, 3)}: too many refits lack its rows.",
         )
     # Resampling fails on a mass point as the formula does, so those entries stay missing.
-    return replace(
-        found,
-        cov=np.where(np.isnan(record.cov), np.nan, found.cov),
-        first_stage=first and _with_covariance(first, [part[size:, size:] for part in parts]),
-    )
+    cov = np.where(np.isnan(record.cov), np.nan, refitted.cov)
+    if first_stage := record.first_stage:
+        first_stage = _with_covariance(first_stage, [part[size:, size:] for part in parts])
+    return replace(refitted, cov=cov, first_stage=first_stage)
 
 
 def _with_covariance(record: Record, parts: list[Floats]) -> Record:
     """`parts` has each grouping's signed covariance. A combination of terms is made from those."""
     rows = record.rows_for("")
+    # The treatment and its interactions share a band, so they count as one term.
     term_of = np.maximum(np.indices(record.values.shape)[1] - len(record.sample.interactions), 0)
     coefficients = rows.coefficients and replace(rows.coefficients, resampled=tuple(parts))
     cov = signed_sum(parts, term_of.ravel())

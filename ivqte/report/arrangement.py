@@ -1,7 +1,8 @@
 """The body of a table, with its terms, its quantiles or its fits running down the rows."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,7 +13,7 @@ from ivqte.derived import baselines
 from ivqte.errors import IvqteError, counted
 from ivqte.record.record import Record
 from ivqte.report import numbers
-from ivqte.report.cells import Entry, places_for, stacked, suited
+from ivqte.report.cells import MEAN, Entry, stacked, suited_decimals
 from ivqte.report.layout import Column, Row
 from ivqte.report.style import Style
 
@@ -29,7 +30,7 @@ class Model:
     name: str
     source: Any
     record: Record | None
-    entries: dict[float, dict[str, Entry]]  # by quantile and by term; the mean is at zero
+    entries: dict[float, dict[str, Entry]]  # by quantile and by term
     remarks: tuple[Finding, ...] = ()  # on rows that the table added
 
     @property
@@ -42,35 +43,37 @@ class Model:
 
 
 def extras_of(panel: str, models: Sequence[Model], style: Style) -> Extras:
-    found = {OBSERVATIONS: [[model.record and model.record.sample.size] for model in models]}
+    sizes = [[model.record.sample.size if model.record else None] for model in models]
+    return {OBSERVATIONS: sizes} | {
+        label: _by_model(label, given.get(panel) if isinstance(given, Mapping) else given, models)
+        for label, given in (style.extra or {}).items()
+    }
+
+
+def _by_model(label: str, given: Any, models: Sequence[Model]) -> list[list[Any]]:
+    """The values of one extra row, from a function of the fit, one value, or a list."""
     widths = [len(model.entries) for model in models]
-    for label, given in (style.extra or {}).items():
-        given = given.get(panel) if isinstance(given, Mapping) else given
-        if callable(given):
-            found[label] = [_listed(given(model.source)) for model in models]
-            wrong = [
-                len(own)
-                for own, width in zip(found[label], widths, strict=True)
-                if len(own) not in (1, width)
-            ]
-        elif len(values := _listed(given)) == sum(widths):
-            found[label], wrong = (
-                [list(own) for own in np.split(np.array(values, object), np.cumsum(widths)[:-1])],
-                [],
-            )
-        else:
-            values = values * len(models) if np.ndim(np.array(given, object)) == 0 else values
-            found[label], wrong = (
-                [[value] for value in values],
-                [len(values)] * (len(values) != len(models)),
-            )
-        if wrong:
-            raise IvqteError(
-                f"The extra row {label!r} has {counted(wrong[0], 'value')} for "
-                f"{counted(sum(widths), 'column')} of {counted(len(models), 'fit')}. Give one for "
-                "each column or for each fit; None leaves a blank."
-            )
-    return found
+
+    def refusal(count: int) -> IvqteError:
+        return IvqteError(
+            f"The extra row {label!r} has {counted(count, 'value')} for "
+            f"{counted(sum(widths), 'column')} of {counted(len(models), 'fit')}. Give one for "
+            "each column or for each fit; None leaves a blank."
+        )
+
+    if callable(given):
+        computed = [_listed(given(model.source)) for model in models]
+        for values, width in zip(computed, widths, strict=True):
+            if len(values) not in (1, width):
+                raise refusal(len(values))
+        return computed
+    if len(values := _listed(given)) == sum(widths):
+        return [values[start:end] for start, end in pairwise(accumulate(widths, initial=0))]
+    if np.ndim(np.array(given, object)) == 0:
+        values *= len(models)
+    if len(values) != len(models):
+        raise refusal(len(values))
+    return [[value] for value in values]
 
 
 def _listed(value: Any) -> list[Any]:
@@ -79,44 +82,41 @@ def _listed(value: Any) -> list[Any]:
     return list(np.ravel(np.array(value, dtype=object)))
 
 
-def _formatted(
-    values: Sequence[Any], outcomes: Sequence[str], digits: Sequence[int] | None
-) -> list[str]:
-    texts = [
-        "" if v is None else ("No", "Yes")[int(v)] if isinstance(v, bool | np.bool_) else v
-        for v in values
-    ]
+def _formatted(values: Sequence[Any], outcomes: Sequence[str], style: Style) -> tuple[str, ...]:
+    """An extra row's cells. The numbers of one outcome share their decimals, and counts have none."""
+    texts = ["" if value is None else value for value in values]
+    texts = [("Yes" if v else "No") if isinstance(v, bool | np.bool_) else v for v in texts]
+    digits = None if style.digits is None else style.places([0] * len(values))
     for outcome in dict.fromkeys(outcomes):
-        own = [j for j, v in enumerate(texts) if outcomes[j] == outcome and not isinstance(v, str)]
-        figures = np.array([texts[j] for j in own], dtype=float)
-        for j in own:
+        numeric = [
+            j for j, v in enumerate(texts) if outcomes[j] == outcome and not isinstance(v, str)
+        ]
+        figures = np.array([texts[j] for j in numeric], dtype=float)
+        are_counts = np.all((figures % 1 == 0) & (figures >= 0))
+        for j, figure in zip(numeric, figures.tolist(), strict=True):
             places = numbers.decimals(figures) if digits is None else digits[j]
-            counts = np.all(figures % 1 == 0) and figures.min() >= 0
-            texts[j] = (
-                numbers.show_count(float(texts[j]))
-                if counts
-                else numbers.show(float(texts[j]), places)
-            )
-    return texts
-
-
-def _digits(style: Style, count: int) -> list[int] | None:
-    return None if style.digits is None else style.places([0] * count)
+            texts[j] = numbers.show_count(figure) if are_counts else numbers.show(figure, places)
+    return tuple(texts)
 
 
 def _named(label: str, models: Sequence[Model], style: Style) -> str:
-    asked = label in baselines.LABELS and not any(
-        m.record and label in m.record.terms for m in models
-    )
-    return (style.labels or {}).get(label, baselines.LABELS[label]) if asked else style.label(label)
+    is_term = any(model.record and label in model.record.terms for model in models)
+    if label in baselines.LABELS and not is_term:
+        return (style.labels or {}).get(label, baselines.LABELS[label])
+    return style.label(label)
 
 
 def _quantile_names(models: Sequence[Model]) -> dict[float, str]:
-    taus = np.array(sorted({tau for model in models for tau in model.entries} - {0.0}))
-    means = {0.0: "Mean"} if any(0.0 in model.entries for model in models) else {}
-    return means | dict(
-        zip(taus.tolist(), numbers.quantile_labels(taus) if len(taus) else [], strict=True)
-    )
+    taus = sorted({tau for model in models for tau in model.entries})
+    quantiles = [tau for tau in taus if tau != MEAN]
+    labels = numbers.quantile_labels(np.array(quantiles)) if quantiles else []
+    return dict(zip(taus, ["Mean", *labels] if MEAN in taus else labels, strict=True))
+
+
+def _decimals(grid: Sequence[Sequence[Entry | None]], scales: Sequence[str]) -> list[list[int]]:
+    """Those that suit each cell of a grid. `scales` says, row by row, which cells share theirs."""
+    places = suited_decimals([entry for line in grid for entry in line], scales)
+    return [list(line) for line in np.reshape(places, (len(grid), len(grid[0]))).tolist()]
 
 
 def terms_down(
@@ -124,100 +124,79 @@ def terms_down(
 ) -> Body:
     """As the papers do: a column for a mean, and one for each quantile."""
     columns = [
-        Column(text, style.name(m.name)) if tau else Column(style.name(m.name))
-        for m in models
-        for tau, text in _quantile_names([m]).items()
+        Column(style.name(model.name)) if tau == MEAN else Column(text, style.name(model.name))
+        for model in models
+        for tau, text in _quantile_names([model]).items()
     ]
-    outcomes, rows = [m.outcome for m in models for _ in m.entries], list[Row]()
+    outcomes, rows = [model.outcome for model in models for _ in model.entries], []
     for label in chosen:
-        entries = [own.get(label) for m in models for own in m.entries.values()]
+        entries = [by_term.get(label) for model in models for by_term in model.entries.values()]
         if any(entries) and label not in (style.extra or {}):
-            rows += stacked(
-                _named(label, models, style), entries, places_for(entries, outcomes, style), style
-            )
+            places = suited_decimals(entries, outcomes)
+            rows += stacked(_named(label, models, style), entries, places, style)
         elif label in extras:
-            pairs = [(own, len(m.entries)) for own, m in zip(extras[label], models, strict=True)]
-            values = [v for own, width in pairs for v in own + [None] * (width - len(own))]
-            spans = [
-                s
-                for own, width in pairs
-                for s in ([1] * width if own[1:] else [width] + [0] * (width - 1))
-            ]
-            cells = _formatted(values, outcomes, _digits(style, len(values)))
-            rows.append(Row(style.name(label), tuple(cells), spans=tuple(spans)))
+            values, spans = [], []
+            for given, model in zip(extras[label], models, strict=True):
+                covered = len(model.entries) - len(given)  # one value spans all of a fit's columns
+                values += given + [None] * covered
+                spans += [1 + covered] * len(given) + [0] * covered
+            cells = _formatted(values, outcomes, style)
+            rows.append(Row(style.name(label), cells, spans=tuple(spans)))
     return columns, rows
 
 
 def quantiles_down(
     models: Sequence[Model], chosen: Sequence[str], extras: Extras, style: Style
 ) -> Body:
-    names, outcomes, rows = _quantile_names(models), [m.outcome for m in models], list[Row]()
+    """A column for each fit, and under each term's heading a row for each quantile."""
+    names = {t: n if t == MEAN else f"Quantile {n}" for t, n in _quantile_names(models).items()}
+    outcomes, rows = [model.outcome for model in models], []
     for label in chosen:
-        grid = [[m.entries.get(tau, {}).get(label) for m in models] for tau in names]
+        grid = [[model.entries.get(tau, {}).get(label) for model in models] for tau in names]
         if any(map(any, grid)) and label not in (style.extra or {}):
             rows.append(Row(_named(label, models, style), kind="heading"))
-            places = np.reshape(
-                suited([e for line in grid for e in line], outcomes * len(grid)), (len(grid), -1)
-            )
-            for (tau, name), entries, own in zip(names.items(), grid, places.tolist(), strict=True):
-                text = f"Quantile {name}" if tau else name
-                rows += stacked(text, entries, style.places(own), style) if any(entries) else []
-        elif label in extras and all(len(own) == 1 for own in extras[label]):
-            values = [own[0] for own in extras[label]]
-            rows.append(
-                Row(
-                    style.name(label),
-                    tuple(_formatted(values, outcomes, _digits(style, len(values)))),
-                )
-            )
+            decimals = _decimals(grid, outcomes * len(grid))
+            for name, entries, places in zip(names.values(), grid, decimals, strict=True):
+                rows += stacked(name, entries, places, style) if any(entries) else []
+        elif label in extras and all(len(values) == 1 for values in extras[label]):
+            cells = _formatted([values[0] for values in extras[label]], outcomes, style)
+            rows.append(Row(style.name(label), cells))
         elif label in extras:
             rows.append(Row(style.name(label), kind="heading"))
-            given = [
-                dict(zip(m.entries, own, strict=False))
-                for m, own in zip(models, extras[label], strict=True)
-            ]
+            pairs = zip(models, extras[label], strict=True)
+            by_quantile = [dict(zip(m.entries, values, strict=False)) for m, values in pairs]
             for tau, name in names.items():
-                cells = _formatted(
-                    [own.get(tau) for own in given], outcomes, _digits(style, len(given))
-                )
-                rows += (
-                    [Row(f"Quantile {name}" if tau else name, tuple(cells))] if any(cells) else []
-                )
-    return [Column(style.name(m.name)) for m in models], rows
+                cells = _formatted([values.get(tau) for values in by_quantile], outcomes, style)
+                rows += [Row(name, cells)] if any(cells) else []
+    return [Column(style.name(model.name)) for model in models], rows
 
 
 def fits_down(models: Sequence[Model], chosen: Sequence[str], extras: Extras, style: Style) -> Body:
     """Each term gets a column for each quantile, and each extra row becomes a column."""
-    names, outcomes = _quantile_names(models), [m.outcome for m in models]
+    names, outcomes = _quantile_names(models), [model.outcome for model in models]
     terms = [label for label in chosen if label not in extras]
     keys = [(term, tau) for term in terms for tau in names]
-    columns = [
-        Column(names[tau], _named(term, models, style) if terms[1:] else "Quantile" * bool(tau))
-        if any(names)
-        else Column(_named(term, models, style))
-        for term, tau in keys
-    ]
-    grid = [[m.entries.get(tau, {}).get(term) for term, tau in keys] for m in models]
-    scales = [f"{outcome} {term}" for outcome in outcomes for term, _ in keys]
-    places = np.reshape(suited([e for line in grid for e in line], scales), (len(grid), len(keys)))
-    last = []
+
+    def heading(term: str, tau: float) -> Column:
+        if list(names) == [MEAN]:
+            return Column(_named(term, models, style))
+        if len(terms) > 1:
+            return Column(names[tau], _named(term, models, style))
+        return Column(names[tau], "" if tau == MEAN else "Quantile")
+
+    columns, extra_columns, rows = [heading(*key) for key in keys], [], []
     for label in (label for label in chosen if label in extras):
-        if any(own[1:] for own in extras[label]):
+        if any(len(values) > 1 for values in extras[label]):
             raise IvqteError(
                 f'With down="fits", the extra row {label!r} takes one value for each fit.'
             )
         columns.append(Column(style.name(label)))
-        last.append(_formatted([own[0] for own in extras[label]], outcomes, None))
-    rows = []
-    for j, (model, entries) in enumerate(zip(models, grid, strict=True)):
-        own = stacked(
-            style.name(model.name),
-            entries,
-            style.places(places[j].tolist()) if keys else [],
-            style,
-        )
-        ends = [tuple(each[j] for each in last), *[("",) * len(last)] * 2]
-        rows += [
-            Row(row.label, row.cells + end, row.kind) for row, end in zip(own, ends, strict=False)
-        ]
+        values = [values[0] for values in extras[label]]
+        extra_columns.append(_formatted(values, outcomes, replace(style, digits=None)))
+    grid = [[model.entries.get(tau, {}).get(term) for term, tau in keys] for model in models]
+    decimals = _decimals(grid, [f"{outcome} {term}" for outcome in outcomes for term, _ in keys])
+    for j, model in enumerate(models):
+        for row in stacked(style.name(model.name), grid[j], decimals[j], style):
+            ends = tuple(column[j] if row.kind == "main" else "" for column in extra_columns)
+            rows.append(replace(row, cells=row.cells + ends))
     return columns, rows

@@ -15,13 +15,10 @@ def _format(text: Number) -> str:
     """With the brackets and stars as quoted text, and the minus inside any bracket."""
     before, digits, after = re.fullmatch(r"([(\[]?)-?([\d,.]+(?:e[-+]\d+)?)(.*)", text).groups()  # type: ignore[union-attr]
     places = len(digits.split("e")[0].partition(".")[2])
-    shape = (
-        ("0" if "e" in digits else "#,##0")
-        + ("." + "0" * places) * bool(places)
-        + "E+00" * ("e" in digits)
-    )
-    before, after = (f'"{each}"' * bool(each) for each in (before, after))
-    minus = "-" * ("-" in text.split("e")[0])
+    decimals = "." + "0" * places if places else ""
+    shape = f"0{decimals}E+00" if "e" in digits else f"#,##0{decimals}"
+    before, after = (f'"{part}"' if part else "" for part in (before, after))
+    minus = "-" if "-" in text.split("e")[0] else ""
     return f"{before}{shape}{after};{before}{minus}{shape}{after}"
 
 
@@ -64,7 +61,7 @@ def render(layout: Layout) -> bytes:
     line += 1
     rule("top")
     if groups := layout.groups():
-        for name, start, span in (each for each in groups if each[0]):
+        for name, start, span in (group for group in groups if group[0]):
             rule("bottom", start + 1, span)
             put(start + 1, name, span)
         line += 1
@@ -73,19 +70,16 @@ def render(layout: Layout) -> bytes:
     rule("bottom")
     for row in layout.rows:
         line += 1
-        label = put(
-            0, row.label, 1 if row.cells else count, horizontal="left", indent=layout.indent(row)
-        )
-        label.font = Font(italic=not row.cells)
+        width, indent = 1 if row.cells else count, layout.indent(row)
+        put(0, row.label, width, horizontal="left", indent=indent).font = Font(italic=not row.cells)
         for text, start, span in row.spanned():
             put(start + 1, text, span)
     rule("bottom")
     for note in layout.notes:
         line += 1
         put(0, note, count, horizontal="left", wrap_text=True).font = Font(size=9)
-        sheet.row_dimensions[line].height = _LINE * math.ceil(
-            len(note) / (_CHARACTERS_PER_LINE * sum(widths))
-        )
+        lines = math.ceil(len(note) / (_CHARACTERS_PER_LINE * sum(widths)))
+        sheet.row_dimensions[line].height = _LINE * lines
     for j, width in enumerate(widths, 1):
         sheet.column_dimensions[get_column_letter(j)].width = width
     sheet.sheet_properties.pageSetUpPr.fitToPage, sheet.page_setup.fitToHeight = True, 0

@@ -19,7 +19,7 @@ def _line(cells: list[str], style: str = "") -> str:
     return f'<tr style="background:transparent;border:none;{style}">{"".join(cells)}</tr>'
 
 
-def _head(block: Layout, first: bool) -> list[str]:
+def _head(block: Layout, *, first: bool) -> list[str]:
     lines, heading = [], "text-align:center;padding:0.25em 0.6em"
     top = f"border-top:{'3px double currentColor' if first else _RULE}"
     if first or len(block.groups()) > 1:
@@ -37,22 +37,13 @@ def _row(row: Row, tails: list[float], indent: int) -> str:
         style = f"text-align:left;font-style:italic;padding:0.6em 0 0 {indent}em"
         return _line([_cell(row.label, style, len(tails) + 1)])
     above = "0" if row.kind == "under" else "0.35em"
-    cells = [
-        _cell(row.label, f"text-align:left;white-space:nowrap;padding:{above} 1em 0 {indent}em")
-    ]
+    nowrap = f"white-space:nowrap;padding:{above}"
+    cells = [_cell(row.label, f"text-align:left;{nowrap} 1em 0 {indent}em")]
     for text, start, span in row.spanned():
-        side, right = (
-            ("right", 1 + tails[start] - tail(text))
-            if span == 1 and at_point(text)
-            else ("center", 1)
-        )
-        cells.append(
-            _cell(
-                text,
-                f"text-align:{side};white-space:nowrap;padding:{above} {right:g}ch 0 1ch",
-                span,
-            )
-        )
+        side, right = "center", 1.0
+        if span == 1 and at_point(text):  # the padding on its right lines up the decimal points
+            side, right = "right", 1 + tails[start] - tail(text)
+        cells.append(_cell(text, f"text-align:{side};{nowrap} {right:g}ch 0 1ch", span))
     return _line(cells)
 
 
@@ -71,7 +62,7 @@ def render(layout: Layout) -> str:
         f"{caption}{escape(layout.subtitle)}</caption>",
     ]
     for place, block in enumerate(blocks):
-        head = _head(block, place == 0)
+        head = _head(block, first=place == 0)
         lines += ["<tbody>", *head] if place else ["<thead>", *head, "</thead>", "<tbody>"]
         lines += [*(_row(row, tails, layout.indent(row)) for row in block.rows), "</tbody>"]
     # Without a width of its own, a long note would stretch the table to the whole page.

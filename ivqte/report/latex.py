@@ -36,6 +36,7 @@ for _letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨ
     _SPECIAL[_letter] = f"$\\{_name.lower() if _letter.islower() else _name.capitalize()}$"
 # Latin letters that pdflatex's default font encoding lacks.
 _UNSET = set("ÐðÞþĄąĘęĮįŲųĐđĦħĸĿŀŉŊŋŦŧſ«»")
+_HALF_A_LETTER = 0.24  # in em
 
 
 def escape(text: str) -> str:
@@ -70,17 +71,14 @@ def _cell(cell: str) -> str:
 def _padded(block: Layout) -> dict[tuple[int, int], str]:
     """TeX puts a wide heading's excess to the right of its numbers. Half of it goes before the
     longest of them, by its row and column."""
-    found = {}
+    pads, rows = {}, [(i, row.cells) for i, row in enumerate(block.rows) if row.cells]
     for j, column in enumerate(block.columns):
-        own = {
-            i: p for i, row in enumerate(block.rows) if row.cells and (p := at_point(row.cells[j]))
-        }
-        if own:
-            longest = max(own, key=lambda i: len(own[i][0]))
-            width = len(own[longest][0]) + max(len(p[1]) for p in own.values())
+        if cut := {i: parts for i, cells in rows if (parts := at_point(cells[j]))}:
+            longest = max(cut, key=lambda i: len(cut[i][0]))
+            width = len(cut[longest][0]) + max(len(tail) for _, tail in cut.values())
             if (excess := len(column.label) - width) > 2:
-                found[longest, j] = rf"\hspace*{{{0.24 * excess:.1f}em}}"
-    return found
+                pads[longest, j] = rf"\hspace*{{{_HALF_A_LETTER * excess:.1f}em}}"
+    return pads
 
 
 def _row(row: Row, block: Layout, pads: list[str]) -> str:
@@ -94,7 +92,7 @@ def _row(row: Row, block: Layout, pads: list[str]) -> str:
     return " & ".join([label, *cells]) + r" \\"
 
 
-def _head(block: Layout, first: bool) -> list[str]:
+def _head(block: Layout, *, first: bool) -> list[str]:
     lines = []
     if (groups := block.groups()) and (first or len(groups) > 1):
         lines.append(" & ".join(["", *(_centred(name, span) for name, _, span in groups)]) + r" \\")
@@ -108,11 +106,15 @@ def tabular(layout: Layout) -> str:
     blocks = layout.blocks()
     lines = [rf"\begin{{tabular}}{{@{{}}l*{{{len(blocks[0].columns)}}}{{r@{{}}l}}}}"]
     for place, block in enumerate(blocks):
-        lines += [r"\midrule" if place else r"\toprule", *_head(block, place == 0), r"\midrule"]
+        lines += [
+            r"\midrule" if place else r"\toprule",
+            *_head(block, first=place == 0),
+            r"\midrule",
+        ]
         pads = _padded(block)
         for i, (above, row) in enumerate(zip((None, *block.rows), block.rows, strict=False)):
             if above and (not row.cells or (above.kind == "under" and row.kind != "under")):
-                lines.append(r"\addlinespace" + "[0.35em]" * bool(row.cells))
+                lines.append(r"\addlinespace[0.35em]" if row.cells else r"\addlinespace")
             lines.append(_row(row, block, [pads.get((i, j), "") for j in range(len(row.cells))]))
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"]) + "\n"
 
@@ -132,8 +134,8 @@ def render(layout: Layout, label: str | None = None) -> str:
     ]
     if layout.notes:
         width = r"\ifdim\wd0<0.6\linewidth 0.6\linewidth\else\wd0\fi"
-        notes = "\\par\n".join(map(escape, layout.notes)).replace(
-            r"} p \textless{} ", r"}~p~\textless{}~"
-        )
+        notes = "\\par\n".join(map(escape, layout.notes))
+        # A star stays on one line with its p-value.
+        notes = notes.replace(r"} p \textless{} ", r"}~p~\textless{}~")
         lines.append(rf"\parbox{{{width}}}{{\footnotesize {notes}}}")
     return "\n".join([*lines, r"\end{table}"]) + "\n"

@@ -3,22 +3,23 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate, groupby
+from itertools import accumulate, groupby, pairwise
 from typing import Literal
 
 from ivqte.base.findings import Finding
+from ivqte.base.storable import Storable
 
-MOST_COLUMNS = 10
+MOST_COLUMNS = 10  # that fit across a page
 
 
 @dataclass(frozen=True)
-class Column:
+class Column(Storable, stored_as="Column"):
     label: str
     group: str = ""  # adjacent columns of one group share a heading above their labels
 
 
 @dataclass(frozen=True)
-class Row:
+class Row(Storable, stored_as="Row"):
     label: str
     cells: tuple[str, ...] = ()
     # "under" belongs to the row above it. A panel and, within it, a heading have no cells.
@@ -32,7 +33,7 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Layout:
+class Layout(Storable, stored_as="Layout"):
     title: str
     subtitle: str
     columns: tuple[Column, ...]
@@ -42,29 +43,29 @@ class Layout:
 
     def noting(self, sentences: Sequence[str], findings: Sequence[Finding]) -> "Layout":
         """With one note of the `sentences` and the plain findings, and one for each warning."""
-        plain = [*sentences, *(each.statement for each in findings if not each.warns)]
-        advice = " ".join(each.remedy for each in findings if each.remedy and not each.warns)
-        doubts = [each for each in findings if each.warns]
-        notes = ("Note: " + " ".join(plain), *(f"Warning: {each.statement}" for each in doubts))
-        return replace(self, notes=notes, remedies=(advice, *(each.remedy for each in doubts)))
+        plain = [finding for finding in findings if not finding.warns]
+        warnings = [finding for finding in findings if finding.warns]
+        note = " ".join([*sentences, *(finding.statement for finding in plain)])
+        advice = " ".join(finding.remedy for finding in plain if finding.remedy)
+        notes = (f"Note: {note}", *(f"Warning: {warning.statement}" for warning in warnings))
+        return replace(self, notes=notes, remedies=(advice, *(w.remedy for w in warnings)))
 
     def on_screen(self) -> "Layout":
         remedies = ("",) * (len(self.notes) - len(self.remedies)) + self.remedies
-        return replace(
-            self, notes=tuple(" ".join(p).strip() for p in zip(self.notes, remedies, strict=True))
-        )
+        notes = (" ".join(pair).strip() for pair in zip(self.notes, remedies, strict=True))
+        return replace(self, notes=tuple(notes))
 
     def groups(self) -> list[tuple[str, int, int]]:
         """Each heading above the labels, with its first column and how many it spans."""
-        found = []
+        groups = []
         for name, run in groupby(enumerate(self.columns), key=lambda item: item[1].group):
             places = [place for place, _ in run]
-            found.append((name, places[0], len(places)))
-        return found if any(name for name, _, _ in found) else []
+            groups.append((name, places[0], len(places)))
+        return groups if any(name for name, _, _ in groups) else []
 
     def indent(self, row: Row) -> int:
         """In steps. Rows lie within any panels."""
-        return int(row.kind != "panel" and any(each.kind == "panel" for each in self.rows))
+        return int(row.kind != "panel" and any(other.kind == "panel" for other in self.rows))
 
     def blocks(self) -> list["Layout"]:
         """The table cut between its models into stacked blocks, if it is too wide for a page. Only
@@ -76,31 +77,28 @@ class Layout:
             sizes += [min(width, span - start) for start in range(0, span, max(width, 1))]
         packings = (_packed(sizes, most) for most in range(max(sizes, default=1), MOST_COLUMNS + 1))
         counts = min(packings, key=len)
-        starts = accumulate(counts, initial=0)
-        return [
-            self._part(start, count, max(counts))
-            for start, count in zip(starts, counts, strict=False)
-        ]
+        bounds = pairwise(accumulate(counts, initial=0))
+        return [self._part(start, end, max(counts)) for start, end in bounds]
 
-    def _part(self, start: int, count: int, width: int) -> "Layout":
-        own, blank = slice(start, start + count), width - count
+    def _part(self, start: int, end: int, width: int) -> "Layout":
+        """Those columns, and blank ones up to `width`."""
+        count, blank = end - start, width - (end - start)
 
         def cut(row: Row) -> Row:
-            spans = [min(span, count - j) for j, span in enumerate(row.spans[own])]
+            spans = [min(span, count - j) for j, span in enumerate(row.spans[start:end])]
             spans = [1] * count if spans and not spans[0] else spans
-            return replace(
-                row,
-                cells=row.cells[own] + ("",) * blank,
-                spans=(*spans, *[1] * blank) if spans else (),
-            )
+            cells = row.cells[start:end] + ("",) * blank
+            return replace(row, cells=cells, spans=(*spans, *[1] * blank) if spans else ())
 
         rows = tuple(cut(row) if row.cells else row for row in self.rows)
-        return replace(self, columns=self.columns[own] + (Column(""),) * blank, rows=rows)
+        return replace(self, columns=self.columns[start:end] + (Column(""),) * blank, rows=rows)
 
 
 def _packed(sizes: Sequence[int], most: int) -> list[int]:
+    """The widths of blocks that take the `sizes` in order, with at `most` so many columns in each."""
     counts = [0]
     for size in sizes:
-        counts += [0] * (counts[-1] + size > most)
+        if counts[-1] + size > most:
+            counts.append(0)
         counts[-1] += size
     return counts

@@ -2,14 +2,17 @@
 
 import math
 import re
+from typing import Any
 
 import numpy as np
 
+from ivqte.base.storable import Storable
 from ivqte.numerics.arrays import Floats
 
 NOT_AVAILABLE = "n/a"
-_NARROW = 0.5  # the width of a point or a bracket, in digits
-_MOST_DECIMALS = 9
+_WIDTHS = {"*": 0.75, **dict.fromkeys(".+-/)]", 0.5)}  # in digits; other characters take one
+_MOST_DECIMALS = 9  # with more, a number takes an exponent
+_DIGITS = 15  # that a float holds
 _NUMBER = re.compile(r"([(\[]?-?\d[\d,]*)((?:\.\d+)?(?:e[-+]\d+)?[)\]%]?\**)")
 
 
@@ -23,38 +26,42 @@ def decimals(*candidates: Floats, figures: int = 3) -> int:
     return 0
 
 
-class Number(str):
+class Number(str, Storable, stored_as="Number"):
     """The printed text, which keeps its value for a spreadsheet."""
 
-    value: float = math.nan
-    centred = False  # in its column, and not set by its decimal point
+    value: float
+    centred: bool  # in its column, and not set by its decimal point
+
+    def __new__(cls, text: str = "", value: float = math.nan, *, centred: bool = False) -> "Number":
+        number = super().__new__(cls, text)
+        number.value, number.centred = float(value), centred
+        return number
 
     def between(self, before: str, after: str) -> "Number":
-        return _number(f"{before}{self}{after}", self.value)
+        return Number(f"{before}{self}{after}", self.value)
 
+    def _stored(self) -> dict[str, Any]:
+        return {"text": str(self), **vars(self)}
 
-def _number(text: str, value: float) -> Number:
-    out = Number(text)
-    out.value = float(value)
-    return out
+    @classmethod
+    def _from_stored(cls, stored: dict[str, Any]) -> "Number":
+        return cls(**stored)
 
 
 def show(value: float, places: int) -> Number:
     if math.isnan(value):
-        return _number(NOT_AVAILABLE, value)
-    if 1e15 <= abs(value) < math.inf:
-        return _number(f"{value:.3e}", value)
+        return Number(NOT_AVAILABLE, value)
+    if 10**_DIGITS <= abs(value) < math.inf:
+        return Number(f"{value:.3e}", value)
     if places > _MOST_DECIMALS and math.isfinite(value):
         size = math.floor(math.log10(abs(rounded))) if (rounded := round(value, places)) else None
-        return _number("0" if size is None else f"{rounded:.{min(places + size, 15)}e}", value)
+        return Number("0" if size is None else f"{rounded:.{min(places + size, _DIGITS)}e}", value)
     text = f"{value:,.{places}f}"
-    return _number(text.lstrip("-") if float(text.replace(",", "")) == 0 else text, value)
+    return Number(text.lstrip("-") if float(text.replace(",", "")) == 0 else text, value)
 
 
 def show_count(value: float) -> Number:
-    out = show(value, 0)
-    out.centred = True
-    return out
+    return Number(show(value, 0), value, centred=True)
 
 
 def show_nonzero(value: float, places: int) -> Number:
@@ -62,10 +69,6 @@ def show_nonzero(value: float, places: int) -> Number:
     if 0 < abs(value) <= 0.5 * 10.0**-places:
         places = decimals(np.array([value]), figures=1)
     return show(value, places)
-
-
-def show_interval(ends: tuple[float, float], places: int) -> str:
-    return f"[{show(ends[0], places)}, {show(ends[1], places)}]"
 
 
 def quantile_labels(quantiles: Floats) -> list[str]:
@@ -92,9 +95,4 @@ def at_point(cell: str) -> tuple[str, str] | None:
 def tail(cell: str) -> float:
     """How far a number reaches past its decimal point, in digits."""
     parts = at_point(cell)
-    widths = (
-        (1 if c.isalnum() or c == "%" else 0.75 if c == "*" else _NARROW for c in parts[1])
-        if parts
-        else ()
-    )
-    return sum(widths)
+    return sum(_WIDTHS.get(character, 1) for character in parts[1]) if parts else 0

@@ -1,15 +1,15 @@
 """What each kind of plot shows of a result."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 
 from ivqte.base import guesses
 from ivqte.base.findings import Log
-from ivqte.derived import cdfs, uniform
+from ivqte.derived import distributions, uniform
 from ivqte.derived.score_curve import effect_by_score
 from ivqte.diagnostics.arms import balance_table, with_score
 from ivqte.errors import IvqteError, choice
@@ -17,14 +17,17 @@ from ivqte.first_step.scores.compliers import by_contrast
 from ivqte.formula.roles import CONSTANT
 from ivqte.record.record import COMPARISON, DECOMPOSITION, Record
 from ivqte.report import figures
+from ivqte.report.panels import Panels
 from ivqte.report.style import Style
 
-KINDS = ("effect", "distributions", "overlap", "balance", "coefficients", "score")
+Kind: TypeAlias = Literal["effect", "distributions", "overlap", "balance", "coefficients", "score"]
+Shading: TypeAlias = Literal["uniform", "discrete", "weak_iv", "pointwise"]
 _BANDS = {
     "uniform": "uniform band",
     "discrete": "band for mass points",
     "weak_iv": "weak-instrument set",
 }
+_MOST_STEPS = 5000  # of a cdf; more cannot be told apart on a page
 
 
 @dataclass(frozen=True)
@@ -32,109 +35,116 @@ class Look:
     """The keywords of a plot."""
 
     ax: Any
-    label: str | None
-    band: str | None  # with " alone" after it, to leave out the pointwise intervals within it
+    band: str | None
     level: float
     term: str | Sequence[str] | None
     labels: Mapping[str, str] | None
-    colour: Any
     mean: bool | Record
+    label: str | None = None
+    colour: Any = None
+    nested: bool = True  # whether the pointwise intervals are drawn within any other band
+
+    def __post_init__(self) -> None:
+        from matplotlib.colors import is_color_like
+
+        Style(labels=self.labels)  # which checks them
+        if not (self.colour is None or is_color_like(self.colour)):
+            raise IvqteError(
+                f'color={self.colour!r} is no colour. Write, say, "black" or "#0072B2".'
+            )
+
+    def name(self, record: Record, term: str) -> str:
+        labels = {CONSTANT: CONSTANT, **(self.labels or {})}
+        return Style(labels=labels, titles=record.sample.titles, plain=True).label(term)
+
+    def outcome(self, record: Record) -> str:
+        return self.name(record, record.sample.roles.outcome.text)
+
+    def pointwise(self, rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        ends = pd.DataFrame({"lower": rows.conf_low, "upper": rows.conf_high})
+        return {f"{100 * self.level:g}% pointwise": ends}
 
 
-def plot(record: Record, kind: str, look: Look, log: Log) -> Any:
+def of_one(record: Record, kind: str, look: Look, log: Log) -> Any:
     guesses.refuse_foreign("kind", kind)
     if kind == "score" and record.method != "matching":
         raise IvqteError(
             'plot("score") draws the effect at each score, which only matching estimates. For the '
             'scores themselves, use plot("overlap").'
         )
-    kind, ax, level = choice("kind", kind, KINDS), look.ax, look.level
-    if kind != "effect" and (look.band != "uniform" or look.label is not None):
+    if choice("kind", kind, get_args(Kind)) == "effect":
+        is_whole = record.method == DECOMPOSITION and look.term is None
+        return _decomposition(record, look, log) if is_whole else _effect(record, look, log)
+    if look.band != "uniform" or look.label is not None:
         raise IvqteError(f"plot(kind={kind!r}) would ignore band= and label=. Remove them.")
-    if (kind != "effect" and look.mean) or (
-        kind not in ("effect", "coefficients") and (look.term or look.colour)
-    ):
+    if look.mean or (kind != "coefficients" and (look.term or look.colour)):
         raise IvqteError(f"plot(kind={kind!r}) would ignore mean=, term= and color=. Remove them.")
-    if look.colour is not None:
-        from matplotlib.colors import is_color_like
+    if kind == "coefficients":
+        return _coefficients(record, look)
+    record.rows_for(f"plot({kind!r})")
+    draw = {"distributions": _cdfs, "overlap": _overlap, "balance": _balance, "score": _by_score}
+    return draw[kind](record, look)
 
-        if not is_color_like(look.colour):
-            raise IvqteError(
-                f'color={look.colour!r} is no colour. Write, say, "black" or "#0072B2".'
+
+def of_several(panels: Panels, look: Look, colours: Any, log: Log) -> Any:
+    """One axes for each panel, and on it a curve with one band for each fit."""
+    axes = figures.new_axes(len(panels), size=figures.BESIDE) if look.ax is None else look.ax
+    grid, most = np.ravel(axes), max(map(len, panels.values()))
+    if colours is None:
+        colours = [None] * most
+    colours = [colours] if isinstance(colours, str) else list(colours)
+    if len(grid) < len(panels) or len(colours) < most:
+        raise IvqteError(
+            f"The plot has {len(panels)} axes of {most} curves. Give as many in ax= and colors=, or none."
+        )
+    for ax, fits in zip(grid, panels.values(), strict=False):
+        for (name, fit), colour in zip(fits.items(), colours, strict=False):
+            label = Style(labels=look.labels, titles=fit._record.sample.titles).name(name)
+            _effect(
+                fit._record, replace(look, ax=ax, label=label, colour=colour, nested=False), log
             )
-    labels = {CONSTANT: CONSTANT, **(Style(labels=look.labels).labels or {})}
-    name = Style(labels=labels, titles=record.sample.titles, plain=True).label
-    outcome, treatment = (
-        name(record.sample.roles.outcome.text),
-        name(record.sample.roles.treatment.text),
-    )
-    parts = record.method == DECOMPOSITION and look.term is None
-    if kind == "coefficients" or (kind == "effect" and parts and record.quantiles is None):
-        return _coefficients(record, look, name)
-    if kind == "effect" and parts:
-        for term in record.terms:
-            label = term.capitalize() if look.label is None else f"{look.label}: {term}"
-            band = "pointwise" if look.band == "uniform" else look.band
-            ax = _effect(record, replace(look, ax=ax, label=label, term=term, band=band), name, log)
-        return figures.finish(ax, "Quantile", f"Difference in {outcome}")
-    if kind == "effect":
-        return _effect(record, look, name, log)
-    own = record.rows_for(f"plot({kind!r})")
-    if kind == "distributions":
-        bands, whole = cdfs.bands(record, level), cdfs.at(record, None)
-        whole = whole.iloc[:: max(1, len(whole) // 5000)]
-        names = {"Y0": f"Without {treatment}", "Y1": f"With {treatment}"}
-        figures.cdfs(
-            ax := ax or figures.new_axes(),
-            {n: bands.loc[a] for a, n in names.items()},
-            {n: whole[a] for a, n in names.items()},
-        )
-        return figures.finish(
-            ax, outcome, f"Cumulative probability, with {100 * level:g}% joint bands"
-        )
-    if kind == "overlap":
-        design, score = with_score(own.design, own.score)
-        arms = {f"{design.assignment_name} = {arm}": design.assignment == arm for arm in (0, 1)}
-        figures.histograms(
-            ax := ax or figures.new_axes(),
-            {n: (score.values[r], design.weights[r]) for n, r in arms.items()},
-        )
-        return figures.finish(ax, f"Propensity score for {design.assignment_name}", "Density")
-    if kind == "balance":
-        design, score = with_score(own.design, own.score)
-        balance = balance_table(own.design, design, by_contrast(design, score), own.outcomes)[0]
-        if balance.empty:
-            raise IvqteError("The fit has no covariates to balance. Add some to the formula.")
-        ax = ax or figures.new_axes(height=max(2.5, 1 + 0.25 * len(balance)))
-        figures.dots(
-            ax,
-            list(map(name, balance.index)),
-            {"Before weighting": balance.before, "After weighting": balance.after},
-        )
-        return figures.finish(ax, "Difference in means, in standard deviations", "")
-    rows = effect_by_score(replace(record, inference=replace(record.inference, level=level)), None)
-    figures.curve(
-        ax := ax or figures.new_axes(), rows.estimate, _pointwise(rows, level), "Estimate"
-    )
-    return figures.finish(ax, f"Propensity score for {treatment}", f"Average effect on {outcome}")
+    return grid[0] if len(panels) == 1 else grid
 
 
-def _pointwise(rows: pd.DataFrame, level: float) -> dict[str, pd.DataFrame]:
-    ends = rows.rename(columns={"conf_low": "lower", "conf_high": "upper"})[["lower", "upper"]]
-    return {f"{100 * level:g}% pointwise": ends}
+def _effect(record: Record, look: Look, log: Log) -> Any:
+    band = choice("band", look.band, get_args(Shading)) if look.band else None
+    if not isinstance(term := look.term or record.terms[0], str):
+        raise IvqteError(
+            'One curve takes one term=. For several, use plot("coefficients", term=[...]).'
+        )
+    rows = _rows_of(record, term, look.level)
+    mean = _mean_effect(record, look.mean, term) if look.mean else None
+    bands = look.pointwise(rows) if band else {}
+    if band in _BANDS and (len(rows) > 1 or band != "uniform"):
+        outer = uniform.band(record, look.level, band, "both", term, log)
+        bands = (bands if look.nested else {}) | {f"{100 * look.level:g}% {_BANDS[band]}": outer}
+    what, label = "Effect" if term == record.terms[0] else "Coefficient", "Estimate"
+    ax = look.ax or figures.new_axes()
+    if record.quantiles is None:  # drawn across the quantiles, to lie beside their effects
+        rows = rows.iloc[[0, 0]].set_axis(ax.dataLim.intervalx if ax.lines else (0.05, 0.95))
+        bands, label = {name: ends.iloc[[0, 0]] for name, ends in bands.items()}, "Mean effect"
+    if record.method == COMPARISON:
+        what, label = f"Difference in the {what.lower()}", "Difference"
+    colour = _curve(ax, record, rows, bands, look.label or label, look.colour)
+    if mean is not None:
+        figures.level_line(ax, mean, colour)
+    title = f"{what} of {look.name(record, term)} on {look.outcome(record)}"
+    return figures.finish(ax, "Quantile", title)
 
 
-def _curve(
-    axes: Any,
-    rows: pd.DataFrame,
-    bands: dict[str, pd.DataFrame],
-    look: Look,
-    label: str,
-    points: bool = True,
-) -> Any:
-    """An estimate on a mass point has an interval that may be a single value, and is marked."""
-    (inexact,) = _pointwise(rows[rows.std_error.isna() & points], look.level).values()
-    return figures.curve(axes, rows.estimate, bands, label, points, look.colour, inexact)
+def _rows_of(record: Record, term: str, level: float) -> pd.DataFrame:
+    record.positions(term)  # which refuses an unknown term
+    rows = record.tidy(level)
+    return rows[rows.term == term].set_index("quantile")
+
+
+def _curve(ax: Any, record: Record, rows: pd.DataFrame, bands: Any, label: str, colour: Any) -> Any:
+    """With the estimates on mass points marked. It returns its colour."""
+    points = record.quantiles is not None
+    colour = figures.curve(ax, rows.estimate, bands, label, colour, points=points)
+    if points and rows.std_error.isna().any():
+        figures.mass_points(ax, rows[rows.std_error.isna()], colour, intervals=bool(bands))
+    return colour
 
 
 def _mean_effect(record: Record, mean: bool | Record, term: str) -> float:
@@ -149,82 +159,74 @@ def _mean_effect(record: Record, mean: bool | Record, term: str) -> float:
     )
 
 
-def _effect(record: Record, look: Look, name: Callable[[str], str], log: Log) -> Any:
-    band, level, ax = look.band, look.level, look.ax
-    alone = isinstance(band, str) and band.endswith(" alone")
-    band = band and choice(
-        "band", band.removesuffix(" alone") if alone else band, (*_BANDS, "pointwise")
-    )
-    if not isinstance(term := look.term or record.terms[0], str):
-        raise IvqteError(
-            'One curve takes one term=. For several, use plot("coefficients", term=[...]).'
-        )
-    record.positions(term)
-    rows = record.tidy(level).set_index("quantile")
-    rows, mean = (
-        rows[rows.term == term],
-        _mean_effect(record, look.mean, term) if look.mean else None,
-    )
-    bands = _pointwise(rows, level) if band else {}
-    if band in _BANDS and (len(rows) > 1 or band != "uniform"):
-        bands = {} if alone else bands
-        bands[f"{100 * level:g}% {_BANDS[band]}"] = uniform.band(
-            record, level, band, "both", term, log
-        )
-    what = "effect" if term == record.terms[0] else "coefficient"
-    title = f"{what} of {name(term)} on {name(record.sample.roles.outcome.text)}"
-    title = (
-        f"Difference in the {title}"
-        if record.method == COMPARISON
-        else title[0].upper() + title[1:]
-    )
-    if record.quantiles is None:  # drawn across the quantiles, to lie beside their effects
-        ends = (0.05, 0.95) if ax is None or not ax.lines else ax.dataLim.intervalx
-        rows = rows.iloc[[0, 0]].set_axis(ends)
-        bands = {key: frame.iloc[[0, 0]] for key, frame in bands.items()}
-    label = (
-        "Difference"
-        if record.method == COMPARISON
-        else "Mean effect"
-        if record.quantiles is None
-        else "Estimate"
-    )
-    colour = _curve(
-        ax := ax or figures.new_axes(),
-        rows,
-        bands,
-        look,
-        look.label or label,
-        record.quantiles is not None,
-    )
-    if mean is not None:
-        figures.level_line(ax, mean, colour)
-    return figures.finish(ax, "Quantile", title)
+def _decomposition(record: Record, look: Look, log: Log) -> Any:
+    if record.quantiles is None:
+        return _coefficients(record, look)
+    ax, band = look.ax, "pointwise" if look.band == "uniform" else look.band
+    for term in record.terms:
+        label = term.capitalize() if look.label is None else f"{look.label}: {term}"
+        ax = _effect(record, replace(look, ax=ax, label=label, term=term, band=band), log)
+    return figures.finish(ax, "Quantile", f"Difference in {look.outcome(record)}")
 
 
-def _coefficients(record: Record, look: Look, name: Callable[[str], str]) -> Any:
-    rows, ax, level = record.tidy(look.level), look.ax, look.level
+def _coefficients(record: Record, look: Look) -> Any:
     terms = [look.term] if isinstance(look.term, str) else list(look.term or record.terms)
     for term in terms:
-        record.positions(term)
+        record.positions(term)  # which refuses an unknown term
+    rows = record.tidy(look.level)
     if record.quantiles is None:
         rows = rows.set_index("term").loc[[term for term in terms if look.term or term != CONSTANT]]
-        ax = ax or figures.new_axes(height=max(2.5, 1 + 0.3 * len(rows)))
-        colours = figures.COLOURS if look.colour is None else [look.colour]
-        figures.dots(
-            ax,
-            list(map(name, rows.index)),
-            {"Estimate": rows.estimate},
-            rows.conf_high - rows.estimate,
-            colours,
-        )
-        return figures.finish(ax, f"Coefficient, with {100 * level:g}% interval", "", legend=False)
-    grid = np.ravel(figures.new_axes(len(terms)) if ax is None else ax)
+        ax = look.ax or figures.new_axes(height=max(2.5, 1 + 0.3 * len(rows)))
+        estimates = rows.estimate.rename(lambda term: look.name(record, term)).to_frame("Estimate")
+        figures.dots(ax, estimates, rows.conf_high - rows.estimate, look.colour)
+        title = f"Coefficient, with {100 * look.level:g}% interval"
+        return figures.finish(ax, title, "", legend=False)
+    grid = np.ravel(figures.new_axes(len(terms)) if look.ax is None else look.ax)
     if len(grid) < len(terms):
         raise IvqteError(f"The fit has {len(terms)} terms. Pass as many axes in ax=, or none.")
-    for axes, term in zip(grid, terms, strict=False):
-        own = rows[rows.term == term].set_index("quantile")
-        _curve(axes, own, _pointwise(own, level), look, "Estimate")
-        axes.set_title(figures.plain(name(term)), fontsize="medium")
-        figures.finish(axes, "Quantile", "Coefficient", legend=axes is grid[0])
+    for ax, term in zip(grid, terms, strict=False):
+        of_term = rows[rows.term == term].set_index("quantile")
+        _curve(ax, record, of_term, look.pointwise(of_term), "Estimate", look.colour)
+        ax.set_title(figures.plain(look.name(record, term)), fontsize="medium")
+        figures.finish(ax, "Quantile", "Coefficient", legend=ax is grid[0])
     return grid
+
+
+def _cdfs(record: Record, look: Look) -> Any:
+    bands, whole = distributions.bands(record, look.level), distributions.cdfs(record)
+    treatment, ax = (
+        look.name(record, record.sample.roles.treatment.text),
+        look.ax or figures.new_axes(),
+    )
+    named = {f"Without {treatment}": bands.loc["Y0"], f"With {treatment}": bands.loc["Y1"]}
+    figures.cdfs(ax, named, whole.iloc[:: max(1, len(whole) // _MOST_STEPS)])
+    title = f"Cumulative probability, with {100 * look.level:g}% joint bands"
+    return figures.finish(ax, look.outcome(record), title)
+
+
+def _overlap(record: Record, look: Look) -> Any:
+    rows = record.rows_for("")
+    design, score = with_score(rows.design, rows.score)
+    arms = {f"{design.assignment_name} = {arm}": design.assignment == arm for arm in (0, 1)}
+    ax = look.ax or figures.new_axes()
+    figures.histograms(ax, {name: (score.values[r], design.weights[r]) for name, r in arms.items()})
+    return figures.finish(ax, f"Propensity score for {design.assignment_name}", "Density")
+
+
+def _balance(record: Record, look: Look) -> Any:
+    rows = record.rows_for("")
+    design, score = with_score(rows.design, rows.score)
+    balance, _ = balance_table(rows.design, design, by_contrast(design, score), rows.outcomes)
+    if balance.empty:
+        raise IvqteError("The fit has no covariates to balance. Add some to the formula.")
+    ax = look.ax or figures.new_axes(height=max(2.5, 1 + 0.25 * len(balance)))
+    balance = balance.set_axis(["Before weighting", "After weighting"], axis=1)
+    figures.dots(ax, balance.rename(lambda term: look.name(record, term)))
+    return figures.finish(ax, "Difference in means, in standard deviations", "")
+
+
+def _by_score(record: Record, look: Look) -> Any:
+    rows, ax = effect_by_score(record, None, look.level), look.ax or figures.new_axes()
+    figures.curve(ax, rows.estimate, look.pointwise(rows), "Estimate")
+    score = f"Propensity score for {look.name(record, record.sample.roles.treatment.text)}"
+    return figures.finish(ax, score, f"Average effect on {look.outcome(record)}")

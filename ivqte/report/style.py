@@ -1,9 +1,9 @@
 """The keywords of a table, and what they make of its labels, digits and notes."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
@@ -13,25 +13,12 @@ from ivqte.errors import IvqteError, choice, suggest
 from ivqte.formula.roles import CONSTANT
 from ivqte.report import wording
 from ivqte.report.layout import Layout
+from ivqte.report.panels import Key
 
+Down: TypeAlias = Literal["terms", "quantiles", "fits"]
 _ANSWERS = {"True": "yes", "False": "no"}
 _STARS = (0.1, 0.05, 0.01)
 KEYWORDS = ("rows", "labels", "title", "digits", "stars", "extra", "notes", "down")
-
-
-class Key(str):
-    """The name of one of several fits. Its `parts` are an outcome, or variables with their values."""
-
-    parts: tuple[tuple[str, str | None], ...]
-
-    @staticmethod
-    def of(parts: Iterable[tuple[str, str | None]]) -> "Key":
-        parts = tuple(parts)
-        key = Key(
-            ", ".join(name if value is None else f"{name} = {value}" for name, value in parts)
-        )
-        key.parts = parts
-        return key
 
 
 @dataclass(frozen=True)
@@ -68,15 +55,14 @@ class Style:
             raise IvqteError(
                 f"stars={self.stars!r} must be True, False or some p-values, as in [0.05, 0.01]."
             )
-        listed = isinstance(self.notes, list | tuple) and all(
-            isinstance(n, str) for n in self.notes
-        )
-        if not (listed or isinstance(self.notes, str | bool | None)):
+        notes = self.notes
+        is_list = isinstance(notes, list | tuple) and all(isinstance(n, str) for n in notes)
+        if not (is_list or isinstance(notes, str | bool | None)):
             raise IvqteError(
                 "notes= takes text to add, a list of texts in place of ours, or False for none."
             )
         if self.down is not None:
-            choice("down", self.down, ("terms", "quantiles", "fits"))
+            choice("down", self.down, get_args(Down))
 
     @property
     def cuts(self) -> list[Any]:
@@ -89,8 +75,8 @@ class Style:
     @property
     def last_sentences(self) -> list[str]:
         parts = [f"{'*' * count} p < {cut:g}" for count, cut in enumerate(self.cuts, 1)]
-        own = [self.notes] if isinstance(self.notes, str) and self.notes else []
-        return [", ".join(parts) + ".", *own] if parts else own
+        added = [self.notes] if isinstance(self.notes, str) and self.notes else []
+        return [", ".join(parts) + ".", *added] if parts else added
 
     def with_titles(self, titles: Mapping[str, str]) -> "Style":
         """With a file's labels for the variables that the user gave none."""
@@ -109,33 +95,31 @@ class Style:
         if name in self._names or not isinstance(name, Key):
             variable, sign, value = name.partition(" = ")
             return str(self._names.get(name, f"{self._names.get(variable, variable)}{sign}{value}"))
-        return ", ".join(
-            self.label(variable)
-            if value is None
-            else f"{self.label(variable)} = {self.value(value, variable)}"
-            for variable, value in name.parts
-        )
+        return ", ".join(self._part(variable, value) for variable, value in name.parts)
 
-    def value(self, text: str, variable: str = "") -> str:
-        is_condition = self.plain and variable.endswith(")")
-        return wording.shortened(_ANSWERS.get(text, text) if is_condition else text)
+    def _part(self, variable: str, value: str | None) -> str:
+        """Of a `Key`: an outcome, or a group. In a paper, a condition's groups are "yes" and "no"."""
+        if value is None:
+            return self.label(variable)
+        value = _ANSWERS.get(value, value) if self.plain and variable.endswith(")") else value
+        return f"{self.label(variable)} = {wording.shortened(value)}"
 
     def label(self, name: str) -> str:
         """A term's or a variable's."""
-        return (
-            str(self._names[name]) if name in self._names else wording.shortened(self._label(name))
-        )
+        names = self._names
+        return str(names[name]) if name in names else wording.shortened(self._from_parts(name))
 
-    def _label(self, name: str) -> str:
-        own = self._names
-        if (group := name.partition(" = "))[0] in own:
-            return f"{own[group[0]]} = {group[2]}"
+    def _from_parts(self, name: str) -> str:
+        """The label of a term that has none itself, from those of its variables."""
+        names = self._names
+        if (group := name.partition(" = "))[0] in names:
+            return f"{names[group[0]]} = {group[2]}"
         if self.plain and (part := re.fullmatch(r"([\w.]+\(.*\))( = |: )([^()]*)", name)):
-            return wording.term(part[1], own) + part[2] + _ANSWERS.get(part[3], part[3])
+            return wording.term(part[1], names) + part[2] + _ANSWERS.get(part[3], part[3])
         if self.plain:
-            return wording.term(name, own)
+            return wording.term(name, names)
         dummy = re.fullmatch(r"(?:C\()?(.+?)\)?\[(?:T\.)?([^\[\]]*)\]", name)
-        return f"{own[dummy[1]]}: {dummy[2]}" if dummy and dummy[1] in self.titles else name
+        return f"{names[dummy[1]]}: {dummy[2]}" if dummy and dummy[1] in self.titles else name
 
     def prose(self, text: str) -> str:
         return wording.shortened(wording.prose(text, self._names) if self.plain else text)
@@ -143,7 +127,7 @@ class Style:
     def noted(
         self, layout: Layout, sentences: Sequence[str], findings: Sequence[Finding]
     ) -> Layout:
-        worded = [replace(each, statement=self.prose(each.statement)) for each in findings]
+        worded = [replace(f, statement=self.prose(f.statement)) for f in findings]
         return self.replaced(layout.noting([*sentences, *self.last_sentences], worded))
 
     def replaced(self, layout: Layout) -> Layout:
@@ -164,13 +148,10 @@ class Style:
     def chosen(self, default: Sequence[str], others: Sequence[str] = ()) -> list[str]:
         if self.rows is None:
             return list(default)
-        rows, available = (
-            [self.rows] if isinstance(self.rows, str) else list(self.rows),
-            list(dict.fromkeys([*default, *others])),
-        )
+        rows = [self.rows] if isinstance(self.rows, str) else list(self.rows)
+        available = list(dict.fromkeys([*default, *others]))
         for name in rows:
             if name not in available:
-                raise IvqteError(
-                    f"rows= names {name!r}, which no fit has. {suggest(name, available)}"
-                )
+                hint = suggest(name, available)
+                raise IvqteError(f"rows= names {name!r}, which no fit has. {hint}")
         return rows

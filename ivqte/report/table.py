@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from ivqte.base import arguments
+from ivqte.base.storable import Storable
 from ivqte.errors import IvqteError, listing
 from ivqte.files import writing
 from ivqte.report import excel, html, latex, markdown, text, word
@@ -35,7 +36,7 @@ _EXTENSIONS = {
 
 
 @dataclass(frozen=True, repr=False)
-class Table:
+class Table(Storable, stored_as="Table"):
     """A journal table. It prints as text, shows as HTML in a notebook, and converts or saves.
 
     On the screen each warning has its remedy. An export has the warning alone, and names its
@@ -54,9 +55,8 @@ class Table:
 
         `label` is for references. `tabular` gives that environment alone, with no title or notes.
         """
-        if label is not None and not (
-            isinstance(label, str) and re.fullmatch(r"[\w:./-]+", label, re.ASCII)
-        ):
+        is_valid = isinstance(label, str) and re.fullmatch(r"[\w:./-]+", label, re.ASCII)
+        if not (label is None or is_valid):
             raise IvqteError(
                 f'label={label!r} cannot be a LaTeX label. Write, say, label="tab:effects".'
             )
@@ -93,15 +93,13 @@ class Table:
         def content() -> bytes:
             if kind in _FILES:
                 return _file(kind, self._layout)
-            own = (
-                self.to_latex(label, tabular=tabular)
-                if kind == "latex"
-                else FORMATS[kind](self._layout)
-            )
-            if kind == "html":
-                own = f'<!DOCTYPE html>\n<meta charset="utf-8">\n{own}'
-            # The byte-order mark tells Excel.
-            return (own.rstrip("\n") + "\n").encode("utf-8-sig" if kind == "csv" else "utf-8")
+            source = FORMATS[kind](self._layout)
+            if kind == "latex":
+                source = self.to_latex(label, tabular=tabular)
+            elif kind == "html":
+                source = f'<!DOCTYPE html>\n<meta charset="utf-8">\n{source}'
+            # The byte-order mark tells Excel the encoding.
+            return (source.rstrip("\n") + "\n").encode("utf-8-sig" if kind == "csv" else "utf-8")
 
         writing.write(path, content)
 
@@ -113,7 +111,7 @@ class Table:
 
 
 @dataclass(frozen=True, repr=False)
-class Description(Table):
+class Description(Table, stored_as="Description", has_frames=True):
     """A table of means, with its numbers.
 
     >>> describe(datasets.load("nsw"), "age", by="treat").tidy()["count"].tolist()

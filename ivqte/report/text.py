@@ -7,7 +7,7 @@ from ivqte.report.layout import Layout, Row
 from ivqte.report.numbers import at_point
 
 _GAP = "  "
-_NARROWEST = 60
+_NARROWEST = 60  # characters, so that the note under a small table is still readable
 
 
 def aligned(cells: list[str]) -> list[str]:
@@ -25,13 +25,13 @@ def render(layout: Layout) -> str:
     count = len(blocks[0].columns)
     rows = [row for block in blocks for row in block.rows if row.cells]
     singles = [{start: text for text, start, span in row.spanned() if span == 1} for row in rows]
-    columns = [aligned([own.get(j, "") for own in singles]) for j in range(count)]
+    columns = [aligned([cells.get(j, "") for cells in singles]) for j in range(count)]
     widths = [
         max([*map(len, columns[j]), *(len(block.columns[j].label) for block in blocks)])
         for j in range(count)
     ]
-    wide = [each for block in blocks for each in block.groups()]
-    for name, start, span in (*wide, *(each for row in rows for each in row.spanned())):
+    wide = [group for block in blocks for group in block.groups()]
+    for name, start, span in (*wide, *(cell for row in rows for cell in row.spanned())):
         for step in range(max(0, len(name) - _span_width(widths, start, span))):
             widths[start + step % span] += 1
     indent = _GAP if any(row.kind == "panel" for row in layout.rows) else ""
@@ -47,11 +47,8 @@ def render(layout: Layout) -> str:
         )
         return _GAP.join([(indent + row.label).ljust(stub), *padded])
 
-    lines = [
-        text.center(total)
-        for h in (layout.title, layout.subtitle)
-        for text in textwrap.wrap(h, total)
-    ]
+    headings = textwrap.wrap(layout.title, total) + textwrap.wrap(layout.subtitle, total)
+    lines = [text.center(total) for text in headings]
     body_cells = iter(zip(*columns, strict=True))
     for place, block in enumerate(blocks):
         lines.append(("-" if place else "=") * total)

@@ -21,6 +21,7 @@ _SIGNS = {
     "*": "×",
     "np.": "",
 }
+_POWER, _RAISED = r" ?\*\* ?(\d+)(?![\d.])", {"2": "²", "3": "³"}
 _BASES = {"poly": "polynomial", **dict.fromkeys(("bs", "cr", "cc", "cs"), "spline")}
 _MOMENTS = {"center": "centred", "scale": "standardised", "standardize": "standardised"}
 # A column of one of these names cannot be told from the word in a note.
@@ -77,11 +78,7 @@ def term(name: str, labels: Mapping[str, str]) -> str:
 def _expression(text: str, labels: Mapping[str, str]) -> str:
     text = re.sub(r"\.isin\([\[(]([^()]*)[\])]\)", r" in \1", text)
     text = re.sub(r"^(?:np\.)?where\((.*), 1, 0\)$", r"\1", text)
-    text = re.sub(
-        r" ?\*\* ?(\d+)(?![\d.])",
-        lambda m: {"2": "²", "3": "³"}.get(m[1], f" to the power {m[1]}"),
-        text,
-    )
+    text = re.sub(_POWER, lambda m: _RAISED.get(m[1], f" to the power {m[1]}"), text)
     text = re.sub("|".join(map(re.escape, ["**", *_SIGNS])), lambda m: _SIGNS.get(m[0], "^"), text)
     text = re.sub(rf"(?:{_NAME})(?![\w(])", lambda m: _variable(m[0].strip("`"), labels), text)
     return re.sub(r"(?<!\w)(['\"])(.*?)\1", r"\2", text)

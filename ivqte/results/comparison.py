@@ -3,11 +3,9 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from ivqte.errors import IvqteError
-from ivqte.report import tables
-from ivqte.report.style import Key, Style
+from ivqte.report import panels, tables
+from ivqte.report.style import Down, Style
 from ivqte.report.table import Table
-from ivqte.results.several import Fits
 
 Extra = Callable[[Any], Any] | Sequence[Any] | Mapping[str, Sequence[Any]] | str
 
@@ -21,7 +19,7 @@ def table(
     notes: str | Sequence[str] | bool | None = None,
     digits: int | Sequence[int] | None = None,
     stars: bool | Sequence[float] = False,
-    down: str | None = None,
+    down: Down | None = None,
     **unknown: Any,
 ) -> Table:
     """Put fits side by side: a column for a mean, and one for each quantile.
@@ -58,30 +56,4 @@ def table(
     """
     Style.of("table", unknown)
     style = Style(rows, labels, title, digits, stars, extra, notes, down)
-    given: Any = fits[0] if len(fits) == 1 else fits
-    if isinstance(given, Fits):
-        return tables.of_several(given._panels(), style)
-    nested = isinstance(given, Mapping) and any(
-        isinstance(f, Mapping | list | tuple) for f in given.values()
-    )
-    panels = {
-        str(name): _named(panel) for name, panel in (given if nested else {"": given}).items()
-    }
-    return tables.of_several(panels, style)
-
-
-def _named(fits: Any) -> dict[str, Any]:
-    if isinstance(fits, Fits):
-        return {
-            Key.of(
-                part for each in (panel, name) if isinstance(each, Key) for part in each.parts
-            ): fit
-            for panel, own in fits._panels().items()
-            for name, fit in own.items()
-        }
-    if not isinstance(fits, Mapping):
-        listed = fits if isinstance(fits, list | tuple) else [fits]
-        fits = {f"({place})": fit for place, fit in enumerate(listed, 1)}
-    if not fits:
-        raise IvqteError("table() got no fits. Pass results of ivqte() or ivate().")
-    return {str(name): fit for name, fit in fits.items()}
+    return tables.of_several(panels.of_argument(fits[0] if len(fits) == 1 else fits), style)

@@ -3,28 +3,15 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ivqte.base import arguments
 from ivqte.base.findings import logged
-from ivqte.core.potential import PotentialOutcomes
-from ivqte.derived import baselines, cdfs
-from ivqte.derived.cdfs import ARMS
-from ivqte.errors import IvqteError, choice
-from ivqte.inference import cdf_bands
-from ivqte.inference.inequality import inequality
+from ivqte.base.storable import FORMAT, called_by_pickles
+from ivqte.derived import baselines, distributions
 from ivqte.inference.process import Test
-from ivqte.record import frames
 from ivqte.record.record import Record
-from ivqte.record.schema import estimates, format_1, format_2_objects
-
-_NULLS = {
-    "equal": ((1, -1), "Y0 and Y1 have the same distribution"),
-    "treated_dominates": ((1,), "Y1 dominates Y0: its cdf is nowhere higher"),
-    "untreated_dominates": ((-1,), "Y0 dominates Y1: its cdf is nowhere higher"),
-}
-_QUARTILES = (0.25, 0.5, 0.75)
+from ivqte.record.schema import estimates, released_objects
+from ivqte.report import descriptions
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,7 +24,6 @@ class Distributions:
     """
 
     _record: Record
-    _outcomes: PotentialOutcomes
 
     def cdf(self, values: Any = None) -> pd.DataFrame:
         """Both cdfs at `values`, or at every distinct outcome.
@@ -48,7 +34,7 @@ class Distributions:
         re78
         0.0   0.354  0.243
         """
-        return cdfs.at(self._record, values)
+        return distributions.cdfs(self._record, values)
 
     def quantiles(self, quantiles: Any = None) -> pd.DataFrame:
         """Both quantile functions, by default at the fit's quantiles.
@@ -57,10 +43,7 @@ class Distributions:
         >>> fit.distributions.quantiles().round().to_dict("list")
         {'Y0': [7284.0], 'Y1': [9643.0]}
         """
-        fitted = _QUARTILES if self._record.quantiles is None else self._record.quantiles
-        at = arguments.quantiles(fitted if quantiles is None else quantiles)
-        columns = (self._outcomes.quantiles(arm, at) for arm in (0, 1))
-        return pd.DataFrame(dict(zip(ARMS, columns, strict=True)), frames.quantile_index(at))
+        return distributions.quantiles(self._record, quantiles)
 
     def tidy(self, level: float | None = None) -> pd.DataFrame:
         """The terms "Y0", "Y1", "effect" and "percent", in the columns of the fit's `tidy()`.
@@ -83,7 +66,7 @@ class Distributions:
         Y1    6349.0
         Name: mean, dtype: float64
         """
-        return pd.Series([self._outcomes.mean(arm) for arm in (0, 1)], list(ARMS), name="mean")
+        return distributions.means(self._record)
 
     def band(self, level: float | None = None) -> pd.DataFrame:
         """Bands that hold for both cdfs at once, between their 5th and 95th percentiles.
@@ -93,9 +76,9 @@ class Distributions:
         ['estimate', 'lower', 'upper']
         """
         with logged():
-            return cdfs.bands(self._record, self._record.level(level))
+            return distributions.bands(self._record, self._record.level(level))
 
-    def test(self, null: str) -> Test:
+    def test(self, null: distributions.Null) -> Test:
         """Compare the cdfs (Abadie 2002). It holds with mass points.
 
         `null` is "equal", or first-order stochastic dominance: "treated_dominates" says that
@@ -105,9 +88,8 @@ class Distributions:
         >>> fit.distributions.test("treated_dominates").p_value > 0.5
         True
         """
-        signs, words = _NULLS[choice("null", null, tuple(_NULLS))]
         with logged():
-            return cdf_bands.compare_cdfs(self._outcomes, signs, words, self._record.simulation)
+            return distributions.test(self._record, null)
 
     def inequality(
         self, lower: float = 0.1, upper: float = 0.9, *, relative: bool = False
@@ -120,50 +102,22 @@ class Distributions:
         >>> fit.distributions.inequality().index.tolist()
         ['Q(0.9) - Q(0.1)', 'Q(0.9) / Q(0.1)', 'Variance', 'Gini']
         """
-        ends = [
-            float(arguments.quantiles(end, name)[0])
-            for name, end in (("lower", lower), ("upper", upper))
-        ]
-        if ends[0] >= ends[1]:
-            raise IvqteError(f"lower={lower!r} must be below upper={upper!r}. Swap them.")
+        record = self._record
         with logged() as log:
-            names, values, errors = inequality(
-                self._outcomes, ends[0], ends[1], arguments.flag("relative", relative), log
-            )
-            gaps = np.diff(np.log(values) if relative else values)[:, 0]
-        level, degrees = self._record.inference.level, self._outcomes.variance.degrees
-        effect = frames.interval(gaps, errors, level, degrees)
-        if relative:
-            effect |= {name: np.exp(effect[name]) for name in ("estimate", "conf_low", "conf_high")}
-            effect["std_error"] = errors * effect["estimate"]
-        return pd.DataFrame(
-            {**dict(zip(ARMS, values.T, strict=True)), **effect}, pd.Index(names, name="measure")
-        )
+            return distributions.effects_on_inequality(record, lower, upper, log, relative=relative)
 
     def __repr__(self) -> str:
-        table = pd.concat([self.quantiles(), self.mean().to_frame().T])
-        return f"Potential outcomes: quantiles and mean\n{table}"
+        return descriptions.of_distributions(self.quantiles(), self.mean())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return restore_distributions, (estimates.FORMAT, estimates.write(self._record))
+        return restore_distributions, (FORMAT, estimates.write(self._record))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """The first two releases pickled their own objects."""
-        old = format_1.flattened(state["_record"])
-        if "design" in old:
-            record = estimates.read({"_record": old}, version=1)
-        else:
-            record = estimates.read(format_2_objects.stored(old), version=2)
-        vars(self).update(vars(distributions(record)))
+        vars(self)["_record"] = released_objects.read(state["_record"])
 
 
+@called_by_pickles
 def restore_distributions(version: int, stored: dict[str, Any]) -> Distributions:
     """Open stored distributions."""
-    return distributions(estimates.read(stored, version))
-
-
-restore_distributions.__module__ = "ivqte.results.storage"  # the name by which pickles call it
-
-
-def distributions(record: Record) -> Distributions:
-    return Distributions(record, cdfs.outcomes_of(record))
+    return Distributions(estimates.read(stored, version))

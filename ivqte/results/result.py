@@ -2,26 +2,33 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from ivqte.base import arguments, guesses
 from ivqte.base.findings import Finding, logged
-from ivqte.derived import covariate_curve, margins, prediction, score_curve, uniform
+from ivqte.base.storable import FORMAT, called_by_pickles
+from ivqte.derived import complier_profile, covariate_curve, prediction, score_curve, uniform
 from ivqte.derived.contrast import contrast
 from ivqte.derived.decomposition import decomposed
-from ivqte.errors import IvqteError, choice, suggest
+from ivqte.derived.diagnosis import diagnose
+from ivqte.derived.distributions import outcomes_of
+from ivqte.derived.margins import At, margins
+from ivqte.errors import IvqteError, suggest
 from ivqte.inference.process import Test
 from ivqte.record import frames
 from ivqte.record.record import Record
 from ivqte.record.schema import estimates
-from ivqte.report import complier_profile, plotting, tables
-from ivqte.report.style import Style
+from ivqte.report import descriptions, plotting, tables
+from ivqte.report.style import Down, Style
 from ivqte.report.table import Description, Table
-from ivqte.results.diagnostics import Diagnostics, diagnose
-from ivqte.results.distributions import Distributions, distributions
+from ivqte.results.diagnostics import Diagnostics
+from ivqte.results.distributions import Distributions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -43,7 +50,7 @@ class Result:
     @property
     def format_version(self) -> int:
         """The number of the format in which this result is pickled."""
-        return estimates.FORMAT
+        return FORMAT
 
     @property
     def method(self) -> str:
@@ -139,7 +146,7 @@ class Result:
         stars: bool | Sequence[float] = False,
         extra: Mapping[str, Any] | None = None,
         notes: str | Sequence[str] | bool | None = None,
-        down: str | None = None,
+        down: Down | None = None,
         **unknown: Any,
     ) -> Table:
         """The journal table. The keywords are those of `table`.
@@ -186,9 +193,10 @@ class Result:
         >>> "male" in str(ivate("nettfa ~ p401k | e401k + inc", data).compliers("male + age", data))
         True
         """
+        style = Style(labels=labels, title=title, digits=digits, notes=notes)
         with logged() as log:
-            style = Style(None, labels, title, digits, notes=notes)
-            return complier_profile.types(self._record, variables, data, style, log)
+            profile = complier_profile.profile(self._record, variables, data, log)
+            return descriptions.of_compliers(profile, style, log.findings)
 
     def augment(self) -> pd.DataFrame:
         """The propensity `score` and the `weight` of each row that was used, on the data's own index.
@@ -205,9 +213,9 @@ class Result:
     def band(
         self,
         level: float | None = None,
-        kind: str = "uniform",
+        kind: uniform.Band = "uniform",
         *,
-        side: str = "both",
+        side: uniform.Side = "both",
         term: str | None = None,
     ) -> pd.DataFrame:
         """A confidence band for the effect: `estimate`, `lower` and `upper`, by quantile.
@@ -232,7 +240,7 @@ class Result:
         with logged() as log:
             return uniform.band(self._record, self._record.level(level), kind, side, term, log)
 
-    def test(self, null: str, *, term: str | None = None) -> Test:
+    def test(self, null: uniform.Null, *, term: str | None = None) -> Test:
         """Test a hypothesis over all the fitted quantiles at once.
 
         `null` is "no_effect", "constant", "nonnegative" or "nonpositive"; or for a counterfactual
@@ -254,25 +262,22 @@ class Result:
         >>> fit.diagnostics().balance.columns.tolist()
         ['before', 'after']
         """
-        rows = self._record.rows_for("diagnostics()")
         with logged():
-            return diagnose(
-                rows.design, rows.score, rows.outcomes, self._record.method in ("2sls", "ivqr")
-            )
+            return Diagnostics(**vars(diagnose(self._record)))
 
     def plot(
         self,
-        kind: str = "effect",
+        kind: plotting.Kind = "effect",
         *,
         ax: Any = None,
         label: str | None = None,
-        band: str | None = "uniform",
+        band: plotting.Shading | None = "uniform",
         level: float | None = None,
         term: str | Sequence[str] | None = None,
         labels: Mapping[str, str] | None = None,
         color: Any = None,
         mean: "bool | Result" = False,
-    ) -> Any:
+    ) -> "Axes | Any":
         """Draw the fit with matplotlib, and return the axes.
 
         Parameters
@@ -299,20 +304,19 @@ class Result:
         >>> ivqte("nettfa ~ p401k + inc", data, quantiles=quantiles).plot(ax=ax, label="No IV") is ax
         True
         """
+        level, average = self._record.level(level), mean_to_draw(mean)
+        look = plotting.Look(ax, band, level, term, labels, average, label=label, colour=color)
         with logged() as log:
-            average = mean._record if isinstance(mean, Result) else arguments.flag("mean", mean)
-            look = plotting.Look(
-                ax, label, band, self._record.level(level), term, labels, color, average
-            )
-            return plotting.plot(self._record, kind, look, log)
+            return plotting.of_one(self._record, kind, look, log)
 
     @property
     def distributions(self) -> Distributions:
         """The distributions of Y0 and Y1 behind an unconditional fit."""
         try:
-            return distributions(self._record)
+            outcomes_of(self._record)
         except IvqteError as error:
             raise guesses.NoMemberError(*error.args) from None
+        return Distributions(self._record)
 
     def predict(self, new: Any = None) -> pd.Series | pd.DataFrame:
         """The response function at the rows of `new`, or at the rows used in the fit.
@@ -324,9 +328,9 @@ class Result:
         (2, 2)
         """
         with logged() as log:
-            return prediction.predict(self._record, self._link("predict"), new, log)
+            return prediction.predict(self._record, new, log)
 
-    def margins(self, at: str = "means") -> pd.DataFrame:
+    def margins(self, at: At = "means") -> pd.DataFrame:
         """Marginal effects in `tidy()`'s columns: a change from 0 to 1 for a binary term, and
         otherwise a derivative. Each column is its own variable, so age and its square get a row
         each; the treatment's interactions move with it.
@@ -340,8 +344,7 @@ class Result:
         ['p401k', 'inc']
         """
         with logged() as log:
-            at = choice("at", at, margins.PLACES)
-            return margins.table(self._record, self._link("margins"), at, log)
+            return margins(self._record, at, log)
 
     @property
     def first_stage(self) -> "Result":
@@ -367,7 +370,7 @@ class Result:
         [0.2, 0.4]
         """
         with logged():
-            return score_curve.effect_by_score(self._record, scores)
+            return score_curve.effect_by_score(self._record, scores, self._record.level(None))
 
     def effect_by(self, covariate: str, at: Any = None) -> pd.DataFrame:
         """The average effect at each value of one covariate, for a fit by weighting or matching.
@@ -395,32 +398,23 @@ class Result:
         with logged() as log:
             return Result(decomposed(self._record, log))
 
-    def _link(self, caller: str) -> str:
-        if self._record.link is None:
-            raise IvqteError(
-                f"A fit by method={self.method!r} has no response function, so {caller}() does "
-                'not apply. Use .distributions, or fit with method="kappa".'
-            )
-        return self._record.link
-
     def _index(self) -> pd.Index:
         return frames.index(self._record.terms, self._record.quantiles)
 
     def _column(self, column: str, name: str) -> pd.Series:
         return pd.Series(self.tidy()[column].to_numpy(copy=True), self._index(), name=name)
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        if isinstance(member := getattr(Result, name, None), property) and member.fget:
-            return member.fget(self)  # Python asks here after a property has refused
-        ours = guesses.MEMBERS.get(name.lower())
-        hint = (
-            f"Here, use {ours}."
-            if ours
-            else suggest(name, (n for n in dir(type(self)) if n[0] != "_"))
-        )
-        raise guesses.NoMemberError(f"A result has no {name!r}. {hint}")
+    if not TYPE_CHECKING:  # so that an editor still flags a member that does not exist
+
+        def __getattr__(self, name: str) -> Any:
+            if name.startswith("_"):
+                raise AttributeError(name)
+            if isinstance(member := getattr(Result, name, None), property):
+                return member.fget(self)  # Python asks here after a property has refused
+            ours = guesses.MEMBERS.get(name.lower())
+            members = (known for known in dir(type(self)) if not known.startswith("_"))
+            hint = f"Here, use {ours}." if ours else suggest(name, members)
+            raise guesses.NoMemberError(f"A result has no {name!r}. {hint}")
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -439,11 +433,8 @@ class Result:
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, str]:
-        clustered = bool(self._record.sample.clusters)
-        return {
-            "se_type": "cluster" if clustered else "robust",
-            "vcov": self._record.inference.vcov.replace("auto", "analytic"),
-        }
+        se_type = "cluster" if self._record.sample.clusters else "robust"
+        return {"se_type": se_type, "vcov": self._record.inference.vcov.replace("auto", "analytic")}
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
@@ -453,12 +444,14 @@ class Result:
         return self.nobs if key == "N" else self.__maketables_vcov_info__.get(key)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return restore, (estimates.FORMAT, estimates.write(self._record))
+        return restore, (FORMAT, estimates.write(self._record))
 
 
+def mean_to_draw(mean: bool | Result) -> bool | Record:
+    return mean._record if isinstance(mean, Result) else arguments.flag("mean", mean)
+
+
+@called_by_pickles
 def restore(version: int, stored: dict[str, Any]) -> Result:
     """Open a stored result."""
     return Result(estimates.read(stored, version))
-
-
-restore.__module__ = "ivqte.results.storage"  # the name by which pickles call it

@@ -1,20 +1,24 @@
 """The fits of several groups or outcomes."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from ivqte.base.guesses import NoKeywordError
+from ivqte.base import guesses
+from ivqte.base.findings import logged
+from ivqte.base.storable import called_by_pickles
 from ivqte.errors import IvqteError, listing, suggest
-from ivqte.report import figures, tables
-from ivqte.report.style import Key, Style
+from ivqte.record.schema.coding import read_label, write_label
+from ivqte.report import panels, plotting, tables
+from ivqte.report.style import Style
 from ivqte.report.table import Table
-from ivqte.results.result import Result
+from ivqte.results.result import Result, mean_to_draw
 
-OUTCOME = "outcome"
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,17 +42,18 @@ class Fits(Mapping[Any, Result]):
         return len(self._keys)
 
     def __getitem__(self, key: Any) -> Result:
-        for own, fit in zip(self, self._fits, strict=True):
-            if isinstance(own == key, bool | np.bool_) and own == key:
+        for known, fit in zip(self, self._fits, strict=True):
+            if isinstance(is_equal := known == key, bool | np.bool_) and is_equal:
                 return fit
         raise KeyError(f"{key!r}. The fits are {listing(map(repr, self), 12)}.")
 
-    def __getattr__(self, name: str) -> Any:
-        if not name.startswith("_") and hasattr(Result, name):
-            raise AttributeError(
-                f"There are several fits. Pick one, as in fits[{next(iter(self))!r}].{name}."
-            )
-        raise AttributeError(f"{name}. {suggest(name, ['summary', 'tidy', 'plot', 'items'])}")
+    if not TYPE_CHECKING:  # so that an editor still flags a member that does not exist
+
+        def __getattr__(self, name: str) -> Any:
+            if not name.startswith("_") and hasattr(Result, name):
+                example = f"fits[{next(iter(self))!r}].{name}"
+                raise AttributeError(f"There are several fits. Pick one, as in {example}.")
+            raise AttributeError(f"{name}. {suggest(name, ['summary', 'tidy', 'plot', 'items'])}")
 
     def tidy(self, level: float | None = None) -> pd.DataFrame:
         """Every fit's `tidy()`, after columns that say which it is.
@@ -57,14 +62,12 @@ class Fits(Mapping[Any, Result]):
         ['marr', 'term']
         """
         parts = [fit.tidy(level) for fit in self._fits]
-        rows, names = pd.concat(parts, ignore_index=True), [OUTCOME] * self._by_outcome
+        rows = pd.concat(parts, ignore_index=True)
+        names = ["outcome"] if self._by_outcome else []
         for name in self._by:
             names.append(f"by_{name}" if name in (*rows, *names) else name)
-        keys = pd.DataFrame(
-            np.repeat(np.array(self._keys, dtype=object), list(map(len, parts)), axis=0),
-            columns=names,
-        )
-        return pd.concat([keys.infer_objects(), rows], axis=1)
+        keys = np.repeat(np.array(self._keys, dtype=object), list(map(len, parts)), axis=0)
+        return pd.concat([pd.DataFrame(keys, columns=names).infer_objects(), rows], axis=1)
 
     def without_data(self) -> "Fits":
         """Every fit with no row of the data.
@@ -72,23 +75,15 @@ class Fits(Mapping[Any, Result]):
         >>> len(ivate("nettfa ~ p401k | e401k", datasets.load("k401k"), by="marr").without_data())
         2
         """
-        return Fits(
-            self._by, self._by_outcome, self._keys, tuple(f.without_data() for f in self._fits)
-        )
+        return replace(self, _fits=tuple(fit.without_data() for fit in self._fits))
 
     @property
     def _outcomes(self) -> set[str]:
         return {fit._record.sample.roles.outcome.text for fit in self._fits}
 
-    def _panels(self) -> dict[str, dict[str, Result]]:
-        """A group is named as in "sex = 1", which `labels=` can replace."""
-        found: dict[str, dict[str, Result]] = {}
-        for key, fit in zip(self._keys, self._fits, strict=True):
-            outcome = Key.of([(key[0], None)] * self._by_outcome)
-            group = Key.of(zip(self._by, map(_spelled, key[self._by_outcome :]), strict=True))
-            panel, name = (outcome, group) if group else (group, outcome)
-            found.setdefault(panel, {})[name] = fit
-        return found
+    @property
+    def _panels(self) -> panels.Panels:
+        return panels.of_groups(self._by, zip(self._keys, self._fits, strict=True))
 
     def summary(self, **keywords: Any) -> Table:
         """The fits side by side, with a panel for each outcome. The keywords are those of `table`.
@@ -97,21 +92,21 @@ class Fits(Mapping[Any, Result]):
         >>> "Married" in str(fits.summary(labels={"marr = 1": "Married"}))
         True
         """
-        return tables.of_several(self._panels(), Style.of("summary", keywords))
+        return tables.of_several(self._panels, Style.of("summary", keywords))
 
     def plot(
         self,
-        kind: str = "effect",
+        kind: Literal["effect"] = "effect",
         *,
         ax: Any = None,
-        band: str | None = "pointwise",
+        band: plotting.Shading | None = "pointwise",
         level: float | None = None,
         term: str | None = None,
         labels: Mapping[str, str] | None = None,
         colors: Any = None,
         mean: bool = False,
         **unknown: Any,
-    ) -> Any:
+    ) -> "Axes | Any":
         """A curve and one band for each group, on one axes for each outcome.
 
         The keywords are those of a single fit's `plot`, with a list of `colors` for the groups.
@@ -122,42 +117,20 @@ class Fits(Mapping[Any, Result]):
         ['marr = 0', 'marr = 1', '95% pointwise']
         """
         for name in unknown:
-            raise NoKeywordError(
-                f"plot() has no keyword {name!r}. {suggest(name, ['colors', 'labels', 'band', 'term'])}"
-            )
+            hint = suggest(name, ["colors", "labels", "band", "term"])
+            raise guesses.NoKeywordError(f"plot() has no keyword {name!r}. {hint}")
         if kind != "effect":
             raise IvqteError(
                 f"Several fits plot their effects. For {kind!r}, pick one, as in "
                 f"fits[{next(iter(self))!r}].plot({kind!r})."
             )
-        panels = self._panels()
+        level = self._fits[0]._record.level(level)
+        look = plotting.Look(ax, band, level, term, labels, mean_to_draw(mean))
+        by_outcome = self._panels
         if not self._by:
-            panels = {name: {"": fit} for name, fit in panels[""].items()}
-        grid = np.ravel(figures.new_axes(len(panels), size=figures.BESIDE) if ax is None else ax)
-        most = max(map(len, panels.values()))
-        colors = (
-            [None] * most
-            if colors is None
-            else [colors]
-            if isinstance(colors, str)
-            else list(colors)
-        )
-        if len(grid) < len(panels) or len(colors) < most:
-            raise IvqteError(
-                f"The plot has {len(panels)} axes of {most} curves. Give as many in ax= and colors=, or none."
-            )
-        for axes, fits in zip(grid, panels.values(), strict=False):
-            for (name, fit), color in zip(fits.items(), colors, strict=False):
-                label = Style(labels=labels, titles=fit._record.sample.titles).name(name) or None
-                keywords = {
-                    "level": level,
-                    "term": term,
-                    "labels": labels,
-                    "color": color,
-                    "mean": mean,
-                }
-                fit.plot(ax=axes, label=label, band=band and f"{band} alone", **keywords)
-        return grid[0] if len(panels) == 1 else grid
+            by_outcome = {outcome: {"": fit} for outcome, fit in by_outcome[""].items()}
+        with logged() as log:
+            return plotting.of_several(by_outcome, look, colors, log)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -166,17 +139,11 @@ class Fits(Mapping[Any, Result]):
         return self.summary()._repr_html_()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return restore_several, (self._by, self._by_outcome, self._keys, self._fits)
+        keys = tuple(tuple(map(write_label, key)) for key in self._keys)
+        return restore_several, (self._by, self._by_outcome, keys, self._fits)
 
 
-def _spelled(value: Any) -> str:
-    """In full, so that no two groups get one name."""
-    return str(value).removesuffix(" 00:00:00").removesuffix(".0" * isinstance(value, float))
-
-
-def restore_several(*parts: Any) -> Fits:
+@called_by_pickles
+def restore_several(by: Any, by_outcome: bool, keys: Any, fits: Any) -> Fits:
     """Open stored fits."""
-    return Fits(*parts)
-
-
-restore_several.__module__ = "ivqte.results.storage"  # the name by which pickles call it
+    return Fits(by, by_outcome, tuple(tuple(map(read_label, key)) for key in keys), fits)

@@ -16,7 +16,9 @@ def test_the_critical_value_for_independent_estimates_is_sidaks():
     assert simulation.critical_value(cov, 0.9) == pytest.approx(
         ndtri((1 + 0.9**0.25) / 2), abs=0.01
     )
-    assert simulation.critical_value(cov, 0.9, False) == pytest.approx(ndtri(0.9**0.25), abs=0.01)
+    assert simulation.critical_value(cov, 0.9, two_sided=False) == pytest.approx(
+        ndtri(0.9**0.25), abs=0.01
+    )
     assert simulation.critical_value(np.ones((3, 3)), 0.95) == pytest.approx(1.96, abs=0.01)
 
 

@@ -1,13 +1,14 @@
 """Whatever a user pickled with a release opens whole, and can be stored again."""
 
 import gzip
+import io
 import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from ivqte import ivqte
+from ivqte import former_names, ivqte
 from tests.released import pickles
 
 STORED = {
@@ -43,3 +44,23 @@ def test_intervals_that_were_stored_on_the_wrong_terms_are_repaired_or_removed(l
     found = opened(2, f"misplaced ties {label}").conf_int()
     pd.testing.assert_frame_equal(found, fresh.conf_int().loc[found.index], atol=1e-8)
     assert "on the wrong terms" in opened(2, f"misplaced ties {label} without data").warnings[-1]
+
+
+def test_every_name_in_the_releases_pickles_is_kept_whatever_moves():
+    named = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add((module, name))
+            return super().find_class(module, name)
+
+    for release, label in STORED:
+        opened(release, label)
+        Recorder(io.BytesIO(STORED[release, label][0])).load()
+    kept = {
+        (f"ivqte.{module}", name)
+        for table in (former_names._KEPT, former_names._STAND_INS)
+        for module, names in table.items()
+        for name in names.split()
+    }
+    assert {(module, name) for module, name in named if module.startswith("ivqte")} <= kept

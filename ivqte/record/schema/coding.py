@@ -60,14 +60,15 @@ def read_label(label: Any) -> Any:
 
 
 def write(encoder: Encoder, predicts: bool) -> Stored:
+    """A fit that never `predicts` needs only its factors' levels, and none of the caller's objects."""
     state = encoder.state if predicts else State(levels=encoder.state.levels)
     return {
         **put(encoder, _FLAGS),
         **{key: [(write_label(k), v) for k, v in getattr(encoder, key).items()] for key in _LABELS},
         "lead": encoder.lead,
         "columns": sorted(encoder.column_names),
-        "levels": {text: list(map(write_label, own)) for text, own in state.levels.items()},
-        "codes": {name: list(own.items()) for name, own in state.codes.items()},
+        "levels": {text: list(map(write_label, labels)) for text, labels in state.levels.items()},
+        "codes": {name: list(codes.items()) for name, codes in state.codes.items()},
         "in_words": state.in_words,
         "lags": state.lags,
         "constants": constants.listed(state),
@@ -77,13 +78,13 @@ def write(encoder: Encoder, predicts: bool) -> Stored:
 
 def read(stored: Stored, roles: Roles) -> Encoder:
     names = _Packed(stored["objects"], stored["python"])
-    levels = {text: list(map(read_label, own)) for text, own in stored["levels"].items()}
-    codes = {name: dict(own) for name, own in stored["codes"].items()}
+    levels = {text: list(map(read_label, labels)) for text, labels in stored["levels"].items()}
+    codes = {name: dict(pairs) for name, pairs in stored["codes"].items()}
     learnt = constants.nested(stored["constants"], names)
     state = State(names, learnt, levels, codes, **get(stored, "in_words lags"))
     labels: Stored = {key: {read_label(k): v for k, v in stored[key]} for key in _LABELS}
-    own = get(stored, _FLAGS) | labels
-    return Encoder(roles, state, frozenset(stored["columns"]), **own, lead=stored.get("lead"))
+    keywords: Stored = get(stored, _FLAGS) | labels | {"lead": stored.get("lead")}
+    return Encoder(roles, state, frozenset(stored["columns"]), **keywords)
 
 
 class _Packed(Mapping[str, Any]):

@@ -3,13 +3,12 @@
 import numpy as np
 
 from ivqte.base.findings import Finding
-from ivqte.errors import IvqteError
+from ivqte.base.storable import FORMAT, require_known_format
 from ivqte.inference.ties import TiedIntervals
 from ivqte.record.record import Inference, Record, Sample
 from ivqte.record.schema import coding, format_1, format_2, rows
 from ivqte.record.schema.keys import Stored, get, maybe, put
 
-FORMAT = 3
 # Each turns the data of one format into that of the next.
 MIGRATIONS = {1: format_1.migrate, 2: format_2.migrate}
 
@@ -17,7 +16,6 @@ _ESTIMATES = "method title subject population terms quantiles values degrees ban
 _INFERENCE = "vcov draws level seed"
 _SAMPLE = "size clusters weighted estimated_score instruments interactions titles cluster_names"
 _TIES = "positions levels ends p_values"
-_FINDING = "kind statement remedy warns"
 
 
 def write(record: Record) -> Stored:
@@ -27,9 +25,7 @@ def write(record: Record) -> Stored:
         **put(record.sample, _SAMPLE),
         "covariance": record.cov[np.tri(len(record.cov), dtype=bool)],
         "ties": maybe(put, record.ties, _TIES),
-        "findings": [
-            put(each, _FINDING) | {"unquoted": each._unquoted} for each in record.findings
-        ],
+        "findings": [finding._stored() for finding in record.findings],
         "formula": coding.write_roles(record.sample.roles),
         "coding": maybe(coding.write, record.encoder, record.link is not None),
         "first_stage": maybe(write, record.first_stage),
@@ -38,11 +34,7 @@ def write(record: Record) -> Stored:
 
 
 def read(stored: Stored, version: int = FORMAT) -> Record:
-    if version > FORMAT:
-        raise IvqteError(
-            f"This result was stored in format {version}, and this release reads up to {FORMAT}. "
-            "Upgrade ivqte."
-        )
+    require_known_format(version)
     for step in range(version, FORMAT):
         stored = MIGRATIONS[step](stored)
     lower = np.tri(stored["values"].size, dtype=bool)
@@ -55,10 +47,7 @@ def read(stored: Stored, version: int = FORMAT) -> Record:
         cov=cov,
         ties=stored["ties"] and TiedIntervals(**stored["ties"]),
         inference=Inference(**get(stored, _INFERENCE)),
-        findings=tuple(
-            Finding(**get(each, _FINDING), _unquoted=each["unquoted"])
-            for each in stored["findings"]
-        ),
+        findings=tuple(map(Finding._from_stored, stored["findings"])),
         sample=sample,
         encoder=encoder,
         first_stage=maybe(read, stored["first_stage"]),

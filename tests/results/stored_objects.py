@@ -1,0 +1,58 @@
+"""One of every object that a user can pickle, and the file that fixes the forms of the small ones.
+
+`python -m tests.results.stored_objects` writes the current format's file. Never rewrite an older one:
+it stands for what users have on disk.
+"""
+
+import gzip
+import pickle
+import warnings
+from pathlib import Path
+
+import pandas as pd
+
+from ivqte import ivate
+from ivqte.base.storable import FORMAT
+from tests.released import pickles
+
+
+def path(version):
+    return Path(__file__).with_name(f"objects_{version}.pickle.gz")
+
+
+def everything():
+    data = pickles.rows().assign(day=lambda r: pd.to_datetime(r.x2, unit="D"))
+    fits = ivate("y ~ d + x1", data, by="day").without_data()
+    try:
+        fits.summary(caption="Effects")
+    except TypeError as error:
+        keyword = error
+    return {
+        **dict(pickles.of_both_releases()),
+        **dict(pickles.of_the_second_release()),
+        "fits by date": fits,
+        "diagnostics of several instruments": ivate(
+            "y ~ d + x2 | z + x1 + x2", data, "2sls"
+        ).diagnostics(),
+        "diagnostics of a dose": ivate("y ~ x1 | z", data, "2sls").diagnostics(),
+        "error of a table's keyword": keyword,
+    }
+
+
+def contents(label, value):
+    """As for the releases' pickles, and for a table of means its frame as well."""
+    found = pickles.contents(label, value)
+    is_description = hasattr(value, "to_csv") and hasattr(value, "tidy")
+    return found + value.tidy().to_csv() if is_description else found
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    if not path(FORMAT).exists():
+        stored = {
+            label: (pickle.dumps(value, 4), contents(label, value))
+            for label, value in everything().items()
+            # Results and distributions have a file of their own, which `stored.py` writes.
+            if label == "fits by date" or not {"_record", "_fits"} & set(dir(value))
+        }
+        path(FORMAT).write_bytes(gzip.compress(pickle.dumps(stored, 4), mtime=0))
