@@ -12,6 +12,7 @@ from ivqte.numerics.arrays import Floats
 NOT_AVAILABLE = "n/a"
 _WIDTHS = {"*": 0.75, **dict.fromkeys(".+-/)]", 0.5)}  # in digits; other characters take one
 _MOST_DECIMALS = 9  # with more, a number takes an exponent
+_EXACT = 1e-12  # a quantile that rounding moves by less is printed in full
 _DIGITS = 15  # that a float holds
 _NUMBER = re.compile(r"([(\[]?-?\d[\d,]*)((?:\.\d+)?(?:e[-+]\d+)?[)\]%]?\**)")
 
@@ -75,7 +76,7 @@ def quantile_labels(quantiles: Floats) -> list[str]:
     """0.10 and 0.25, with more digits only where two would not tell them apart."""
     for places in range(2, 13):
         rounded = np.round(quantiles, places)
-        close = np.abs(rounded - quantiles).max() < 1e-12 or places >= 4
+        close = np.abs(rounded - quantiles).max() < _EXACT or places >= 4
         if close and len(set(rounded)) == len(quantiles):
             break
     return [f"{tau:.{places}f}" for tau in quantiles]

@@ -162,7 +162,8 @@ def _mean_effect(record: Record, mean: bool | Record, term: str) -> float:
 def _decomposition(record: Record, look: Look, log: Log) -> Any:
     if record.quantiles is None:
         return _coefficients(record, look)
-    ax, band = look.ax, "pointwise" if look.band == "uniform" else look.band
+    ax = look.ax
+    band = "pointwise" if look.band == "uniform" else look.band
     for term in record.terms:
         label = term.capitalize() if look.label is None else f"{look.label}: {term}"
         ax = _effect(record, replace(look, ax=ax, label=label, term=term, band=band), log)
@@ -194,10 +195,8 @@ def _coefficients(record: Record, look: Look) -> Any:
 
 def _cdfs(record: Record, look: Look) -> Any:
     bands, whole = distributions.bands(record, look.level), distributions.cdfs(record)
-    treatment, ax = (
-        look.name(record, record.sample.roles.treatment.text),
-        look.ax or figures.new_axes(),
-    )
+    treatment = look.name(record, record.sample.roles.treatment.text)
+    ax = look.ax or figures.new_axes()
     named = {f"Without {treatment}": bands.loc["Y0"], f"With {treatment}": bands.loc["Y1"]}
     figures.cdfs(ax, named, whole.iloc[:: max(1, len(whole) // _MOST_STEPS)])
     title = f"Cumulative probability, with {100 * look.level:g}% joint bands"
