@@ -33,6 +33,7 @@ _OF_THE_FIT: dict[str, dict[str, Any]] = {
     "absorb": {"metavar": "COLUMNS", "help": 'fixed effects, such as "firm + year"'},
     "weights": {"metavar": "COLUMN", "help": "sampling weights"},
     "cluster": {"metavar": "COLUMN", "help": 'cluster ids, or "a + b" for two ways'},
+    "id": {"metavar": "COLUMN", "help": "names each person, to pair rows with the counterfactual"},
     "frequency": {"metavar": "COLUMN", "help": "how many identical rows each stands for"},
     "ties": {"help": "keep (the default), or interpolate for a rounded outcome"},
     "subset": {"metavar": "CONDITION", "help": 'such as "age > 30"'},

@@ -23,7 +23,7 @@ RETURNED = (
     "results.result.Result",
     "results.several.Fits",
     "results.distributions.Distributions",
-    "diagnostics.overview.Diagnostics",
+    "results.diagnostics.Diagnostics",
     "inference.process.Test",
     "report.table.Table",
     "report.table.Description",

@@ -25,7 +25,9 @@ def _takes(call, keyword):
         return False
     if keyword not in {*dispatch.keywords("ivqte"), *dispatch.keywords("ivate")} - {"ties"}:
         return True
-    return keyword in keywords(dispatch.METHODS[call.method][call.function], call.instrument)
+    return keyword in keywords(
+        dispatch.METHODS[call.method][call.function], instrumented=call.instrument
+    )
 
 
 def _keyword(keyword, value, methods=None, **more):

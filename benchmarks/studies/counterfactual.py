@@ -28,7 +28,7 @@ def _papers(n, transformed, target, count):
         keywords = {"counterfactual": other, "target": target, "draws": 1000, "progress": False}
         return with_band(ivqte(paper.FORMULA, data, quantiles=paper.QUANTILES, **keywords), 0.9)
 
-    return Intervals(*replicate(one, count, n), paper.truth(transformed, target))
+    return Intervals(*replicate(one, count, n), paper.truth(transformed=transformed, target=target))
 
 
 def _ours(n, transformed, target, count):

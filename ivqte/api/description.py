@@ -13,13 +13,13 @@ from ivqte.base.findings import Log, logged
 from ivqte.design import sample
 from ivqte.design.needs import Needs
 from ivqte.design.sampling import Sampling
-from ivqte.design.variables import as_numbers, named, series
+from ivqte.design.variables import as_numbers, named
 from ivqte.diagnostics.groups import Variable
 from ivqte.errors import IvqteError, listing
 from ivqte.files import frames
 from ivqte.files.intake import as_frame
 from ivqte.files.labels import variable_labels
-from ivqte.formula import lags
+from ivqte.formula import factors, lags
 from ivqte.formula.encoder import required_names
 from ivqte.formula.factors import Columns, State
 from ivqte.formula.syntax import Factor
@@ -161,7 +161,7 @@ def _measure(
 
 
 def _split(factor: Factor, columns: Columns, state: State) -> dict[str, Bools]:
-    values = series(factor, columns, state, "group")
+    values = factors.single_column(factor, columns, state, "group")
     levels = values.astype("category").cat.remove_unused_categories().cat.categories.tolist()
     if len(levels) > _MOST_GROUPS:
         raise IvqteError(

@@ -85,10 +85,10 @@ def admit(
     """Raise unless the estimator can use the formula and every keyword."""
     needs, instrumented = estimator.needs(), bool(roles.instruments)
     if needs.instrument not in (None, instrumented):
-        raise _refusal(entry_point, name, roles, needs.regression)
+        raise _refusal(entry_point, name, roles, regression=needs.regression)
     for keyword in given:
-        if keyword not in options.keywords(type(estimator), instrumented):
-            raise _ignored(entry_point, name, keyword, instrumented)
+        if keyword not in options.keywords(type(estimator), instrumented=instrumented):
+            raise _ignored(entry_point, name, keyword, instrumented=instrumented)
     estimator.refuse(given)
     if roles.interactions and not needs.regression:
         raise IvqteError(
@@ -97,7 +97,7 @@ def admit(
         )
 
 
-def _refusal(entry_point: str, name: str, roles: Roles, regression: bool) -> IvqteError:
+def _refusal(entry_point: str, name: str, roles: Roles, *, regression: bool) -> IvqteError:
     plain, instrumented = ("qr", "ivqr") if entry_point == "ivqte" else ("ols", "2sls")
     if roles.instruments and regression:
         return IvqteError(
@@ -118,12 +118,12 @@ def _refusal(entry_point: str, name: str, roles: Roles, regression: bool) -> Ivq
     )
 
 
-def _ignored(entry_point: str, name: str, keyword: str, instrumented: bool) -> IvqteError:
+def _ignored(entry_point: str, name: str, keyword: str, *, instrumented: bool) -> IvqteError:
     users = [
         repr(method)
         for method, each in at(entry_point).items()
         if each().needs().instrument in (None, instrumented)
-        and keyword in options.keywords(each, instrumented)
+        and keyword in options.keywords(each, instrumented=instrumented)
     ]
     case = "with an instrument" if instrumented else "without an instrument"
     others = f", or use method={' or '.join(users)}" if users else ""

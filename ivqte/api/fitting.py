@@ -78,10 +78,12 @@ def read(
         raise IvqteError("Pass the formula first and the data second.")
     reserved, absorb = _reserved(sampling, needs) | set(taken), absorbing.texts(sampling.absorb)
     frame = frame_for(formula, data, sampling, needs, log, taken)
-    roles = parse(formula, frames.names(frame), reserved, absorb, not needs.binary)
+    roles = parse(formula, frames.names(frame), reserved, absorb, several=not needs.binary)
     if unnamed := frames.row_names(frame):
         with_names = roles
-        roles = parse(formula, frames.names(frame), reserved | unnamed, absorb, not needs.binary)
+        roles = parse(
+            formula, frames.names(frame), reserved | unnamed, absorb, several=not needs.binary
+        )
         if roles != with_names:
             text = f"The column {min(unnamed)!r} holds row names, and is no covariate."
             log.note("dropped_terms", text)

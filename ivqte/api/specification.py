@@ -17,7 +17,7 @@ from ivqte.design.sampling import Sampling
 from ivqte.diagnostics import unconfoundedness, validity
 from ivqte.errors import IvqteError, choice, listing
 from ivqte.estimators import options
-from ivqte.first_step.checks.scores import scored
+from ivqte.first_step.checks.scores import fit_score
 from ivqte.first_step.models import Model
 from ivqte.first_step.scores import compliers
 from ivqte.first_step.scores.propensity import DEFAULT_TRIM
@@ -70,7 +70,9 @@ def unconfoundedness_test(
         factor, degrees = _correction(treated, gap.offer.design, vcov, log)
         null = f"{design.roles.treatment} is as good as random given the covariates, so that LATT = ATT"
         variance = np.array([[factor * gap.error**2]])
-        test = Simulation(DRAWS, 0).sup_t(np.array([gap.estimate]), variance, True, null, degrees)
+        test = Simulation(DRAWS, 0).sup_t(
+            np.array([gap.estimate]), variance, two_sided=True, null=null, degrees=degrees
+        )
     return replace(test, method=f"t statistic of LATT - ATT = {gap.estimate:,.4g}")
 
 
@@ -105,7 +107,7 @@ def instrument_validity_test(
     simulation = Simulation(arguments.draws(draws, None), arguments.whole_number("seed", seed, 0))
     with logged() as log:
         design, model, trim = _prepare(formula, data, propensity, trim, sampling, scope, log)
-        first = scored(design, model, trim, log)
+        first = fit_score(design, model, trim, log)
         _repeat_drops(log)
         design, total = first.design, first.contrast
         correction = _correction(total, design, vcov, log)

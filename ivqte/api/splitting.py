@@ -17,7 +17,7 @@ from ivqte.design.needs import as_written
 from ivqte.errors import IvqteError, counted, listing
 from ivqte.files.intake import as_frame
 from ivqte.files.labels import variable_labels
-from ivqte.formula import lags, outcomes, syntax
+from ivqte.formula import factors, lags, outcomes, syntax
 from ivqte.formula.syntax import Factor
 from ivqte.numerics.arrays import Bools
 from ivqte.record.record import Record
@@ -145,7 +145,7 @@ def _groups(
     if not len(rows := np.flatnonzero(keep & ~gaps)):
         raise IvqteError(f"No row has a value of {listing(by)}. Check by= and subset=.")
     present = sample.on_rows(columns, rows)
-    values = [_whole_if_so(variables.series(factor, present, state, "group")) for factor in by]
+    values = [_whole_if_so(factors.single_column(factor, present, state, "group")) for factor in by]
     grouped = pd.Series(rows).groupby(values, observed=True, dropna=False)
     if grouped.ngroups > _MOST_GROUPS:
         raise IvqteError(

@@ -13,6 +13,7 @@ is to first order a weighted sum of some h(Y, D), which is here called its *devi
     a quantile:  that of the cdf there, times minus the sparsity 1 / f_d (Bahadur 1966).
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
@@ -23,6 +24,7 @@ import numpy as np
 
 from ivqte.base.findings import Log
 from ivqte.base.limits import require_memory
+from ivqte.base.parts import Part
 from ivqte.base.progress import track
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError, listing
@@ -36,18 +38,19 @@ _NO_MASS = 1e-10  # of the weights' absolute sum; an arm with less has only roun
 _COLUMN_BLOCK = 2**21  # very long columns go one at a time, so that their temporaries are reused
 
 
-class WeightedSum(Protocol):
+class WeightedSum(Part, ABC):
     """The statistic Σ weights × h(Y, D), for any function h."""
 
-    @property
-    def weights(self) -> Floats: ...
+    weights: Floats
 
+    @abstractmethod
     def influence(self, values: Floats) -> Floats:
         """Its influence function for each column of `values`, which holds h in each row.
 
         Rows of a second, independent sample follow those of the first.
         """
 
+    @abstractmethod
     def linearisation(self, design: Design) -> Linearisation:
         """Of the difference between the two distributions that it weights."""
 
@@ -65,7 +68,7 @@ class Streaming(Protocol):
 
 
 @dataclass(frozen=True)
-class PotentialOutcomes:
+class PotentialOutcomes(Part):
     outcome: Floats
     treatment: Floats  # each row's arm, from 0
     weights: Floats  # those of `total`, unless they were projected
@@ -124,10 +127,10 @@ class PotentialOutcomes:
     def _distributions(self, weights: Floats) -> tuple[Distribution, ...]:
         used = (rows & (weights != 0) for rows in self.in_arm)
         return tuple(
-            weighted_distribution(self.outcome[rows], weights[rows], self.running_max)
+            weighted_distribution(self.outcome[rows], weights[rows], running_max=self.running_max)
             if self.rounding is None
             else interpolated(
-                self.outcome[rows], self.rounding[rows], weights[rows], self.running_max
+                self.outcome[rows], self.rounding[rows], weights[rows], running_max=self.running_max
             )
             for rows in used
         )
@@ -267,7 +270,7 @@ class PotentialOutcomes:
                 ]
         return slack
 
-    def graininess(self, quantiles: Floats) -> Floats:
+    def discreteness(self, quantiles: Floats) -> Floats:
         """The variance that each effect has because its quantiles move a whole row at a time."""
         variance = np.zeros(len(quantiles))
         for arm, coefficient in self._compared.items():
@@ -290,7 +293,7 @@ class PotentialOutcomes:
             on_a_tie |= np.isnan(scales[d]) & (arm.counts[arm.position(quantiles)] > 1)
         undefined = np.isnan(scales).any(axis=0)
         if on_a_tie.any():
-            report_mass_point(quantiles[on_a_tie], self.rounding is not None, log)
+            report_mass_point(quantiles[on_a_tie], interpolated=self.rounding is not None, log=log)
         if lone := quantiles[undefined & ~on_a_tie].tolist():
             log.warn(
                 "undefined",
@@ -311,7 +314,7 @@ class PotentialOutcomes:
         return out
 
 
-def report_mass_point(quantiles: Floats, interpolated: bool, log: Log) -> None:
+def report_mass_point(quantiles: Floats, *, interpolated: bool, log: Log) -> None:
     log.warn(
         "mass_point",
         f"The outcome has a mass point at quantile {listing(quantiles.tolist())}, where the "

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ivqte.base.parts import Part
 from ivqte.core.potential import WeightedSum
 from ivqte.numerics import links
 from ivqte.numerics.arrays import Floats
@@ -12,7 +13,7 @@ RANDOM_PROBIT = "random_probit"
 
 
 @dataclass(frozen=True)
-class Response:
+class Response(Part):
     """`columns` are the regressors with the treatment first and no constant. `values` are their
     coefficients, then the constant, then any further parameter of the model."""
 

@@ -156,7 +156,7 @@ def _controls(design: Design, score: Score, method: str, log: Log) -> Floats:
         for text, matrix in design.extras.items()
         if not any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text) for name in outcome)
     ]
-    columns = with_levels(design, score, further, True, log).values
+    columns = with_levels(design, score, further, covariates=True, log=log).values
     if method == "matching":  # which trusts only the score's ordering of the rows
         index = logit(inside_unit_interval(score.values))
         spline = index_spline(index, design.weights, min(map(len, design.arms)))

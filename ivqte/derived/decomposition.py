@@ -108,7 +108,7 @@ def _covariance(
     if quantiles is not None:
         # Where the weights change little, a quantile moves by one row or not at all.
         composition = np.arange(1, len(cov), len(_TERMS))
-        discreteness = raw.graininess(quantiles) + adjusted.graininess(quantiles)
+        discreteness = raw.discreteness(quantiles) + adjusted.discreteness(quantiles)
         cov[composition, composition] += np.nan_to_num(discreteness) / 2
         if (tied := TiedEffects(raw, quantiles).material() | missing.any(axis=1)).any():
             log.warn(

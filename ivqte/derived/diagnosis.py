@@ -8,7 +8,7 @@ import pandas as pd
 from ivqte.core.potential import WeightedSum
 from ivqte.design.data import Design
 from ivqte.diagnostics.arms import balance_table, described, has_two_arms, with_dummies, with_score
-from ivqte.first_step.checks.strength import conditional_f, of_each_term
+from ivqte.first_step.checks.strength import conditional_f, first_stage_statistics
 from ivqte.first_step.scores import compliers
 from ivqte.first_step.scores.score import IndexScore, Score, on_columns
 from ivqte.formula.roles import CONSTANT
@@ -42,7 +42,7 @@ def diagnose(record: Record) -> Diagnosis:
     if record.method not in _LINEAR_FIRST_STAGE:
         return _of_two_arms(rows)
     design, columns = rows.design, ["partial_R2", "F", "effective_F"]
-    strength = pd.DataFrame(of_each_term(design), list(design.endogenous_names), columns)
+    strength = pd.DataFrame(first_stage_statistics(design), list(design.endogenous_names), columns)
     strength["conditional_F"] = conditional_f(design)
     if has_two_arms(design):
         return replace(_of_two_arms(rows), strength=strength)
@@ -105,8 +105,10 @@ def _coefficients(design: Design, score: Score | None) -> tuple[pd.DataFrame | N
     """
     if not isinstance(score, IndexScore) or (equation := score.equation) is None:
         return None, None
-    if equation.held:  # factors that were fitted as levels have coefficients only as dummies
-        link, terms = equation.held
+    if (
+        equation.fixed_effects
+    ):  # factors that were fitted as levels have coefficients only as dummies
+        link, terms = equation.fixed_effects
         if (dummies := with_dummies(design, terms)) is not terms:
             return _coefficients(design, on_columns(design, dummies, link, ""))
     to_columns, names = equation.to_columns, list(equation.names)

@@ -56,11 +56,11 @@ class _Side:
             influence = influence / np.sqrt(self.units.repeats)[:, None]
         return np.nan_to_num(influence)
 
-    def graininess(self) -> Floats | float:
+    def discreteness(self) -> Floats | float:
         outcomes, quantiles = self.rows.outcomes, self.record.quantiles
         if outcomes is None or quantiles is None:
             return 0.0
-        return np.diag(outcomes.graininess(quantiles[self.quantiles]))
+        return np.diag(outcomes.discreteness(quantiles[self.quantiles]))
 
 
 def difference(a: Record, b: Record, *, shared: bool | None) -> Record:
@@ -190,7 +190,7 @@ def _dependent(a: _Side, b: _Side, pairs: Pairs, independent: Floats, log: Log) 
             "The two fits are the same but for a constant, so there is nothing to compare."
         )
     # Two fits that differ little still move from row to row on their own.
-    return np.asarray(cov + (a.graininess() + b.graininess()) / 2 if len(pairs[0]) else cov)
+    return np.asarray(cov + (a.discreteness() + b.discreteness()) / 2 if len(pairs[0]) else cov)
 
 
 def _with_targets(a: _Side, b: _Side, pairs: Pairs, sizes: tuple[int, int], log: Log) -> Pairs:

@@ -138,7 +138,9 @@ def test(record: Record, null: str, term: str | None, log: Log) -> Test:
     two_sided = null not in ("nonnegative", "nonpositive")
     words = f"{_subject(record, terms)} is {_NULLS[null]}{where}"
     degrees = record.joint_degrees(positions[usable])
-    return record.simulation.sup_t(sign * values, cov, two_sided, words, degrees)
+    return record.simulation.sup_t(
+        sign * values, cov, two_sided=two_sided, null=words, degrees=degrees
+    )
 
 
 def _subject(record: Record, terms: list[str]) -> str:
@@ -181,11 +183,11 @@ def _of_instruments(record: Record, null: str, term: str | None, log: Log) -> Te
 def _against_status_quo(record: Record, log: Log) -> tuple[Floats, Floats]:
     """The counterfactual effect less the status quo's, with the covariance of their shared rows."""
     rows = record.rows_for('test("status_quo")')
-    if rows.carrier is None or rows.outcomes is None:
+    if rows.counterfactual is None or rows.outcomes is None:
         raise IvqteError(
             "There is no counterfactual to compare with the status quo. Pass counterfactual=."
         )
-    changed, status_quo = _on_shared_rows(rows.design, rows.carrier, rows.outcomes)
+    changed, status_quo = _on_shared_rows(rows.design, rows.counterfactual, rows.outcomes)
     influence = changed.effect_influence(record.quantiles, Log())
     scale = np.sqrt(np.sum(influence**2, axis=0))
     influence[: rows.design.size] -= status_quo.effect_influence(record.quantiles, Log())
@@ -196,7 +198,7 @@ def _against_status_quo(record: Record, log: Log) -> tuple[Floats, Floats]:
         )
     if record.quantiles is not None and not record.inference.rule.is_plain:
         # A slight change moves a quantile by one row, or not at all.
-        discreteness = changed.graininess(record.quantiles) + status_quo.graininess(
+        discreteness = changed.discreteness(record.quantiles) + status_quo.discreteness(
             record.quantiles
         )
         cov += np.diag(np.where(discreteness > _DISCRETE * np.diag(cov), discreteness, 0.0))

@@ -90,7 +90,7 @@ class Assembly:
             absorbed = roles.absorbed if text in needs.models else ()
             shown = [term for term in written if term not in absorbed]
             matrix = groups.coded(shown, roles, absorbed, columns, state)
-            extras[text] = matrix.dense(groups.worth_holding(matrix, needs.holds))
+            extras[text] = matrix.dense(groups.too_large_for_dummies(matrix, needs.absorbs))
         for key in needs.arrays:
             values = frames.numeric(columns[key], key, "column")
             extras[key] = Matrix(np.array(values)[:, None], (key,), (0,))
@@ -102,7 +102,7 @@ def _behind_bases(roles: Roles, columns: Columns, state: State) -> Matrix | None
     behind = [terms.variable_of(factor, columns) for term in roles.covariates for factor in term]
     if not (plain := [(factor,) for factor in dict.fromkeys(behind) if factor is not None]):
         return None
-    return terms.matrix(plain, columns, replace(state, transforms={}, levels={}), True)
+    return terms.matrix(plain, columns, replace(state, transforms={}, levels={}), fitting=True)
 
 
 def _refuse_disguised_treatment(roles: Roles, columns: Columns) -> None:

@@ -60,7 +60,11 @@ def build(
     design = precision.without_rounding(design, chosen.columns, with_other)
     for text in assembly.first_steps:
         log.later(check_first_step, design, text, log)
-    design = design if needs.every_column else drop_collinear(design, needs.regression, log)
+    design = (
+        design
+        if needs.every_column
+        else drop_collinear(design, regression=needs.regression, log=log)
+    )
     return design, chosen.rows if kept is None else chosen.rows[kept]
 
 
@@ -120,7 +124,7 @@ def _with_dummies(design: Design, needs: Needs) -> Design:
     if design.effects is None:
         return design
     absorbed, matrix = [term[0].text for term in design.roles.absorbed], design.covariates
-    as_levels = groups.worth_holding(matrix, needs.holds)
+    as_levels = groups.too_large_for_dummies(matrix, needs.absorbs)
     if needs.regression and absorbed:  # a factor that is reported beside them needs its dummies
         as_levels = [name for name in as_levels if name in absorbed]
     design = replace(design, covariates=matrix.dense(as_levels))
@@ -129,6 +133,6 @@ def _with_dummies(design: Design, needs: Needs) -> Design:
     # These dummies are reported. If some are redundant, the formula's order says which are dropped.
     with suppress(IvqteError):
         whole = design.effects.rank == design.effects.width - len(design.effects.ids) + 1
-        if whole and drop_collinear(design, True, Log()) is design:
+        if whole and drop_collinear(design, regression=True, log=Log()) is design:
             return design
     return replace(design, covariates=design.covariates.dense())

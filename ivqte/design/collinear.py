@@ -11,12 +11,12 @@ from ivqte.errors import IvqteError, listing
 from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.numerics.effects import Within
-from ivqte.numerics.linalg import SideBySide, orthonormal_basis, tied_columns
+from ivqte.numerics.linalg import SideBySide, collinear_columns, orthonormal_basis
 
 _DOUBLE_ROUNDING = 1e-14  # some fifty times the machine's, as a share of the numbers that cancel
 
 
-def drop_collinear(design: Design, regression: bool, log: Log) -> Design:
+def drop_collinear(design: Design, *, regression: bool, log: Log) -> Design:
     """Drop and name each covariate or interaction that the fixed effects and the columns before it
     span. Redundant dummies of absorbed factors go unnamed.
 
@@ -47,7 +47,7 @@ def drop_collinear(design: Design, regression: bool, log: Log) -> Design:
             else "constant or collinear"
         )
         log.note("dropped_terms", f"Dropped as {cause}: {listing(dropped, 20)}.")
-        log.later(_check_dropped, design, dropped, bool(lead), log)
+        log.later(_check_dropped, design, dropped, lead=bool(lead), log=log)
     return replace(
         design,
         aliased=_aliased(design, lost) if regression else None,
@@ -76,13 +76,13 @@ def _aliased(design: Design, lost: Sequence[int]) -> Matrix:
     return Matrix.joined(parts)
 
 
-def _check_dropped(design: Design, dropped: Sequence[str], lead: bool, log: Log) -> None:
+def _check_dropped(design: Design, dropped: Sequence[str], *, lead: bool, log: Log) -> None:
     order = precedence(design)
     names = [design.regressor_names[j] for j in order]
     values, inner = (each.regressors()[:, order] for each in (design, design.inner))
     if _check_nearly_collinear(design, names, values, inner, dropped, log):
         return
-    tied = tied_columns(inner - design.weights @ inner, design.weights)
+    tied = collinear_columns(inner - design.weights @ inner, design.weights)
     effects = [n for n in design.endogenous_names if tied[names.index(n)] and n not in dropped]
     if effects and lead:
         cause = [name for j, name in enumerate(names) if tied[j] and name in dropped]
@@ -117,7 +117,7 @@ def _check_nearly_collinear(
 
     A column of the data that has fractions is spared, since what is left of it is a file's rounding.
     """
-    lost, _ = inexact_ties(values, inner, design.weights)
+    lost, _ = nearly_collinear(values, inner, design.weights)
     asked = [
         names[j]
         for j in lost
@@ -134,7 +134,7 @@ def _check_nearly_collinear(
     return bool(asked)
 
 
-def inexact_ties(values: Floats, inner: Floats, weights: Floats) -> tuple[Ints, Floats]:
+def nearly_collinear(values: Floats, inner: Floats, weights: Floats) -> tuple[Ints, Floats]:
     """The columns that count as collinear though more than the machine's rounding is left of them,
     and for each the combination of the columns (columns × those) that gives what is left."""
     basis = orthonormal_basis(inner, weights)

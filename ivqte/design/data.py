@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ivqte.base.parts import Part
 from ivqte.design.origin import Origin
 from ivqte.errors import listing
 from ivqte.formula.encoder import Encoder
@@ -22,7 +23,7 @@ RAW = "(raw)"  # among the extras: the variables behind polynomials and splines
 
 
 @dataclass(frozen=True)
-class Interactions:
+class Interactions(Part):
     """The other endogenous columns: as observed, and with the treatment set to 0 and to 1."""
 
     observed: Matrix
@@ -38,7 +39,7 @@ class Interactions:
 
 
 @dataclass(frozen=True)
-class Population:
+class Population(Part):
     """Counterfactual covariates. If they are a transformation, `rows` names each one's original,
     or holds -1 where the fit does not use it."""
 

@@ -28,7 +28,7 @@ from ivqte.numerics.arrays import Ints, nests
 FEWEST = 10  # levels of one factor; with fewer it is a covariate like any other
 MANY = 128  # levels in all, from which dummies are slow at any number of rows
 SEVERAL, LONG = 25, 5_000_000  # or these levels, and this many numbers in their dummies
-Holds: TypeAlias = Literal["none", "many", "several"]
+Absorbs: TypeAlias = Literal["none", "many", "several"]
 
 
 def coded(
@@ -45,33 +45,33 @@ def coded(
             if factor.is_name and dates.as_term(columns[factor.text]).dtype.kind in "fiub":
                 continue
             candidates.append(
-                (factor.text, factors.categories(factor, columns, state, True), place)
+                (factor.text, factors.categories(factor, columns, state, fitting=True), place)
             )
     large = [each for each in candidates if len(each[1].cat.categories) >= FEWEST]
     levels = sum(len(values.cat.categories) for _, values, _ in large)
     wide = _is_wide(levels, len(next(iter(columns.values()))), "several")
     places = {place for _, _, place in large if wide} | set(range(len(written), len(every)))
     if not places:
-        return terms.matrix(written, columns, state, True)
+        return terms.matrix(written, columns, state, fitting=True)
     rest = [place for place in range(len(every)) if place not in places]
-    dense = terms.matrix([every[place] for place in rest], columns, state, True)
+    dense = terms.matrix([every[place] for place in rest], columns, state, fitting=True)
     effects = FixedEffects.of([each for each in candidates if each[2] in places])
     return replace(dense, term_of=tuple(rest[j] for j in dense.term_of), effects=effects)
 
 
-def _is_wide(levels: int, rows: int, holds: Holds) -> bool:
-    long = holds == "several" and levels >= SEVERAL and levels * rows >= LONG
-    return holds != "none" and (levels >= MANY or long)
+def _is_wide(levels: int, rows: int, absorbs: Absorbs) -> bool:
+    long = absorbs == "several" and levels >= SEVERAL and levels * rows >= LONG
+    return absorbs != "none" and (levels >= MANY or long)
 
 
-def worth_holding(matrix: Matrix, holds: Holds) -> list[str]:
+def too_large_for_dummies(matrix: Matrix, absorbs: Absorbs) -> list[str]:
     """The choice rests on size alone, so absorb= and C() give the same numbers."""
     if (effects := matrix.effects) is None:
         return []
     large = {
         n: count for n, count in zip(effects.names, effects.counts, strict=True) if count >= FEWEST
     }
-    return list(large) if _is_wide(sum(large.values()), len(matrix.values), holds) else []
+    return list(large) if _is_wide(sum(large.values()), len(matrix.values), absorbs) else []
 
 
 def without_singletons(design: Design, log: Log) -> Ints:

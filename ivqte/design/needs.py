@@ -26,7 +26,7 @@ class Needs:
     terms: Sequence[str] = ()  # right-hand sides of first steps
     outcome_terms: Sequence[str] = ()  # those among them that may read the outcome
     models: Sequence[str] = ()  # and those that take in the absorbed factors
-    holds: groups.Holds = (
+    absorbs: groups.Absorbs = (
         "none"  # from how many levels it takes a factor as such, and not as dummies
     )
     arrays: Mapping[str, Any] = field(default_factory=dict)  # further columns, by a key of choice

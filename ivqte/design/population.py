@@ -20,7 +20,7 @@ from ivqte.files.intake import as_frame
 from ivqte.formula.syntax import Term
 from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Ints
-from ivqte.numerics.linalg import broken_ties
+from ivqte.numerics.linalg import broken_relations
 
 WHAT = "counterfactual data"
 # The arguments that can be given for each sample: what they do, and how rows count without them.
@@ -59,7 +59,7 @@ def attach(
 ) -> Design:
     """The design with its counterfactual population, and then without its collinear columns."""
     if (counterfactual := needs.population) is None:
-        return drop_collinear(design, False, log)
+        return drop_collinear(design, regression=False, log=log)
     if is_function := callable(counterfactual):
         # A lag reads rows that the fit does not use, so those are changed too.
         given = frame if design.encoder.state.lags else frame.iloc[rows]
@@ -95,7 +95,7 @@ def attach(
         units=chosen.units,
         rows=originals,
     )
-    reduced = drop_collinear(design, False, log)
+    reduced = drop_collinear(design, regression=False, log=log)
     population = _within_span(population, design, reduced.covariates, log)
     return replace(reduced, counterfactual=population)
 
@@ -115,7 +115,7 @@ def _places(
     if parts and all(isinstance(part, str) and frames.has(other, part) for part in parts):
         return identity.by_id(frame, rows, other, sampling), parts
     if parts:
-        log.note("errors", f"The {WHAT} has no column for id=, so ids do not pair its rows.")
+        log.note("errors", f"The {WHAT} has no column of ids, so they do not pair its rows.")
     if "cluster" in of_target:
         return None, None
     return identity.in_counterfactual(frame, other, design, log), None
@@ -189,7 +189,7 @@ def _within_span(population: Population, design: Design, kept: Matrix, log: Log)
     cut = replace(population, covariates=population.covariates.columns(places))
     if len(places) == len(full.names):
         return cut
-    broken = broken_ties(full.values, design.weights, population.covariates.values)
+    broken = broken_relations(full.values, design.weights, population.covariates.values)
     if not (outside := broken.any(axis=1)).any():
         return cut
     names = listing(np.array(full.names)[broken.any(axis=0)])

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ivqte.design.collinear import inexact_ties, precedence
+from ivqte.design.collinear import nearly_collinear, precedence
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError
 from ivqte.formula.factors import Columns
@@ -60,7 +60,7 @@ def _suspects(values: Floats, inner: Floats, weights: Floats) -> tuple[Ints, Flo
     combinations = basis.rotation / basis.rotation[basis.kept, np.arange(len(basis.kept))]
     left = 1 / np.abs(basis.rotation[basis.kept, np.arange(len(basis.kept))])
     small = left < _SUSPECT * values.std(axis=0)[basis.kept]
-    lost, their_combinations = inexact_ties(values, inner, weights)
+    lost, their_combinations = nearly_collinear(values, inner, weights)
     return np.append(basis.kept[small], lost), np.hstack(
         [combinations[:, small], their_combinations]
     )

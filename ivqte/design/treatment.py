@@ -8,7 +8,6 @@ import pandas as pd
 
 from ivqte.base.findings import Log
 from ivqte.design.data import Interactions
-from ivqte.design.variables import series
 from ivqte.errors import IvqteError, listing
 from ivqte.files import frames
 from ivqte.formula import binary, factors, reference, syntax, terms
@@ -24,7 +23,7 @@ _ANY_REGRESSOR = 'ivqte(..., method="qr") and ivate(..., method="ols")'
 
 
 def numbers_of(factor: Factor, columns: Columns, state: State, role: str, log: Log) -> Floats:
-    values = series(factor, columns, state, role)
+    values = factors.single_column(factor, columns, state, role)
     coded = factors.as_numbers(factor, answers := binary.from_words(values), state)
     if factor.text in state.in_words:
         how = "its codes are used" if answers is values else "is 1 for yes and 0 for no"
@@ -57,25 +56,25 @@ def wide(roles: Roles, columns: Columns, state: State) -> Matrix | None:
     if factor.parts[1:]:
         values = (factors.evaluate(part, columns, state) for part in factor.parts)
         plain = all(isinstance(each, pd.Series) and not is_categorical(each) for each in values)
-        return None if plain else wide_matrix(roles, columns, state, True)
+        return None if plain else wide_matrix(roles, columns, state, fitting=True)
     value = factors.evaluate(factor, columns, state)
     if not factors.is_declared_categorical(value):
         if not isinstance(value, pd.Series):
-            return wide_matrix(roles, columns, state, True)
+            return wide_matrix(roles, columns, state, fitting=True)
         if value.dtype.kind in "fiub" or factor.text in state.codes:
             return None
         if roles.instruments and value.nunique() > 2:
             return None
     many = factors.as_series(factor, value, "treatment").nunique() > 2
     is_wide = many or lacking_margins(roles, columns, state)
-    return wide_matrix(roles, columns, state, True) if is_wide else None
+    return wide_matrix(roles, columns, state, fitting=True) if is_wide else None
 
 
 def column(
     roles: Roles, columns: Columns, state: State, log: Log, *, dummy: bool
 ) -> tuple[Floats, dict[Any, float]]:
     factor = roles.treatment
-    values = series(factor, columns, state, "treatment")
+    values = factors.single_column(factor, columns, state, "treatment")
     many = factor.text in state.codes and values.nunique() > 2
     if not dummy and (many or (values.dtype.kind in "fiu" and values.min() < values.max())):
         return numbers_of(factor, columns, state, "treatment", log), {}
@@ -98,7 +97,7 @@ def instruments(
     if not roles.instruments:
         return None, {}
     if not dummy:
-        return terms.matrix(roles.instruments, columns, state, True), {}
+        return terms.matrix(roles.instruments, columns, state, fitting=True), {}
     first, *others = syntax.spell(roles.instruments)
     if others:
         as_covariates = roles.with_one_instrument()
@@ -114,7 +113,7 @@ def instruments(
         f'instrument, write "{no_instrument.spelled(None)}". Fixed effects go in absorb=.'
     )
     factor = syntax.product(roles.instruments[0])
-    values = series(factor, columns, state, "instrument")
+    values = factors.single_column(factor, columns, state, "instrument")
     name = ":".join(part.text for part in factor.parts)
     if labels := reference.named_labels(factor, columns, state, "instrument", log):
         coded = binary.as_named(values, factor, "instrument", labels, log)
@@ -130,11 +129,11 @@ def interactions(
     if wide:
         rest = wide.columns(range(1, len(wide.names)))
         return Interactions(rest, rest.values, rest.values)
-    observed = interaction_matrix(roles, columns, state, treatment, True)
+    observed = interaction_matrix(roles, columns, state, treatment, fitting=True)
     if not (roles.interactions and is_binary(treatment)):
         return Interactions(observed, observed.values, observed.values)
     off, on = (
-        interaction_matrix(roles, columns, state, np.full(len(treatment), d), False).values
+        interaction_matrix(roles, columns, state, np.full(len(treatment), d), fitting=False).values
         for d in (0.0, 1.0)
     )
     return Interactions(observed, off, on)

@@ -29,11 +29,6 @@ def named(given: Any, frame: pd.DataFrame) -> list[Factor]:
     return list(dict.fromkeys(listed))
 
 
-def series(factor: Factor, columns: Columns, state: State, role: str) -> pd.Series:
-    """The factor's one column. `role` names it in the error if it has several."""
-    return factors.as_series(factor, factors.evaluate(factor, columns, state), role)
-
-
 def missing(wanted: list[Factor], columns: Columns, state: State, size: int) -> Bools:
     """The rows that lack a column which the `wanted` variables need."""
     gaps = [conversion.is_missing(columns[name]) for name in required_names(wanted, columns, state)]

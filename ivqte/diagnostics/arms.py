@@ -10,7 +10,7 @@ from ivqte.core.potential import PotentialOutcomes, WeightedSum
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError
 from ivqte.first_step.checks import balance
-from ivqte.first_step.checks.scores import scored
+from ivqte.first_step.checks.scores import fit_score
 from ivqte.first_step.models import Auto
 from ivqte.first_step.scores.propensity import DEFAULT_TRIM
 from ivqte.first_step.scores.score import Score
@@ -36,7 +36,7 @@ def with_score(design: Design, score: Score | None) -> tuple[Design, Score]:
             else "Overlap and balance need a binary treatment. Cut it with I(...), or see describe()."
         )
     if score is None:
-        first = scored(design, Auto(), DEFAULT_TRIM, Log())
+        first = fit_score(design, Auto(), DEFAULT_TRIM, Log())
         return first.design, first.score
     return design, score
 

@@ -14,12 +14,12 @@ from ivqte.base.findings import Log
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError
-from ivqte.first_step.checks.scores import scored
+from ivqte.first_step.checks.scores import fit_score
 from ivqte.first_step.models import Auto, Logit, Model
 from ivqte.first_step.scores.compliers import by_contrast
 from ivqte.first_step.scores.propensity import Trimmed
 from ivqte.first_step.scores.score import IndexScore, Score
-from ivqte.first_step.scores.take_up import chance_of_treatment
+from ivqte.first_step.scores.take_up import treatment_score
 from ivqte.numerics.arrays import Floats
 
 _FEW_ALWAYS_TAKERS = 0.05  # a share so small that their effect can hardly move the ATT
@@ -39,11 +39,11 @@ def latt_less_att(design: Design, model: Model, trim: float | str | None, log: L
     _check_one_sided(design, log)
     if not isinstance(model, Auto):
         return _by_one_model(design, model, trim, log)
-    offer = scored(design, model, trim, log, "treated")
+    offer = fit_score(design, model, trim, log, "treated")
     kept, score = offer.design, offer.score
     score = replace(score, hc_factor=None) if isinstance(score, IndexScore) else score
     latt, of_latt = _on_the_treated(kept, score, log)
-    of_treatment = chance_of_treatment(kept, score, log)
+    of_treatment = treatment_score(kept, score, log)
     att, of_att = _on_the_treated(replace(kept, instruments=None), of_treatment, log)
     gap = Gap(latt - att, kept.variance.errors(of_latt - of_att)[0], offer)
     with suppress(IvqteError):
@@ -54,8 +54,8 @@ def latt_less_att(design: Design, model: Model, trim: float | str | None, log: L
 
 
 def _by_one_model(design: Design, model: Model, trim: float | str | None, log: Log) -> Gap:
-    offer = scored(design, model, trim, log, "treated")
-    treatment = scored(replace(design, instruments=None), model, trim, log, "treated")
+    offer = fit_score(design, model, trim, log, "treated")
+    treatment = fit_score(replace(design, instruments=None), model, trim, log, "treated")
     estimate, influence = 0.0, np.zeros((design.size, 1))
     for sign, trimmed in ((1, offer), (-1, treatment)):
         effect, of_effect = _on_the_treated(trimmed.design, trimmed.score, log)

@@ -11,7 +11,7 @@ from types import UnionType
 from typing import Annotated, Any, Literal, TypeAlias, TypeVar, Union, get_args, get_origin
 
 from ivqte.base.arguments import flag, is_number
-from ivqte.design.groups import Holds
+from ivqte.design.groups import Absorbs
 from ivqte.design.needs import Needs
 from ivqte.errors import IvqteError, choice
 from ivqte.first_step import models
@@ -75,7 +75,7 @@ def _types(owner: type) -> dict[str, tuple[Any, ...]]:
     return {name: get_args(h) if get_origin(h) is Annotated else (h,) for name, h in hints}
 
 
-def keywords(owner: type, instrumented: bool = True) -> list[str]:
+def keywords(owner: type, *, instrumented: bool = True) -> list[str]:
     return [k for k, kind in _types(owner).items() if instrumented or _WITH_INSTRUMENT not in kind]
 
 
@@ -112,14 +112,14 @@ def needs_of(*steps: Model | str | None, projection: Series | Kernel | None = No
     arrays = {score.key: score.column_or_number for score in known}
     modelled = [text for step in steps if (text := getattr(step, "terms", None)) is not None]
     modelled += filter(has_dot, with_outcome)
-    holds: Holds = "several"
+    absorbs: Absorbs = "several"
     if any(isinstance(step, Series) and step.terms is None for step in steps):
-        holds = "many"  # it would multiply a few dozen dummies with the other covariates
+        absorbs = "many"  # it would multiply a few dozen dummies with the other covariates
     dense = any(isinstance(step, Kernel | Learner) for step in (*steps, projection))
     return Needs(
         terms=[*terms, *with_outcome],
         outcome_terms=with_outcome,
         models=modelled,
-        holds="none" if dense else holds,
+        absorbs="none" if dense else absorbs,
         arrays=arrays,
     )

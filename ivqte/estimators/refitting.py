@@ -13,7 +13,7 @@ from ivqte.first_step.checks.likelihood import SeparationError
 from ivqte.formula.roles import CONSTANT
 from ivqte.formula.terms import factor_of
 from ivqte.numerics.arrays import Floats, is_binary
-from ivqte.numerics.linalg import tied_columns
+from ivqte.numerics.linalg import collinear_columns
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Refit:
         """The estimates, followed by those of the first stage."""
         whole, lost = design, set[str]()
         if regression := self.estimator.needs().regression:
-            design = drop_collinear(design, True, Log())
+            design = drop_collinear(design, regression=True, log=Log())
             lost = _entangled(whole) if design is not whole else lost
         try:
             fit = self.estimator.estimate(design, self.request, Log())
@@ -65,7 +65,7 @@ def _empty_levels(design: Design) -> set[str]:
 
 def _entangled(design: Design) -> set[str]:
     """The terms whose meaning changes when the collinear ones are dropped."""
-    tied = tied_columns(design.inner.regressors(), design.weights)
+    tied = collinear_columns(design.inner.regressors(), design.weights)
     return {name for name, is_tied in zip(design.regressor_names, tied, strict=True) if is_tied}
 
 

@@ -160,7 +160,7 @@ def required_names(used: Iterable[Factor], columns: Columns, state: State) -> li
 
 
 def interaction_matrix(
-    roles: Roles, columns: Columns, state: State, treatment: Floats, fitting: bool
+    roles: Roles, columns: Columns, state: State, treatment: Floats, *, fitting: bool
 ) -> Matrix:
     """The terms that contain the treatment, with the treatment set to the given numbers."""
     if not roles.interactions:
@@ -169,11 +169,13 @@ def interaction_matrix(
         columns = {**columns, roles.treatment.text: pd.Series(treatment)}
     # With the treatment in front, a factor beside it loses its base level, as it should.
     written = [(roles.treatment,), *roles.interactions]
-    full = terms.matrix(written, columns, state, fitting, {roles.treatment: treatment})
+    full = terms.matrix(
+        written, columns, state, fitting=fitting, given={roles.treatment: treatment}
+    )
     return full.columns(range(1, len(full.names)))
 
 
-def wide_matrix(roles: Roles, columns: Columns, state: State, fitting: bool) -> Matrix:
+def wide_matrix(roles: Roles, columns: Columns, state: State, *, fitting: bool) -> Matrix:
     """A treatment of several columns, such as a factor or a spline, and then the `interactions`."""
     # A covariate that is part of an interaction decides whether that keeps its base level.
     endogenous = [expanded(term) for term in ((roles.treatment,), *roles.interactions)]
@@ -183,6 +185,6 @@ def wide_matrix(roles: Roles, columns: Columns, state: State, fitting: bool) -> 
     written = [endogenous[0], *parts, *endogenous[1:]]
     if roles.treatment.parts[1:]:  # they follow a factor, but must precede their own product
         written, places = [*parts, *endogenous], sorted(places)
-    full = terms.matrix(written, columns, state, fitting)
+    full = terms.matrix(written, columns, state, fitting=fitting)
     full = replace(full, term_of=tuple(places[term] for term in full.term_of))
     return full.columns([j for j, term in enumerate(full.term_of) if term >= 0])

@@ -280,7 +280,7 @@ def checked(factor: Factor, value: Any, state: State, *, fitting: bool) -> tuple
     return categories, width
 
 
-def categories(factor: Factor, columns: Columns, state: State, fitting: bool) -> pd.Series:
+def categories(factor: Factor, columns: Columns, state: State, *, fitting: bool) -> pd.Series:
     """The values of a factor that is not a number."""
     return unwrapped(checked(factor, evaluate(factor, columns, state), state, fitting=fitting)[0])
 

@@ -83,6 +83,7 @@ def parse(
     columns: Sequence[str],
     reserved: Collection[str] = (),
     absorb: Sequence[str] = (),
+    *,
     several: bool = False,
 ) -> Roles:
     """Assign the roles. `.` stands for the `columns` that have no role and are not `reserved`.

@@ -17,6 +17,7 @@ from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term as FormulaicTerm
 
 from ivqte.base.limits import require_memory
+from ivqte.base.parts import Part
 from ivqte.base.quiet import silenced
 from ivqte.errors import IvqteError
 from ivqte.formula import factors
@@ -33,7 +34,7 @@ BASIS = re.compile(r"(?<![\w.`])(poly|bs|cr|cc|cs)\((?!\w+=)")
 
 
 @dataclass(frozen=True)
-class Matrix:
+class Matrix(Part):
     """Named columns, without a constant, and beside them any fixed effects, which have no dummies."""
 
     values: Floats
@@ -107,6 +108,7 @@ def matrix(
     terms: Sequence[Term],
     columns: Columns,
     state: State,
+    *,
     fitting: bool,
     given: Mapping[Factor, Floats] | None = None,
 ) -> Matrix:

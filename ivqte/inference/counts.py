@@ -77,7 +77,7 @@ def check_clusters(units: Units, log: Log) -> None:
         )
 
 
-def too_few(design: Design, arms: list[Arm], material: bool = False) -> str | None:
+def too_few(design: Design, arms: list[Arm], *, material: bool = False) -> str | None:
     """The start of a sentence, if there are few clusters or few rows, or if the weights are uneven.
     `material` says that the usual interval is too short."""
     if text := _few_clusters(design.units, arms):
@@ -92,8 +92,8 @@ def too_few(design: Design, arms: list[Arm], material: bool = False) -> str | No
     return None
 
 
-def check_units(design: Design, arms: list[Arm], material: bool, rule: Rule, log: Log) -> None:
-    text = too_few(design, arms, material)
+def check_units(design: Design, arms: list[Arm], *, material: bool, rule: Rule, log: Log) -> None:
+    text = too_few(design, arms, material=material)
     if text and rule.is_automatic:
         log.warn("few_units", f"{text}, so even the corrected intervals are approximate.", _QUOTE)
     elif text or (material and not rule.corrects):

@@ -10,7 +10,7 @@ _Measure = tuple[float, Floats]  # a value, and the h whose weighted sum is its 
 
 
 def inequality(
-    outcomes: PotentialOutcomes, lower: float, upper: float, relative: bool, log: Log
+    outcomes: PotentialOutcomes, lower: float, upper: float, *, relative: bool, log: Log
 ) -> tuple[list[str], Floats, Floats]:
     """The measures' names, their values (measures × arms), and the errors of their differences, or
     if `relative`, of the differences in their logarithms."""

@@ -73,7 +73,7 @@ class Simulation:
         return max(pointwise, float(np.quantile(suprema, level)))
 
     def sup_t(
-        self, values: Floats, cov: Floats, two_sided: bool, null: str, degrees: Floats | float
+        self, values: Floats, cov: Floats, *, two_sided: bool, null: str, degrees: Floats | float
     ) -> Test:
         """Test that all means are zero, or with one side that none is positive, by the largest t."""
         ratios = values / np.sqrt(np.diag(cov))

@@ -55,7 +55,7 @@ class TiedIntervals:
             return np.tile([-np.inf, np.inf], (len(self.positions), 1))
         return np.asarray(self.ends[place])
 
-    def pared(self, level: float) -> "TiedIntervals":
+    def at_usual_levels(self, level: float) -> "TiedIntervals":
         """The usual levels alone, as all of them together would trace out the rows' outcomes."""
         kept = np.isin(self.levels, [*_USUAL_LEVELS, level])
         return replace(self, levels=self.levels[kept], ends=self.ends[kept])

@@ -98,7 +98,7 @@ def weighted_quantile(values: Floats, weights: Floats, shares: Any) -> Any:
 
 
 def weighted_distribution(
-    outcome: Floats, weights: Floats, running_max: bool = False
+    outcome: Floats, weights: Floats, *, running_max: bool = False
 ) -> Distribution:
     order = np.argsort(outcome)
     outcome, weights = outcome[order], weights[order]

@@ -1,7 +1,7 @@
 """Fixed effects as each row's level in each factor, and least squares on them without dummies."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import InitVar, dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ivqte.base.parts import Part
 from ivqte.errors import IvqteError
 from ivqte.numerics.arrays import Bools, Floats, Ints, group_sums
 
@@ -22,7 +23,7 @@ _E = TypeVar("_E", bound="Effects")
 
 
 @dataclass(frozen=True)
-class Effects:
+class Effects(Part):
     """The largest factor comes first. The levels of all are numbered in one run of `width`."""
 
     ids: tuple[Ints, ...]
@@ -99,22 +100,27 @@ def _scaled(factors: Floats, values: Floats) -> Floats:
     return np.asarray((values.T * factors).T)
 
 
-class Within:
+@dataclass(eq=False)
+class Within(Part):
     """Least squares on the dummies under `weights`, which may be signed.
 
     The largest factor's equations are diagonal, so it is eliminated, and the others are solved
     through their Schur complement. A level with no weight, or a redundant one, gets zero.
     """
 
-    def __init__(self, effects: Effects, weights: Floats, most: int = MOST_FACTORED) -> None:
-        self.effects, self.weights = effects, weights
+    effects: Effects
+    weights: Floats
+    most: InitVar[int] = MOST_FACTORED
+
+    def __post_init__(self, most: int) -> None:
+        effects, weights = self.effects, self.weights
         self.masses = effects.sums(weights)
         self._signed = bool(weights.min() < 0)
         self._sizes = effects.sums(np.abs(weights)) if self._signed else self.masses
-        self.weighty = np.abs(self.masses) > _CANCELLED * self._sizes
-        self.inverses = np.divide(1.0, self.masses, out=0 * self.masses, where=self.weighty)
+        self.has_weight = np.abs(self.masses) > _CANCELLED * self._sizes
+        self.inverses = np.divide(1.0, self.masses, out=0 * self.masses, where=self.has_weight)
         self._main = effects.counts[0]
-        self.rank = int(self.weighty[: self._main].sum())
+        self.rank = int(self.has_weight[: self._main].sum())
         if len(effects.ids) > 1:
             self._cross, self._solve_rest = self._eliminate(most)
 
@@ -183,7 +189,7 @@ class Within:
         out[:, after <= least**2 * before] = 0.0
         return out
 
-    def own_part(
+    def self_fit(
         self, values: Floats, clusters: Ints | None, factors: Iterable[int] | None = None
     ) -> Floats:
         """Each row's fitted value from the weighted `values` of its own row or cluster alone.
@@ -210,11 +216,11 @@ class Sloped(Within):
         slopes = self.effects.sums(_scaled(self.weights * self._unit, left))
         return np.asarray(left - _scaled(self._unit, self.effects.spread(slopes)))
 
-    def own_part(
+    def self_fit(
         self, values: Floats, clusters: Ints | None, factors: Iterable[int] | None = None
     ) -> Floats:
         sloped = self._unit * _in_cell(self._unit * values, self.effects.ids[0], clusters)
-        return np.asarray(super().own_part(values, clusters, factors) + sloped)
+        return np.asarray(super().self_fit(values, clusters, factors) + sloped)
 
 
 def _in_cell(values: Floats, ids: Ints, clusters: Ints | None) -> Floats:

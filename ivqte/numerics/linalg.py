@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ivqte.base.parts import Part
 from ivqte.numerics.arrays import Bools, Floats, Ints, blocks
 
 MOST_LEVERAGE = 0.9  # a row with more is all but fitted exactly, so its residual says nothing
@@ -35,7 +36,7 @@ def leverage(basis: Floats, weights: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Basis:
+class Basis(Part):
     """A map from columns to an orthonormal basis of their span with a constant.
 
     The basis is nested: its first j + 1 columns span the constant and the first j kept columns.
@@ -65,12 +66,16 @@ class Basis:
         return matrix
 
 
-class Mapped:
+@dataclass(frozen=True)
+class Mapped(Part):
     """A basis that is too long to keep. Its rows are made as they are asked for."""
 
-    def __init__(self, mapping: Basis, columns: Floats) -> None:
-        self._mapping, self._columns = mapping, columns
-        self.shape = (len(columns), mapping.size)
+    mapping: Basis
+    columns: Floats
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.columns), self.mapping.size
 
     @staticmethod
     def if_long(mapping: Basis, columns: Floats) -> Any:
@@ -80,7 +85,7 @@ class Mapped:
         return self.shape[0]
 
     def __getitem__(self, rows: slice | Bools) -> Floats:
-        return self._mapping(self._columns[rows])
+        return self.mapping(self.columns[rows])
 
     def __matmul__(self, other: Floats) -> Floats:
         out = np.empty((len(self), *other.shape[1:]))
@@ -160,7 +165,7 @@ def _householder(
     return np.array(kept, dtype=np.int64), np.triu(span[:, : len(kept)].T @ triangle[:, kept])
 
 
-def broken_ties(columns: Floats, weights: Floats, others: Floats) -> Bools:
+def broken_relations(columns: Floats, weights: Floats, others: Floats) -> Bools:
     """Where the rows of `others` break a linear relation that holds in every row of `columns`."""
     mapping, broken = orthonormal_basis(columns, weights), np.zeros(others.shape, dtype=bool)
     if lost := sorted(set(range(columns.shape[1])) - set(mapping.kept)):
@@ -171,7 +176,7 @@ def broken_ties(columns: Floats, weights: Floats, others: Floats) -> Bools:
     return broken
 
 
-def tied_columns(columns: Floats, weights: Floats) -> Bools:
+def collinear_columns(columns: Floats, weights: Floats) -> Bools:
     """Which of the columns, and last the constant, take part in some linear relation."""
     mapping = orthonormal_basis(columns, weights)
     lost = np.setdiff1d(np.arange(columns.shape[1]), mapping.kept)

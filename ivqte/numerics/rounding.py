@@ -19,7 +19,6 @@ _SERIES = 4  # heaps; two or three great masses are no series
 _PILED = 1.5  # an end with this many times the rows that the trend gives it is a floor or a ceiling
 _WINDOW_ERRORS = 3.0  # the half width of a slope's window on ties, in the cdf's sampling errors
 _SINGLE_PRECISION = 1e-6  # about ten units in its last place
-_MOST_BLUR = 1e-3  # steps that differ by more are uneven, however far they lie from zero
 
 
 def neighbours(outcome: Floats) -> Floats:
@@ -48,7 +47,10 @@ def _next_heap(counts: Ints, heap: int, side: int) -> int:
 
 
 def _is_piled(support: Floats, counts: Ints, heap: int) -> bool:
-    """An end that is the mode, or beyond its neighbours' trend, or large on an uneven grid."""
+    """An end that is the mode, or beyond its neighbours' trend, or the zero of what is no count.
+
+    Zero is special here, as it is in earnings or hours: it is a corner, and not a rounded value.
+    """
     if 0 < heap < len(counts) - 1:
         return False
     side, size = -1 if heap else 1, counts[heap]
@@ -57,20 +59,16 @@ def _is_piled(support: Floats, counts: Ints, heap: int) -> bool:
         return False
     if size > _LARGE * counts.sum():
         is_mode = size - counts[first] > np.sqrt(size + counts[first])
-        if is_mode or not _is_count(support, support[heap], support[first]):
+        if is_mode or (support[heap] == 0 and not _is_count(support, support[first])):
             return True
     trend = counts[first] * max(1.0, counts[first] / counts[second])
     return bool(size - 2 * np.sqrt(size) > _PILED * trend)
 
 
-def _is_count(support: Floats, end: float, neighbour: float) -> bool:
-    """Whether every value is a whole number of first steps from the `end`, in any units.
-
-    The values may have been stored in single precision, which blurs a step far from zero.
-    """
-    steps = (support - end) / (neighbour - end)
-    blur = min(_SINGLE_PRECISION * (1 + abs(end / (neighbour - end))), _MOST_BLUR)
-    return bool(np.allclose(steps, np.round(steps), rtol=blur, atol=0.0))
+def _is_count(support: Floats, step: float) -> bool:
+    """Whether every value is a whole number of steps, to single precision and in any units."""
+    steps = support / step
+    return bool(np.allclose(steps, np.round(steps), rtol=_SINGLE_PRECISION, atol=0.0))
 
 
 def share_below(gap: Floats, below: Floats, above: Floats) -> Floats:
@@ -126,7 +124,7 @@ def _between(x: Floats, knots: Floats, heights: Floats, after: Ints) -> Floats:
 
 
 def interpolated(
-    outcome: Floats, bounds: Floats, weights: Floats, running_max: bool = False
+    outcome: Floats, bounds: Floats, weights: Floats, *, running_max: bool = False
 ) -> Interpolated:
     """The cdf of rows that are spread to their `bounds` (rows × 2). The first column of `rises` is
     what the cdf gains on the way to each knot, and the second is its jump there."""

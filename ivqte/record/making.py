@@ -77,7 +77,7 @@ def recorded(
     if isinstance(estimates, Unconditional):
         outcomes = estimates.outcomes.with_variance(effect)
         return replace(
-            record, rows=replace(rows, outcomes=outcomes, carrier=estimates.counterfactual)
+            record, rows=replace(rows, outcomes=outcomes, counterfactual=estimates.counterfactual)
         )
     record = replace(record, rows=replace(rows, influence=_effect_influence(estimates, estimation)))
     if not isinstance(estimates, Regression):

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ivqte.base import arguments
 from ivqte.base.findings import Finding
+from ivqte.base.parts import Part
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.core.response import Response
 from ivqte.design.data import Design
@@ -64,7 +65,7 @@ class Sample:
             design.observations,
             design.units.counts,
             design.weighted,
-            score is not None and score.description != "known",
+            score is not None and score.is_estimated,
             design.instruments.names if design.instruments else (),
             design.interactions.observed.names,
             design.titles,
@@ -73,7 +74,7 @@ class Sample:
 
 
 @dataclass(frozen=True)
-class Untrimmed:
+class Untrimmed(Part):
     """What the raw gap between the arms needs of a sample that the fit then trimmed."""
 
     outcome: Floats
@@ -117,7 +118,7 @@ class Rows:
     score: Score | None
     outcomes: PotentialOutcomes | None = None
     response: Response | None = None
-    carrier: CounterfactualOutcomes | None = None
+    counterfactual: CounterfactualOutcomes | None = None
     influence: Callable[[], Floats] | None = None  # of the endogenous terms, if not from `outcomes`
     untrimmed: Untrimmed | None = None
     coefficients: Coefficients | None = None
@@ -167,7 +168,7 @@ class Record:
         encoder = self.encoder.anonymous(self.terms) if self.encoder and self.link else None
         encoder = None if self.sample.roles.absorbed else encoder
         first = self.first_stage and self.first_stage.without_rows()
-        ties = self.ties and self.ties.pared(self.inference.level)
+        ties = self.ties and self.ties.at_usual_levels(self.inference.level)
         levels = self.encoder.state.levels if self.encoder else {}
         findings = tuple(without_cells(each, self.terms, levels) for each in self.findings)
         return replace(

@@ -36,7 +36,7 @@ def on_errors(
         )
         return
     on_lone_units(np.array(terms)[correction.unmeasured].tolist(), log)
-    counts.check_units(design, arms, correction.shortfall > MATERIAL, rule, log)
+    counts.check_units(design, arms, material=correction.shortfall > MATERIAL, rule=rule, log=log)
     response = estimates.response if isinstance(estimates, Regression) else None
     if quantiles is not None:
         # A quantile regression passes through one row for each term, so its tails need more rows.

@@ -1,7 +1,7 @@
 """Frölich and Melly (2007): the return to college, with a nearby college as the instrument."""
 
 from functools import cache, partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -83,7 +83,9 @@ def _effects(out: Replication, data: pd.DataFrame) -> None:
     }
     fit = cache(lambda name: calls[name](quantiles=QUANTILES))
 
-    def overlaid(names: list[str], axes: Any, band: str = "pointwise") -> None:
+    def overlaid(
+        names: list[str], axes: Any, band: Literal["pointwise", "weak_iv"] = "pointwise"
+    ) -> None:
         for name in names:
             fit(name).plot(ax=axes, label=name, band=band)
 

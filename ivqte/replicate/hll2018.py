@@ -75,7 +75,7 @@ def _three_decimals(values: list[float]) -> tuple[str, ...]:
 
 def _study(n: int, m: int, replications: int, *, transformed: bool, target: str) -> list[float]:
     """IBias, RIMSE and coverage, with n rows of data and m of counterfactual covariates."""
-    truth, errors, covered = design.truth(transformed, target), [], []
+    truth, errors, covered = design.truth(transformed=transformed, target=target), [], []
     for seed in range(replications):
         rng = np.random.default_rng([n, m, seed])
         data = design.status_quo(n, rng)

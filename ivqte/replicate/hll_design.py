@@ -48,7 +48,7 @@ def shrink(data: pd.DataFrame, rows: int | None = None) -> pd.DataFrame:
 
 
 @cache
-def truth(transformed: bool, target: str) -> Floats:
+def truth(*, transformed: bool, target: str) -> Floats:
     """The true effects at QUANTILES, from the potential outcomes of a very large sample."""
     rng = np.random.default_rng(0)
     if transformed:

@@ -215,7 +215,7 @@ class Leverage:
         """The share that each row's unit has in the row's levels."""
         hat = self._model.fixed_effects
         assert hat is not None
-        return hat.within.own_part(np.abs(hat.left * hat.right), self._clusters, self._crossing)
+        return hat.within.self_fit(np.abs(hat.left * hat.right), self._clusters, self._crossing)
 
     @cached_property
     def _unit_leverage(self) -> Floats:

@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ivqte.base.parts import Part
 from ivqte.numerics.arrays import Bools, Floats, Ints, group_sums
 from ivqte.variance.units import Units
 
@@ -22,7 +23,7 @@ MATERIAL = 1.08  # an interval that is this much too short covers 93% for 95%
 
 
 @dataclass(frozen=True)
-class Variance:
+class Variance(Part):
     """How influence functions on some `units` become standard errors."""
 
     units: Units

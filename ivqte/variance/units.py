@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ivqte.base.parts import Part
 from ivqte.numerics.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
-class Units:
+class Units(Part):
     ways: tuple[Ints, ...] = ()  # each numbered from 0 with no gaps, and the coarser first
     repeats: Floats | None = None  # how many independent rows each row stands for
 

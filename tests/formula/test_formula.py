@@ -69,7 +69,7 @@ def test_the_shortcut_for_numeric_terms_equals_formulaic():
 
     frame = pd.DataFrame(np.random.default_rng(0).random((9, 2)), columns=["a", "b"])
     text = "a:b + log(a) + b"
-    ours = terms.matrix(parse_side(text).terms, dict(frame.items()), terms.State(), True)
+    ours = terms.matrix(parse_side(text).terms, dict(frame.items()), terms.State(), fitting=True)
     theirs = formulaic.Formula(text, _ordering="none").get_model_matrix(frame)
     assert list(ours.names) == list(theirs.columns[1:])
     np.testing.assert_allclose(ours.values, theirs.iloc[:, 1:])

@@ -65,12 +65,12 @@ def test_a_fit_through_more_rows_than_it_has_neighbours_ignores_their_order():
     pd.testing.assert_frame_equal(first, second)
 
 
-@pytest.mark.parametrize(("units", "origin"), [(1, 7.3), (0.1, 1990), (-3, 0), (-1, 40)])
+@pytest.mark.parametrize("units", [1, 0.1, -3])
 @pytest.mark.parametrize(
     ("values", "is_whole"), [([0, 10, 15, 20, 25], True), ([0, 5, 10, 15, 20], False)]
 )
-def test_interpolation_keeps_the_same_ends_whole_from_any_origin(values, is_whole, units, origin):
+def test_interpolation_keeps_the_same_ends_whole_in_any_units(values, is_whole, units):
     outcome = np.repeat(np.array(values, dtype=float), [200, 220, 230, 200, 90])
     for precision in (np.float64, np.float32):
-        bounds = rounding.neighbours((units * outcome + origin).astype(precision).astype(float))
+        bounds = rounding.neighbours((units * outcome).astype(precision).astype(float))
         assert np.array_equal(bounds[:, 0] == bounds[:, 1], is_whole & (outcome == 0))

@@ -8,6 +8,7 @@ import gzip
 import pickle
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -63,7 +64,10 @@ def newer_fits():
     sites = draw(2000, compliers=0.9).assign(site=lambda rows: rows.index % 128)
     curved = untidy.life_cycle(np.random.default_rng(0), 300)
     cells = untidy.rare_cells(np.random.default_rng(0), 150)
+    with mock.patch("ivqte.numerics.linalg.MOST_KEPT", 1):
+        as_if_long = ivate(NO_IV, data.assign(person=data.index + 7), id="person")
     return [
+        as_if_long,
         ivate("y ~ d + .", curved),
         ivqte(NO_IV, whole, quantiles=[0.4, 0.6], cluster=["school", "x2"], frequency=1 + data.x2),
         ivqte(NO_IV, whole, quantiles=[0.4, 0.6], ties="interpolate"),

@@ -93,7 +93,7 @@ def test_a_regression_keeps_the_levels_of_its_table_and_still_predicts(tmp_path)
 @pytest.mark.parametrize("make", [untidy_text, labelled])
 def test_a_result_that_format_2_stored_loses_its_quotes_too(tmp_path, make):
     fit = ivate("y ~ d + spelled + C(person.isna())", make(tmp_path))
-    stored = fit.__reduce__()[1][1]
+    stored = fit.__reduce__()[1][1] | {"rows": None}
     stored["findings"] = [
         {k: v for k, v in f.items() if k != "unquoted"} for f in stored["findings"]
     ]

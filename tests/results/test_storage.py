@@ -13,10 +13,12 @@ import pandas as pd
 import pytest
 
 from ivqte import IvqteError, compare, ivate
+from ivqte.base.parts import Part
+from ivqte.core.potential import WeightedSum
 from ivqte.record.schema import coding, estimates
 from ivqte.results import storage
 from tests.results import stored
-from tests.support import CALLS, ROOT, draw, for_calls
+from tests.support import CALLS, NO_IV, ROOT, draw, for_calls
 
 
 def opened(name):
@@ -137,6 +139,37 @@ def test_a_function_from_another_python_stops_only_predict(monkeypatch):
     assert str(again) == str(again.without_data()) == str(fit)
     with pytest.raises(IvqteError, match="'f' could not be restored"):
         again.predict(draw())
+
+
+def test_a_new_weighted_sum_is_stored_with_no_code_of_its_own():
+    @dataclasses.dataclass(frozen=True)
+    class Doubled(WeightedSum):
+        weights: np.ndarray
+        inner: WeightedSum
+
+        def influence(self, values):
+            return 2 * self.inner.influence(values)
+
+        def linearisation(self, design):
+            return self.inner.linearisation(design)
+
+    fit = ivate(NO_IV, draw(instrument=False))
+    record = fit._record
+    total = record.rows.outcomes.total
+    doubled = Doubled(2 * total.weights, total)
+    outcomes = dataclasses.replace(record.rows.outcomes, weights=doubled.weights, total=doubled)
+    record = dataclasses.replace(record, rows=dataclasses.replace(record.rows, outcomes=outcomes))
+    again = pickle.loads(pickle.dumps(storage.restore(estimates.FORMAT, estimates.write(record))))
+    assert isinstance(again._record.rows.outcomes.total, Doubled)
+    pd.testing.assert_frame_equal(again.distributions.band(), fit.distributions.band())
+
+
+def test_no_two_parts_share_a_name():
+    def descendants(kind):
+        return {kind}.union(*map(descendants, kind.__subclasses__()))
+
+    names = [kind.__name__ for kind in descendants(Part) if kind.__module__.startswith("ivqte")]
+    assert len(names) == len(set(names)) > 20
 
 
 def test_a_newer_format_is_refused():

@@ -60,7 +60,7 @@ class KappaMeans(Kappa):
 
     def needs(self) -> Needs:
         needs = replace(needs_of(self.propensity), regression=True)
-        return needs if self.link == "identity" else replace(needs, holds="none")
+        return needs if self.link == "identity" else replace(needs, absorbs="none")
 
     def estimate(self, design: Design, request: Request, log: Log) -> Regression:
         link, loss = self.link, self.loss or ("ml" if self.link in ("probit", "logit") else "ls")
@@ -119,7 +119,7 @@ def _linear(design: Design, weights: Floats, score: Floats | None, log: Log) -> 
         basis, outcome = within.residual(basis), within.residual(outcome)
         log.later(cells.warn_if_noisy, design, weights, log)
         # Where a level's weights cancel, its equation goes unmet, as in `_inverse_hessian`.
-        if (cancelled := design.effects.spread(1.0 * ~within.weighty) > 0).any():
+        if (cancelled := design.effects.spread(1.0 * ~within.has_weight) > 0).any():
             moments = basis.copy()
             moments[cancelled, 0] = (design.treatment - score)[cancelled] * to_terms[0, 0]
             return _by_equations(moments, basis, to_terms, outcome, weights)
@@ -198,7 +198,7 @@ def _index(design: Design, weights: Floats, link: str, loss: str) -> _Solution:
     basis, to_terms = mapping(columns), mapping.to_columns()
     objective = newton.index_objective(basis, design.outcome, weights, link, loss)
     optimum = newton.minimise(objective, np.zeros(mapping.size))
-    likelihood.require_minimum(optimum, design, design.instruments is not None)
+    likelihood.require_minimum(optimum, design, signed=design.instruments is not None)
     slope = links.loss(link, loss, design.outcome, basis @ optimum.point)[1]
     return _at_minimum(optimum, to_terms, basis, slope)
 
@@ -232,7 +232,7 @@ def _random_probit(design: Design, weights: Floats, link: str, loss: str) -> _So
     start = np.append(newton.minimise(objective, np.zeros(plain.shape[1])).point, 0.0)
     objective = random_probit_objective(columns, design.outcome, weights, loss)
     optimum = newton.minimise(objective, start)
-    likelihood.require_minimum(optimum, design, design.instruments is not None)
+    likelihood.require_minimum(optimum, design, signed=design.instruments is not None)
     to_terms = np.eye(len(start))
     to_terms[1:-1, 1:-1] = np.roll(mapping.to_columns(), -1, axis=1)  # the constant goes last
     index, gradient = Response(link, None).index(columns, optimum.point)

@@ -70,9 +70,9 @@ class KappaQuantiles(Kappa):
 
     def needs(self) -> Needs:
         needs = replace(needs_of(self.propensity, projection=self.projection), regression=True)
-        dense = self.noncrossing or self.solver == "cvxpy" or needs.holds == "none"
+        dense = self.noncrossing or self.solver == "cvxpy" or needs.absorbs == "none"
         # A few dozen dummies are slower, but keep their intervals on ties.
-        return replace(needs, holds="none" if dense else "many")
+        return replace(needs, absorbs="none" if dense else "many")
 
     def estimate(self, design: Design, request: Request, log: Log) -> Regression:
         options = replace(self, **stata.first_steps(self, design, log)) if self.convention else self

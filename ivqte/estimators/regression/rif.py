@@ -47,7 +47,7 @@ class Rif(Estimator):
     bandwidth: Annotated[float | None, _positive] = None
 
     def needs(self) -> Needs:
-        return Needs(instrument=False, binary=False, regression=True, holds="several")
+        return Needs(instrument=False, binary=False, regression=True, absorbs="several")
 
     def estimate(self, design: Design, request: Request, log: Log) -> Regression:
         if design.rounding is not None:

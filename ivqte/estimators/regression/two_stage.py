@@ -39,7 +39,7 @@ _EXACT_FIT = 1e-12  # and so is a first stage's error that is this share of its 
 @dataclass(frozen=True)
 class TwoStage(Estimator):
     def needs(self) -> Needs:
-        return Needs(instrument=True, binary=False, regression=True, holds="several")
+        return Needs(instrument=True, binary=False, regression=True, absorbs="several")
 
     def estimate(self, design: Design, request: Request, log: Log) -> Regression:
         exogenous, first = first_stage(design, log)

@@ -15,12 +15,12 @@ from ivqte.estimators.options import Support, Target, Trim, needs_of
 from ivqte.first_step.checks import common_support, overlap
 from ivqte.first_step.models import Auto, Kernel, Logit, Series, Splines, refuse_log_odds
 from ivqte.first_step.regressions import neighbours
-from ivqte.first_step.regressions.arm_regressions import Carried, Task
+from ivqte.first_step.regressions.arm_regressions import ArmRegressions, Imputation
 from ivqte.first_step.regressions.counterfactual_outcomes import (
     SMALL_TARGET,
     CounterfactualOutcomes,
+    has_high_leverage,
     imputed,
-    is_shrunk,
     new_units,
 )
 from ivqte.first_step.regressions.imbalance import HARMLESS
@@ -39,9 +39,13 @@ class Counterfactual(Estimator):
     trim: Trim = None
 
     def needs(self) -> Needs:
-        own = needs_of(self.smoother)
+        needs = needs_of(self.smoother)
         return replace(
-            own, instrument=False, every_column=True, holds="none", population=self.counterfactual
+            needs,
+            instrument=False,
+            every_column=True,
+            absorbs="none",
+            population=self.counterfactual,
         )
 
     def refuse(self, given: Collection[str]) -> None:
@@ -50,87 +54,94 @@ class Counterfactual(Estimator):
     def estimate(self, design: Design, request: Request, log: Log) -> Unconditional:
         named = isinstance(self.smoother, Kernel | Series | Logit | Splines)
         smoother: Any = self.smoother if named else Kernel()
-        carrier = CounterfactualOutcomes(
+        settings = CounterfactualOutcomes(
             smoother, self.target, self.support, request.corrected, self.trim
         )
-        task = carrier.task(design, log)
-        carrier, carried = (
-            (carrier, carrier.carry(task, log)) if named else _choose(carrier, task, log)
-        )
-        outcomes = carrier.assemble(task, carried, log)
-        kept = task.people.take(np.flatnonzero(carried.keep))
+        imputation = settings.imputation(design, log)
+        if named:
+            fitted = settings.regress(imputation, log)
+        else:
+            settings, fitted = _choose(settings, imputation, log)
+        outcomes = settings.assemble(imputation, fitted, log)
+        kept = imputation.population.take(np.flatnonzero(fitted.keep))
         if design.covariates.names:
             targets = kept.covariates.values
-            log.later(overlap.gauge, design, targets, carried.shares, self.target, log)
-            log.later(common_support.check_support, design, targets, carried.shares, log)
+            log.later(overlap.check_by_logit, design, targets, fitted.shares, self.target, log)
+            log.later(common_support.check_support, design, targets, fitted.shares, log)
             log.later(common_support.check_weights, design, outcomes.weights, log)
             if named:
-                log.later(common_support.check_balance, task, carried, outcomes.weights, log)
+                log.later(common_support.check_balance, imputation, fitted, outcomes.weights, log)
         whom = population(design, self.target)
-        if people := design.counterfactual:
-            kind = "an independent sample" if people.rows is None else "a transformation"
-            whom += f" in the counterfactual population ({kind} of {counted(len(people.weights))})"
-        found = unconditional(outcomes, design, request, f"{whom}, by imputation", log)
-        found = replace(
-            found,
+        if target := design.counterfactual:
+            kind = "an independent sample" if target.rows is None else "a transformation"
+            whom += f" in the counterfactual population ({kind} of {counted(len(target.weights))})"
+        estimates = unconditional(outcomes, design, request, f"{whom}, by imputation", log)
+        estimates = replace(
+            estimates,
             population=self.target,
-            resolved=replace(self, counterfactual=None, smoother=carrier.smoother),
+            resolved=replace(self, counterfactual=None, smoother=settings.smoother),
         )
-        if not people:
-            return found
-        title = found.title.replace("Treatment", "Counterfactual Treatment")
+        if not target:
+            return estimates
+        title = estimates.title.replace("Treatment", "Counterfactual Treatment")
         return _for_target(
-            replace(found, title=title, counterfactual=carrier), new_units(kept), request, log
+            replace(estimates, title=title, counterfactual=settings), new_units(kept), request, log
         )
 
 
-def _objection(task: Task, log: Log) -> Carried | str:
+def _objection(imputation: Imputation, log: Log) -> ArmRegressions | str:
     """The default kernel's fit, or what the data show against it."""
-    if len(task.variables.continuous) > smoothing.MOST_CONTINUOUS:
+    if len(imputation.variables.continuous) > smoothing.MOST_CONTINUOUS:
         return "There are too many continuous covariates for a kernel"
     sparse = "The data are too sparse for a kernel"
-    weights = task.people.weights
-    on_support = weights * ~np.any([np.zeros(len(weights), bool), *task.off_support().values()], 0)
-    if on_support @ task.in_empty_cells() > _FEW_LOST * weights.sum():
+    weights = imputation.population.weights
+    on_support = weights * ~np.any(
+        [np.zeros(len(weights), bool), *imputation.off_support().values()], 0
+    )
+    if on_support @ imputation.in_empty_cells() > _FEW_LOST * weights.sum():
         return sparse
     try:
-        carried = task.by_kernel(Kernel(), log)
+        fitted = imputation.by_kernel(Kernel(), log)
     except IvqteError:
         return sparse
-    total = imputed(task, carried)
-    if on_support @ ~carried.keep > _FEW_LOST * weights.sum() or is_shrunk(total):
+    total = imputed(imputation, fitted)
+    if on_support @ ~fitted.keep > _FEW_LOST * weights.sum() or has_high_leverage(total):
         return sparse
-    if any(neighbours.is_sparse(regression) for regression in carried.regressions):
+    if any(neighbours.is_sparse(regression) for regression in fitted.regressions):
         return sparse
-    if task.variables.continuous:
-        found = task.imbalance(carried, total.weights)
-        if found.in_effect() > HARMLESS or found.in_each_arm() > _HARMLESS_IN_ONE_ARM:
-            return f"A kernel would be biased, as it leaves {found.widest} off the target's mean"
-    return carried
+    if imputation.variables.continuous:
+        imbalance = imputation.imbalance(fitted, total.weights)
+        if imbalance.in_effect() > HARMLESS or imbalance.in_each_arm() > _HARMLESS_IN_ONE_ARM:
+            return (
+                f"A kernel would be biased, as it leaves {imbalance.widest} off the target's mean"
+            )
+    return fitted
 
 
 def _choose(
-    carrier: CounterfactualOutcomes, task: Task, log: Log
-) -> tuple[CounterfactualOutcomes, Carried]:
+    settings: CounterfactualOutcomes, imputation: Imputation, log: Log
+) -> tuple[CounterfactualOutcomes, ArmRegressions]:
     """The default kernel if the data show nothing against it, and else the flexible regression."""
     trial = Log()
-    if isinstance(found := _objection(task, trial), str):
+    if isinstance(fitted := _objection(imputation, trial), str):
         try:
-            trial = Log([Finding("smoother", f"{found}.")])
-            carrier, found = replace(carrier, smoother=Splines()), task.flexibly(trial)
+            trial = Log([Finding("smoother", f"{fitted}.")])
+            settings, fitted = replace(settings, smoother=Splines()), imputation.by_splines(trial)
         except IvqteError as refusal:  # an arm has fewer rows than a regression has terms
             try:
-                found = task.by_kernel(Kernel(), trial := Log())
+                fitted = imputation.by_kernel(Kernel(), trial := Log())
             except IvqteError:
                 raise refusal from None
     log.add(*trial.findings)
-    return carrier, found
+    return settings, fitted
 
 
-def _for_target(found: Unconditional, count: float, request: Request, log: Log) -> Unconditional:
+def _for_target(
+    estimates: Unconditional, count: float, request: Request, log: Log
+) -> Unconditional:
     """Satterthwaite's degrees of freedom, when the target's part of the variance rests on few units."""
     if not 1 < count < SMALL_TARGET:
-        return found
+        return estimates
     if not request.corrected:
         log.warn(
             "few_units",
@@ -138,12 +149,12 @@ def _for_target(found: Unconditional, count: float, request: Request, log: Log) 
             "short.",
             'Use vcov="auto", which allows for that.',
         )
-        return found
+        return estimates
     log.note("errors", "The target is small, so intervals and p-values use Student's t.")
-    influence, variance = found.influence(), found.outcomes.variance
-    in_target = np.arange(len(influence))[:, None] >= found.design.size
+    influence, variance = estimates.influence(), estimates.outcomes.variance
+    in_target = np.arange(len(influence))[:, None] >= estimates.design.size
     ratios = variance.errors(influence) / variance.errors(influence * in_target)
     degrees = np.where(np.isnan(ratios), np.inf, (count - 1) * ratios**4)
     return replace(
-        found, influence=lambda: influence, product=None, degrees=lambda: degrees, student=True
+        estimates, influence=lambda: influence, product=None, degrees=lambda: degrees, student=True
     )

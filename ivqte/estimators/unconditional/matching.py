@@ -19,7 +19,7 @@ from ivqte.errors import IvqteError, choice, listing
 from ivqte.estimators.estimates import Estimator, Request, Unconditional, population, unconditional
 from ivqte.estimators.options import Propensity, Support, Target, Terms, Trim, needs_of
 from ivqte.first_step.checks import overlap
-from ivqte.first_step.checks.scores import scored
+from ivqte.first_step.checks.scores import fit_score
 from ivqte.first_step.checks.strength import require_first_stage
 from ivqte.first_step.models import Auto, Kernel, Logit, Model, Series, refuse_log_odds, resolve
 from ivqte.first_step.regressions.imputation import (
@@ -79,7 +79,7 @@ class Matching(Estimator):
     def needs(self) -> Needs:
         needs = needs_of(self.propensity, self.adjust, _further(self.match_on))
         needs = replace(needs, models=[*needs.models, *filter(has_dot, needs.terms)])
-        return needs if self.match_on != "covariates" else replace(needs, holds="none")
+        return needs if self.match_on != "covariates" else replace(needs, absorbs="none")
 
     def refuse(self, given: Collection[str]) -> None:
         if self.match_on == "covariates":
@@ -93,7 +93,7 @@ class Matching(Estimator):
         kernel = self.smoother if isinstance(self.smoother, Kernel) else Kernel()
         score, resolved = None, self
         if self.match_on != "covariates":
-            first = scored(design, self.propensity, self.trim, log, self.target)
+            first = fit_score(design, self.propensity, self.trim, log, self.target)
             design, score = first.design, first.score
             resolved = replace(self, propensity=first.model)
         variables, name, remedy = self._matched_on(design, score, kernel, log)
@@ -142,7 +142,7 @@ class Matching(Estimator):
         targets, masses = targets[keep], masses[keep]
         if score is None:
             covariates = design.covariates.values[targets]
-            log.later(overlap.gauge, design, covariates, masses, self.target, log)
+            log.later(overlap.check_by_logit, design, covariates, masses, self.target, log)
         regressions: list[ArmRegression] = list(smoothed)
         if self.adjust is not None:
             terms = _adjustment(design, variables, self.adjust, self.propensity, request, log)

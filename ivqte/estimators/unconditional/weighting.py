@@ -20,7 +20,7 @@ from ivqte.estimators import stata
 from ivqte.estimators.estimates import Estimator, Request, Unconditional, population, unconditional
 from ivqte.estimators.options import Convention, Target, Terms, Trim, WithInstrument, needs_of
 from ivqte.first_step.checks import balance
-from ivqte.first_step.checks.scores import scored
+from ivqte.first_step.checks.scores import fit_score
 from ivqte.first_step.models import Auto, Kernel, Learner, Model, Series
 from ivqte.first_step.regressions.adjustment import adjusted_sum, beyond_the_covariates
 from ivqte.first_step.regressions.orthogonal import orthogonal_sum
@@ -62,8 +62,15 @@ class Weighting(Estimator):
         if self.convention:
             steps = stata.first_steps(self, design, log)
             model, projection = steps["propensity"], steps["projection"]
-        first = scored(
-            design, model, self.trim, log, self.target, False, request.seed, not self.convention
+        first = fit_score(
+            design,
+            model,
+            self.trim,
+            log,
+            self.target,
+            regression=False,
+            seed=request.seed,
+            refit=not self.convention,
         )
         design, total = first.design, self._weighted_sum(first, request, log)
         weights, projected = total.weights, None
@@ -88,7 +95,12 @@ class Weighting(Estimator):
             return orthogonal_sum(design, score, self.propensity, target, request.seed, log)
         if self.adjust is not None:
             return adjusted_sum(
-                design, score, self.adjust, target, request.quantiles is not None, log
+                design,
+                score,
+                self.adjust,
+                target,
+                of_quantiles=request.quantiles is not None,
+                log=log,
             )
         if self.convention:
             return first.contrast.centred(2 * design.treatment - 1)

@@ -26,7 +26,7 @@ def identified(design: Design, weights: Floats, log: Log) -> Design:
     columns = SideBySide(covariates.values, design.treatment[:, None], interactions.values)
     if design.effects:
         within = Within(design.effects, weights)
-        _warn_of_levels(design, ~within.weighty, "The data show no compliers", log)
+        _warn_of_levels(design, ~within.has_weight, "The data show no compliers", log)
         columns = SideBySide(within.partialled(columns[:]))
     names = (*covariates.names, design.roles.treatment.text, *interactions.names)
     kept = orthonormal_basis(columns, weights).kept

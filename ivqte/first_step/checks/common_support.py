@@ -5,7 +5,7 @@ import numpy as np
 from ivqte.base.findings import Log
 from ivqte.design.data import Design
 from ivqte.errors import listing
-from ivqte.first_step.regressions.arm_regressions import Carried, Task
+from ivqte.first_step.regressions.arm_regressions import ArmRegressions, Imputation
 from ivqte.first_step.terms import smoothing
 from ivqte.first_step.terms.candidates import underlying
 from ivqte.first_step.terms.specification import term_names
@@ -58,8 +58,10 @@ def check_weights(design: Design, weights: Floats, log: Log) -> None:
             )
 
 
-def check_balance(task: Task, fitted: Carried, weights: Floats, log: Log) -> None:
-    gaps = task.imbalance(fitted, weights)
+def check_balance(
+    imputation: Imputation, fitted: ArmRegressions, weights: Floats, log: Log
+) -> None:
+    gaps = imputation.imbalance(fitted, weights)
     if gaps.in_effect(margin=_MARGIN) > _HARMFUL:
         log.warn(
             "imbalance",

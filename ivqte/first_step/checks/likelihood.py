@@ -41,7 +41,7 @@ def _separation(culprit: str, name: str) -> SeparationError:
     )
 
 
-def require_minimum(minimum: Minimum, design: Design, signed: bool) -> None:
+def require_minimum(minimum: Minimum, design: Design, *, signed: bool) -> None:
     """Raise unless the search ended at a strict minimum. `signed` says that weights are negative."""
     if minimum.ending == "diverging":
         raise _separation("a combination of the terms", design.roles.outcome.text)

@@ -19,7 +19,9 @@ def check(design: Design, score: Floats, target: str, log: Log) -> None:
     _report(design, score, design.mass(target), target, remedy, log)
 
 
-def gauge(design: Design, covariates: Floats, population: Floats, target: str, log: Log) -> None:
+def check_by_logit(
+    design: Design, covariates: Floats, population: Floats, target: str, log: Log
+) -> None:
     """For an estimator with no score of its own, judge the target rows by a plain logit."""
     score = plain_logit(design)(covariates)
     _report(design, score, population, target, "keep to the rows where both values occur", log)

@@ -10,12 +10,13 @@ from ivqte.first_step.scores.score import IndexScore, on_terms
 from ivqte.first_step.terms.specification import described
 
 
-def scored(
+def fit_score(
     design: Design,
     model: Model,
     trim: float | str | None,
     log: Log,
     target: str = "all",
+    *,
     regression: bool = False,
     seed: int = 0,
     refit: bool = True,

@@ -145,7 +145,7 @@ def conditional_f(design: Design, instruments: Floats | None = None) -> Floats:
     return statistics
 
 
-def of_each_term(design: Design) -> Floats:
+def first_stage_statistics(design: Design) -> Floats:
     """Endogenous terms × (partial R², robust F, the effective F of Montiel Olea and Pflueger 2013)."""
     reduced, table = Reduced.of(design), []
     for slopes, residual in zip(reduced.slopes.T, reduced.unexplained.T, strict=True):

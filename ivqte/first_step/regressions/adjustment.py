@@ -20,7 +20,7 @@ from ivqte.first_step.terms.specification import term_names
 from ivqte.formula import syntax
 from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Floats, Ints, effective_rows, tamed
-from ivqte.numerics.linalg import broken_ties, orthonormal_basis
+from ivqte.numerics.linalg import broken_relations, orthonormal_basis
 
 _FEWEST_ROWS_PER_TERM = 3  # of an arm; with fewer, its regression all but interpolates
 _MOST_LEVELS = 300  # more dummies are slow, and not needed if the score has those levels
@@ -37,7 +37,7 @@ def beyond_the_covariates(adjust: str) -> str | None:
 
 
 def with_levels(
-    design: Design, score: Score, further: Sequence[Matrix], covariates: bool, log: Log
+    design: Design, score: Score, further: Sequence[Matrix], *, covariates: bool, log: Log
 ) -> Matrix:
     """The `further` columns with the absorbed levels, and with the `covariates` if asked. Levels are
     left to the score if an arm has too few rows for them, or if it has them and they are many."""
@@ -84,7 +84,7 @@ def averaged(design: Design, regressions: Sequence[ArmRegression], target: str) 
 
 
 def adjusted_sum(
-    design: Design, score: Score, adjust: str, target: str, of_quantiles: bool, log: Log
+    design: Design, score: Score, adjust: str, target: str, *, of_quantiles: bool, log: Log
 ) -> Imputed:
     """Least squares on the terms of `adjust` in each arm, under the inverse weights."""
     if not np.all((score.values > 0) & (score.values < 1)):
@@ -138,7 +138,9 @@ def _check(
         )
 
     def overlap() -> None:
-        broken = broken_ties(terms.values[rows], weights[rows], terms.values[targets]).any(axis=0)
+        broken = broken_relations(terms.values[rows], weights[rows], terms.values[targets]).any(
+            axis=0
+        )
         if broken.any():
             log.warn(
                 "support",

@@ -21,7 +21,7 @@ from ivqte.first_step.regressions.neighbours import kernel_regressions
 from ivqte.first_step.terms import smoothing
 from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Bools, Floats, Ints
-from ivqte.numerics.linalg import broken_ties
+from ivqte.numerics.linalg import broken_relations
 
 _PARAMETRIC = 'Use smoother="auto", which fits a flexible regression.'
 _WIDEN = 'Compare the two samples with describe(), widen the bandwidth, or use smoother="auto".'
@@ -29,7 +29,7 @@ _COMPARE = "Compare the two samples with describe(), and merge rare levels."
 
 
 @dataclass(frozen=True)
-class Carried:
+class ArmRegressions:
     """The two arms' regressions, and the target rows over which they are averaged."""
 
     regressions: tuple[ArmRegression, ArmRegression]
@@ -39,11 +39,11 @@ class Carried:
 
 
 @dataclass(frozen=True)
-class Task:
+class Imputation:
     """A sample and a target population, with a method for each kind of regression."""
 
     design: Design
-    people: Population
+    population: Population
     target: str
     support: str | float
 
@@ -53,15 +53,15 @@ class Task:
 
     @property
     def _targets(self) -> Ints:
-        return self.design.size + np.arange(len(self.people.weights))
+        return self.design.size + np.arange(len(self.population.weights))
 
     @cached_property
     def variables(self) -> smoothing.Variables:
-        return smoothing.variables(self.design.covariates, self.people.covariates.values)
+        return smoothing.variables(self.design.covariates, self.population.covariates.values)
 
     def _stacked(self, terms: str | None, keep: Bools) -> Matrix:
         in_sample = self.design.terms(terms)
-        in_target = self.people.covariates if terms is None else self.people.extras[terms]
+        in_target = self.population.covariates if terms is None else self.population.extras[terms]
         return replace(in_sample, values=np.vstack([in_sample.values, in_target.values[keep]]))
 
     @cached_property
@@ -71,7 +71,7 @@ class Task:
     def _flexible_terms(self, keep: Bools) -> Matrix:
         return self._flexible.terms.rows(np.append(self._sample, self._targets[keep]))
 
-    def imbalance(self, fitted: Carried, weights: Floats) -> Imbalance:
+    def imbalance(self, fitted: ArmRegressions, weights: Floats) -> Imbalance:
         terms = self._flexible_terms(fitted.keep).columns(range(self._flexible.needed))
         return imbalance(self.design, terms, fitted.shares, weights)
 
@@ -88,20 +88,16 @@ class Task:
             smoothing.plan(pooled, self.variables, rows, design.weights, design.outcome, None)
             for rows in (() if self.support in ("range", "none") else design.arms)
         ]
-        targets, weights = self._targets, self.people.weights
+        targets, weights = self._targets, self.population.weights
         return supports.outside(
             self.support, self.variables, targets, weights, [self._sample], plans
         )
 
-    def by_kernel(self, model: Kernel, log: Log) -> Carried:
+    def by_kernel(self, model: Kernel, log: Log) -> ArmRegressions:
         variables = smoothing.smoothable(self.variables, model, _PARAMETRIC, log)
         model = replace(model, degree=model.degree or 0)  # the paper's is local constant
-        design, targets, weights, everyone = (
-            self.design,
-            self._targets,
-            self.people.weights,
-            [self._sample],
-        )
+        design, targets, weights = self.design, self._targets, self.population.weights
+        everyone = [self._sample]
         sources = design.arms if self.target == "all" else [*design.arms, *everyone]
         smoothed, keep = kernel_regressions(
             design, variables, model, sources, targets, weights, self.support, everyone, _WIDEN, log
@@ -110,25 +106,25 @@ class Task:
         if self.target != "all":
             residual, score = smoothed[2].fit(design.treatment[:, None])
             shares, take_up = self._in_arm(smoothed[2], residual[:, 0], score[:, 0], keep)
-        return Carried((smoothed[0], smoothed[1]), keep, shares, take_up)
+        return ArmRegressions((smoothed[0], smoothed[1]), keep, shares, take_up)
 
-    def by_terms(self, model: Series | Logit, log: Log) -> Carried:
+    def by_terms(self, model: Series | Logit, log: Log) -> ArmRegressions:
         if self.support not in ("range", "none"):
             raise IvqteError('Density trimming needs a Kernel. Use support="range" or "none".')
-        keep = supports.restrict(self.off_support(), self.people.weights, _COMPARE, log)
+        keep = supports.restrict(self.off_support(), self.population.weights, _COMPARE, log)
         terms, described = self._stacked(model.terms, keep), model.terms or "the covariates"
         if model == Series():
             terms, order = parametric.cross_validated_terms(self.design, terms)
             described += f", {order} by cross-validation"
         return self._regress(terms, keep, described, log, tilted=isinstance(model, Logit))
 
-    def flexibly(self, log: Log) -> Carried:
+    def by_splines(self, log: Log) -> ArmRegressions:
         """A level that one arm lacks has no coefficient there, so its rows are off the support.
         So is an outlier, to which the other arm's line could only be stretched."""
-        design, population, reasons = self.design, self.people, self.off_support()
+        design, population, reasons = self.design, self.population, self.off_support()
         for value, rows in enumerate(design.arms):
             arm, sample = f"{design.roles.treatment} = {value}", design.covariates.values[rows]
-            unseen = broken_ties(sample, design.weights[rows], population.covariates.values)
+            unseen = broken_relations(sample, design.weights[rows], population.covariates.values)
             names = listing(np.array(design.covariates.names)[unseen.any(axis=0)])
             reasons[f"values of {names} that no row with {arm} has"] = np.any(unseen, axis=1)
             if self.support != "none":
@@ -140,9 +136,9 @@ class Task:
 
     def _regress(
         self, terms: Matrix, keep: Bools, described: str, log: Log, *, tilted: bool
-    ) -> Carried:
+    ) -> ArmRegressions:
         design, targets = self.design, self._targets[: keep.sum()]
-        shares, take_up = self.people.weights[keep] / self.people.weights[keep].sum(), None
+        shares, take_up = self.population.weights[keep] / self.population.weights[keep].sum(), None
         if self.target != "all":
             bases = parametric.bases(terms, self._sample, targets, design.weights)
             logit = parametric.logit_take_up(*bases, design.treatment, design.weights)
@@ -157,13 +153,13 @@ class Task:
         kind = "Density ratio log-linear" if tilted else "Linear distribution regression"
         log.note("smoother", f"{kind} in {described}.")
         untreated, treated = map(regression, design.arms)
-        return Carried((untreated, treated), keep, shares, take_up)
+        return ArmRegressions((untreated, treated), keep, shares, take_up)
 
     def _in_arm(
         self, regression: ArmRegression, residual: Floats, score: Floats, keep: Bools
     ) -> tuple[Floats, TakeUp]:
         """Each target row counts by its probability of treatment, or of none (Lemma 4)."""
-        weights = self.people.weights[keep]
+        weights = self.population.weights[keep]
         sign, probability = (1, score) if self.target == "treated" else (-1, 1 - score)
         if not (total := weights @ probability) > 1e-9 * weights.sum():
             raise IvqteError(f'No counterfactual row would be {self.target}. Use target="all".')

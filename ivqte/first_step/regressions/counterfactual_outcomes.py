@@ -13,7 +13,7 @@ from ivqte.design.data import Design, Population
 from ivqte.design.strata import small_strata
 from ivqte.first_step.models import Kernel, Logit, Series, Splines
 from ivqte.first_step.regressions import support
-from ivqte.first_step.regressions.arm_regressions import Carried, Task
+from ivqte.first_step.regressions.arm_regressions import ArmRegressions, Imputation
 from ivqte.first_step.regressions.imputation import Imputed, hc_factor
 from ivqte.first_step.regressions.neighbours import corrects_bias
 from ivqte.first_step.scores import crump
@@ -38,14 +38,14 @@ class CounterfactualOutcomes:
     trim: float | str | None = None
 
     def outcomes(self, design: Design, log: Log) -> PotentialOutcomes:
-        task = self.task(design, log)
-        return self.assemble(task, self.carry(task, log), log)
+        imputation = self.imputation(design, log)
+        return self.assemble(imputation, self.regress(imputation, log), log)
 
-    def task(self, design: Design, log: Log) -> Task:
+    def imputation(self, design: Design, log: Log) -> Imputation:
         population = design.counterfactual or Population.of(design)
         if self.trim is not None:
             population = self._overlapping(design, population, log)
-        return Task(design, population, self.target, self.support)
+        return Imputation(design, population, self.target, self.support)
 
     def _overlapping(self, design: Design, population: Population, log: Log) -> Population:
         """The target without the rows whose score is extreme. All the data still serve as comparisons."""
@@ -63,19 +63,22 @@ class CounterfactualOutcomes:
             np.flatnonzero(support.restrict(reasons, population.weights, remedy, log))
         )
 
-    def carry(self, task: Task, log: Log) -> Carried:
+    def regress(self, imputation: Imputation, log: Log) -> ArmRegressions:
         if isinstance(self.smoother, Kernel):
-            return task.by_kernel(self.smoother, log)
+            return imputation.by_kernel(self.smoother, log)
         if isinstance(self.smoother, Splines):
-            return task.flexibly(log)
-        return task.by_terms(self.smoother, log)
+            return imputation.by_splines(log)
+        return imputation.by_terms(self.smoother, log)
 
-    def assemble(self, task: Task, fitted: Carried, log: Log) -> PotentialOutcomes:
+    def assemble(
+        self, imputation: Imputation, fitted: ArmRegressions, log: Log
+    ) -> PotentialOutcomes:
         """Equations (3.1) to (3.3), or their Section 7.2 for the treated."""
-        design, population = task.design, task.people.take(np.flatnonzero(fitted.keep))
-        total = imputed(task, fitted)
+        design = imputation.design
+        population = imputation.population.take(np.flatnonzero(fitted.keep))
+        total = imputed(imputation, fitted)
         scales = np.ones(total.size)
-        shrunk = self.smoother == Splines() or (self.corrected and is_shrunk(total))
+        shrunk = self.smoother == Splines() or (self.corrected and has_high_leverage(total))
         if shrunk and not (self.corrected and small_strata(design)):  # those become clusters
             scales[: design.size] = _hc_factor(total)
             log.note("errors", "The standard errors allow for leverage.")
@@ -89,9 +92,9 @@ class CounterfactualOutcomes:
         return replace(outcomes, variance=variance, running_max=as_published)
 
 
-def imputed(task: Task, fitted: Carried) -> Imputed:
+def imputed(imputation: Imputation, fitted: ArmRegressions) -> Imputed:
     """Equation (4.4): a transformed row shares its original's multiplier, and a new one has its own."""
-    design, rows = task.design, task.people.originals[fitted.keep]
+    design, rows = imputation.design, imputation.population.originals[fitted.keep]
     new = rows < 0
     rows[new] = design.size + np.arange(new.sum())
     sign, size = 2 * design.treatment - 1, design.size + int(new.sum())
@@ -127,7 +130,7 @@ def _hc_factor(total: Imputed) -> Floats:
     return scales
 
 
-def is_shrunk(total: Imputed) -> bool:
+def has_high_leverage(total: Imputed) -> bool:
     """Whether fitted residuals would understate the variance by enough to matter."""
     squares, factors = total.weights**2, np.minimum(_hc_factor(total), _MOST_HC_FACTOR)
     return bool(squares @ factors**2 > _MATERIAL * squares.sum())

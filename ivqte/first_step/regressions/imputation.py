@@ -12,6 +12,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ivqte.base.parts import Part
+from ivqte.core.potential import WeightedSum
 from ivqte.design.data import ARM_OF, Design
 from ivqte.first_step.scores.score import Score
 from ivqte.numerics.arrays import Floats, Ints
@@ -20,7 +22,7 @@ from ivqte.numerics.linalg import MOST_LEVERAGE, orthonormal_basis
 from ivqte.variance.linearisation import Hat, Linearisation, by_group, of_a_mean, of_weights
 
 
-class ArmRegression(ABC):
+class ArmRegression(Part, ABC):
     """One arm's outcome regression, as a linear map from its rows to the targets."""
 
     @property
@@ -110,7 +112,7 @@ class Smoothed(ArmRegression):
         points = kernel.sources.points.values[kernel.sources.place]
         basis, hc_factor = orthonormal_basis(points, weights)(points), np.ones(len(weights))
         if not len(kernel.bandwidth):  # a cell's effect returns about half of what its mean takes
-            beyond_the_arms = kernel.own_weight() * kernel.mass - shares
+            beyond_the_arms = kernel.diagonal() * kernel.mass - shares
             hc_factor = np.sqrt(1 - np.clip(beyond_the_arms, 0.0, MOST_LEVERAGE) / 2)
         return Hat(basis, basis * shares[:, None], hc_factor)
 
@@ -121,7 +123,7 @@ class Smoothed(ArmRegression):
         Cell means are left alone, so that they agree with weighting on a saturated score.
         """
         kernel = self.to_sources
-        leverage = kernel.own_weight() * kernel.mass * bool(len(kernel.bandwidth))
+        leverage = kernel.diagonal() * kernel.mass * bool(len(kernel.bandwidth))
         return np.asarray(1 / np.sqrt(1 - np.clip(leverage, 0.0, MOST_LEVERAGE)))
 
 
@@ -155,7 +157,7 @@ class Augmented(ArmRegression):
 
 
 @dataclass(frozen=True)
-class TakeUp:
+class TakeUp(Part):
     """The error in an estimated probability of treatment that decides each target's share.
 
     Hsu, Lai and Lieli's Corollary 2 leaves this term out.
@@ -171,7 +173,7 @@ class TakeUp:
 
 
 @dataclass(frozen=True)
-class Imputed:
+class Imputed(WeightedSum):
     """The sum Σ shares × (m₁ - m₀) of (2D - 1) h(Y, D) (Frölich and Melly's Theorem 1)."""
 
     sign: Floats  # 2D - 1
@@ -194,7 +196,7 @@ class Imputed:
         return out
 
     @cached_property
-    def weights(self) -> Floats:
+    def weights(self) -> Floats:  # type: ignore[override]
         return np.asarray(self.contrast * self.sign)
 
     def influence(self, values: Floats) -> Floats:
@@ -267,7 +269,7 @@ def hc_factor(regression: ArmRegression) -> Floats | float:
     if isinstance(regression, Augmented):
         leverage, power = np.einsum("nk,nk->n", regression.features, regression.solver), 1.0
     elif isinstance(regression, Smoothed) and not len(regression.to_sources.bandwidth):
-        leverage, power = regression.to_sources.own_weight() * regression.to_sources.mass, 0.5
+        leverage, power = regression.to_sources.diagonal() * regression.to_sources.mass, 0.5
     else:
         return 1.0
     return np.where(leverage < MOST_LEVERAGE, np.abs(1 - leverage) ** -power, np.inf)

@@ -76,7 +76,7 @@ def _report_widening(widened: Bools, remedy: str, log: Log) -> None:
 
 
 def _share_alone(to_sources: Smoother) -> float:
-    return float(np.mean(to_sources.own_weight() * to_sources.mass > _ALONE))
+    return float(np.mean(to_sources.diagonal() * to_sources.mass > _ALONE))
 
 
 def is_sparse(regression: ArmRegression) -> bool:

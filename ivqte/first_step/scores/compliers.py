@@ -61,7 +61,7 @@ def log_slope(offered: Floats, score: Floats, target: str) -> Floats:
 
 
 @dataclass(frozen=True)
-class Reweighted:
+class Reweighted(WeightedSum):
     """The sum of weights × h(Y, D), where the weights are a function of the score."""
 
     weights: Floats

@@ -103,7 +103,7 @@ def trimmed(
         text = f"{counted(lost)} with a score outside {_spelled(ends)} trimmed"
         _report_drop(f"{text}, and the score refitted" if refit else text, whole, kept, target, log)
         sample.require_clusters(design.units)
-        design = drop_collinear(design, regression, log)
+        design = drop_collinear(design, regression=regression, log=log)
     return Trimmed(design, score, kept, model)
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
+from ivqte.base.parts import Part
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError
 from ivqte.first_step.models import Known, Logit, Probit, Series
@@ -25,7 +26,7 @@ _WARM_START_ROWS = 50_000  # a fit to so many is near enough to spare most steps
 
 
 @dataclass(frozen=True)
-class Score:
+class Score(Part):
     """P(Z = 1 | X) in each row. This base class is a known score, which adds no error."""
 
     values: Floats
@@ -56,15 +57,15 @@ class EstimatedScore(Score):
 
 
 @dataclass(frozen=True)
-class Equation:
+class Equation(Part):
     """What it takes to print a logit or a probit."""
 
     names: tuple[str, ...]
     to_columns: Floats
     point: Floats
     log_likelihood: float
-    # With factors held as levels, whose dummies `names` lacks: the link, and all the terms.
-    held: tuple[str, Matrix] | None = None
+    # With factors kept as levels, whose dummies `names` lacks: the link, and all the terms.
+    fixed_effects: tuple[str, Matrix] | None = None
 
 
 @dataclass(frozen=True)
@@ -238,7 +239,7 @@ def _with_effects(
         to_columns=span.mapping.rotation[kept],
         point=(span.weights * index) @ span.basis / span.weights.sum(),
         log_likelihood=-(weights @ loss) * design.observations,
-        held=(link, terms),
+        fixed_effects=(link, terms),
     )
     fit = (inverse.columns, slope, -weights * gradient, inverse.core, equation)
     return IndexScore(values, f"{link} on {written}", certain, *fit, within=inverse.within)

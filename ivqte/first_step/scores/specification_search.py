@@ -329,7 +329,7 @@ def _hc_factor(design: Design, score: IndexScore) -> Floats:
     allowed for as the jackknife would (HC3), and the covariates as HC2 would.
     """
     curvature = design.weights * score.slope
-    of_effects = score.within.own_part(curvature, None) if score.within else 0.0
+    of_effects = score.within.self_fit(curvature, None) if score.within else 0.0
     covariates = score.basis[:][:, : len(design.covariates.names) + (not score.within)]
     linear = np.minimum(leverage(covariates, curvature) + of_effects, MOST_LEVERAGE)
     enlarged = np.minimum(leverage(score.basis, curvature) + of_effects, MOST_LEVERAGE)

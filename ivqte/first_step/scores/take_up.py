@@ -24,7 +24,7 @@ class Mixture(EstimatedScore):
             score.correct(influence, slopes * slope, values)
 
 
-def chance_of_treatment(design: Design, offer: Score, log: Log) -> Mixture:
+def treatment_score(design: Design, offer: Score, log: Log) -> Mixture:
     """P(D = 1 | X) = Σ P(Z = z | X) P(D = 1 | Z = z, X)."""
     without, given = (_take_up(design, z, log) for z in (0, 1))
     values = offer.values * given.values + (1 - offer.values) * without.values

@@ -104,7 +104,7 @@ def _fits(
     ends = np.cumsum([block.shape[1] for block in blocks])
     sizes = np.searchsorted(whole.mapping.kept, ends) + (within is None)
     residual = within.residual(response) if within else response.copy()
-    leverage = within.own_part(share, clusters) if within else np.zeros(len(response))
+    leverage = within.self_fit(share, clusters) if within else np.zeros(len(response))
     basis, fits = whole.basis, []
     for start, end in zip([0, *sizes], sizes, strict=False):
         new = basis[:, start:end]
@@ -113,7 +113,7 @@ def _fits(
         refitted = leverage * residual
         if clusters is not None:
             refitted = _from_own_cluster(basis[:, :end], share * residual, clusters)
-            refitted += within.own_part(share * residual, clusters) if within else 0.0
+            refitted += within.self_fit(share * residual, clusters) if within else 0.0
         error = share @ (residual + refitted / np.maximum(1 - leverage, _LEAST_LEFT)) ** 2
         fits.append((float(error), replace(whole, basis=basis[:, :end])))
     return fits

@@ -24,7 +24,7 @@ def left_out_error(fitted: Smoother, response: Floats, clusters: Ints | None) ->
     if clusters is not None:
         twins = distinct_rows(fitted.sources.place, clusters)[0]
         mass, total = (np.bincount(twins, values)[twins] for values in (mass, total))
-    diagonal = fitted.own_weight()
+    diagonal = fitted.diagonal()
     rest = 1 - diagonal * mass
     others = fitted.fit(response[:, None])[:, 0] - diagonal * total
     alone = np.abs(rest) < 1e-6

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 from numpy.polynomial.legendre import leggauss
 
+from ivqte.base.parts import Part
 from ivqte.numerics.arrays import Floats, Ints
 
 # Each is (1 - u²) to this power on (-1, 1). Constant factors cancel in every regression.
@@ -19,7 +20,7 @@ EQUIVALENT = dict(zip(KERNELS, (0.786, 1.0, 1.185, 1.345, 1.099, 0.452), strict=
 
 
 @dataclass(frozen=True)
-class Points:
+class Points(Part):
     """Rows of continuous coordinates and of category codes."""
 
     values: Floats
@@ -33,7 +34,7 @@ class Points:
 
 
 @dataclass(frozen=True)
-class Shape:
+class Shape(Part):
     """A product kernel."""
 
     name: str = "epanechnikov"

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from ivqte.base.parts import Part
 from ivqte.numerics.arrays import Bools, Floats, Ints, blocks, distinct_rows
 from ivqte.numerics.kernel.line import Line
 from ivqte.numerics.kernel.shapes import Points, Shape
@@ -27,7 +28,7 @@ _COLUMN_BLOCK = 2**22  # numbers that are smoothed at once, which bounds the mem
 
 
 @dataclass(frozen=True)
-class Merged:
+class Merged(Part):
     """Distinct points, sorted if there is one coordinate, and each row's place among them."""
 
     points: Points
@@ -43,7 +44,7 @@ def merge(points: Points) -> Merged:
 
 
 @dataclass(frozen=True)
-class Smoother:
+class Smoother(Part):
     """The map L, from values at the source rows to fitted values at the target rows."""
 
     sources: Merged
@@ -80,7 +81,7 @@ class Smoother:
                 out[order, part] += sums.backward(np.ascontiguousarray(merged[rows, part]))
         return np.asarray(out.take(self.sources.place, axis=0) * self.mass[:, None])
 
-    def own_weight(self) -> Floats:
+    def diagonal(self) -> Floats:
         """When the targets are the sources: the diagonal of L for each unit of a row's mass."""
         peak = np.ones(len(self.stretch))
         if not self.shape.is_plain:

@@ -51,5 +51,5 @@ def read(stored: Stored, version: int = FORMAT) -> Record:
         sample=sample,
         encoder=encoder,
         first_stage=maybe(read, stored["first_stage"]),
-        rows=maybe(rows.read, stored["rows"], sample, encoder, stored["link"]),
+        rows=maybe(rows.read, stored["rows"], sample, encoder),
     )

@@ -32,20 +32,6 @@ def migrate(result: Stored) -> Stored:
     return _record(result["_record"])
 
 
-def flattened(value: Any) -> Any:
-    """A release's own objects as dictionaries, which is how format 1 stored them."""
-    if type(value) in (tuple, list):
-        return type(value)(map(flattened, value))
-    if type(value) is dict:
-        return {key: flattened(item) for key, item in value.items()}
-    if not type(value).__module__.startswith("ivqte."):
-        return value
-    fields = dict(vars(value))
-    if type(value).__name__ == "State":  # distributions never call the user's own functions
-        fields["names"] = {"packed": {}, "python": ""}
-    return {"@class": type(value).__name__, **flattened(fields)}
-
-
 def _record(old: Stored) -> Stored:
     design, fitted, response = old["design"], old["score"], old["response"]
     findings = [_finding(text, False) for text in old["notes"]]

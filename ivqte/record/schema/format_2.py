@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from ivqte.record.schema import format_2_rows
 from ivqte.record.schema.keys import Stored, maybe
 
 _LOST = {
@@ -29,7 +30,7 @@ _QUOTE = re.compile(
 def migrate(old: Stored) -> Stored:
     new = old | {
         "coding": old["coding"] and old["coding"] | {"lags": ()},
-        "rows": old["rows"] and old["rows"] | {"aliased": None, "combinations": None},
+        "rows": maybe(format_2_rows.migrate, old["rows"], old["link"]),
         "findings": [each | {"unquoted": _unquoted(each)} for each in old["findings"]],
         "first_stage": maybe(migrate, old["first_stage"]),
     }

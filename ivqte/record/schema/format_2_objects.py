@@ -1,6 +1,6 @@
 """The second release pickled `fit.distributions` as its own objects. This writes them in format 2.
 
-They come as dictionaries of their attributes, from `format_1.flattened`. Only what distributions
+They come as dictionaries of their attributes, from `released_objects`. Only what distributions
 use is kept.
 """
 
