@@ -7,8 +7,7 @@ from ivqte.api.specification import instrument_validity_test, unconfoundedness_t
 from ivqte.errors import IvqteError, IvqteWarning
 from ivqte.files.reading import read_data
 from ivqte.first_step.models import Kernel, Known, Learner, Logit, Probit, Series
-from ivqte.results.comparison import table
-from ivqte.results.difference import compare
+from ivqte.results.comparison import compare, table
 
 __version__ = "0.2.0"
 

@@ -75,9 +75,8 @@ def describe(
     guesses.refuse_keywords(describe, unknown)
     scope, sampling = caller_scope(context), Sampling(weights, cluster, subset, frequency)
     style, formula = Style(None, labels, title, digits, notes=notes), None
-    is_formula = isinstance(data, str) and "~" in data.lstrip(
-        "~"
-    )  # and not a path in the home folder
+    # A path in the home folder begins with a tilde, and a formula does not.
+    is_formula = isinstance(data, str) and "~" in data.lstrip("~")
     if is_formula and not isinstance(variables, str | list | tuple | None):
         formula, data, variables = data, variables, None
     named_in = [np.ravel(np.array(each, object)) for each in (formula, variables, by)]
@@ -103,7 +102,7 @@ def describe(
         kind += f" by {cluster}" if isinstance(cluster, str) else ""
         note += f" Under each difference in means is its t statistic, allowing for {kind}."
     note += " Sampling weights are used." if weights is not None else ""
-    layouts = style.both(lambda own: own.noted(layout(tidy, own), [own.prose(note)], log.findings))
+    layouts = style.both(lambda how: how.noted(layout(tidy, how), [how.prose(note)], log.findings))
     return Description(*layouts, _numbers=tidy)
 
 
@@ -146,7 +145,7 @@ def _measure(
     for factor in wanted:
         for name, values in as_numbers(factor, chosen.columns, state).items():
             variable, present = Variable(values, chosen.weights, chosen.units), ~np.isnan(values)
-            if missing := variable.count(~present):
+            if missing := chosen.units.count(~present):
                 gaps.append(f"{name}: {missing:,}")
             yield name, "", "All", *variable.moments(present), np.nan
             for by, split in splits.items():
@@ -154,7 +153,7 @@ def _measure(
                     yield name, by, group, *variable.moments(rows), np.nan
                 if len(split) == 2:
                     gap, statistic = variable.difference(*split.values())
-                    yield name, by, DIFFERENCE, variable.count(present), gap, np.nan, statistic
+                    yield name, by, DIFFERENCE, chosen.units.count(present), gap, np.nan, statistic
     if gaps:
         text = f"Missing values are left out of their own row ({listing(gaps, 20)})."
         log.note("dropped_rows", text)

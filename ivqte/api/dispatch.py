@@ -7,7 +7,7 @@ import numpy as np
 
 from ivqte.base import guesses
 from ivqte.base.arguments import is_number
-from ivqte.errors import IvqteError, choice, listing, suggest
+from ivqte.errors import IvqteError, choice, listing
 from ivqte.estimators import options
 from ivqte.estimators.estimates import Estimator
 from ivqte.estimators.ivqr.ivqr import Ivqr
@@ -63,8 +63,7 @@ def choose(entry_point: str, name: Any, given: Mapping[str, Any]) -> tuple[str, 
         ours = guesses.KEYWORDS.get(keyword.lower())
         if ours == "quantiles=" and entry_point == "ivate":
             ours = "ivqte(), with quantiles="
-        hint = f"Here, use {ours}." if ours else suggest(keyword, known)
-        raise IvqteError(f"{entry_point}() has no keyword {keyword!r}. {hint}")
+        raise guesses.no_keyword(entry_point, keyword, known, ours)
     if len(listed := np.ravel(np.asarray(name, dtype=object))) and all(map(is_number, listed)):
         raise IvqteError(
             f"The third argument is the method, and {name!r} looks like quantiles. Write "

@@ -1,7 +1,6 @@
 """One fit from start to end: formula, design, estimates, record."""
 
 from collections.abc import Collection
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -49,8 +48,7 @@ def fit(
         record = resampled(record, design, refit, int(call.n_jobs), log)
     record = making.without_zero_errors(record, estimates.design, log)
     if record.rows and record.rows.outcomes:
-        untrimmed = Untrimmed.of(design, estimates.design)
-        record = replace(record, rows=replace(record.rows, untrimmed=untrimmed))
+        record = record.with_rows(untrimmed=Untrimmed.of(design, estimates.design))
     return record
 
 
@@ -78,12 +76,11 @@ def read(
         raise IvqteError("Pass the formula first and the data second.")
     reserved, absorb = _reserved(sampling, needs) | set(taken), absorbing.texts(sampling.absorb)
     frame = frame_for(formula, data, sampling, needs, log, taken)
-    roles = parse(formula, frames.names(frame), reserved, absorb, several=not needs.binary)
+    columns, several = frames.names(frame), not needs.binary
+    roles = parse(formula, columns, reserved, absorb, several=several)
     if unnamed := frames.row_names(frame):
         with_names = roles
-        roles = parse(
-            formula, frames.names(frame), reserved | unnamed, absorb, several=not needs.binary
-        )
+        roles = parse(formula, columns, reserved | unnamed, absorb, several=several)
         if roles != with_names:
             text = f"The column {min(unnamed)!r} holds row names, and is no covariate."
             log.note("dropped_terms", text)

@@ -1,7 +1,7 @@
 """Our spelling of what users of Stata, R, statsmodels and pyfixest will try first."""
 
 import inspect
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 
 from ivqte.errors import IvqteError, suggest
 
@@ -152,10 +152,14 @@ def refuse_keywords(caller: Callable[..., object], unknown: Collection[str]) -> 
     known = [parameter.name for parameter in parameters if parameter.kind != parameter.VAR_KEYWORD]
     for name in unknown:
         ours = KEYWORDS.get(name.lower(), f"{name}=")
-        if ours.partition("=")[0] in known:
-            hint = f"Here, use {ours}."
-        elif ours == "absorb=" and "by" in known:
-            hint = "To compare within the levels of a factor, use by=, or ivate() with absorb=."
-        else:
-            hint = suggest(name, known)
-        raise NoKeywordError(f"{caller.__name__}() has no keyword {name!r}. {hint}")
+        if ours == "absorb=" and "by" in known and "absorb" not in known:
+            ours = "by= to compare within the levels of a factor, or ivate() with absorb="
+        raise no_keyword(
+            caller.__name__, name, known, ours if ours.split("=")[0] in known else None
+        )
+
+
+def no_keyword(caller: str, name: str, known: Iterable[str], ours: str | None) -> NoKeywordError:
+    """`ours` is what this package calls the keyword, if it is another package's."""
+    hint = f"Here, use {ours}." if ours else suggest(name, known)
+    return NoKeywordError(f"{caller}() has no keyword {name!r}. {hint}")

@@ -16,7 +16,7 @@ class Part:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        _CLASSES[cls.__name__] = cls
+        _CLASSES.setdefault(cls.__name__, cls)  # a user's subclass cannot displace one of ours
 
 
 def plain(value: Any) -> Any:

@@ -170,9 +170,8 @@ class PotentialOutcomes(Part):
         parts = list(blocks(count, size, _COLUMN_BLOCK if 4 * size < _COLUMN_BLOCK else 1))
         for part in track(parts, "Standard errors", len(parts)):
             columns = [column(j) for j in range(count)[part]]
-            block = self.total.influence(
-                np.array(columns).T if columns[1:] else columns[0][:, None]
-            )
+            values = np.array(columns).T if columns[1:] else columns[0][:, None]
+            block = self.total.influence(values)
             if len(parts) == 1:
                 return block
             out = np.empty((len(block), count), order="F") if out is None else out

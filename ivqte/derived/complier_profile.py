@@ -79,8 +79,7 @@ def _variables(
     design: Design, named: Any, data: Any, log: Log
 ) -> tuple[dict[str, Floats], dict[str, str]]:
     """The variables in the fit's rows, and their labels."""
-    matrix = described(design).covariates
-    covariates = dict(zip(matrix.names, matrix.values.T, strict=True))
+    covariates = described(design).covariates.by_name
     if data is None and named is None:
         return covariates, {}
     if data is None:

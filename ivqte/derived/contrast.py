@@ -45,9 +45,8 @@ def contrast(
     columns = frames.interval(mix @ record.values.ravel(), errors, level, degrees)
     by_quantile = len(mix) == len(record.values) and all(isinstance(key, str) for key, _ in pairs)
     name = " ".join(_spelled(key, weight, term or record.terms[0]) for key, weight in pairs)
-    return frames.tidy(
-        [name.removeprefix("+ ")], record.quantiles if by_quantile else None, columns
-    )
+    quantiles = record.quantiles if by_quantile else None
+    return frames.tidy([name.removeprefix("+ ")], quantiles, columns)
 
 
 def _errors(record: Record, mix: Floats, log: Log) -> tuple[Floats, Floats]:

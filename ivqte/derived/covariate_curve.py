@@ -19,9 +19,10 @@ from ivqte.diagnostics.arms import with_score
 from ivqte.errors import IvqteError, listing, suggest
 from ivqte.first_step.checks.strength import WEAK_F
 from ivqte.first_step.regressions.adjustment import with_levels
-from ivqte.first_step.regressions.flexible import index_spline, knots_of, natural_spline
+from ivqte.first_step.regressions.flexible import index_spline, knots_of
 from ivqte.first_step.scores.compliers import by_contrast
 from ivqte.first_step.scores.score import Score
+from ivqte.first_step.terms.candidates import natural_spline
 from ivqte.formula.terms import factor_of
 from ivqte.numerics.arrays import Floats, Ints, effective_rows, group_sums
 from ivqte.numerics.distribution import weighted_distribution
@@ -47,6 +48,7 @@ def effect_by(record: Record, name: Any, at: Any, log: Log) -> pd.DataFrame:
     total = by_contrast(design, score, record.population)
     mass = design.mass(record.population) / design.mass(record.population).sum()
     labels, basis, points = _basis(design, name, at, mass)
+    labels = labels.rename(name)
     rare = IvqteError(
         f"For some values of {name}, an arm has no row or the instrument moves none. Merge its "
         "rare values in the formula."
@@ -71,27 +73,34 @@ def effect_by(record: Record, name: Any, at: Any, log: Log) -> pd.DataFrame:
 
     estimates = reduced / first
     fewest, degrees, inflation = _effective_units(design, loadings)
-    errors = inflation * design.variance.errors(
-        influence(np.array([1 / first, -estimates / first]))
-    )
-    if (thin := fewest < _FEW_UNITS).any():
-        log.warn(
-            "few_units",
-            f"Few {'clusters' if design.units.ways else 'rows'} stand behind the effect at {name} = "
-            f"{listing(labels[thin])}, so its interval is approximate, and with one in an arm none is given.",
-            "Keep to common values, or merge rare ones.",
-        )
+    gradient = np.array([1 / first, -estimates / first])
+    errors = inflation * design.variance.errors(influence(gradient))
+    _check_units(design, labels[fewest < _FEW_UNITS], log)
     if design.instruments is not None:
         noise = design.variance.errors(influence(np.array([0 * first, 1 / first])))
-        if (weak := WEAK_F * noise**2 > 1).any():
-            log.warn(
-                "first_stage",
-                f"The first stage is weak at {name} = {listing(labels[weak])}, so the usual "
-                "interval there may mislead.",
-                'Fit that group by itself with subset=, and use band(kind="weak_iv").',
-            )
+        _check_strength(labels[WEAK_F * noise**2 > 1], log)
     intervals = frames.interval(estimates, errors, record.inference.level, degrees)
-    return pd.DataFrame(intervals, labels.rename(name))
+    return pd.DataFrame(intervals, labels)
+
+
+def _check_units(design: Design, thin: pd.Index, log: Log) -> None:
+    if len(thin):
+        log.warn(
+            "few_units",
+            f"Few {'clusters' if design.units.ways else 'rows'} stand behind the effect at {thin.name} = "
+            f"{listing(thin)}, so its interval is approximate, and with one in an arm none is given.",
+            "Keep to common values, or merge rare ones.",
+        )
+
+
+def _check_strength(weak: pd.Index, log: Log) -> None:
+    if len(weak):
+        log.warn(
+            "first_stage",
+            f"The first stage is weak at {weak.name} = {listing(weak)}, so the usual interval there "
+            "may mislead.",
+            'Fit that group by itself with subset=, and use band(kind="weak_iv").',
+        )
 
 
 def _by_arm(

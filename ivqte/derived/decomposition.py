@@ -28,9 +28,8 @@ def decomposed(record: Record, log: Log) -> Record:
             "decomposition() needs an unconditional effect in the data's own population. Fit with "
             'method="weighting" or "matching", without an instrument or counterfactual=.'
         )
-    if not (
-        design.covariates.names or design.effects or any(m.names for m in design.extras.values())
-    ):
+    in_first_steps = any(m.names for m in design.extras.values())
+    if not (design.covariates.names or design.effects or in_first_steps):
         raise IvqteError(
             "The fit has no covariates, so the gap is all effect. Add some to the formula."
         )

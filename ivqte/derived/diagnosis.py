@@ -105,9 +105,7 @@ def _coefficients(design: Design, score: Score | None) -> tuple[pd.DataFrame | N
     """
     if not isinstance(score, IndexScore) or (equation := score.equation) is None:
         return None, None
-    if (
-        equation.fixed_effects
-    ):  # factors that were fitted as levels have coefficients only as dummies
+    if equation.fixed_effects:  # absorbed factors have coefficients only as dummies
         link, terms = equation.fixed_effects
         if (dummies := with_dummies(design, terms)) is not terms:
             return _coefficients(design, on_columns(design, dummies, link, ""))

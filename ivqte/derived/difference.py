@@ -200,8 +200,7 @@ def _with_targets(a: _Side, b: _Side, pairs: Pairs, sizes: tuple[int, int], log:
     new = [np.arange(design.size, size) for design, size in zip(designs, sizes, strict=True)]
     if not all(map(len, new)):
         return pairs
-    targets = (design.counterfactual.covariates for design in designs if design.counterfactual)
-    first, second = (dict(zip(each.names, each.values.T, strict=True)) for each in targets)
+    first, second = (d.counterfactual.covariates.by_name for d in designs if d.counterfactual)
     equal = [np.array_equal(first[name], second[name]) for name in first if name in second]
     if len(new[0]) == len(new[1]) and equal and all(equal):
         return np.append(pairs[0], new[0]), np.append(pairs[1], new[1])

@@ -85,9 +85,8 @@ def _margins(
     names = (design.regressor_names[0], *(design.covariates.names[j] for j in shown[1:]))
     estimates, errors, degrees = np.empty((3, len(values), len(names)))
     for place, j in enumerate(shown):
-        effects, gradients = zip(
-            *[_effects(design, response, points, b, j) for b in values], strict=True
-        )
+        by_quantile = [_effects(design, response, points, b, j) for b in values]
+        effects, gradients = zip(*by_quantile, strict=True)
         estimates[:, place] = np.array(effects) @ weights
         gradient = (weights @ gradients[0])[:, None]
         combination = combined(record, coefficients, gradient, log, allow_for_ties=False)

@@ -164,7 +164,6 @@ def _beyond_the_span(design: Design, rows: _NewRows) -> Bools:
     slopes = basis.to_columns() @ (basis(inner).T @ (left * weights[:, None]))
     new = new - rows.values(design.regressor_names[:-1]) @ slopes[:-1] - slopes[-1]
     if within and effects:
-        new -= effects.spread(
-            within.levels(fitted - design.regressors() @ slopes[:-1] - slopes[-1])
-        )
+        unexplained = fitted - design.regressors() @ slopes[:-1] - slopes[-1]
+        new -= effects.spread(within.levels(unexplained))
     return np.asarray((np.abs(new) > _SAME).any(axis=1))

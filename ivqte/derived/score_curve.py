@@ -48,9 +48,8 @@ def effect_by_score(record: Record, scores: Any, level: float) -> pd.DataFrame:
     if not log_odds.continuous or low >= high:
         raise IvqteError("The score does not vary on the common support. Add covariates to it.")
     at = _scores_to_read(scores, propensity[total.arms[1 - comparison]], low, high)
-    estimate, errors = _gap(
-        design, _adjusted_outcome(design, total, comparison), log_odds, arms, at
-    )
+    outcome = _adjusted_outcome(design, total, comparison)
+    estimate, errors = _gap(design, outcome, log_odds, arms, at)
     columns = frames.interval(estimate, errors, level, design.variance.degrees)
     return pd.DataFrame(columns, pd.Index(at, name="score"))
 

@@ -21,6 +21,7 @@ from ivqte.inference.process import Test
 from ivqte.numerics.arrays import Bools, Floats, Ints
 from ivqte.record import frames
 from ivqte.record.record import COMPARISON, DECOMPOSITION, Record
+from ivqte.variance.rules import ANALYTIC
 
 Band: TypeAlias = Literal["uniform", "discrete", "weak_iv"]
 Side: TypeAlias = Literal["both", "lower", "upper"]
@@ -122,7 +123,7 @@ def test(record: Record, null: str, term: str | None, log: Log) -> Test:
     positions = np.concatenate([record.positions(name) for name in terms])
     values, cov = record.values.ravel()[positions], record.joint_cov(positions)
     if null == "status_quo":
-        values, cov = _against_status_quo(record, log)
+        values, cov = _against_status_quo(record)
     usable = _usable(record, cov, log)
     values, cov = values[usable], cov[np.ix_(usable, usable)]
     if null == "constant":
@@ -180,7 +181,7 @@ def _of_instruments(record: Record, null: str, term: str | None, log: Log) -> Te
     return record.simulation.sup_t(values, cov, two_sided=True, null=words, degrees=degrees)
 
 
-def _against_status_quo(record: Record, log: Log) -> tuple[Floats, Floats]:
+def _against_status_quo(record: Record) -> tuple[Floats, Floats]:
     """The counterfactual effect less the status quo's, with the covariance of their shared rows."""
     rows = record.rows_for('test("status_quo")')
     if rows.counterfactual is None or rows.outcomes is None:
@@ -196,11 +197,9 @@ def _against_status_quo(record: Record, log: Log) -> tuple[Floats, Floats]:
         raise IvqteError(
             "The counterfactual covariates equal the status quo's, so there is nothing to test. Change them."
         )
-    if record.quantiles is not None and not record.inference.rule.is_plain:
+    if record.quantiles is not None and record.inference.rule is not ANALYTIC:
         # A slight change moves a quantile by one row, or not at all.
-        discreteness = changed.discreteness(record.quantiles) + status_quo.discreteness(
-            record.quantiles
-        )
+        discreteness = sum(each.discreteness(record.quantiles) for each in (changed, status_quo))
         cov += np.diag(np.where(discreteness > _DISCRETE * np.diag(cov), discreteness, 0.0))
     return changed.effect(record.quantiles) - status_quo.effect(record.quantiles), cov
 

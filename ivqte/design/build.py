@@ -60,11 +60,8 @@ def build(
     design = precision.without_rounding(design, chosen.columns, with_other)
     for text in assembly.first_steps:
         log.later(check_first_step, design, text, log)
-    design = (
-        design
-        if needs.every_column
-        else drop_collinear(design, regression=needs.regression, log=log)
-    )
+    if not needs.every_column:
+        design = drop_collinear(design, regression=needs.regression, log=log)
     return design, chosen.rows if kept is None else chosen.rows[kept]
 
 

@@ -24,10 +24,8 @@ def drop_collinear(design: Design, *, regression: bool, log: Log) -> Design:
     that the first step reports it as the failure of overlap that it is.
     """
     inner, lead = design.inner, int(regression or design.instruments is not None)
-    names, values = (
-        (*inner.covariates.names, *inner.interactions.observed.names),
-        inner.covariates.values,
-    )
+    names = (*inner.covariates.names, *inner.interactions.observed.names)
+    values = inner.covariates.values
     hidden, width = np.array([design.is_absorbed(name) for name in names], bool), values.shape[1]
     first, last = values[:, :0], values
     if hidden.any():

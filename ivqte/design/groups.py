@@ -103,7 +103,6 @@ def nested(design: Design) -> int:
     if (effects := absorbed(design)) is None or not (ways := design.units.ways):
         return 0
     pairs = zip(effects.names, effects.ids, strict=True)
-    crossing = effects.only(
-        [name for name, ids in pairs if not any(nests(ids, way) for way in ways)]
-    )
+    not_nested = [name for name, ids in pairs if not any(nests(ids, way) for way in ways)]
+    crossing = effects.only(not_nested)
     return effects.rank - (crossing.rank if crossing else 1)

@@ -26,9 +26,7 @@ class Needs:
     terms: Sequence[str] = ()  # right-hand sides of first steps
     outcome_terms: Sequence[str] = ()  # those among them that may read the outcome
     models: Sequence[str] = ()  # and those that take in the absorbed factors
-    absorbs: groups.Absorbs = (
-        "none"  # from how many levels it takes a factor as such, and not as dummies
-    )
+    absorbs: groups.Absorbs = "none"  # from how many levels it takes a factor without dummies
     arrays: Mapping[str, Any] = field(default_factory=dict)  # further columns, by a key of choice
 
 
@@ -59,9 +57,8 @@ def first_step_terms(
     read = [factor for term in side.terms for factor in term]
     for role, group in barred.items():
         for factor in group:
-            if factor in read or (
-                factor.is_name and any(factor.text in f.unlagged_names for f in read)
-            ):
+            is_inside = any(factor.text in f.unlagged_names for f in read)
+            if factor in read or (factor.is_name and is_inside):
                 raise IvqteError(
                     f"The terms {text!r} contain {factor}, which is {role}. Remove it from them."
                 )

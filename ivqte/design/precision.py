@@ -43,9 +43,8 @@ def without_rounding(
         places, combinations = suspects
         left = (inner - weights @ inner) @ combinations
         left -= weights @ left
-        is_rounding = (
-            weights @ (moved @ combinations) ** 2 > _MOSTLY_ROUNDING**2 * weights @ left**2
-        )
+        from_rounding = weights @ (moved @ combinations) ** 2
+        is_rounding = from_rounding > _MOSTLY_ROUNDING**2 * weights @ left**2
         if not is_rounding.any():
             break
         first = np.flatnonzero(is_rounding)[places[is_rounding].argmin()]
@@ -61,9 +60,8 @@ def _suspects(values: Floats, inner: Floats, weights: Floats) -> tuple[Ints, Flo
     left = 1 / np.abs(basis.rotation[basis.kept, np.arange(len(basis.kept))])
     small = left < _SUSPECT * values.std(axis=0)[basis.kept]
     lost, their_combinations = nearly_collinear(values, inner, weights)
-    return np.append(basis.kept[small], lost), np.hstack(
-        [combinations[:, small], their_combinations]
-    )
+    places = np.append(basis.kept[small], lost)
+    return places, np.hstack([combinations[:, small], their_combinations])
 
 
 def _is_single(values: pd.Series) -> bool:

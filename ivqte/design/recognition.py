@@ -67,7 +67,7 @@ def variables(design: Design) -> dict[str, Floats]:
         design.endogenous_names[0]: design.treatment,
     }
     for matrix in filter(None, (plain.instruments, plain.covariates)):
-        every |= dict(zip(matrix.names, matrix.values.T, strict=True))
+        every |= matrix.by_name
     return {
         name: values
         for name, values in every.items()

@@ -19,14 +19,10 @@ class Variable:
     weights: Floats
     units: Units
 
-    def count(self, rows: Bools) -> int:
-        repeats = self.units.repeats
-        return round(float(rows.sum() if repeats is None else repeats @ rows))
-
     def moments(self, rows: Bools) -> tuple[int, float, float]:
         """The count, the mean, and the standard deviation with divisor n - 1."""
         rows = rows & ~np.isnan(self.values)
-        values, weights, count = self.values[rows], self.weights[rows], self.count(rows)
+        values, weights, count = self.values[rows], self.weights[rows], self.units.count(rows)
         if count < 2:
             return count, float(values[0]) if count else np.nan, np.nan
         spread = weighted_sd(values, weights) * np.sqrt(count / (count - 1))

@@ -52,9 +52,8 @@ def by_regression(design: Design) -> Test:
     solver = np.linalg.solve((columns.T * weights) @ columns, columns.T * weights)
     values = solver @ reduced.outcome
     influence = (solver[-count:] * (reduced.outcome - columns @ values)).T
-    cov = replace(design.variance, fitted_terms=reduced.exogenous + len(values)).covariance(
-        influence
-    )
+    variance = replace(design.variance, fitted_terms=reduced.exogenous + len(values))
+    cov = variance.covariance(influence)
     statistic, degrees = np.sum(whitened(values[-count:], cov) ** 2), design.variance.degrees
     is_f = degrees < np.inf
     p_value = fdtrc(count, degrees, statistic / count) if is_f else chdtrc(count, statistic)

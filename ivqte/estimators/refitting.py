@@ -72,7 +72,7 @@ def _entangled(design: Design) -> set[str]:
 def _without_predicted(design: Design, error: SeparationError) -> Design:
     """A dummy that predicts perfectly has an infinite coefficient, and in that limit its rows say
     nothing about the others."""
-    columns = dict(zip(design.covariates.names, design.covariates.values.T, strict=True))
+    columns = design.covariates.by_name
     dummies = [columns[n] for n in error.names if n in columns and is_binary(columns[n])]
     if len(dummies) < max(len(error.names), 1):
         raise error

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ivqte.base import arguments
+from ivqte.base.parts import Part
 from ivqte.base.storable import Storable
 from ivqte.errors import IvqteError, choice, suggest
 from ivqte.numerics.kernel.shapes import KERNELS
@@ -15,7 +16,7 @@ from ivqte.numerics.kernel.smoother import RIDGE
 
 
 @dataclass(frozen=True)
-class _WithTerms(Storable):
+class _WithTerms(Storable, Part):
     terms: str | None = None
 
     def __post_init__(self) -> None:
@@ -236,7 +237,7 @@ class Auto:
 
 
 @dataclass(frozen=True)
-class Splines(Auto):
+class Splines(Auto, Part):
     """The flexible regression, once the default smoother has turned to it."""
 
 

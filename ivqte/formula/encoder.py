@@ -169,9 +169,8 @@ def interaction_matrix(
         columns = {**columns, roles.treatment.text: pd.Series(treatment)}
     # With the treatment in front, a factor beside it loses its base level, as it should.
     written = [(roles.treatment,), *roles.interactions]
-    full = terms.matrix(
-        written, columns, state, fitting=fitting, given={roles.treatment: treatment}
-    )
+    given = {roles.treatment: treatment}
+    full = terms.matrix(written, columns, state, fitting=fitting, given=given)
     return full.columns(range(1, len(full.names)))
 
 

@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
+from ivqte.base.parts import Part
 from ivqte.errors import IvqteError, listing
 from ivqte.formula import absorbing, foreign, outcomes, syntax
 from ivqte.formula.syntax import Factor, Term, spell
@@ -13,7 +14,7 @@ CONSTANT = "Intercept"
 
 
 @dataclass(frozen=True)
-class Roles:
+class Roles(Part):
     """A parsed formula. `interactions` are the other endogenous terms: those that contain the
     treatment, and for a method that takes them, any further treatments."""
 

@@ -14,19 +14,18 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
 
+from ivqte.base.parts import Part
 from ivqte.errors import IvqteError
 from ivqte.formula import logicals
 from ivqte.formula.expressions import QUOTED, python_code
 
 _MOST_NESTING = 50  # the parsers are recursive, and deeper brackets could exhaust the stack
-_MOST_TERMS = (
-    10_000  # a product of sums makes exponentially many, which would take for ever to list
-)
+_MOST_TERMS = 10_000  # a product of sums makes exponentially many, which take for ever to list
 _SHIELD = "\N{WORD JOINER}"  # an invisible character that disguises a name from formulaic
 
 
 @dataclass(frozen=True)
-class Factor:
+class Factor(Part):
     """A column name, a Python expression in columns, or as a treatment the product of such."""
 
     text: str

@@ -48,6 +48,10 @@ class Matrix(Part):
         names = tuple(name for part in parts for name in part.names)
         return Matrix(np.hstack([part.values for part in parts]), names, tuple(range(len(names))))
 
+    @property
+    def by_name(self) -> dict[str, Floats]:
+        return dict(zip(self.names, self.values.T, strict=True))
+
     def named(self, names: Sequence[str]) -> "Matrix":
         return self.columns([self.names.index(name) for name in names])
 

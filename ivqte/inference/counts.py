@@ -49,8 +49,7 @@ def arms(design: Design, loadings: Floats) -> list[Arm]:
         sizes = np.abs(loadings)
         sizes *= rows
         clusters = tuple(effective_rows(np.bincount(way, sizes)) for way in units.ways)
-        count = rows.sum() if units.repeats is None else units.repeats @ rows
-        out.append(Arm(name, round(float(count)), units.effective(sizes), clusters))
+        out.append(Arm(name, units.count(rows), units.effective(sizes), clusters))
     return out
 
 

@@ -71,9 +71,8 @@ def bread(
 def report_mass_points(quantiles: Floats, breads: list[Bread], design: Design, log: Log) -> None:
     has_density = np.array([bread.has_density for bread in breads])
     if not has_density.all():
-        report_mass_point(
-            quantiles[~has_density], interpolated=design.rounding is not None, log=log
-        )
+        interpolated = design.rounding is not None
+        report_mass_point(quantiles[~has_density], interpolated=interpolated, log=log)
     if (partly := has_density & [bread.on_mass_point for bread in breads]).any():
         log.warn(
             "mass_point",

@@ -12,6 +12,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from ivqte.base.parts import Part
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.inference.process import as_student
 from ivqte.numerics.arrays import Bools, Floats, Ints
@@ -40,7 +41,7 @@ class Tied(Protocol):
 
 
 @dataclass(frozen=True)
-class TiedIntervals:
+class TiedIntervals(Part):
     """The intervals of some estimates at many levels."""
 
     positions: Ints  # in the estimates, read row by row

@@ -13,9 +13,7 @@ from ivqte.variance.estimation import Estimation
 from ivqte.variance.sandwich import Variance
 from ivqte.variance.small_sample import for_means
 
-_THIN = (
-    10  # with fewer rows or clusters in most levels, the note says not to read their coefficients
-)
+_THIN = 10  # rows or clusters; with fewer in most levels, their coefficients should not be read
 
 
 def with_dummies(record: Record, fit: Regression, estimation: Estimation, log: Log) -> Record:

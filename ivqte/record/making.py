@@ -16,7 +16,7 @@ from ivqte.estimators.estimates import Estimates, Regression, Unconditional
 from ivqte.formula.terms import factor_of
 from ivqte.inference import counts, ties
 from ivqte.inference.tied_regression import Draws
-from ivqte.numerics.arrays import Bools, Floats, Ints, tamed
+from ivqte.numerics.arrays import Bools, Floats, tamed
 from ivqte.record import remarks
 from ivqte.record.listed_dummies import with_dummies
 from ivqte.record.record import Coefficients, Inference, Record, Rows, Sample
@@ -35,24 +35,22 @@ def recorded(
     intervals on tied outcomes, and what each kind of estimate needs to answer later questions."""
     design, rule, shown = estimates.design, inference.rule, estimates.shown
     terms = tuple(estimates.terms[j] for j in shown)
+    sample = Sample.of(design, estimates.score)
     estimation, arms = _estimation(estimates, rule, log)
-    errors = estimation.of_terms(shown, _by_importance(terms), _bands(design, len(terms)))
+    errors = estimation.of_terms(shown, _by_importance(terms), sample.bands(len(terms)))
     remarks.on_errors(estimates, estimation, errors, quantiles, arms, log)
 
-    band_degrees = (
-        estimates.degrees() if estimates.degrees else np.full(len(estimates.values), np.inf)
-    )
+    infinite = np.full(len(estimates.values), np.inf)
+    band_degrees = estimates.degrees() if estimates.degrees else infinite
     student = isinstance(estimates, Unconditional) and estimates.student
     effect = _variance_of_the_effect(estimates, estimation, errors)
-    effect_degrees = rule.interval_degrees(
-        np.array([effect.degrees]), band_degrees, student=student
-    )
+    of_effect = np.array([effect.degrees])
+    effect_degrees = rule.interval_degrees(of_effect, band_degrees, student=student)
     intervals: dict[int, ties.IntervalAt] = {}
     if quantiles is not None and not errors.correction.unmeasured[0]:
         missing = np.isnan(np.diag(errors.cov)[:: len(terms)])
-        intervals = _on_ties(
-            estimates, quantiles, missing, replace(effect, floored=False), rule, log
-        )
+        unfloored = replace(effect, floored=False)
+        intervals = _on_ties(estimates, quantiles, missing, unfloored, rule, log)
     on_own_rows = replace(effect, units=estimation.gates.usual.units)
     record = Record(
         method=name,
@@ -69,17 +67,15 @@ def recorded(
         link=None,
         inference=inference,
         findings=(),
-        sample=Sample.of(design, estimates.score),
+        sample=sample,
         encoder=design.encoder,
         first_stage=None,
-        rows=(rows := Rows(design.with_variance(on_own_rows), estimates.score)),
+        rows=Rows(design.with_variance(on_own_rows), estimates.score),
     )
     if isinstance(estimates, Unconditional):
         outcomes = estimates.outcomes.with_variance(effect)
-        return replace(
-            record, rows=replace(rows, outcomes=outcomes, counterfactual=estimates.counterfactual)
-        )
-    record = replace(record, rows=replace(rows, influence=_effect_influence(estimates, estimation)))
+        return record.with_rows(outcomes=outcomes, counterfactual=estimates.counterfactual)
+    record = record.with_rows(influence=_effect_influence(estimates, estimation))
     if not isinstance(estimates, Regression):
         return record
     draws = {j: each.values for j, each in intervals.items() if isinstance(each, Draws)}
@@ -89,11 +85,8 @@ def recorded(
 
 def _estimation(estimates: Estimates, rule: Rule, log: Log) -> tuple[Estimation, list[counts.Arm]]:
     """The fit's influence under the gates that its sample calls for, and the count of its arms."""
-    design, model, influence = (
-        estimates.design,
-        estimates.linearisation(),
-        cache(estimates.influence),
-    )
+    design, model = estimates.design, estimates.linearisation()
+    influence = cache(estimates.influence)
     units, joint = design.units, estimates.units  # a second sample's rows follow the fit's own
     arms = counts.arms(design, model.loadings[:, 0])
     if strata := small_strata(design) if rule.is_automatic or rule.draws else None:
@@ -118,11 +111,6 @@ def _by_importance(terms: tuple[str, ...]) -> list[int]:
     return sorted(range(len(terms)), key=lambda j: levels[factors[j]])
 
 
-def _bands(design: Design, terms: int) -> Ints:
-    """Which terms can share a band or a test: the treatment and its interactions do."""
-    return np.maximum(np.arange(terms) - len(design.interactions.observed.names), 0)
-
-
 def _variance_of_the_effect(
     estimates: Estimates, estimation: Estimation, errors: Errors
 ) -> Variance:
@@ -132,7 +120,8 @@ def _variance_of_the_effect(
     slopes = design.weights @ (interactions.treated - interactions.untreated)
     if not (slopes.any() and estimates.terms[: 1 + len(slopes)] == design.endogenous_names):
         return errors.correction.of_term(0)
-    return estimation.following(np.pad([1.0, *slopes], (0, len(estimates.terms) - 1 - len(slopes))))
+    average = np.pad([1.0, *slopes], (0, len(estimates.terms) - 1 - len(slopes)))
+    return estimation.of_combinations(average[:, None]).correction.of_term(0)
 
 
 def _on_ties(
@@ -147,9 +136,8 @@ def _on_ties(
     if estimates.tied is None:
         return {}
     tied = estimates.tied()
-    intervals = tied.intervals(
-        variance, np.flatnonzero(missing | (rule.corrects and tied.material()))
-    )
+    wanted = missing | (rule.corrects and tied.material())
+    intervals = tied.intervals(variance, np.flatnonzero(wanted))
     bare = [tau for j, tau in enumerate(quantiles) if missing[j] and j not in intervals]
     if bare and isinstance(estimates, Regression):
         log.warn(
@@ -177,7 +165,7 @@ def _with_regression(
     record: Record, estimates: Regression, coefficients: Coefficients, errors: Errors, log: Log
 ) -> Record:
     """With what predictions, margins and contrasts need beyond the table."""
-    rows, estimation, response = record.rows_for(""), coefficients.estimation, _response(estimates)
+    estimation, response = coefficients.estimation, _response(estimates)
     if response and (response.link != "identity" or estimates.design.roles.interactions):
         response = replace(response, influence=estimation.influence())
     # On many rows with no correction, a combination's error follows from the covariance alone.
@@ -190,8 +178,7 @@ def _with_regression(
         record,
         link=response.link if response else None,
         first_stage=_first_stage(estimates.first_stage, record) if estimates.first_stage else None,
-        rows=replace(rows, response=response, coefficients=coefficients if is_needed else None),
-    )
+    ).with_rows(response=response, coefficients=coefficients if is_needed else None)
     return with_dummies(record, estimates, estimation, log)
 
 

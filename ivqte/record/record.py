@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,7 +32,7 @@ DECOMPOSITION, COMPARISON = "decomposition", "comparison"  # the methods of deri
 
 
 @dataclass(frozen=True)
-class Inference:
+class Inference(Part):
     """How standard errors and critical values are made."""
 
     vcov: str
@@ -71,6 +72,11 @@ class Sample:
             design.titles,
             tuple(design.origin.clusters if design.origin else ()),
         )
+
+    def bands(self, terms: int) -> Ints:
+        """A number for each term. Those that can share a band or a test have the same, as the
+        treatment and its interactions do."""
+        return np.maximum(np.arange(terms) - len(self.interactions), 0)
 
 
 @dataclass(frozen=True)
@@ -155,6 +161,9 @@ class Record:
         if self.rows is None:
             raise needs_rows(caller)
         return self.rows
+
+    def with_rows(self, **changes: Any) -> "Record":
+        return replace(self, rows=replace(self.rows_for(""), **changes))
 
     def outcomes_for(self, band: str) -> PotentialOutcomes:
         if (outcomes := self.rows_for(f"band(kind={band!r})").outcomes) is None:

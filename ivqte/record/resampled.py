@@ -48,8 +48,6 @@ def resampled(record: Record, design: Design, refit: Refit, n_jobs: int, log: Lo
 def _with_covariance(record: Record, parts: list[Floats]) -> Record:
     """`parts` has each grouping's signed covariance. A combination of terms is made from those."""
     rows = record.rows_for("")
-    # The treatment and its interactions share a band, so they count as one term.
-    term_of = np.maximum(np.indices(record.values.shape)[1] - len(record.sample.interactions), 0)
     coefficients = rows.coefficients and replace(rows.coefficients, resampled=tuple(parts))
-    cov = signed_sum(parts, term_of.ravel())
+    cov = signed_sum(parts, np.resize(record.sample.bands(len(record.terms)), record.values.size))
     return replace(record, cov=cov, rows=replace(rows, coefficients=coefficients))

@@ -37,9 +37,7 @@ class Style:
     @staticmethod
     def of(caller: str, keywords: Mapping[str, Any]) -> "Style":
         for name in keywords.keys() - KEYWORDS:
-            ours = guesses.OF_TABLES.get(name.lower())
-            hint = f"Here, use {ours}." if ours else suggest(name, KEYWORDS)
-            raise guesses.NoKeywordError(f"{caller}() has no keyword {name!r}. {hint}")
+            raise guesses.no_keyword(caller, name, KEYWORDS, guesses.OF_TABLES.get(name.lower()))
         return Style(**keywords)
 
     def __post_init__(self) -> None:

@@ -75,10 +75,8 @@ def render(layout: Layout) -> bytes:
     size = max(_SMALLEST, min(_SIZE, int(2 * page / _DIGIT / sum(widths)) / 2))
     widths = [width * page / sum(widths) for width in widths]
     for text in filter(None, (layout.title, layout.subtitle)):
-        is_title = text is layout.title
-        _write(document.add_paragraph(), text, _SIZE + 1, _CENTRE, bold=is_title).space_after = Pt(
-            4
-        )
+        paragraph, is_title = document.add_paragraph(), text is layout.title
+        _write(paragraph, text, _SIZE + 1, _CENTRE, bold=is_title).space_after = Pt(4)
     table = document.add_table(0, len(widths))
     table.autofit = False
     margins = _child(table._tbl.tblPr, "tblCellMar")

@@ -117,8 +117,7 @@ class Fits(Mapping[Any, Result]):
         ['marr = 0', 'marr = 1', '95% pointwise']
         """
         for name in unknown:
-            hint = suggest(name, ["colors", "labels", "band", "term"])
-            raise guesses.NoKeywordError(f"plot() has no keyword {name!r}. {hint}")
+            raise guesses.no_keyword("plot", name, ["colors", "labels", "band", "term"], None)
         if kind != "effect":
             raise IvqteError(
                 f"Several fits plot their effects. For {kind!r}, pick one, as in "

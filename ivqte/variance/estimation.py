@@ -13,7 +13,6 @@ import numpy as np
 
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.variance.linearisation import Linearisation
-from ivqte.variance.sandwich import Variance
 from ivqte.variance.small_sample import Correction, Gates
 from ivqte.variance.units import Units
 
@@ -63,7 +62,7 @@ class Estimation:
 
     def of_combinations(self, weights: Floats) -> Errors:
         """The errors of the combinations that `weights` (terms × combinations) makes at each quantile."""
-        count, influence = weights.shape[1], self.combined(weights)
+        count, influence = weights.shape[1], times(self.influence(), weights)
         correction = self._corrected(
             self.model.of_combinations(weights), lambda j: influence[:, j::count], range(count)
         )
@@ -74,16 +73,6 @@ class Estimation:
         """The influence of some terms at each quantile, without a copy if that is all."""
         whole = self.influence()
         return whole if len(terms) == self.terms else whole.T[self.places(whole.shape[1], terms)].T
-
-    def combined(self, weights: Floats) -> Floats:
-        """The influence of the combinations, as rows × (quantiles × combinations)."""
-        return times(self.influence(), weights)
-
-    def following(self, weights: Floats) -> Variance:
-        """The variance that one combination would get, for the statistics that follow it."""
-        size, model = len(self.model.loadings), self.model.of_combinations(weights[:, None])
-        correction = self._corrected(model, lambda _: self.combined(weights[:, None])[:size], [0])
-        return correction.of_term(0)
 
     def _corrected(
         self, model: Linearisation, influence: Callable[[int], Floats], order: Sequence[int]

@@ -22,10 +22,6 @@ class Rule:
     def is_automatic(self) -> bool:
         return self.corrects and not self.leaves_out
 
-    @property
-    def is_plain(self) -> bool:
-        return not (self.corrects or self.draws)
-
     def interval_degrees(
         self, of_terms: Floats, of_quantiles: Floats, *, student: bool = False
     ) -> Floats:

@@ -110,10 +110,8 @@ def for_a_test(
     factor, degrees = 1.0, np.inf
     for ids in (units.ways or (None,)) if rule.corrects else ():
         usual = Variance(units).factor(ids, len(influence))
-        by_term = Leverage(model, ids, units.repeats).of_terms(
-            lambda _: influence, [0], every=False
-        )
-        for each in by_term.values():
+        leverage = Leverage(model, ids, units.repeats)
+        for each in leverage.of_terms(lambda _: influence, [0], every=False).values():
             # A heavy row weighs on both sides of such a test, so among rows only leverage counts.
             if (each.shortfall(usual) if units.ways else each.kept**-0.5) > MATERIAL:
                 factor, degrees = max(factor, 1 / (each.kept * usual)), min(degrees, each.degrees)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ivqte.base.parts import Part
-from ivqte.numerics.arrays import Floats, Ints
+from ivqte.numerics.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,14 @@ class Units(Part):
     def rows(self, size: int) -> int:
         """How many observations `size` rows stand for."""
         return size if self.repeats is None else round(float(self.repeats.sum()))
+
+    def count(self, rows: Bools) -> int:
+        """How many observations the chosen rows stand for."""
+        return round(float(rows.sum() if self.repeats is None else self.repeats @ rows))
+
+    def per_repeat(self, values: Floats) -> Floats:
+        """A row that stands for m observations has 1/m of the variance that its weight suggests."""
+        return values if self.repeats is None else values / self.repeats
 
     def signed(self) -> list[tuple[int, Ints | None]]:
         """The groupings whose variances add up (Cameron, Gelbach and Miller 2011)."""
@@ -48,8 +56,7 @@ class Units(Part):
 
     def effective(self, weights: Floats) -> float:
         """Kish's count of rows under `weights`."""
-        squares = weights @ (weights if self.repeats is None else weights / self.repeats)
-        return round(float(weights.sum() ** 2 / squares), 6)
+        return round(float(weights.sum() ** 2 / (weights @ self.per_repeat(weights))), 6)
 
 
 def numbered(ids: Ints) -> Ints:

@@ -54,7 +54,7 @@ def _deviates(system: System, excluded: Floats, tau: float, effect: float) -> Fl
     # Under the null each row's variance is known. Its square would be far too small in a cell
     # that has no row beyond the fit, so with clusters that is made up wherever it falls short.
     units = design.units
-    cov = tau * (1 - tau) * gram(left, weights**2 / (1 if units.repeats is None else units.repeats))
+    cov = tau * (1 - tau) * gram(left, units.per_repeat(weights**2))
     if units.ways:
         gaps, axes = np.linalg.eigh(cov - Variance(Units((), units.repeats)).covariance(moments))
         cov = design.variance.covariance(moments) + axes * np.maximum(gaps, 0.0) @ axes.T

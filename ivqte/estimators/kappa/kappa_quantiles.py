@@ -278,12 +278,12 @@ class _Fit:
 
     def _draws(self, variance: Variance, j: int) -> IntervalAt:
         problem, kappa, tau = self.problem, self.kappa, self.quantiles[j]
-        solution, repeats = problem.solution(self.solved[:, j], tau), variance.units.repeats
+        solution = problem.solution(self.solved[:, j], tau)
         moments = problem.basis * solution.rank_scores[:, None]
         influence = kappa.influence(moments) if kappa else moments * problem.signed[:, None]
         # A row on the fit lies below it with some probability p, which adds the variance p(1 - p).
         below = tau - solution.rank_scores
-        variances = below * (1 - below) / (1 if repeats is None else repeats)
+        variances = variance.units.per_repeat(below * (1 - below))
         cov = variance.covariance(influence) + gram(problem.basis, problem.signed**2 * variances)
         bias = (problem.signed - problem.convex) @ moments if self.corrects_projection else 0.0
         centre = problem.in_terms(self.solved[:, [j]])[0]

@@ -81,19 +81,10 @@ class Biprobit(Estimator):
     def estimate(self, design: Design, request: Request, log: Log) -> Regression:
         likelihood.require_probability(design, binary=True)
         _check_instrument(design, request, log)
-        columns, weights, roles = design.regressors(), design.weights, design.roles
+        columns, weights, name = design.regressors(), design.weights, design.roles.outcome.text
         outcome, treatment = design.outcome, design.treatment
-        likelihood.refuse_separation(
-            columns, design.regressor_names[:-1], outcome, roles.outcome.text
-        )
-        chooses = _rows_with_a_choice(design, log)
-        selection, names = design.covariates.values, design.covariates.names
-        if chooses.all():
-            selection = np.column_stack([design.assignment, selection])
-            names = (design.assignment_name, *names)
-        likelihood.refuse_separation(
-            selection[chooses], names, treatment[chooses], roles.treatment.text
-        )
+        likelihood.refuse_separation(columns, design.regressor_names[:-1], outcome, name)
+        chooses, selection, names = _treatment_equation(design, log)
         outcome_map = orthonormal_basis(columns, weights)
         treatment_map = orthonormal_basis(selection, weights * chooses)
         bases = outcome_map(columns), treatment_map(selection)
@@ -131,6 +122,18 @@ class Biprobit(Estimator):
             response=Response("probit", None),
             first_stage=first,
         )
+
+
+def _treatment_equation(design: Design, log: Log) -> tuple[Bools, Floats, tuple[str, ...]]:
+    """Its rows, its columns and their names. Within one of the instrument's arms, it has no instrument."""
+    chooses = _rows_with_a_choice(design, log)
+    columns, names = design.covariates.values, design.covariates.names
+    if chooses.all():
+        columns = np.column_stack([design.assignment, columns])
+        names = (design.assignment_name, *names)
+    name = design.roles.treatment.text
+    likelihood.refuse_separation(columns[chooses], names, design.treatment[chooses], name)
+    return chooses, columns, names
 
 
 def _maximum(model: Likelihood, design: Design) -> newton.Minimum:

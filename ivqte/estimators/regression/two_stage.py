@@ -21,7 +21,6 @@ from ivqte.design.needs import Needs
 from ivqte.errors import IvqteError, listing
 from ivqte.estimators.estimates import Estimator, Regression, Request
 from ivqte.first_step.checks import strength
-from ivqte.first_step.checks.strength import WEAK_F
 from ivqte.formula.roles import CONSTANT
 from ivqte.formula.syntax import spell
 from ivqte.inference.dummies import linear_levels
@@ -153,7 +152,7 @@ def _report_strength(
         variance = replace(variance, hc_factors=tuple(way[:, :1] for way in variance.hc_factors))
         shown, statistic = strength.check_several(design, variance, estimates, statistic, log)
     log.note("first_stage", f"First-stage {shown}.")
-    if statistic < WEAK_F:
+    if statistic < strength.WEAK_F:
         log.warn(
             "first_stage",
             f"The first stage is weak ({shown}), so the usual intervals may mislead.",

@@ -39,14 +39,8 @@ class Counterfactual(Estimator):
     trim: Trim = None
 
     def needs(self) -> Needs:
-        needs = needs_of(self.smoother)
-        return replace(
-            needs,
-            instrument=False,
-            every_column=True,
-            absorbs="none",
-            population=self.counterfactual,
-        )
+        needs = replace(needs_of(self.smoother), instrument=False, absorbs="none")
+        return replace(needs, every_column=True, population=self.counterfactual)
 
     def refuse(self, given: Collection[str]) -> None:
         refuse_log_odds(self.smoother)
@@ -95,9 +89,8 @@ def _objection(imputation: Imputation, log: Log) -> ArmRegressions | str:
         return "There are too many continuous covariates for a kernel"
     sparse = "The data are too sparse for a kernel"
     weights = imputation.population.weights
-    on_support = weights * ~np.any(
-        [np.zeros(len(weights), bool), *imputation.off_support().values()], 0
-    )
+    reasons = [np.zeros(len(weights), bool), *imputation.off_support().values()]
+    on_support = weights * ~np.any(reasons, 0)
     if on_support @ imputation.in_empty_cells() > _FEW_LOST * weights.sum():
         return sparse
     try:

@@ -62,15 +62,9 @@ class Weighting(Estimator):
         if self.convention:
             steps = stata.first_steps(self, design, log)
             model, projection = steps["propensity"], steps["projection"]
+        refit = not self.convention  # Stata keeps the score that it fitted before trimming
         first = fit_score(
-            design,
-            model,
-            self.trim,
-            log,
-            self.target,
-            regression=False,
-            seed=request.seed,
-            refit=not self.convention,
+            design, model, self.trim, log, self.target, seed=request.seed, refit=refit
         )
         design, total = first.design, self._weighted_sum(first, request, log)
         weights, projected = total.weights, None
@@ -94,14 +88,7 @@ class Weighting(Estimator):
         if isinstance(self.propensity, Learner) and isinstance(score, LearntScore):
             return orthogonal_sum(design, score, self.propensity, target, request.seed, log)
         if self.adjust is not None:
-            return adjusted_sum(
-                design,
-                score,
-                self.adjust,
-                target,
-                of_quantiles=request.quantiles is not None,
-                log=log,
-            )
+            return adjusted_sum(design, score, self.adjust, target, request.quantiles, log)
         if self.convention:
             return first.contrast.centred(2 * design.treatment - 1)
         return first.contrast if target == "all" else by_contrast(design, score, target)

@@ -103,9 +103,8 @@ def check_several(
     # Nagar's bias of two-stage least squares, in standard errors, is ρ (K - 2) / √(K F) for K
     # instruments, where ρ is the correlation of the two equations' errors.
     error = reduced.outcome - reduced.endogenous @ estimates[: reduced.endogenous.shape[1]]
-    correlation = (
-        (weights * error) @ residual / np.sqrt((weights @ error**2) * (weights @ residual**2))
-    )
+    deviations = np.sqrt((weights @ error**2) * (weights @ residual**2))
+    correlation = (weights * error) @ residual / deviations
     bias = abs(correlation) * (count - 2) / np.sqrt(count * effective)
     if effective >= WEAK_F and bias > _BIASED:
         log.warn(

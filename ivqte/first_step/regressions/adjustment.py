@@ -50,10 +50,10 @@ def with_levels(
     others += sum(covariates and not is_absorbed(name) for name in matrix.names)
     if has_room := _has_room(design, score, levels, others, log):
         matrix = replace(matrix, effects=effects).dense()
-    columns = dict(zip(matrix.names, matrix.values.T, strict=True))
+    columns = matrix.by_name
     columns = {n: columns[n] for n in columns if (has_room if is_absorbed(n) else covariates)}
     for terms in further:
-        columns |= dict(zip(terms.names, terms.values.T, strict=True))
+        columns |= terms.by_name
     values = np.array(list(columns.values())).reshape(len(columns), design.size).T
     return Matrix(values, tuple(columns), tuple(range(len(columns))))
 
@@ -84,7 +84,7 @@ def averaged(design: Design, regressions: Sequence[ArmRegression], target: str) 
 
 
 def adjusted_sum(
-    design: Design, score: Score, adjust: str, target: str, *, of_quantiles: bool, log: Log
+    design: Design, score: Score, adjust: str, target: str, quantiles: Floats | None, log: Log
 ) -> Imputed:
     """Least squares on the terms of `adjust` in each arm, under the inverse weights."""
     if not np.all((score.values > 0) & (score.values < 1)):
@@ -95,7 +95,7 @@ def adjusted_sum(
     further = [design.terms(rest).dense()] if rest else []
     terms = with_levels(design, score, further, covariates=rest != adjust, log=log)
     inverse = design.weights * np.abs(compliers.contrast(design.assignment, score.values, target))
-    targets, regressions = design.targets(target), []
+    targets, regressions, of_quantiles = design.targets(target), [], quantiles is not None
     for rows in design.comparisons(target):
         columns = terms.values
         _check(design, terms, rows, targets, inverse, log)
@@ -138,13 +138,11 @@ def _check(
         )
 
     def overlap() -> None:
-        broken = broken_relations(terms.values[rows], weights[rows], terms.values[targets]).any(
-            axis=0
-        )
-        if broken.any():
+        broken = broken_relations(terms.values[rows], weights[rows], terms.values[targets])
+        if (unseen := broken.any(axis=0)).any():
             log.warn(
                 "support",
-                f"No row with {arm} has some values of {listing(np.array(terms.names)[broken])}, so "
+                f"No row with {arm} has some values of {listing(np.array(terms.names)[unseen])}, so "
                 "that arm's outcomes cannot be adjusted for it.",
                 "Merge rare levels, or leave the term out of adjust=.",
             )

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ivqte.base.findings import Log
+from ivqte.base.parts import Part
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.design.data import Design, Population
 from ivqte.design.strata import small_strata
@@ -28,7 +29,7 @@ _MOST_HC_FACTOR = 2.0  # in that judgement, so that a few rows that are fitted e
 
 
 @dataclass(frozen=True)
-class CounterfactualOutcomes:
+class CounterfactualOutcomes(Part):
     """The settings. A result keeps them, to compare its effect with the status quo's."""
 
     smoother: Kernel | Series | Logit | Splines
@@ -59,9 +60,8 @@ class CounterfactualOutcomes:
         reasons = {
             f"a logit's score outside [{low:.3g}, {high:.3g}]": (score < low) | (score > high)
         }
-        return population.take(
-            np.flatnonzero(support.restrict(reasons, population.weights, remedy, log))
-        )
+        keep = support.restrict(reasons, population.weights, remedy, log)
+        return population.take(np.flatnonzero(keep))
 
     def regress(self, imputation: Imputation, log: Log) -> ArmRegressions:
         if isinstance(self.smoother, Kernel):
@@ -98,8 +98,7 @@ def imputed(imputation: Imputation, fitted: ArmRegressions) -> Imputed:
     new = rows < 0
     rows[new] = design.size + np.arange(new.sum())
     sign, size = 2 * design.treatment - 1, design.size + int(new.sum())
-    total = Imputed(sign, design.arms, fitted.regressions, fitted.shares, rows, size)
-    return replace(total, take_up=fitted.take_up)
+    return Imputed(sign, design.arms, fitted.regressions, fitted.shares, rows, size, fitted.take_up)
 
 
 def _joint_units(design: Design, population: Population) -> Units:

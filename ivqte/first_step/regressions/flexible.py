@@ -18,8 +18,7 @@ import numpy as np
 from ivqte.base.limits import require_memory
 from ivqte.design.data import Design
 from ivqte.first_step.terms import selection
-from ivqte.first_step.terms.candidates import ROWS_PER_TERM, Block, Candidates
-from ivqte.first_step.terms.candidates import natural_spline as natural_spline
+from ivqte.first_step.terms.candidates import ROWS_PER_TERM, Block, Candidates, natural_spline
 from ivqte.first_step.terms.jumps import jumps
 from ivqte.first_step.terms.selection import Fitted, LMTests
 from ivqte.first_step.terms.specification import Specification
@@ -124,9 +123,8 @@ def _predictive(
         if not blocks or (left := room - sum(block.width for block in chosen)) <= 0:
             break
         level = selection.PREDICTIVE_LEVEL / 2 / len(blocks)
-        chosen += _tests(model, everyone, blocks, arm).select(
-            {(b,): level for b in blocks}, left, chosen
-        )
+        levels = {(b,): level for b in blocks}
+        chosen += _tests(model, everyone, blocks, arm).select(levels, left, chosen)
     return chosen
 
 

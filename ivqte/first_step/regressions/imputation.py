@@ -182,9 +182,9 @@ class Imputed(WeightedSum):
     shares: Floats  # of the target rows; they sum to one
     target_rows: Ints  # where each target stands among the influence function's rows
     size: int  # of the influence function
+    take_up: TakeUp | None = None
     score: Score | None = None  # if the regressions are on an estimated score
     weight_slope: Floats | None = None  # of the logarithm of a row's ideal weight in that score
-    take_up: TakeUp | None = None
     # A factor on each row's residual, and on each new target. Infinity marks a row fitted exactly.
     hc_factor: Floats | None = None
 

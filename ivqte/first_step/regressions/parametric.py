@@ -21,9 +21,8 @@ def cross_validated_terms(design: Design, stacked: Matrix) -> tuple[Matrix, str]
     last = 0
     for rows in design.arms:
         in_arm, clusters = [block[rows] for block in blocks], design.units.take(rows).clusters
-        last = max(
-            last, series.cross_validated(in_arm, ranks[rows], design.weights[rows], clusters)[1]
-        )
+        chosen = series.cross_validated(in_arm, ranks[rows], design.weights[rows], clusters)[1]
+        last = max(last, chosen)
     values = np.hstack(blocks[: last + 1])
     labels = (*stacked.names, *["a higher power"] * (values.shape[1] - len(stacked.names)))
     return Matrix(values, labels, tuple(range(len(labels)))), names[last]

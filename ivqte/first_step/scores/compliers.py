@@ -26,9 +26,8 @@ def kappa(treated: Floats, offered: Floats, score: Floats) -> Floats:
 
 def kappa_slope(treated: Floats, offered: Floats, score: Floats) -> Floats:
     """The derivative of kappa in the score."""
-    return np.asarray(
-        (1 - treated) * offered / score**2 - treated * (1 - offered) / (1 - score) ** 2
-    )
+    of_never_takers = (1 - treated) * offered / score**2
+    return np.asarray(of_never_takers - treated * (1 - offered) / (1 - score) ** 2)
 
 
 def contrast(offered: Floats, score: Floats, target: str = "all") -> Floats:

@@ -30,18 +30,16 @@ class KernelScore(EstimatedScore):
 
 def kernel_score(design: Design, model: Kernel, log: Log) -> KernelScore:
     variables, assignment = smoothing.variables(design.terms(model.terms)), design.assignment
-    variables = smoothing.smoothable(
-        variables, model, "Use Logit() or Series() for the score.", log
-    )
+    remedy = "Use Logit() or Series() for the score."
+    variables = smoothing.smoothable(variables, model, remedy, log)
     if model.link == "logit" and not model.is_plain:
         raise IvqteError('A local logit needs positive weights. Use order=2, or link="identity".')
     plan = smoothing.cross_validated_plan(model, variables, design, assignment)
     derivative = replace(plan, neighbours=plan.neighbours * _MORE_NEIGHBOURS).to(None)
     kind = smoothing.described(model, [plan])
     if model.link == "logit" and variables.continuous:
-        prior = np.clip(
-            binary_choice(design, Logit(model.terms)).values, _LEAST_PRIOR, 1 - _LEAST_PRIOR
-        )
+        by_logit = binary_choice(design, Logit(model.terms)).values
+        prior = np.clip(by_logit, _LEAST_PRIOR, 1 - _LEAST_PRIOR)
         values, derivative = local_logit(derivative, assignment, prior)
         kind = kind.replace(",", " logit,", 1)
     else:

@@ -117,9 +117,8 @@ def _series(
     if model.terms is not None:
         terms = design.terms(model.terms).rows(rows)
         return Span.beside(terms.values, weights, terms.effects)
-    terms = (
-        Matrix(np.empty((len(rows), 0)), (), ()) if score is None else design.covariates.rows(rows)
-    )
+    nothing = Matrix(np.empty((len(rows), 0)), (), ())
+    terms = nothing if score is None else design.covariates.rows(rows)
     if isinstance(model, Line):
         return Span.beside(np.column_stack([outcome, terms.values]), weights, terms.effects)
     covariates = terms.values

@@ -98,9 +98,8 @@ class IndexScore(EstimatedScore):
 
         def with_score() -> Hat:
             factors = self.basis @ self.bread * left[:, None], self.basis[:] * right[:, None]
-            return hat().then(
-                Hat(*factors, 1.0 if self.hc_factor is None else self.hc_factor, effects)
-            )
+            hc_factor = 1.0 if self.hc_factor is None else self.hc_factor
+            return hat().then(Hat(*factors, hc_factor, effects))
 
         return Linearisation(loadings[:, None], width + self.basis.shape[1], with_score, effects)
 

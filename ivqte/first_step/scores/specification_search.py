@@ -49,9 +49,7 @@ _LENIENT = 0.3  # the level of each curve, and of all products together; one get
 # A warning needs more evidence than a search does, and most after terms were added.
 _WARNING_LEVEL, _WARNING_LEVEL_IF_ENLARGED = LEVEL / 5, 0.001
 # These bound the time that the test and the search take.
-_MOST_PRODUCTS = (
-    21  # that are tested exactly, as all of seven variables' are; every one is screened
-)
+_MOST_PRODUCTS = 21  # are tested exactly, which is all of seven variables; every one is screened
 _MOST_SHAPE_TERMS = 15
 _MOST_TERMS = 60
 _ROUNDS = 4
@@ -138,7 +136,7 @@ def _as_fitted(design: Design, score: IndexScore, *, linear: bool) -> Fitted:
     # A least-squares score can leave (0, 1), where p(1 - p) is no variance.
     bernoulli = np.clip(score.values * (1 - score.values), 0.01 if linear else 1e-12, None)
     gain = design.weights if linear else design.weights * (score.slope / bernoulli)
-    variance, curvature = selection.per_repeat(design, gain**2 * bernoulli), gain * score.slope
+    variance, curvature = design.units.per_repeat(gain**2 * bernoulli), gain * score.slope
     return Fitted(score.basis, score.residual, variance, curvature, design.units, score.effects)
 
 
@@ -284,10 +282,8 @@ class _Search:
             levels |= dict.fromkeys(test.curves, _LENIENT)
             levels |= dict.fromkeys(test.products, _LENIENT / max(3, test.pairs))
             levels |= dict.fromkeys(test.predictive, 1.0)
-        tests, room = (
-            LMTests.of(test.model, test.candidates, tested),
-            most - test.model.basis.shape[1],
-        )
+        tests = LMTests.of(test.model, test.candidates, tested)
+        room = most - test.model.basis.shape[1]
         return tests.select({(block,): level for block, level in levels.items()}, room)
 
     def _add(self, new: Sequence[Block], *, may_separate: bool = False) -> bool:
@@ -296,10 +292,8 @@ class _Search:
         score = _logit(test.design, test.candidates, larger)
         if score is None or (score.certain.sum() > test.score.certain.sum() and not may_separate):
             return False
-        self.test, self.specification = (
-            SpecificationTest(test.design, score, test.candidates),
-            larger,
-        )
+        self.test = SpecificationTest(test.design, score, test.candidates)
+        self.specification = larger
         return True
 
 

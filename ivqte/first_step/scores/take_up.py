@@ -45,7 +45,6 @@ def _take_up(design: Design, z: int, log: Log) -> Score:
         return Score(np.full(design.size, treatment[0]), "known", np.zeros(design.size, dtype=bool))
     subsample = replace(design, instruments=None, weights=weights / weights.sum())
     if rarer < ROWS_PER_TERM:
-        subsample = replace(
-            subsample, covariates=replace(subsample.covariates.columns([]), effects=None)
-        )
+        nothing = replace(subsample.covariates.columns([]), effects=None)
+        subsample = replace(subsample, covariates=nothing)
     return replace(specification_search.checked_logit(subsample, log)[1], hc_factor=None)

@@ -61,7 +61,7 @@ class Candidates:
 
     def __init__(self, matrix: Matrix, weights: Floats, index: Floats | None = None) -> None:
         self.matrix, self.weights = matrix, weights
-        self.columns = dict(zip(matrix.names, matrix.values.T, strict=True))
+        self.columns = matrix.by_name
         terms = zip(matrix.names, matrix.term_of, strict=True)
         self._term = {name: term for name, term in terms if not is_product(name, matrix.names)}
         count = len(matrix.names) + len(matrix.effects.ids if matrix.effects else ())

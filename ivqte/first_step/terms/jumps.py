@@ -83,10 +83,8 @@ def jumps(
     }
     places = {name: cuts for name, cuts in places.items() if cuts.allowed.any()}
     searched = [names for names in searched if set(names) <= places.keys()]
-    ranks, arms = (
-        selection.outcome_ranks(design),
-        np.column_stack([design.treatment, design.assignment]),
-    )
+    ranks = selection.outcome_ranks(design)
+    arms = np.column_stack([design.treatment, design.assignment])
     steps: list[Block] = []
 
     def regress(response: Floats, *controls: Floats) -> Fitted:

@@ -47,11 +47,6 @@ class Fitted:
     effects: Effects | None = None  # that the model has besides its basis
 
 
-def per_repeat(design: Design, variance: Floats) -> Floats:
-    """A row with a frequency weight is a mean of independent rows, and varies that much less."""
-    return variance if design.units.repeats is None else variance / design.units.repeats
-
-
 def outcome_ranks(design: Design) -> Floats:
     """Ranks within each treatment group, which are blind to the outcome's units and tails."""
     ranks = np.empty(design.size)
@@ -68,7 +63,7 @@ def regression(
     span = Span.beside(columns, weights, effects)
     residual = response - span.fitted(response)
     mean_square = max(np.average(residual**2, weights=weights), 1e-12)
-    variance = per_repeat(design, weights**2 * mean_square)
+    variance = design.units.per_repeat(weights**2 * mean_square)
     return Fitted(span.basis, weights * residual, variance, weights, design.units, effects)
 
 

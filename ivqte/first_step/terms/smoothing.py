@@ -129,9 +129,8 @@ def plan(
     search = {"bandwidth": model.bandwidth == "cv", "mismatch": model.discrete == "cv"}
     if not any(search.values()):
         return start
-    return cross_validate(
-        start, response[rows], None if clusters is None else clusters[rows], **search
-    )
+    their_clusters = None if clusters is None else clusters[rows]
+    return cross_validate(start, response[rows], their_clusters, **search)
 
 
 def cross_validated_plan(

@@ -221,6 +221,5 @@ class Plan:
         fitted = replace(self, shape=shape, degree=0, neighbours=0.0).to(targets)
         volume = np.prod(self.bandwidth) * len(self.mass)
         inverse = fitted.coefficients[fitted.targets.place, 0]
-        return np.asarray(
-            np.divide(1 / volume, inverse, out=np.zeros(len(inverse)), where=inverse > 0)
-        )
+        where_empty = np.zeros(len(inverse))
+        return np.asarray(np.divide(1 / volume, inverse, out=where_empty, where=inverse > 0))

@@ -1,4 +1,4 @@
-"""The stored formula, and what it takes to code new rows as the fit's were."""
+"""What it takes to code new rows as the fit's were."""
 
 import pickle
 import sys
@@ -13,31 +13,10 @@ from ivqte.formula import constants
 from ivqte.formula.encoder import Encoder
 from ivqte.formula.factors import State
 from ivqte.formula.roles import Roles
-from ivqte.formula.syntax import Factor
 from ivqte.record.schema.keys import Stored, get, put
 
-_SIDES = ("instruments", "covariates", "interactions", "absorbed")
 _LABELS = ("treatment_labels", "instrument_labels")
 _FLAGS = "binary_treatment sample_dependent"
-
-
-def _spelled(factor: Factor) -> str:
-    return f"`{factor.text}`" if factor.is_name else f"{{{factor.text}}}"
-
-
-def _factor(text: str) -> Factor:
-    return Factor(text[1:-1], text[0] == "`")
-
-
-def write_roles(roles: Roles) -> Stored:
-    sides = {key: [list(map(_spelled, term)) for term in getattr(roles, key)] for key in _SIDES}
-    outcome, treatment = _spelled(roles.outcome), _spelled(roles.treatment)
-    return {"text": roles.formula, "outcome": outcome, "treatment": treatment, **sides}
-
-
-def read_roles(stored: Stored) -> Roles:
-    sides = (tuple(tuple(map(_factor, term)) for term in stored.get(key, ())) for key in _SIDES)
-    return Roles(stored["text"], _factor(stored["outcome"]), _factor(stored["treatment"]), *sides)
 
 
 def write_label(label: Any) -> Any:

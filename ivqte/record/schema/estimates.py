@@ -3,30 +3,27 @@
 import numpy as np
 
 from ivqte.base.findings import Finding
+from ivqte.base.parts import plain, restored
 from ivqte.base.storable import FORMAT, require_known_format
-from ivqte.inference.ties import TiedIntervals
-from ivqte.record.record import Inference, Record, Sample
+from ivqte.record.record import Record, Sample
 from ivqte.record.schema import coding, format_1, format_2, rows
 from ivqte.record.schema.keys import Stored, get, maybe, put
 
 # Each turns the data of one format into that of the next.
 MIGRATIONS = {1: format_1.migrate, 2: format_2.migrate}
 
-_ESTIMATES = "method title subject population terms quantiles values degrees band_degrees link"
-_INFERENCE = "vcov draws level seed"
+_ESTIMATES = "method title subject population terms quantiles values degrees band_degrees ties"
+_CALL = "link inference"
 _SAMPLE = "size clusters weighted estimated_score instruments interactions titles cluster_names"
-_TIES = "positions levels ends p_values"
 
 
 def write(record: Record) -> Stored:
     return {
-        **put(record, _ESTIMATES),
-        **put(record.inference, _INFERENCE),
+        **plain(put(record, _ESTIMATES) | put(record, _CALL)),
         **put(record.sample, _SAMPLE),
         "covariance": record.cov[np.tri(len(record.cov), dtype=bool)],
-        "ties": maybe(put, record.ties, _TIES),
         "findings": [finding._stored() for finding in record.findings],
-        "formula": coding.write_roles(record.sample.roles),
+        "formula": plain(record.sample.roles),
         "coding": maybe(coding.write, record.encoder, record.link is not None),
         "first_stage": maybe(write, record.first_stage),
         "rows": maybe(rows.write, record.rows),
@@ -40,13 +37,11 @@ def read(stored: Stored, version: int = FORMAT) -> Record:
     lower = np.tri(stored["values"].size, dtype=bool)
     cov = np.empty(lower.shape)
     cov[lower] = cov.T[lower] = stored["covariance"]
-    sample = Sample(coding.read_roles(stored["formula"]), **get(stored, _SAMPLE))
+    sample = Sample(restored(stored["formula"]), **get(stored, _SAMPLE))
     encoder = maybe(coding.read, stored["coding"], sample.roles)
     return Record(
-        **get(stored, _ESTIMATES),
+        **restored(get(stored, _ESTIMATES) | get(stored, _CALL)),
         cov=cov,
-        ties=stored["ties"] and TiedIntervals(**stored["ties"]),
-        inference=Inference(**get(stored, _INFERENCE)),
         findings=tuple(map(Finding._from_stored, stored["findings"])),
         sample=sample,
         encoder=encoder,

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ivqte.record.schema import format_2_rows
-from ivqte.record.schema.keys import Stored, maybe
+from ivqte.record.schema.keys import Stored, get, maybe
 
 _LOST = {
     "kind": "undefined",
@@ -28,7 +28,10 @@ _QUOTE = re.compile(
 
 
 def migrate(old: Stored) -> Stored:
-    new = old | {
+    new: Stored = old | {
+        "formula": _roles(old["formula"]),
+        "inference": {"part": "Inference", **get(old, "vcov draws level seed")},
+        "ties": old["ties"] and {"part": "TiedIntervals", **old["ties"]},
         "coding": old["coding"] and old["coding"] | {"lags": ()},
         "rows": maybe(format_2_rows.migrate, old["rows"], old["link"]),
         "findings": [each | {"unquoted": _unquoted(each)} for each in old["findings"]],
@@ -39,7 +42,19 @@ def migrate(old: Stored) -> Stored:
         return new
     if old["rows"] is None:
         return new | {"ties": None, "findings": [*new["findings"], _LOST]}
-    return new | {"ties": _on_the_terms_shown(old)}
+    return new | {"ties": new["ties"] | _on_the_terms_shown(old)}
+
+
+def _roles(old: Stored) -> Stored:
+    """A factor was a name in backticks, or an expression in braces."""
+
+    def factor(text: str) -> Stored:
+        return {"part": "Factor", "text": text[1:-1], "is_name": text[0] == "`"}
+
+    new: Stored = {"part": "Roles", "formula": old["text"]}
+    for side in ("instruments", "covariates", "interactions", "absorbed"):
+        new[side] = tuple(tuple(map(factor, term)) for term in old.get(side, ()))
+    return new | {role: factor(old[role]) for role in ("outcome", "treatment")}
 
 
 def _unquoted(finding: Stored) -> tuple[str, str] | None:

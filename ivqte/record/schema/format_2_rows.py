@@ -23,7 +23,7 @@ def migrate(old: Stored, link: str | None) -> Stored:
         "untrimmed": untrimmed and _part("Untrimmed", untrimmed, units=_units(untrimmed["units"])),
         "effect_influence": old.get("effect_influence"),
         "combinations": None,
-        "status_quo": old["status_quo"],
+        "counterfactual": maybe(_settings, old["status_quo"]),
     }
 
 
@@ -139,3 +139,9 @@ def _kernel(old: Stored) -> Stored:
     shape = _part("Shape", get(old, "name order mismatch edges"))
     kept = get(old, "mass bandwidth coefficients stretch")
     return _part("Smoother", kept, sources=sources, targets=targets, shape=shape)
+
+
+def _settings(old: Stored) -> Stored:
+    kind = "Splines" if old["smoother"] == "flexible" else old["smoother"].capitalize()
+    kept = get(old, "target support corrected trim")
+    return _part("CounterfactualOutcomes", kept, smoother=_part(kind, old["keywords"]))

@@ -3,16 +3,12 @@
 Most of this is `Part`s, which store themselves. The rest holds functions or pandas objects.
 """
 
-import dataclasses
-
 import numpy as np
 import pandas as pd
 
 from ivqte.base.parts import plain, restored
 from ivqte.design.data import Design
 from ivqte.design.origin import Origin
-from ivqte.first_step import models
-from ivqte.first_step.regressions.counterfactual_outcomes import CounterfactualOutcomes
 from ivqte.formula.encoder import Encoder
 from ivqte.record.record import Coefficients, Rows, Sample
 from ivqte.record.schema.coding import read_label, write_label
@@ -25,14 +21,7 @@ from ivqte.variance.small_sample import Gates
 
 _VARIABLES = "outcome treatment instruments covariates interactions extras aliased rounding"
 _SAMPLING = "weights units nested corrected counterfactual"
-_FITTED = "score outcomes response untrimmed"
-_SETTINGS = "target support corrected trim"
-_SMOOTHERS = {
-    "kernel": models.Kernel,
-    "series": models.Series,
-    "logit": models.Logit,
-    "flexible": models.Splines,
-}
+_FITTED = "score outcomes response untrimmed counterfactual"
 
 
 def write(rows: Rows) -> Stored:
@@ -42,7 +31,6 @@ def write(rows: Rows) -> Stored:
         **plain(put(rows, _FITTED)),
         "effect_influence": rows.influence and rows.influence(),
         "combinations": maybe(_write_coefficients, rows.coefficients),
-        "status_quo": maybe(_write_settings, rows.counterfactual),
     }
 
 
@@ -60,7 +48,6 @@ def read(stored: Stored, sample: Sample, encoder: Encoder) -> Rows:
         **restored(get(stored, _FITTED)),
         influence=None if influence is None else influence.copy,
         coefficients=maybe(_read_coefficients, stored["combinations"], design),
-        counterfactual=maybe(_read_settings, stored["status_quo"]),
     )
 
 
@@ -114,14 +101,3 @@ def _read_origin(stored: Stored) -> Origin:
     )
     labels = labels.set_names(list(map(read_label, stored["names"]))) if stored["names"] else labels
     return Origin(labels, stored["places"], dict(stored["clusters"]), stored.get("people"))
-
-
-def _write_settings(settings: CounterfactualOutcomes) -> Stored:
-    smoother = settings.smoother
-    name = next(name for name, kind in _SMOOTHERS.items() if isinstance(smoother, kind))
-    return put(settings, _SETTINGS) | {"smoother": name, "keywords": dataclasses.asdict(smoother)}
-
-
-def _read_settings(stored: Stored) -> CounterfactualOutcomes:
-    smoother = _SMOOTHERS[stored["smoother"]](**stored["keywords"])
-    return CounterfactualOutcomes(smoother, **get(stored, _SETTINGS))
