@@ -15,6 +15,7 @@ from types import ModuleType
 from typing import Any
 
 from ivqte import datasets
+from ivqte.base import guesses
 from ivqte.base.storable import KINDS
 from ivqte.results import storage
 from ivqte.results.distributions import Distributions
@@ -98,8 +99,8 @@ def install(public: Mapping[str, Any]) -> None:
     for module, members in (("ivqte", public), ("ivqte.datasets", of_datasets)):
         for member in filter(callable, members.values()):
             member.__module__ = module
-    # The storage module has the functions that restore, and the two errors that are not public.
-    today = {**vars(storage), **public, **KINDS, "Distributions": Distributions}
+    # These two modules have the functions that restore, and the errors that are not public.
+    today = {**vars(storage), **vars(guesses), **public, **KINDS, "Distributions": Distributions}
     for module, names in _KEPT.items():
         source = of_datasets if module == "datasets.loading" else today
         for name in names.split():

@@ -2,7 +2,9 @@
 
 import inspect
 from collections.abc import Callable, Collection, Iterable
+from typing import Any
 
+from ivqte.base.storable import called_by_pickles
 from ivqte.errors import IvqteError, suggest
 
 
@@ -133,9 +135,21 @@ OF_TABLES = _by_guess(
 class NoMemberError(IvqteError, AttributeError):
     """So that `hasattr` still works."""
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore_error, ("member", *self.args), vars(self)
+
 
 class NoKeywordError(IvqteError, TypeError):
     """As Python's own error for an unknown keyword is a TypeError."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore_error, ("keyword", *self.args), vars(self)
+
+
+@called_by_pickles
+def restore_error(kind: str, *args: Any) -> Any:
+    """Open a stored error whose class is not public."""
+    return {"member": NoMemberError, "keyword": NoKeywordError}[kind](*args)
 
 
 def refuse_foreign(keyword: str, value: object) -> None:

@@ -1,8 +1,10 @@
 """With a mark in every cell, id and label, `without_data()` keeps only what docs/storage.md lists."""
 
+import gzip
 import pickle
 import re
 from typing import get_args
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ from benchmarks.designs import move
 from ivqte import Kernel, Logit, compare, ivate, ivqte, read_data
 from ivqte.base.findings import Kind
 from ivqte.results import storage
+from tests.results.stored import path
 from tests.support import IV, NO_IV, draw
 
 MARK = "QZX"
@@ -93,9 +96,10 @@ def test_a_regression_keeps_the_levels_of_its_table_and_still_predicts(tmp_path)
 @pytest.mark.parametrize("make", [untidy_text, labelled])
 def test_a_result_that_format_2_stored_loses_its_quotes_too(tmp_path, make):
     fit = ivate("y ~ d + spelled + C(person.isna())", make(tmp_path))
-    stored = fit.__reduce__()[1][1] | {"rows": None}
+    with mock.patch.object(storage, "restore", lambda version, stored: stored):
+        stored = pickle.loads(gzip.decompress(path(2).read_bytes()))[0][0]
     stored["findings"] = [
-        {k: v for k, v in f.items() if k != "unquoted"} for f in stored["findings"]
+        {k: v for k, v in f.items() if k != "unquoted"} for f in fit.__reduce__()[1][1]["findings"]
     ]
     assert MARK in str(old := storage.restore(2, stored))
     assert MARK.encode() not in pickle.dumps(old.without_data())

@@ -123,7 +123,7 @@ def _predictive(
         if not blocks or (left := room - sum(block.width for block in chosen)) <= 0:
             break
         level = selection.PREDICTIVE_LEVEL / 2 / len(blocks)
-        levels = {(b,): level for b in blocks}
+        levels: dict[selection.Group, float] = {(block,): level for block in blocks}
         chosen += _tests(model, everyone, blocks, arm).select(levels, left, chosen)
     return chosen
 
