@@ -145,12 +145,13 @@ def ivqte(
         One or several, between 0 and 1. The default is the deciles.
     propensity
         The model for P(Z = 1 | X), or for P(D = 1 | X) without an instrument: "auto", the
-        default, is a logit that takes on curves and interactions when the data reject it. `Logit`,
+        default, is a logit that takes on curves and interactions when the data reject it. It
+        favours terms that predict the outcome, and the errors take its choice as given. `Logit`,
         `Probit`, `Series`, `Kernel`, `Learner` and `Known` are used as given.
     trim
-        Drop the rows whose score is outside [trim, 1 - trim], and refit. The default is 0.001, None
-        keeps all, and "crump" takes the cut that makes the variance least. A counterfactual trims
-        only if asked.
+        Drop the rows whose score is outside [trim, 1 - trim], and refit. A refitted score may then
+        lie up to ten times nearer to 0 or 1. The default is 0.001, None keeps all, and "crump"
+        takes the cut that makes the variance least. A counterfactual trims only if asked.
     target
         "all" (the default), "treated" or "untreated".
     projection

@@ -76,7 +76,7 @@ class PotentialOutcomes(Part):
     variance: Variance  # on the influence function's rows
     running_max: bool = False  # how a cdf is made monotone, if not by sorting its values
     rounding: Floats | None = None  # as in the design
-    counted: bool = False  # whether reported quantiles follow the rule of Stata's ivqte
+    stata_rule: bool = False  # whether reported quantiles follow the rule of Stata's ivqte
     contrast: tuple[float, ...] = (-1.0, 1.0)  # the effect's coefficient on each arm
 
     @staticmethod
@@ -187,7 +187,7 @@ class PotentialOutcomes(Part):
     def quantiles(self, arm: int, quantiles: Floats) -> Floats:
         """Stata's is the k-th of both arms' outcomes, if the cdf is at most τ at k of them. On a
         mass point that is the value before it, so standard errors never follow that rule."""
-        if not self.counted:
+        if not self.stata_rule:
             return self.arms[arm].quantile(quantiles)
         support = np.unique(self.outcome)
         heights = np.sort(self.arms[arm].at(support, raw=True))

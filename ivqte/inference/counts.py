@@ -1,4 +1,7 @@
-"""Warnings that count the rows and clusters on which an estimate really rests."""
+"""Count the rows and clusters on which an estimate really rests.
+
+Too few are a reason to warn. `too_few` also opens the gates of the correction for small samples.
+"""
 
 from collections import Counter
 from collections.abc import Iterator

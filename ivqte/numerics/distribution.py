@@ -11,7 +11,9 @@ from ivqte.numerics.arrays import Floats, Ints, order_statistic
 from ivqte.numerics.links import normal_density
 
 _REACHED = 1e-11  # a cdf this close to tau has reached it, whatever the order of summation
-_WINDOW = 2.8  # Hall and Sheather's width on the probit scale, for Epanechnikov weights
+# Hall and Sheather's (1988) half-width at the median is 2.4 n^(-1/3) on the probit scale. This one
+# is a little wider, because its weights taper.
+_WINDOW = 2.8
 _OFFSETS = np.linspace(-1, 1, 202)[1:-1]  # the points of the window at which the quantiles are read
 
 
@@ -65,7 +67,8 @@ class Distribution:
         return float(slope / density_at_quantile(tau))
 
     def window(self, tau: float, error: float) -> float:
-        """Half its width on the probit scale: c n^(-1/3), for the n that the `error` implies."""
+        """Half its width on the probit scale: c n^(-1/3), for the n that the `error` implies.
+        It stops at one, since over a wider window a skewed quantile function is far from a line."""
         return float(min(1.0, _WINDOW * (error**2 / (tau * (1 - tau))) ** (1 / 3)))
 
     def largest_tie(self, low: float, high: float) -> float:
@@ -115,6 +118,8 @@ def proper(sums: Floats, *, running_max: bool) -> tuple[Floats, Floats]:
 
     The rule is to sort the cdf's values over the distinct outcomes (rearrangement: Chernozhukov,
     Fernández-Val and Galichon 2010), or with `running_max` the map φ of Hsu, Lai and Lieli.
+    Each distinct outcome counts equally, whatever their spacing, so that the quantiles follow any
+    increasing transformation of the outcome.
     """
     raw = sums / sums[-1]
     monotone = np.maximum.accumulate(raw) / raw.max() if running_max else np.sort(raw)

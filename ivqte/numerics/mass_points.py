@@ -1,7 +1,8 @@
 """When equal outcomes matter to a quantile. Every quantile method takes its verdict from here.
 
 A tie makes the cdf jump by its share of the rows. A sample quantile moves as the cdf's sampling
-error s = √(τ(1 - τ)/n) moves it, so a jump is measured against s:
+error s moves it, so a jump is measured against s. A regression takes s = √(τ(1 - τ)/n). An
+unconditional effect takes the cdf's error under its weights and clusters.
 
     a tie            at least 5 rows with the same outcome. Fewer are a coincidence.
     a material tie   its jump exceeds 0.7 s. The estimate moves in visible steps, so a normal interval

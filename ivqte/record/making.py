@@ -10,7 +10,7 @@ import numpy as np
 from ivqte.base.findings import Log
 from ivqte.core.response import Response
 from ivqte.design.data import Design
-from ivqte.design.strata import small_strata
+from ivqte.design.strata import Strata, small_strata
 from ivqte.errors import listing
 from ivqte.estimators.estimates import Estimates, Regression, Unconditional
 from ivqte.formula.terms import factor_of
@@ -35,8 +35,12 @@ def recorded(
     intervals on tied outcomes, and what each kind of estimate needs to answer later questions."""
     design, rule, shown = estimates.design, inference.rule, estimates.shown
     terms = tuple(estimates.terms[j] for j in shown)
+    strata = small_strata(design) if rule.is_automatic or rule.draws else None
+    estimation, arms = _estimation(estimates, rule, strata, log)
     sample = Sample.of(design, estimates.score)
-    estimation, arms = _estimation(estimates, rule, log)
+    if strata:
+        clusters = estimation.gates.usual.units.counts
+        sample = replace(sample, clusters=clusters, cluster_names=(strata.name,))
     errors = estimation.of_terms(shown, _by_importance(terms), sample.bands(len(terms)))
     remarks.on_errors(estimates, estimation, errors, quantiles, arms, log)
 
@@ -83,13 +87,15 @@ def recorded(
     return _with_regression(record, estimates, coefficients, errors, log)
 
 
-def _estimation(estimates: Estimates, rule: Rule, log: Log) -> tuple[Estimation, list[counts.Arm]]:
+def _estimation(
+    estimates: Estimates, rule: Rule, strata: Strata | None, log: Log
+) -> tuple[Estimation, list[counts.Arm]]:
     """The fit's influence under the gates that its sample calls for, and the count of its arms."""
     design, model = estimates.design, estimates.linearisation()
     influence = cache(estimates.influence)
     units, joint = design.units, estimates.units  # a second sample's rows follow the fit's own
     arms = counts.arms(design, model.loadings[:, 0])
-    if strata := small_strata(design) if rule.is_automatic or rule.draws else None:
+    if strata:
         units = units.within(strata.ids, design.size)
         joint = joint.within(strata.ids, len(influence()))
         done = "from draws that keep them whole" if rule.draws else "clustered on them"

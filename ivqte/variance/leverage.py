@@ -10,6 +10,8 @@ coefficients' errors b = right' ε, that is s_g = t_g - u_g'b, where u_g = Σ l_
     Cov(s) = diag(Var t) + U C' + C U',    with C = U Var(b) / 2 - Cov(t, b).
 
 The HC factor of unit g is √(Var t_g / Var s_g). For least squares on single rows it is HC2's.
+A unit that is fitted exactly has no residual to scale. If such units hold a share m of Σ Var t, the
+others stand in for them, and every factor is divided by √(1 - m).
 """
 
 from collections.abc import Callable, Iterable
@@ -34,18 +36,18 @@ _ALWAYS_EXACT = 3  # terms, whatever they cost
 
 
 @dataclass(frozen=True)
-class Shrinkage:
+class VarianceLoss:
     """What the fit takes from one term's variance, under one way of clustering."""
 
     hc_factors: Floats  # on each unit's influence, to restore its variance
     jackknife_factors: Floats  # and to make it the change from leaving the unit out
-    kept: float  # the share of the variance that the influence shows as it is
-    lost: float  # and the share that lies in units that are fitted exactly
+    retained: float  # Σ Var s / Σ Var t: the share of the variance that the residuals show
+    in_exact_units: float  # the share of Σ Var t that lies in units that are fitted exactly
     degrees: float
 
     def shortfall(self, factor: float) -> float:
         """How many times too narrow a normal 95% interval is, with `factor` on its variance."""
-        return float(widening(self.degrees) / np.sqrt(max(self.kept * factor, 1e-12)))
+        return float(widening(self.degrees) / np.sqrt(max(self.retained * factor, 1e-12)))
 
 
 def widening(degrees: Any) -> Any:
@@ -101,13 +103,13 @@ class Leverage:
 
     def of_terms(
         self, influence: Callable[[int], Floats], order: Iterable[int], *, every: bool
-    ) -> dict[int, Shrinkage]:
+    ) -> dict[int, VarianceLoss]:
         """For each term in which it might matter, or for `every` one. `influence` gives each
         term's columns, and `order` lists the terms that matter most first."""
         size, width = len(self._loadings), self._model.width
         units = size if self._clusters is None else self._clusters.max() + 1
         affordable = max(_ALWAYS_EXACT, _BUDGET // (width * (4 * size + units * width)))
-        by_term: dict[int, Shrinkage] = {}
+        by_term: dict[int, VarianceLoss] = {}
         for term in order:
             loadings = self._loadings[:, term]
             if every or not self._is_plainly_regular(loadings):
@@ -128,7 +130,8 @@ class Leverage:
 
     def _correlation(self, loadings: Floats, influence: Floats) -> float:
         """The intracluster correlation ρ of two rows' influence. Large clusters count by their
-        size and not its square, as it is their sums that are in doubt."""
+        size and not its square, as it is their sums that are in doubt. It is averaged over the
+        quantiles that were fitted, so a corrected error depends a little on which those are."""
         sizes, squares = self._sums(np.abs(loadings)), self._sums(loadings**2)
         weights = np.divide(1.0, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
         pairs, sums = weights @ (sizes**2 - squares) / squares.sum(), []
@@ -137,7 +140,7 @@ class Leverage:
                 sums.append(weights @ (self._sums(column) ** 2 - self._sums(column**2)) / total)
         return float(np.clip(np.mean(sums) / pairs, 0.0, 1.0)) if sums else 0.0
 
-    def _exact(self, loadings: Floats, rho: float) -> Shrinkage:
+    def _exact(self, loadings: Floats, rho: float) -> VarianceLoss:
         """By the module's formula. The loadings first take any HC factor that the influence has."""
         hat, true = self._hat, self._true_variances(loadings, rho)
         scaled, signs = loadings * np.nan_to_num(hat.hc_factor, nan=1.0), np.sign(loadings)
@@ -156,8 +159,8 @@ class Leverage:
             cov, by_levels = self._with_levels(cov, scaled, signs, rho)
             taken = taken + by_levels
         unexplained = (1 - taken / np.where(before > 0, before, 1.0)) * _root_ratio(before, true)
-        shrinkage = _restoring(true, cov.variances, unexplained)
-        return replace(shrinkage, degrees=cov.satterthwaite(shrinkage.hc_factors))
+        loss = _restoring(true, cov.variances, unexplained)
+        return replace(loss, degrees=cov.satterthwaite(loss.hc_factors))
 
     def _with_levels(
         self, cov: _SumsCovariance, scaled: Floats, signs: Floats, rho: float
@@ -178,12 +181,12 @@ class Leverage:
         joined = _SumsCovariance(diagonal, cov.u, cov.c + u @ with_dense, (u, c))
         return joined, (u * with_levels).sum(axis=1)
 
-    def _bound(self, loadings: Floats, rho: float) -> Shrinkage:
+    def _bound(self, loadings: Floats, rho: float) -> VarianceLoss:
         """A unit has at most the leverage of its rows together."""
         true, left = self._true_variances(loadings, rho), 1 - self._unit_leverage
-        shrinkage, used = _restoring(true, true * left, left), left > _EXACT
+        loss, used = _restoring(true, true * left, left), left > _EXACT
         degrees = true[used].sum() ** 2 / np.sum(true[used] ** 2 / left[used])
-        return replace(shrinkage, degrees=float(np.fmax(degrees, 1.0)))
+        return replace(loss, degrees=float(np.fmax(degrees, 1.0)))
 
     def _true_variances(self, loadings: Floats, rho: float) -> Floats:
         """Var t_g = (1 - ρ) Σ l² + ρ (Σ |l|)²."""
@@ -242,7 +245,7 @@ def _root_ratio(top: Floats, bottom: Floats) -> Floats:
     return np.asarray(np.sqrt(np.divide(top, bottom, out=np.ones(len(top)), where=bottom > 0)))
 
 
-def _restoring(true: Floats, seen: Floats, unexplained: Floats) -> Shrinkage:
+def _restoring(true: Floats, seen: Floats, unexplained: Floats) -> VarianceLoss:
     """From each unit's Var t, Var s and one less its leverage. The units that are not fitted
     exactly stand in for those that are."""
     used = seen >= _EXACT * true
@@ -250,4 +253,4 @@ def _restoring(true: Floats, seen: Floats, unexplained: Floats) -> Shrinkage:
     for_the_lost = 1 / np.sqrt(max(1 - lost, 1 - NEARLY_ALL))
     hc_factors = np.maximum(_root_ratio(true * used, seen * used), 1.0) * for_the_lost
     left_out = np.maximum(1 / np.clip(unexplained, _EXACT, 1.0) * used, hc_factors)
-    return Shrinkage(hc_factors, left_out, float(seen.sum() / true.sum()), lost, np.inf)
+    return VarianceLoss(hc_factors, left_out, float(seen.sum() / true.sum()), lost, np.inf)

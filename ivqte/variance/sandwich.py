@@ -5,9 +5,10 @@ errors, so it carries the 1/n. With ψ_g its sum over the rows of unit g, the co
 
     V = c Σ_g (a_g ψ_g)(a_g ψ_g)'.
 
-A unit is a row or a cluster. Usually a_g is 1, and c is Stata's G/(G - 1) × (n - 1)/(n - k). After a
-correction for small samples a_g restores what the fit took from unit g, and c is 1. Two ways of
-clustering add their variances and subtract that of their cells (Cameron, Gelbach and Miller 2011).
+A unit is a row or a cluster. Usually a_g is 1, and c is G/(G - 1) for G clusters. For least squares
+alone, c also has Stata's (n - 1)/(n - k), or n/(n - k) without clusters. After a correction for
+small samples a_g restores what the fit took from unit g, and c is 1. Two ways of clustering add
+their variances and subtract that of their cells (Cameron, Gelbach and Miller 2011).
 """
 
 from collections.abc import Iterator, Sequence

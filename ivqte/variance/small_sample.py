@@ -1,8 +1,16 @@
 """The gates: for which numbers the usual standard errors fall short, and what corrects them.
 
-A number is corrected if its usual 95% interval would be MATERIAL times too short. It then takes the
-HC factors and the degrees of freedom that `leverage` finds. The others keep their usual errors, which
-are those of Stata and R.
+Under vcov="auto" a number is corrected if its usual 95% interval would be MATERIAL times too short.
+Every number of a fit is corrected (`Gates.always`) if the errors are clustered on small strata
+(`design/strata.py`), or if `too_few` in `inference/counts.py` finds any of these:
+
+- fewer than 30 clusters;
+- an instrument arm with fewer than 10 rows, or 10 effective clusters;
+- sampling weights that leave an arm under 300 effective rows, and under a quarter of its rows.
+
+A corrected number takes the HC factors and the degrees of freedom that `leverage` finds. All the
+quantiles of one term share them, so that they also serve its band. Any other number keeps the usual
+sandwich of its influence function.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,7 +19,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ivqte.numerics.arrays import Bools, Floats
-from ivqte.variance.leverage import NEARLY_ALL, Leverage, Shrinkage, widening
+from ivqte.variance.leverage import NEARLY_ALL, Leverage, VarianceLoss, widening
 from ivqte.variance.linearisation import Linearisation
 from ivqte.variance.rules import Rule
 from ivqte.variance.sandwich import MATERIAL, Variance
@@ -61,10 +69,10 @@ class Gates:
             if 0 in by_term:
                 by_term |= dict.fromkeys(range(known, count), by_term[0])
             by_way.append((by_term, factor := self.usual.factor(ids, size)))
-            for term, shrinkage in by_term.items():
-                shortfalls[term] = max(shortfalls[term], shrinkage.shortfall(factor))
-                lost[term] = max(lost[term], shrinkage.lost)
-                degrees[term] = min(degrees[term], shrinkage.degrees)
+            for term, loss in by_term.items():
+                shortfalls[term] = max(shortfalls[term], loss.shortfall(factor))
+                lost[term] = max(lost[term], loss.in_exact_units)
+                degrees[term] = min(degrees[term], loss.degrees)
         corrected = rule.corrects & ((shortfalls > MATERIAL) | every)
         if rule.leaves_out:
             degrees[:] = min(units.counts, default=units.rows(size)) - 1
@@ -82,7 +90,7 @@ class Gates:
         )
 
     def _hc_factors(
-        self, by_term: dict[int, Shrinkage], usual: float, units: int, corrected: Bools
+        self, by_term: dict[int, VarianceLoss], usual: float, units: int, corrected: Bools
     ) -> Floats:
         """Units × terms. The jackknife's have Tukey's (G - 1)/G."""
         factors = np.full((units, len(corrected)), np.sqrt(usual), order="F")
@@ -113,6 +121,9 @@ def for_a_test(
         leverage = Leverage(model, ids, units.repeats)
         for each in leverage.of_terms(lambda _: influence, [0], every=False).values():
             # A heavy row weighs on both sides of such a test, so among rows only leverage counts.
-            if (each.shortfall(usual) if units.ways else each.kept**-0.5) > MATERIAL:
-                factor, degrees = max(factor, 1 / (each.kept * usual)), min(degrees, each.degrees)
+            if (each.shortfall(usual) if units.ways else each.retained**-0.5) > MATERIAL:
+                factor, degrees = (
+                    max(factor, 1 / (each.retained * usual)),
+                    min(degrees, each.degrees),
+                )
     return factor, degrees

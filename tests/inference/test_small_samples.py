@@ -207,3 +207,12 @@ def test_the_jackknife_of_a_quantile_does_not_move_by_whole_rows(method):
         for vcov in ("jackknife", "analytic")
     )
     assert np.all((analytic < jackknife) & (jackknife < 1.05 * analytic))
+
+
+@pytest.mark.parametrize("cluster", [None, "school"])
+def test_a_table_names_the_strata_on_which_the_errors_are_clustered(cluster):
+    data = draw(400).assign(school=lambda rows: rows.index // (4 if cluster else 1))
+    data = data.assign(pair=data.school // 2, d=data.school % 2)
+    fit = ivate("y ~ d", data, "ols", absorb="pair", cluster=cluster)
+    assert f"with {data.pair.nunique()} clusters by pair" in " ".join(str(fit).split())
+    assert "clustered by pair" in " ".join(str(table(fit, fit)).split())

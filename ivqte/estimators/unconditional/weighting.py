@@ -74,7 +74,7 @@ class Weighting(Estimator):
             weights = design.weights * projected.weights
         outcomes = PotentialOutcomes.of(design, total, weights)
         if self.convention and design.instruments is not None and projected is None:
-            outcomes = replace(outcomes, counted=True)
+            outcomes = replace(outcomes, stata_rule=True)
         method = "weighting" if self.adjust is None else "doubly robust weighting"
         how = f"{population(design, self.target)}, by {method}"
         effect = unconditional(outcomes, design, request, how, log)

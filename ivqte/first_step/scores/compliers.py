@@ -87,7 +87,9 @@ class Reweighted(WeightedSum):
         return out
 
     def linearisation(self, design: Design) -> Linearisation:
-        """The weights alone stand as each arm's mean."""
+        """For its leverage, the effect is taken as the difference between the instrument arms'
+        weighted means, less what the score fits. Every quantile's error has these same weights on
+        some function of the outcome, so one linearisation serves them all."""
         signs = 2 * design.treatment - 1
         loadings, arms = of_weights(self.weights, signs), design.arms
 

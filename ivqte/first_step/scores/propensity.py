@@ -20,9 +20,11 @@ from ivqte.first_step.terms.specification import term_names
 from ivqte.numerics.arrays import Bools, Ints
 from ivqte.numerics.bordered import separated
 
-DEFAULT_TRIM = 0.001  # so that no row stands for more than a thousand
+DEFAULT_TRIM = 0.001  # a row at this cut stands for a thousand
 MANY_DROPPED = 0.05  # the share of the target population from which dropping rows is a warning
-_REFIT_SLACK = 10  # a refit moves the scores a little, and must not start trimming without end
+# A refit moves the scores a little, and must not start trimming without end. So a refitted score
+# may stay down to the cut divided by this.
+_REFIT_SLACK = 10
 
 
 @dataclass(frozen=True)

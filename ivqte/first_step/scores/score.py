@@ -53,7 +53,8 @@ class Score(Part):
 
 
 class EstimatedScore(Score):
-    """Any score that was fitted to the data, whether or not it corrects for that."""
+    """Any score that was fitted to the data. A subclass overrides `correct`, unless its estimator's
+    moments are orthogonal to the score."""
 
 
 @dataclass(frozen=True)

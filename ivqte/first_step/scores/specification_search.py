@@ -1,10 +1,15 @@
 """The default score: a logit on the covariates, with the terms that the data show it to lack.
 
 1. Fit the logit that is linear in the covariates.
-2. Test it (`SpecificationTest`) against a cubic in each variable's rank, each product of two, the
-   outcome's own shape in those terms, a coded variable's levels, and one row that is too unlikely.
-   If it passes at 8%, keep it.
-3. Otherwise allow one more term for every 15 rows of the smaller arm: at least 3, and at most 60.
+2. Test it (`SpecificationTest`), and keep it if it passes at 8%. The test's parts are joined by
+   Bonferroni's bound:
+   - "curves": an LM test of a cubic in each variable's rank, and in the fitted index;
+   - "products": an LM test of each product of two variables, and of all together;
+   - "shape": an LM test of the one combination of those terms that best predicts the outcome's rank;
+   - "tails": the probability of any assignment as unlikely as the least likely one observed;
+   - "levels": without clusters, Pearson's test at each value of a variable that has 5 to 60.
+3. Otherwise allow one more term for every 15 effective rows of the smaller instrument arm, after any
+   design effect of the clusters: at least 3, and at most 60. An arm of under 15 rows allows none.
 4. Add steps where the outcome jumps (`terms/jumps.py`), unless they would separate the arms.
 5. Add curves and products by forward selection on LM tests (`terms/selection.py`), and refit. The
    levels are lenient, and blocks that predict the outcome enter whatever their p-value. If that
@@ -39,9 +44,9 @@ from ivqte.numerics.arrays import Floats, blocks, distinct_rows
 from ivqte.numerics.bordered import Bordered, Inverse
 from ivqte.numerics.linalg import MOST_LEVERAGE, gram, leverage
 
-LEVEL = 0.08  # Bonferroni's bound for the whole test, whose true size is about half of it
-# Each part's share of that level. The outcome's shape has most, as only a misfit there is a bias.
-# The share of the levels comes on top, where a variable has few values.
+LEVEL = 0.08  # the parts are conservative, so the whole test's true size is about half of this
+# Each part's share of that level. These are judgements, which the coverage study checks and no paper
+# gives. "shape" has most, as only a misfit there is a bias. "levels" comes on top where it applies.
 _SHARES = {"curves": 0.25, "products": 0.15, "shape": 0.45, "tails": 0.15, "levels": 0.1}
 _EXPECTED = 3.0  # rows of the rarer arm at one level, for their count to be about normal
 # Once the logit is rejected, a term that is wrongly left out costs more than one wrongly put in.
@@ -320,7 +325,9 @@ def _hc_factor(design: Design, score: IndexScore) -> Floats:
     """√(1 - h₀) / (1 - h), for a row's leverage h₀ in the covariates and h in all the terms.
 
     Each term that a logit fits takes some of every row's influence away. The added terms are
-    allowed for as the jackknife would (HC3), and the covariates as HC2 would.
+    allowed for as the jackknife would (HC3), and the covariates as HC2 would. The factor belongs to
+    the search: a logit that stays linear has none, and so keeps the errors of `Logit()`. What a
+    whole cluster loses beyond its rows' leverage is left to `variance/`.
     """
     curvature = design.weights * score.slope
     of_effects = score.within.self_fit(curvature, None) if score.within else 0.0

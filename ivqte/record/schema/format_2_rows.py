@@ -74,7 +74,7 @@ def _variance(old: Stored) -> Stored:
 def _outcomes(old: Stored, rows: Stored, total: Stored) -> Stored:
     kept = get(rows, "outcome treatment rounding") | get(old, "weights running_max")
     variance, counted = _variance(old["units"]), old.get("counted", False)
-    return _part("PotentialOutcomes", kept, total=total, variance=variance, counted=counted)
+    return _part("PotentialOutcomes", kept, total=total, variance=variance, stata_rule=counted)
 
 
 def _response(link: str, rows: Stored, total: Stored | None) -> Stored:
