@@ -160,11 +160,8 @@ def _fit(arguments: Sequence[str]) -> None:
         fit = eval("lambda _: _()", {})(call)
         several = isinstance(fit, Fits)
         if given.plot:
-            _save(
-                lambda axes: fit.plot(ax=axes),
-                Path(given.plot),
-                len(fit._outcomes) if several else 1,
-            )
+            panels = len(fit._outcomes) if several else 1
+            _save(lambda axes: fit.plot(ax=axes), Path(given.plot), panels)
     table = fit.summary(notes=given.notes, **_keywords(given, _OF_THE_TABLE))
     if given.output:
         table.save(given.output, given.label, tabular=given.tabular)

@@ -70,9 +70,8 @@ def unconfoundedness_test(
         factor, degrees = _correction(treated, gap.offer.design, vcov, log)
         null = f"{design.roles.treatment} is as good as random given the covariates, so that LATT = ATT"
         variance = np.array([[factor * gap.error**2]])
-        test = Simulation(DRAWS, 0).sup_t(
-            np.array([gap.estimate]), variance, two_sided=True, null=null, degrees=degrees
-        )
+        estimate, simulation = np.array([gap.estimate]), Simulation(DRAWS, 0)
+        test = simulation.sup_t(estimate, variance, two_sided=True, null=null, degrees=degrees)
     return replace(test, method=f"t statistic of LATT - ATT = {gap.estimate:,.4g}")
 
 

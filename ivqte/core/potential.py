@@ -84,14 +84,8 @@ class PotentialOutcomes(Part):
         design: Design, total: WeightedSum, weights: Floats | None = None
     ) -> "PotentialOutcomes":
         weights = total.weights if weights is None else weights
-        return PotentialOutcomes(
-            design.outcome,
-            design.treatment,
-            weights,
-            total,
-            design.variance,
-            rounding=design.rounding,
-        )
+        rows = design.outcome, design.treatment
+        return PotentialOutcomes(*rows, weights, total, design.variance, rounding=design.rounding)
 
     def __post_init__(self) -> None:
         if min(map(abs, self.masses)) < _NO_MASS * np.abs(self.total.weights).sum():
@@ -264,9 +258,8 @@ class PotentialOutcomes(Part):
             if self.rounding is not None:
                 low, high = self.rounding[rows].T
                 steps = np.maximum(self.outcome[rows] - low, high - self.outcome[rows])
-                slack += [
-                    steps[(low <= q) & (q <= high)].max(initial=0) for q in arm.quantile(quantiles)
-                ]
+                values = arm.quantile(quantiles)
+                slack += [steps[(low <= q) & (q <= high)].max(initial=0) for q in values]
         return slack
 
     def discreteness(self, quantiles: Floats) -> Floats:

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from ivqte.base.findings import Log
 from ivqte.inference.process import as_student
 from ivqte.inference.tied_regression import Draws
+from ivqte.inference.ties import TiedIntervals, by_level
 from ivqte.numerics.arrays import Floats
 from ivqte.record.record import Coefficients, Record
 from ivqte.variance.estimation import times
@@ -87,16 +88,28 @@ def _from_influence(
     return Combined(cov, degrees, [errors.correction.of_term(j) for j in range(count)])
 
 
+def tied_intervals(record: Record, weights: Floats) -> TiedIntervals | None:
+    """The intervals of some combinations of all the terms, where the fit's own allow for ties."""
+    if (fit := record.rows_for("").coefficients) is None or not fit.tied_draws:
+        return None
+    shown, level = np.arange(weights.shape[1]), record.inference.level
+    return by_level(_draws(record, fit, weights), shown, fit.tied_degrees, level)
+
+
+def _draws(record: Record, fit: Coefficients, weights: Floats) -> dict[int, Draws]:
+    centres = coefficients_of(record) @ weights
+    return {j: Draws(draws @ weights, centres[j]) for j, draws in fit.tied_draws.items()}
+
+
 def _widening(
     record: Record, fit: Coefficients, weights: Floats, errors: Floats, degrees: Floats
 ) -> Floats:
     """How many times farther than the usual interval the draws on tied outcomes reach."""
     normal, ratios = np.array([ndtri((1 + record.inference.level) / 2)]), np.ones(errors.shape)
-    values, usual = coefficients_of(record), errors * as_student(normal, degrees)
-    for j, draws in fit.tied_draws.items():
-        centre, critical = values[j] @ weights, as_student(normal, fit.tied_degrees[j])
-        ends = Draws(draws @ weights, centre)(critical)[0]
-        ratios[j] = np.fmax(1.0, np.abs(ends - centre[:, None]).max(axis=1) / usual[j])
+    usual = errors * as_student(normal, degrees)
+    for j, draws in _draws(record, fit, weights).items():
+        ends = draws(as_student(normal, fit.tied_degrees[j]))[0]
+        ratios[j] = np.fmax(1.0, np.abs(ends - draws.estimates[:, None]).max(axis=1) / usual[j])
     return ratios.ravel()
 
 

@@ -30,7 +30,7 @@ _NULLS = {
 def outcomes_of(record: Record) -> PotentialOutcomes:
     if (outcomes := record.rows_for("distributions").outcomes) is None:
         raise IvqteError(
-            f"A fit by method={record.method!r} is conditional on the covariates, so it has no "
+            f"A fit by method={record.method!r} is a regression on the covariates, so it has no "
             'distributions. Use predict(), or fit with method="weighting".'
         )
     return outcomes

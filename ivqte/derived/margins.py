@@ -8,7 +8,7 @@ import pandas as pd
 
 from ivqte.base.findings import Log
 from ivqte.core.response import Response
-from ivqte.derived.combinations import coefficients_of, combined
+from ivqte.derived.combinations import coefficients_of, combined, tied_intervals
 from ivqte.derived.prediction import link_of
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError, choice
@@ -56,11 +56,10 @@ def margins(record: Record, at: str, log: Log) -> pd.DataFrame:
             )
         return table
     response = rows.response or Response(link, None)
-    terms, estimates, errors, degrees = _margins(record, rows.design, response, at, log)
+    terms, columns = _margins(record, rows.design, response, at, log)
     table = table[table.term.isin(terms) | bool(rows.design.effects)]
     if record.ties and not record.sample.interactions:  # each margin is then a coefficient
         return table.reset_index(drop=True)
-    columns = frames.interval(estimates, errors, record.inference.level, degrees)
     effects = frames.tidy(terms, record.quantiles, columns)
     # The margin of a level that was fitted as a fixed effect is its coefficient too.
     levels = table[~table.term.isin([*terms, *record.sample.interactions])]
@@ -69,8 +68,8 @@ def margins(record: Record, at: str, log: Log) -> pd.DataFrame:
 
 def _margins(
     record: Record, design: Design, response: Response, at: str, log: Log
-) -> tuple[tuple[str, ...], Floats, Floats, Floats]:
-    """The terms, and their effects, standard errors and degrees of freedom as quantiles × terms.
+) -> tuple[tuple[str, ...], dict[str, Floats]]:
+    """The terms, and the columns of `tidy()` as quantiles × terms.
 
     By the delta method a margin is the combination of the coefficients that its gradient gives. Only
     linear fits have several quantiles, so one gradient serves all.
@@ -84,11 +83,12 @@ def _margins(
     shown = [-1, *(j for j, name in enumerate(design.covariates.names) if name in record.terms)]
     names = (design.regressor_names[0], *(design.covariates.names[j] for j in shown[1:]))
     estimates, errors, degrees = np.empty((3, len(values), len(names)))
+    combinations = np.empty((len(coefficients), len(names)))
     for place, j in enumerate(shown):
         by_quantile = [_effects(design, response, points, b, j) for b in values]
         effects, gradients = zip(*by_quantile, strict=True)
         estimates[:, place] = np.array(effects) @ weights
-        gradient = (weights @ gradients[0])[:, None]
+        combinations[:, [place]] = gradient = (weights @ gradients[0])[:, None]
         combination = combined(record, coefficients, gradient, log, allow_for_ties=False)
         variances, degrees[:, place] = np.diag(combination.cov).copy(), combination.degrees[:, 0]
         if response.influence is not None:
@@ -101,7 +101,10 @@ def _margins(
                 variances[q] += joint[0, 0] + 2 * joint[0, 1]
         is_known = ~np.isnan(record.errors[:, record.terms.index(names[place])])
         errors[:, place] = np.where(is_known, np.sqrt(variances), np.nan)
-    return names, estimates, errors, degrees
+    columns = frames.interval(estimates, errors, record.inference.level, degrees)
+    if ties := tied_intervals(record, combinations):
+        ties.put(columns, record.inference.level)
+    return names, columns
 
 
 def _points(design: Design, response: Response, at: str) -> tuple[_Points, Floats]:

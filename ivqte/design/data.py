@@ -52,9 +52,8 @@ class Population(Part):
     @staticmethod
     def of(design: "Design") -> "Population":
         """The status quo itself."""
-        return Population(
-            design.covariates, design.extras, design.weights, Units(), np.arange(design.size)
-        )
+        everyone = np.arange(design.size)
+        return Population(design.covariates, design.extras, design.weights, Units(), everyone)
 
     @property
     def originals(self) -> Ints:
@@ -157,6 +156,20 @@ class Design:
     @property
     def endogenous_names(self) -> tuple[str, ...]:
         return (self.encoder.lead or self.roles.treatment.text, *self.interactions.observed.names)
+
+    @property
+    def average_effect(self) -> Floats:
+        """The weights on the endogenous terms that give the treatment's effect at the covariates' means.
+
+        Where the treatment interacts, its own coefficient depends on their origin. So whatever is
+        decided once for a fit, such as a correction or a bandwidth, is decided for this combination.
+        """
+        both, centred = self.interactions, self.treatment - self.weights @ self.treatment
+        if is_binary(self.treatment) or self.roles.further or self.encoder.lead:
+            return np.append(1.0, self.weights @ (both.treated - both.untreated))
+        # For a dose, each product's slope on it stands for the covariate's mean.
+        moments = self.weights * centred
+        return np.append(1.0, moments @ both.observed.values / (moments @ centred))
 
     @property
     def more_treated(self) -> Bools:

@@ -44,9 +44,8 @@ def coded(
         if place >= len(written) or (plain and not others and factor not in shared):
             if factor.is_name and dates.as_term(columns[factor.text]).dtype.kind in "fiub":
                 continue
-            candidates.append(
-                (factor.text, factors.categories(factor, columns, state, fitting=True), place)
-            )
+            categories = factors.categories(factor, columns, state, fitting=True)
+            candidates.append((factor.text, categories, place))
     large = [each for each in candidates if len(each[1].cat.categories) >= FEWEST]
     levels = sum(len(values.cat.categories) for _, values, _ in large)
     wide = _is_wide(levels, len(next(iter(columns.values()))), "several")
@@ -68,9 +67,8 @@ def too_large_for_dummies(matrix: Matrix, absorbs: Absorbs) -> list[str]:
     """The choice rests on size alone, so absorb= and C() give the same numbers."""
     if (effects := matrix.effects) is None:
         return []
-    large = {
-        n: count for n, count in zip(effects.names, effects.counts, strict=True) if count >= FEWEST
-    }
+    levels = zip(effects.names, effects.counts, strict=True)
+    large = {name: count for name, count in levels if count >= FEWEST}
     return list(large) if _is_wide(sum(large.values()), len(matrix.values), absorbs) else []
 
 

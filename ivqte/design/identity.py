@@ -16,8 +16,8 @@ from ivqte.design.data import Design
 from ivqte.design.origin import person_keys
 from ivqte.design.recognition import NOBODY, Pairs
 from ivqte.design.sampling import Sampling
-from ivqte.errors import IvqteError
-from ivqte.files import conversion
+from ivqte.errors import IvqteError, counted
+from ivqte.files import conversion, frames
 from ivqte.numerics.arrays import Ints
 from ivqte.variance.units import Units
 
@@ -29,13 +29,8 @@ def in_two_fits(first: Design, second: Design, log: Log, *, shared: bool | None)
     ids = [design.origin.ids if design.origin else None for design in (first, second)]
     if ids[0] is not None and ids[1] is not None:
         pairs = recognition.matched(pd.Index(ids[0]), pd.Index(ids[1]))
-        if not len(pairs[0]) and len((recognition.of_two_fits(first, second, Log()) or NOBODY)[0]):
-            log.warn(
-                "errors",
-                "The fits have no id in common, and are taken to be independent. But some of their "
-                "rows have the same values, so the standard errors may be wrong.",
-                "Code the ids alike in both, or pass shared=False.",
-            )
+        by_values = recognition.of_two_fits(first, second, Log()) or NOBODY
+        _check_ids(len(pairs[0]), len(by_values[0]), "shared=False", log)
         return pairs
     if shared and (labelled := recognition.by_label(first, second)) is not None:
         return labelled
@@ -54,6 +49,17 @@ def in_two_fits(first: Design, second: Design, log: Log, *, shared: bool | None)
     return NOBODY
 
 
+def _check_ids(by_ids: int, recognised: int, if_apart: str, log: Log) -> None:
+    """Ids that are coded differently in the two samples match nobody, or a few by chance."""
+    if 2 * by_ids < recognised:
+        log.warn(
+            "errors",
+            f"The two samples have {counted(by_ids, 'id')} in common, and only those are paired. But "
+            f"{counted(recognised)} look the same in both, so the standard errors may be wrong.",
+            f"Code the ids alike and list their columns in the same order, or pass {if_apart}.",
+        )
+
+
 def warn_of_unknown_overlap(remedy: str, log: Log) -> None:
     log.warn(
         "errors",
@@ -64,10 +70,14 @@ def warn_of_unknown_overlap(remedy: str, log: Log) -> None:
 
 
 def in_counterfactual(
-    frame: pd.DataFrame, other: pd.DataFrame, design: Design, log: Log
+    frame: pd.DataFrame, other: pd.DataFrame, design: Design, by_ids: Ints | None, log: Log
 ) -> Ints | None:
-    """Without ids: if `other` holds the people of `frame`, each one's place there, or -1."""
+    """If `other` holds people of `frame`, each one's place there, or -1. `by_ids` is what id= says."""
     places = recognition.of_a_changed_copy(frame, other, design.roles)
+    if by_ids is not None:
+        recognised = 0 if places is None else int(np.sum(places >= 0))
+        _check_ids(int(np.sum(by_ids >= 0)), recognised, "cluster=(None, None)", log)
+        return by_ids
     if places is None and recognition.may_be_a_copy(frame, other, design.roles):
         log.warn(
             "errors",
@@ -79,9 +89,24 @@ def in_counterfactual(
     return places
 
 
-def by_id(frame: pd.DataFrame, used: Ints, other: pd.DataFrame, sampling: Sampling) -> Ints:
+def in_their_order(
+    frame: pd.DataFrame, changed: pd.DataFrame, design: Design, sampling: Sampling
+) -> pd.DataFrame:
+    """What a function made of `frame`, row for row. It may have sorted them, and reset the index."""
+    places = by_id(frame, np.arange(len(frame)), changed, sampling)
+    if places is None or places.min() < 0:
+        places = recognition.of_a_changed_copy(frame, changed, design.roles)
+    if places is None or not np.array_equal(np.sort(places), np.arange(len(frame))):
+        return changed
+    return changed.iloc[np.argsort(places)]
+
+
+def by_id(frame: pd.DataFrame, used: Ints, other: pd.DataFrame, sampling: Sampling) -> Ints | None:
     """The place in `frame` of each person in `other`, or -1. An id can recur outside the `used`
-    rows, as in another wave of a panel, so those come first."""
+    rows, as in another wave of a panel, so those come first. None says that `other` has no ids."""
+    parts = sampling.id_parts(frame)
+    if not (parts and all(isinstance(part, str) and frames.has(other, part) for part in parts)):
+        return None
 
     def named(table: pd.DataFrame, rows: Ints) -> pd.Series:
         columns = sampling.ids(table)

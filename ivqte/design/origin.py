@@ -42,7 +42,7 @@ class Origin:
 
 def keys(column: pd.Series, numbers: Ints) -> Ints:
     """A number for each row's id that any fit would give it, whether it is stored as 7, 7.0 or "7".
-    So does "07", unless the column has "7" too. `numbers` count the column's distinct values from zero."""
+    So do "07" and "7.0", unless the column has "7" too. `numbers` count the column's distinct values from zero."""
     first = np.empty(numbers.max(initial=-1) + 1, dtype=np.intp)
     first[numbers] = np.arange(len(numbers))
     ids = pd.Series(np.asarray(column.iloc[first])).infer_objects()
@@ -53,16 +53,16 @@ def keys(column: pd.Series, numbers: Ints) -> Ints:
     if ids.dtype.kind == "f":
         whole = ids[(ids % 1 == 0) & (ids.abs() < 2**63)].astype(np.int64)
     else:
-        whole = text[text.str.fullmatch(r"-?\d{1,18}")].astype(np.int64)
+        whole = text.str.extract(r"^(-?\d{1,19})(?:\.0*)?$")[0].dropna().astype(object).map(int)
         whole = whole[~whole.duplicated(keep=False) | (whole.astype(str) == text[whole.index])]
+        whole = whole[whole.abs() < 2**63].astype(np.int64)
     of_ids[whole.index] = whole
     return np.asarray(of_ids[numbers])
 
 
 def person_keys(columns: Sequence[pd.Series]) -> Ints:
-    """The same for an id that may have several columns, in any order."""
-    ordered = sorted(columns, key=lambda column: str(column.name))
-    parts = pd.DataFrame(dict(enumerate(keys(c, pd.factorize(c)[0]) for c in ordered)))
+    """The same for an id that may have several columns, which count in the order given."""
+    parts = pd.DataFrame(dict(enumerate(keys(c, pd.factorize(c)[0]) for c in columns)))
     return np.asarray(pd.util.hash_pandas_object(parts, index=False).to_numpy().view(np.int64))
 
 

@@ -63,10 +63,17 @@ def attach(
     if is_function := callable(counterfactual):
         # A lag reads rows that the fit does not use, so those are changed too.
         given = frame if design.encoder.state.lags else frame.iloc[rows]
-        other, places, its_sampling = _transformed(given, counterfactual, log), None, Sampling()
+        changed = _transformed(given, counterfactual, log)
+        other = identity.in_their_order(given, changed, design, sampling)
+        places, its_sampling = None, Sampling()
     else:
         other = as_frame(counterfactual, log, WHAT, [design.roles.formula], with_others=True)
-        places, ids = _places(frame, rows, other, design, sampling, of_target, log)
+        places = identity.by_id(frame, rows, other, sampling)
+        ids = None if places is None else sampling.id_parts(frame)
+        if sampling.id is not None and not ids:
+            log.note("errors", f"The {WHAT} has no column of ids, so they do not pair its rows.")
+        if "cluster" not in of_target:  # without ids, clusters of its own make it another sample
+            places = identity.in_counterfactual(frame, other, design, places, log)
         its_sampling = replace(_sampling(frame, other, places, sampling, of_target, log), id=ids)
     written = {
         text: first_step_terms(text, design.roles, frame, needs) + design.roles.absorbed
@@ -98,27 +105,6 @@ def attach(
     reduced = drop_collinear(design, regression=False, log=log)
     population = _within_span(population, design, reduced.covariates, log)
     return replace(reduced, counterfactual=population)
-
-
-def _places(
-    frame: pd.DataFrame,
-    rows: Ints,
-    other: pd.DataFrame,
-    design: Design,
-    sampling: Sampling,
-    of_target: Mapping[str, Any],
-    log: Log,
-) -> tuple[Ints | None, Any]:
-    """The place in `frame` of each person in `other`, if any is there; and id=, if `other` has it.
-    Without ids, clusters of its own say that it is another sample."""
-    parts = sampling.id_parts(frame)
-    if parts and all(isinstance(part, str) and frames.has(other, part) for part in parts):
-        return identity.by_id(frame, rows, other, sampling), parts
-    if parts:
-        log.note("errors", f"The {WHAT} has no column of ids, so they do not pair its rows.")
-    if "cluster" in of_target:
-        return None, None
-    return identity.in_counterfactual(frame, other, design, log), None
 
 
 def _copies(rows: Ints) -> pd.MultiIndex:

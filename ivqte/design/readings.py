@@ -47,9 +47,8 @@ def _kind(factor: Factor, columns: Columns, state: State) -> str:
 def _check_truth_values(roles: Roles, columns: Columns, state: State, log: Log) -> None:
     """R gives a logical both its levels in a product whose other part does not stand alone."""
     exogenous = set(map(frozenset, ((roles.treatment,), *roles.covariates)))
-    regressors, instruments = (
-        exogenous.union(map(frozenset, each)) for each in (roles.interactions, roles.instruments)
-    )
+    regressors = exogenous.union(map(frozenset, roles.interactions))
+    instruments = exogenous.union(map(frozenset, roles.instruments))
     for term in (*roles.covariates, *roles.interactions, *roles.instruments):
         present = regressors if frozenset(term) in regressors else instruments
         for factor in term if term[1:] else ():
@@ -66,9 +65,8 @@ def _check_truth_values(roles: Roles, columns: Columns, state: State, log: Log) 
 
 def _stands_alone(term: Term, present: set[frozenset[Factor]], roles: Roles) -> bool:
     absorbed = {each[0].text for each in roles.absorbed}
-    return frozenset(term) in present or (
-        not term[1:] and bool({term[0].text, f"C({term[0]})"} & absorbed)
-    )
+    is_absorbed = not term[1:] and bool({term[0].text, f"C({term[0]})"} & absorbed)
+    return frozenset(term) in present or is_absorbed
 
 
 def _check_absorbed_slopes(roles: Roles, columns: Columns, state: State, log: Log) -> None:
@@ -98,10 +96,8 @@ def _check_centring(
         ):
             continue
         values = terms.matrix([(factor,)], columns, state, fitting=True).values
-        plain, weighted = (
-            np.abs(mean) <= _ZERO * values.std(axis=0)
-            for mean in (values.mean(axis=0), weights @ values)
-        )
+        zero = _ZERO * values.std(axis=0)
+        plain, weighted = np.abs(values.mean(axis=0)) <= zero, np.abs(weights @ values) <= zero
         if (plain & ~weighted).any():
             log.warn(
                 "coding",

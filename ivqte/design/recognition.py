@@ -62,10 +62,8 @@ def by_label(first: Design, second: Design) -> Pairs | None:
 def variables(design: Design) -> dict[str, Floats]:
     """Those whose value in a row does not depend on the other rows."""
     plain = design.readable()
-    every = {
-        design.roles.outcome.text: design.outcome,
-        design.endogenous_names[0]: design.treatment,
-    }
+    every = {design.roles.outcome.text: design.outcome}
+    every[design.endogenous_names[0]] = design.treatment
     for matrix in filter(None, (plain.instruments, plain.covariates)):
         every |= matrix.by_name
     return {
@@ -173,10 +171,8 @@ def _by_values(tables: _Tables, outcome: str, log: Log) -> Pairs | None:
         keys = [_row_keys(t.iloc[i].drop(columns=name)) for t, i in zip(tables, left, strict=True)]
         further = matched(*keys)
         if min(keys[0].nunique(), len(further[0])) > _MOST * min(map(len, left)) >= _FEWEST_EDITED:
-            pairs = (
-                np.append(pairs[0], left[0][further[0]]),
-                np.append(pairs[1], left[1][further[1]]),
-            )
+            first, second = left[0][further[0]], left[1][further[1]]
+            pairs = np.append(pairs[0], first), np.append(pairs[1], second)
     return pairs
 
 

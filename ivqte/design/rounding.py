@@ -47,7 +47,8 @@ class Spread:
         if design.rounding is None:
             return None
         keys = fingerprints(basis), design.assignment, design.treatment, design.outcome
-        order, places = np.lexsort((design.weights, *keys)), np.empty(design.size)
+        order = np.lexsort((*design.units.ways, design.weights, *keys))
+        places = np.empty(design.size)
         places[order] = 2 * (np.arange(1, design.size + 1) * _GOLDEN_RATIO % 1) - 1
         below, above = np.abs(design.rounding.T - design.outcome)
         return Spread(places * np.where(places < 0, below, above), below, above)

@@ -85,9 +85,8 @@ def column(
         remedy = f" For an effect of each level, write C({factor}) and give as many instruments."
     if labels := reference.named_labels(factor, columns, state, "treatment", log):
         return binary.as_named(values, factor, "treatment", labels, log), labels
-    numbers, labels = binary.code(
-        values, factor, "treatment", log, "", state.codes.get(factor.text), remedy
-    )
+    codes = state.codes.get(factor.text)
+    numbers, labels = binary.code(values, factor, "treatment", log, "", codes, remedy)
     return np.array(numbers), labels
 
 

@@ -49,9 +49,8 @@ def as_numbers(factor: Factor, columns: Columns, state: State) -> dict[str, Floa
     parts = {factor.text: coded}
     if factor.text in state.levels:
         categories = pd.Series(getattr(coded, "__wrapped__", coded))
-        parts = {
-            f"{factor.text}: {level}": categories == level for level in state.levels[factor.text]
-        }
+        levels = state.levels[factor.text]
+        parts = {f"{factor.text}: {level}": categories == level for level in levels}
     full = {name: np.full(len(gaps), np.nan) for name in parts}
     for name, part in parts.items():
         full[name][~gaps] = part

@@ -105,9 +105,8 @@ def needs_of(*steps: Model | str | None, projection: Series | Kernel | None = No
     """What some first steps, or right-hand sides, ask of the data."""
     texts = [step if isinstance(step, str) else getattr(step, "terms", None) for step in steps]
     terms = [text for text in texts if text is not None]
-    with_outcome = [
-        t for t in [projection and projection.terms] if isinstance(t, str) and t not in terms
-    ]
+    projected_on = projection and projection.terms
+    with_outcome = [t for t in [projected_on] if isinstance(t, str) and t not in terms]
     known = [step for step in steps if isinstance(step, Known) and not step.is_number]
     arrays = {score.key: score.column_or_number for score in known}
     modelled = [text for step in steps if (text := getattr(step, "terms", None)) is not None]

@@ -146,9 +146,8 @@ def _reader(text: str, sep: str, *, strict: bool = True) -> Any:
         text = re.sub(rf'(?m)(?<=[^"]") +(?={re.escape(sep)}|\r?$)', "", text)
     if len(text) > csv.field_size_limit():  # a cell may be as long as the text
         csv.field_size_limit(min(len(text), 2**31 - 1))
-    return csv.reader(
-        io.StringIO(text, newline=""), delimiter=sep, skipinitialspace=True, strict=strict
-    )
+    lines = io.StringIO(text, newline="")
+    return csv.reader(lines, delimiter=sep, skipinitialspace=True, strict=strict)
 
 
 def _separator(text: str) -> str:

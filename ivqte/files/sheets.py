@@ -82,9 +82,8 @@ def _refuse_unreadable_cells(content: bytes, sheet: str, rows: list[list[Any]]) 
     workbook = openpyxl.load_workbook(io.BytesIO(content))
     computed = None
     # A formatted empty cell may lie far beyond the table, so only its edge is looked at too.
-    table = workbook[sheet].iter_rows(
-        max_row=len(rows) + 1, max_col=max(map(len, rows), default=0) + 1
-    )
+    width = max(map(len, rows), default=0)
+    table = workbook[sheet].iter_rows(max_row=len(rows) + 1, max_col=width + 1)
     for cell in (cell for row in table for cell in row if cell.data_type == "f"):
         computed = computed or openpyxl.load_workbook(io.BytesIO(content), data_only=True)[sheet]
         if computed[cell.coordinate].value is None and computed[cell.coordinate].data_type == "n":

@@ -125,9 +125,8 @@ class Marks:
         """Whether a compiled parser can take a column that starts with these cells."""
         plain = re.compile(rf"[-+]?[0-9]*[{self.usual}]?[0-9]*(?:[eE][-+]?[0-9]+)?")
         cells = [cell for cell in sample if cell not in USUAL_MISSING]
-        return all(plain.fullmatch(c) and is_number(c) for c in cells) and not (
-            _is_code(cells) or _may_be_thousands(cells)
-        )
+        are_numbers = all(plain.fullmatch(c) and is_number(c) for c in cells)
+        return are_numbers and not (_is_code(cells) or _may_be_thousands(cells))
 
     def agree(self, sample: list[str], parsed: Floats) -> bool:
         """Whether the compiled parser's reading of a column is sure to be that of `Cells`."""

@@ -37,9 +37,8 @@ def nested(entries: Sequence[tuple[Any, ...]], names: Collection[str]) -> dict[s
     """The inverse of `listed`: the constants as formulaic keeps them."""
     transforms: dict[str, Any] = {}
     for factor, call, *keys, value in entries:
-        keys = (
-            [_FORMULAIC_NAMES.get(key, key) for key in keys] if _is_built_in(call, names) else keys
-        )
+        if _is_built_in(call, names):
+            keys = [_FORMULAIC_NAMES.get(key, key) for key in keys]
         place, path = transforms, [factor, call, *keys]
         for key in path[:-1]:
             place = place.setdefault(key, {})

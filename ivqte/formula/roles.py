@@ -51,9 +51,8 @@ class Roles(Part):
     def as_covariates(self) -> str:
         """The remedy for someone who did not mean the `further` terms to be endogenous."""
         with_treatment = tuple(term for term in self.interactions if term not in self.further)
-        one = replace(
-            self, covariates=(*self.further, *self.covariates), interactions=with_treatment
-        )
+        covariates = (*self.further, *self.covariates)
+        one = replace(self, covariates=covariates, interactions=with_treatment)
         meant = one.with_one_instrument() if self.instruments else one.spelled(None)
         return (
             f'If the first is the treatment, write "{meant}", or repeat the covariates on both '
@@ -227,9 +226,8 @@ def _among(term: Term, terms: Sequence[Term]) -> bool:
 
 
 def _contains(term: Term, treatment: Factor) -> bool:
-    return treatment in term or (
-        treatment.is_name and any(treatment.text in factor.unlagged_names for factor in term)
-    )
+    reads_it = any(treatment.text in factor.unlagged_names for factor in term)
+    return treatment in term or (treatment.is_name and reads_it)
 
 
 def _refuse_stray_terms(roles: Roles, right: Sequence[Term], *, several: bool) -> None:

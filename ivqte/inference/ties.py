@@ -56,6 +56,12 @@ class TiedIntervals(Part):
             return np.tile([-np.inf, np.inf], (len(self.positions), 1))
         return np.asarray(self.ends[place])
 
+    def put(self, columns: Mapping[str, Floats], level: float) -> None:
+        """Write these intervals and p-values over the usual ones."""
+        on_ties = (*self.at(level).T, self.p_values)
+        for name, values in zip(("conf_low", "conf_high", "p_value"), on_ties, strict=True):
+            np.put(columns[name], self.positions, values)
+
     def at_usual_levels(self, level: float) -> "TiedIntervals":
         """The usual levels alone, as all of them together would trace out the rows' outcomes."""
         kept = np.isin(self.levels, [*_USUAL_LEVELS, level])

@@ -33,9 +33,8 @@ def with_dummies(record: Record, fit: Regression, estimation: Estimation, log: L
     variance = Variance(estimation.units, fit.fitted_terms)
     cov = dummies.covariance(design, levels, estimation.columns(fit.shown), variance)
     units = dummies.units_behind(design.effects, variance.units, design.size)
-    ratios, degrees = (
-        np.tile(a, (len(values), 1)) for a in for_means(units, record.inference.rule)
-    )
+    of_terms = for_means(units, record.inference.rule)
+    ratios, degrees = (np.tile(each, (len(values), 1)) for each in of_terms)
     on_lone_units(np.array(terms)[np.isnan(ratios[0])].tolist(), log)
     if np.mean(units < _THIN) > 0.5:
         log.note(

@@ -120,13 +120,11 @@ def _by_importance(terms: tuple[str, ...]) -> list[int]:
 def _variance_of_the_effect(
     estimates: Estimates, estimation: Estimation, errors: Errors
 ) -> Variance:
-    """What the fit's other statistics follow. Where the treatment interacts, its own coefficient
-    depends on the covariates' origin, so they follow the average effect instead."""
-    design, interactions = estimates.design, estimates.design.interactions
-    slopes = design.weights @ (interactions.treated - interactions.untreated)
-    if not (slopes.any() and estimates.terms[: 1 + len(slopes)] == design.endogenous_names):
+    """What the fit's other statistics follow: the variance of its average effect."""
+    average, names = estimates.design.average_effect, estimates.design.endogenous_names
+    if not (average[1:].any() and estimates.terms[: len(names)] == names):
         return errors.correction.of_term(0)
-    average = np.pad([1.0, *slopes], (0, len(estimates.terms) - 1 - len(slopes)))
+    average = np.pad(average, (0, len(estimates.terms) - len(names)))
     return estimation.of_combinations(average[:, None]).correction.of_term(0)
 
 
@@ -175,11 +173,8 @@ def _with_regression(
     if response and (response.link != "identity" or estimates.design.roles.interactions):
         response = replace(response, influence=estimation.influence())
     # On many rows with no correction, a combination's error follows from the covariance alone.
-    is_needed = (
-        estimates.design.size < LONG
-        or errors.correction.corrected.any()
-        or estimation.units.ways[1:]
-    )
+    is_corrected = errors.correction.corrected.any() or estimation.units.ways[1:]
+    is_needed = estimates.design.size < LONG or is_corrected or coefficients.tied_draws
     record = replace(
         record,
         link=response.link if response else None,

@@ -193,9 +193,7 @@ class Record:
         if ties := self.ties:
             if self.rows is None and level not in ties.levels:
                 raise needs_rows(f"On tied outcomes, an interval at level={level:g}")
-            on_ties = (*ties.at(level).T, ties.p_values)
-            for name, values in zip(("conf_low", "conf_high", "p_value"), on_ties, strict=True):
-                np.put(columns[name], ties.positions, values)
+            ties.put(columns, level)
         return frames.tidy(self.terms, self.quantiles, columns)
 
     def joint_cov(self, positions: Ints) -> Floats:

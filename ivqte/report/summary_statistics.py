@@ -26,9 +26,8 @@ def layout(tidy: pd.DataFrame, style: Style) -> Layout:
         )
         rows.append(Row(style.label("Observations"), tuple(counts)))
         for name, cells in part.groupby("variable", sort=False):
-            rows += _variable_rows(
-                style.label(name), cells.set_index(["by", "group"]).reindex(keys), style
-            )
+            in_order = cells.set_index(["by", "group"]).reindex(keys)
+            rows += _variable_rows(style.label(name), in_order, style)
     return Layout(style.title or "Means and Standard Deviations", "", tuple(headings), tuple(rows))
 
 

@@ -63,9 +63,8 @@ class Estimation:
     def of_combinations(self, weights: Floats) -> Errors:
         """The errors of the combinations that `weights` (terms × combinations) makes at each quantile."""
         count, influence = weights.shape[1], times(self.influence(), weights)
-        correction = self._corrected(
-            self.model.of_combinations(weights), lambda j: influence[:, j::count], range(count)
-        )
+        model = self.model.of_combinations(weights)
+        correction = self._corrected(model, lambda j: influence[:, j::count], range(count))
         term_of = np.arange(influence.shape[1]) % count
         return _measured(correction.variance.covariance(influence, term_of), correction)
 

@@ -122,8 +122,6 @@ def for_a_test(
         for each in leverage.of_terms(lambda _: influence, [0], every=False).values():
             # A heavy row weighs on both sides of such a test, so among rows only leverage counts.
             if (each.shortfall(usual) if units.ways else each.retained**-0.5) > MATERIAL:
-                factor, degrees = (
-                    max(factor, 1 / (each.retained * usual)),
-                    min(degrees, each.degrees),
-                )
+                factor = max(factor, 1 / (each.retained * usual))
+                degrees = min(degrees, each.degrees)
     return factor, degrees

@@ -74,3 +74,42 @@ def test_a_result_without_its_data_says_what_it_does():
         found = fit.without_data().contrast({"d": 1, "d:x1": 2})
     weights = (fit.params.index == "d") + 2.0 * (fit.params.index == "d:x1")
     assert found.std_error[0] == pytest.approx(np.sqrt(weights @ fit.cov @ weights))
+
+
+def at_origins(fit, data):
+    margins = [fit(data.assign(x1=data.x1 + origin)).margins() for origin in (0, 1985)]
+    return [each[each.term == "d"][COLUMNS].to_numpy() for each in margins]
+
+
+@pytest.mark.parametrize("size", [240, 1200])
+def test_a_margin_ignores_the_origin_with_many_terms_for_the_rows(size):
+    data = draw(size, instrument=False).assign(site=lambda rows: rows.index // 7)
+    near, far = at_origins(lambda r: ivqte("y ~ d * x1", r, "qr", 0.513, absorb="site"), data)
+    np.testing.assert_allclose(far, near, rtol=1e-3)
+
+
+def test_the_degrees_of_freedom_of_smoothed_equations_ignore_the_origin():
+    def fit(data):
+        return ivqte("y ~ d * x1 | z * x1", data, "ivqr", 0.5, cluster="town")
+
+    np.testing.assert_allclose(*at_origins(fit, rows()), rtol=1e-4)
+
+
+def test_a_margin_has_the_interval_for_ties_that_the_centred_coefficient_has():
+    data = draw(600, instrument=False).assign(y=lambda rows: rows.y.round())
+    centred = ivqte("y ~ d * x2", data.assign(x2=data.x2 - data.x2.mean()), "qr", 0.5)
+    margin = ivqte("y ~ d * x2", data, "qr", 0.5).margins()
+    assert "tied" in str(centred)
+    ends = margin[margin.term == "d"][["conf_low", "conf_high"]]
+    np.testing.assert_allclose(ends, centred.conf_int().loc["d"], atol=1e-8)
+
+
+@pytest.mark.parametrize("method", ["qr", "ivqr"])
+def test_interpolated_errors_with_clusters_ignore_the_order_of_the_rows(method):
+    data = rows().assign(y=lambda rows: rows.y.round())
+    formula = "y ~ d + x2" if method == "qr" else "y ~ d | z + x2"
+    a, b = (
+        ivqte(formula, each, method, 0.5, ties="interpolate", cluster="town").tidy()[COLUMNS]
+        for each in (data, data[::-1])
+    )
+    np.testing.assert_allclose(a, b, rtol=1e-6)

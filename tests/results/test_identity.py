@@ -63,7 +63,7 @@ def test_two_waves_of_a_panel_differ_as_each_persons_change_does():
     np.testing.assert_allclose(effect(compare(fits[1], fits[2])), effect(change), rtol=1e-6)
     with pytest.raises(IvqteError, match='repeats in 800 rows.*id=."person", "year"'):
         ols(NO_IV, panel, id="person")
-    spelled = [ols(NO_IV, panel, id=ids) for ids in (["person", "wave"], "wave + person")]
+    spelled = [ols(NO_IV, panel, id=ids) for ids in (["person", "wave"], "person + wave")]
     with pytest.raises(IvqteError, match="nothing to compare"):
         compare(*spelled)
 
@@ -74,7 +74,7 @@ def test_other_ids_are_other_people_and_equal_values_then_warn():
     assert effect(compare(a, b))[0, 1] == pytest.approx(np.hypot(effect(a)[0, 1], effect(b)[0, 1]))
     assert not compare(a, b).warnings
     renamed = ols(NO_IV, data.head(600).assign(person="p" + data.person.astype(str)), id="person")
-    assert "no id in common" in compare(a, renamed).warnings[0]
+    assert "0 ids in common" in compare(a, renamed).warnings[0]
 
 
 def test_a_missing_id_is_an_error_and_drops_no_row():
@@ -150,3 +150,47 @@ def test_a_rescaled_outcome_and_a_reordered_counterfactual_warn():
 def test_independent_samples_do_not_warn(size):
     fits = [ols(NO_IV, people(size, seed)) for seed in range(8)]
     assert not any(compare(a, b).warnings for j, a in enumerate(fits) for b in fits[:j])
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (lambda ids: ids + 10**18, lambda ids: (ids + 10**18).astype(str)),
+        (lambda ids: ids, lambda ids: ids.astype(float).astype(str)),
+        (lambda ids: ids, lambda ids: [str(i) if i % 2 else float(i) for i in ids]),
+    ],
+)
+def test_an_id_is_the_same_as_its_text(first, second):
+    data = people()
+    a = ols(NO_IV, data.assign(person=first(data.person)), id="person")
+    b = ols("y2 ~ d + x1", data.assign(person=second(data.person)), id="person")
+    assert compare(a, b).nobs == len(data)
+
+
+def test_the_columns_of_an_id_go_by_their_order_and_a_wrong_order_warns():
+    data = people().assign(home=lambda r: r.index // 4, line=lambda r: r.index % 4)
+    a = ols(NO_IV, data, id=["home", "line"])
+    b = ols("y2 ~ d + x1", data.rename(columns={"home": "serial"}), id=["serial", "line"])
+    assert compare(a, b).nobs == len(data)
+    swapped = ols("y2 ~ d + x1", data, id=["line", "home"])
+    assert "16 ids in common" in compare(a, swapped).warnings[0]
+
+
+def test_a_copy_whose_ids_match_nobody_warns():
+    data = people()
+    other = data.assign(x1=0.8 * data.x1, person=-data.person)
+    warnings = ivate(NO_IV, data, counterfactual=other, id="person").warnings
+    assert any("0 ids in common" in text for text in warnings)
+
+
+@pytest.mark.parametrize("keywords", [{}, {"id": "person"}])
+def test_a_function_may_sort_its_rows_and_reset_their_index(keywords):
+    data = people().assign(w=lambda rows: np.exp(rows.x1))
+
+    def fit(order):
+        def change(rows):
+            return order(rows.assign(x1=0.8 * rows.x1))
+
+        return ivate(NO_IV, data, counterfactual=change, weights="w", **keywords)
+
+    assert_same(fit(reordered), fit(lambda rows: rows))

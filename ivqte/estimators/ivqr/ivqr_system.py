@@ -105,13 +105,14 @@ class System:
         return Bread(root, tau, self.to_terms @ inverse, strength, on_mass_point=is_tied)
 
     def _strength(self, inverse: Floats, near: Ints, densities: Floats) -> float:
-        """1 / Σ p², for each row's part p in the treatment's standard error through J. The parts sum
+        """1 / Σ p², for each row's part p in the average effect's standard error through J. The parts sum
         to one, and to first order the error is off by as much as their expectations do not."""
-        equations, treatment, repeats = self.equations, inverse[-1], self.design.units.repeats
+        equations, effect = self.equations, self.design.average_effect
+        treatment = effect @ self.to_terms[: len(effect)] @ inverse
         parts = treatment @ equations.instruments(near)
         parts *= inverse @ treatment @ equations.regressors[:, near]
         parts *= equations.weights[near] * densities / (treatment @ treatment)
-        return float(1 / (parts @ (parts if repeats is None else parts / repeats[near])))
+        return float(1 / (parts @ self.design.units.take(near).per_repeat(parts)))
 
     def influence(self, breads: list[Bread], terms: slice, rows: slice = slice(None)) -> Floats:
         """J⁻¹ w Ŵ (τ - G(e / h)) in some rows, as rows × (quantiles × some terms)."""

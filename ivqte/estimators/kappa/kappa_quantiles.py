@@ -212,8 +212,10 @@ class _Fit:
             problem.loadings(self.breads[j].inverse, out[j])
             out[j] *= self._rank_scores(j)
             if self.has_many_terms:
-                tilted = problem.moments_by_tilting(tau, self.solved[:, j], design.units)
-                out[j, 0] = out[j, 0] if tilted is None else tilted
+                effect = np.pad(design.average_effect, (0, len(design.covariates.names) + 1))
+                tilted = problem.moments_by_tilting(tau, self.solved[:, j], effect, design.units)
+                if tilted is not None:  # the treatment's own term takes up the whole change
+                    out[j, 0] = tilted - effect[1:] @ out[j, 1:]
             if self.kappa is None:
                 out[j] *= problem.signed
             else:

@@ -132,13 +132,15 @@ class QuantileProblem:
         """Write J⁻¹ x to `out`, as terms × rows."""
         np.matmul(self.to_terms @ inverse, self.basis.T, out=out)
 
-    def moments_by_tilting(self, tau: float, solved: Floats, units: Units) -> Floats | None:
-        """The treatment's row of J⁻¹ x ψ, for a fit with so many terms that it passes through many rows.
+    def moments_by_tilting(
+        self, tau: float, solved: Floats, effect: Floats, units: Units
+    ) -> Floats | None:
+        """J⁻¹ x ψ for the combination `effect`, in a fit with so many terms that it passes through many rows.
 
-        A kernel takes those rows for a high density. So the treatment's equation is tilted by two
+        A kernel takes those rows for a high density. So that combination's equation is tilted by two
         standard errors either way, and its coefficient's response takes the place of J⁻¹.
         """
-        solution, direction = self.solution(solved, tau), self.to_terms[0]
+        solution, direction = self.solution(solved, tau), effect @ self.to_terms
         moments = self.basis @ direction * solution.rank_scores
         shift = _ERRORS * Variance(units).errors((moments * self.convex)[:, None])[0]
         tilts = np.outer([shift, -shift], direction) / (direction @ direction)
@@ -247,8 +249,10 @@ class FixedEffectProblem(QuantileProblem):
     def loadings(self, inverse: Inverse, out: Floats) -> None:
         np.matmul(self.to_terms @ inverse.core, inverse.columns.T, out=out)
 
-    def moments_by_tilting(self, tau: float, solved: Floats, units: Units) -> Floats | None:
-        residual, weights, direction = self.residual(solved), self.convex, self.to_terms[0]
+    def moments_by_tilting(
+        self, tau: float, solved: Floats, effect: Floats, units: Units
+    ) -> Floats | None:
+        residual, weights, direction = self.residual(solved), self.convex, effect @ self.to_terms
         # The rows on the fit take the rank scores that balance the equations, as in `Solution`.
         scores, on_fit = mid_scores(residual, tau), residual == 0
         rows, imbalance = self.basis.take(on_fit), (weights * scores) @ self.basis
@@ -262,8 +266,8 @@ class FixedEffectProblem(QuantileProblem):
         tilt = np.zeros(len(solved))
         tilt[: len(direction)] = direction * shift / (direction @ linear.core @ direction)
         try:
-            high = self.in_terms(interior.tilted(self.basis, residual, weights, tau, tilt))[0]
-            low = self.in_terms(interior.tilted(self.basis, residual, weights, tau, -tilt))[0]
+            high = self.in_terms(interior.tilted(self.basis, residual, weights, tau, tilt)) @ effect
+            low = self.in_terms(interior.tilted(self.basis, residual, weights, tau, -tilt)) @ effect
         except IvqteError:  # the tilt is more than the rows resist
             return None
         return np.asarray(moments * (high - low) / (2 * shift)) if high > low + self.zero else None

@@ -47,9 +47,8 @@ class TwoStage(Estimator):
         mapping = orthonormal_basis(columns, weights)
         to_terms, origin = mapping.to_columns(), weights @ inner.outcome
         # On their orthonormal basis, the fitted regressors are exogenous @ slopes.
-        slopes = sum(
-            (exogenous[r].T * weights[r]) @ mapping(columns[r]) for r in blocks(design.size, 16)
-        )
+        parts = blocks(design.size, 16)
+        slopes = sum((exogenous[r].T * weights[r]) @ mapping(columns[r]) for r in parts)
         axes, correlations, rotation = np.linalg.svd(slopes, full_matrices=False)
         if len(correlations) < mapping.size or correlations[-1] < _UNCORRELATED:
             raise _unidentified(design)

@@ -70,17 +70,13 @@ class Counterfactual(Estimator):
             kind = "an independent sample" if target.rows is None else "a transformation"
             whom += f" in the counterfactual population ({kind} of {counted(len(target.weights))})"
         estimates = unconditional(outcomes, design, request, f"{whom}, by imputation", log)
-        estimates = replace(
-            estimates,
-            population=self.target,
-            resolved=replace(self, counterfactual=None, smoother=settings.smoother),
-        )
+        resolved = replace(self, counterfactual=None, smoother=settings.smoother)
+        estimates = replace(estimates, population=self.target, resolved=resolved)
         if not target:
             return estimates
         title = estimates.title.replace("Treatment", "Counterfactual Treatment")
-        return _for_target(
-            replace(estimates, title=title, counterfactual=settings), new_units(kept), request, log
-        )
+        estimates = replace(estimates, title=title, counterfactual=settings)
+        return _for_target(estimates, new_units(kept), request, log)
 
 
 def _objection(imputation: Imputation, log: Log) -> ArmRegressions | str:

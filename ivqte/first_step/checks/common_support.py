@@ -33,9 +33,8 @@ def check_support(design: Design, targets: Floats, shares: Floats, log: Log) -> 
     probes = design.size + np.searchsorted(total, (np.arange(_PROBES) + 0.5) / _PROBES * total[-1])
     for value, rows in enumerate(design.arms):
         if (share := _far(points, rows, probes).mean()) > _MANY_FAR + 2 / len(rows):
-            names = listing(
-                term_names([*(variables.continuous[j] for j in columns), *variables.discrete])
-            )
+            continuous = (variables.continuous[j] for j in columns)
+            names = listing(term_names([*continuous, *variables.discrete]))
             log.warn(
                 "support",
                 f"{share:.0%} of the target population is outside the joint support of the rows "

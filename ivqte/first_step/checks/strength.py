@@ -124,9 +124,8 @@ def conditional_f(design: Design, instruments: Floats | None = None) -> Floats:
     and clusters. It is the Wald statistic, over its degrees of freedom, of the part of the term's
     first-stage slopes that the other terms' slopes do not span."""
     reduced = Reduced.of(design, instruments)
-    reduced = replace(
-        reduced, endogenous=reduced.endogenous / np.sqrt(reduced.weights @ reduced.endogenous**2)
-    )
+    scales = np.sqrt(reduced.weights @ reduced.endogenous**2)
+    reduced = replace(reduced, endogenous=reduced.endogenous / scales)
     slopes, statistics = reduced.slopes, np.zeros(reduced.endogenous.shape[1])
     for j in range(len(statistics)):
         others = np.delete(slopes, j, axis=1)

@@ -59,9 +59,8 @@ def kernel_regressions(
     text = smoothing.described(model, plans) + (", bias-corrected" if twice else "")
     log.note("smoother", f"Smoother on {variables.described}: {text}.")
     _report_widening(np.any([s.widened for s in to_targets], axis=0), remedy, log)
-    regressions = [
-        Smoothed(s, plan.to(None), twice) for s, plan in zip(to_targets, plans, strict=True)
-    ]
+    pairs = zip(to_targets, plans, strict=True)
+    regressions = [Smoothed(smoother, plan.to(None), twice) for smoother, plan in pairs]
     for regression in regressions:
         _check_neighbours(regression.to_sources, remedy, log)
     return regressions, keep

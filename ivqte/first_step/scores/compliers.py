@@ -80,9 +80,8 @@ class Reweighted(WeightedSum):
             values = values - np.outer(self.signs, (self.sampling * self.signs) @ values)
         out, sums = np.empty(values.shape, order="F"), self.weights @ values
         for rows in blocks(len(values), min(32, 2 * values.shape[1])):
-            out[rows] = (
-                values[rows].T * self.weights[rows] - np.outer(sums, self.sampling[rows])
-            ).T
+            weighted = values[rows].T * self.weights[rows]
+            out[rows] = (weighted - np.outer(sums, self.sampling[rows])).T
         self.score.correct(out, self.sensitivity, values)
         return out
 

@@ -64,9 +64,8 @@ def nonnegative(
         if np.ptp(signed[rows]) >= _ZERO:  # with one-sided noncompliance one arm's is constant
             in_arm = None if score is None else score[rows]
             if isinstance(model, Kernel):
-                fitted[rows], transpose = _by_kernel(
-                    design.take(rows), signed[rows], model, in_arm, log
-                )
+                subsample = design.take(rows)
+                fitted[rows], transpose = _by_kernel(subsample, signed[rows], model, in_arm, log)
             else:
                 transpose = _series(design, rows, signed[rows], model, in_arm).fitted
                 fitted[rows] = transpose(signed[rows])

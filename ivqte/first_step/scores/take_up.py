@@ -28,11 +28,8 @@ def treatment_score(design: Design, offer: Score, log: Log) -> Mixture:
     """P(D = 1 | X) = Σ P(Z = z | X) P(D = 1 | Z = z, X)."""
     without, given = (_take_up(design, z, log) for z in (0, 1))
     values = offer.values * given.values + (1 - offer.values) * without.values
-    parts = (
-        (offer, given.values - without.values),
-        (given, offer.values),
-        (without, 1 - offer.values),
-    )
+    gain = given.values - without.values
+    parts = ((offer, gain), (given, offer.values), (without, 1 - offer.values))
     return Mixture(values, "offer and take-up", np.zeros(design.size, dtype=bool), parts)
 
 

@@ -78,9 +78,8 @@ def jumps(
     curved = [name for name in candidates.curved if name != INDEX]
     pairs = [b.names for b in chosen if b.is_product and set(b.names) & set(curved)]
     searched = [(name,) for name in curved] + list(dict.fromkeys(pairs))[:_MOST_PAIRS]
-    places = {
-        name: _Thresholds(design, candidates.columns[name]) for name in set().union(*searched)
-    }
+    variables = set().union(*searched)
+    places = {name: _Thresholds(design, candidates.columns[name]) for name in variables}
     places = {name: cuts for name, cuts in places.items() if cuts.allowed.any()}
     searched = [names for names in searched if set(names) <= places.keys()]
     ranks = selection.outcome_ranks(design)

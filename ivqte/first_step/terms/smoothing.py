@@ -78,11 +78,8 @@ def smoothable(variables: Variables, model: Kernel, remedy: str, log: Log) -> Va
     """The variables to smooth over. If there are too many, those that others determine are left out."""
     if len(variables.continuous) > MOST_CONTINUOUS and model.is_automatic:
         names = variables.continuous
-        kept = [
-            j
-            for j in underlying(variables.points.values)
-            if not is_product(names[j], variables.names)
-        ]
+        distinct = underlying(variables.points.values)
+        kept = [j for j in distinct if not is_product(names[j], variables.names)]
         if len(kept) <= MOST_CONTINUOUS:
             rest = listing(term_names(name for j, name in enumerate(names) if j not in kept))
             log.note(
