@@ -196,8 +196,8 @@ class Plan:
         growth = 2.0 if len(bandwidth) <= 1 else 2**0.5  # so a window's volume at least doubles
         rows, factor, pieces = np.arange(len(stretch)), 1.0, list[_Piece]()
         while len(rows):
-            points = targets.points.take(rows)
-            order, sums = windows(sources.points, points, bandwidth * factor, shape)
+            unsolved = targets.points.take(rows)
+            order, sums = windows(sources.points, unsolved, bandwidth * factor, shape)
             moments = sums.moments(merged_mass[order], width)
             moments[moments[:, 0, 0] < _EMPTY] = 0.0
             # Tied rows can give exactly `neighbours`, and the order of summation must not decide.
