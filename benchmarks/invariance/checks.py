@@ -114,8 +114,8 @@ def _comparable(name, frame, call, change, fit):
         return frame.iloc[:0]
     if change.name == "base_level" and fit._record.ties and fit._record.link:
         # A regression's intervals on ties come from seeded draws of its equations, one for each
-        # column. Other dummies take other draws. Bands and tests widen with those intervals.
-        if name.startswith(("band", "test")):
+        # column. Other dummies take other draws. Bands, tests and contrasts widen with those.
+        if name.startswith(("band", "test", "contrast")):
             return frame.filter(["estimate"])
         return frame.drop(columns=["conf_low", "conf_high", "p_value"], errors="ignore")
     return frame
@@ -207,7 +207,9 @@ def _check_predictions(fit, data):
 def _check_without_data(fit):
     bare = pickle.loads(pickle.dumps(fit.without_data()))
     assert bare.tidy().equals(fit.tidy()), "tidy() differs"
-    assert str(bare) == str(fit), "the table differs"
+    # Where a finding quotes the data, the result without it has an ellipsis.
+    kept = map(re.escape, " ".join(str(bare).split()).split("…"))
+    assert re.fullmatch(".*".join(kept), " ".join(str(fit).split())), "the table differs"
 
 
 def _plot(fit, kind):

@@ -76,9 +76,8 @@ def _from_influence(
     every[[fit.terms.index(term) for term in terms]] = weights
     errors, rule = fit.estimation.of_combinations(every), record.inference.rule
     cov, degrees = errors.cov, rule.interval_degrees(errors.correction.degrees, record.band_degrees)
-    if fit.resampled and set(terms) <= set(record.terms):
-        places = np.column_stack([record.positions(term) for term in terms]).ravel()
-        parts = [_quadratic_form(part[np.ix_(places, places)], weights) for part in fit.resampled]
+    if fit.resampled and set(terms) <= set(fit.resampled.terms):
+        parts = [_quadratic_form(part, weights) for part in fit.resampled.of_terms(terms)]
         refitted = signed_sum(parts, np.arange(len(cov)) % count)
         # A missing error, as on a mass point, stays missing. Where the refits failed, the formula stands.
         cov = np.where(np.isnan(cov) | np.isnan(refitted), cov, refitted)

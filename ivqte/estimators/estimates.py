@@ -89,7 +89,7 @@ class Estimates:
         return replace(model, loadings=model.loadings[:, : len(self.terms)])
 
     def reported(self) -> list[tuple[tuple[str, ...], Floats]]:
-        """The terms and the values of its table, and then of any first stage's."""
+        """The terms and the values that a refit gives, and then any first stage's."""
         return [(tuple(self.terms[j] for j in self.shown), self.values[:, self.shown])]
 
 
@@ -133,6 +133,8 @@ class Regression(Estimates):
 
     def reported(self) -> list[tuple[tuple[str, ...], Floats]]:
         ((terms, values),) = super().reported()
+        if self.response and self.response.link != "identity":  # its margins need every term
+            terms, values = self.terms, self.values
         if self.levels and (dummies := Dummies.of(self.design, terms)):
             terms, values = dummies.joined(values, self.levels.values)
         return [(terms, values), *(self.first_stage.reported() if self.first_stage else ())]

@@ -1,6 +1,6 @@
 """Everything that a result holds: its estimates, and apart from them its rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -106,6 +106,19 @@ class Untrimmed(Part):
 
 
 @dataclass(frozen=True)
+class RefitCovariance(Part):
+    """Each grouping's signed covariance over the refits, as quantiles × `terms` read row by row."""
+
+    terms: tuple[str, ...]
+    groupings: tuple[Floats, ...]
+
+    def of_terms(self, terms: Sequence[str]) -> list[Floats]:
+        every = np.arange(len(self.groupings[0])).reshape(-1, len(self.terms))
+        places = every[:, pd.Index(self.terms).get_indexer(terms)].ravel()
+        return [cov[np.ix_(places, places)] for cov in self.groupings]
+
+
+@dataclass(frozen=True)
 class Coefficients:
     """What a linear combination of a regression's terms needs for an error of its own."""
 
@@ -113,7 +126,7 @@ class Coefficients:
     estimation: Estimation
     tied_draws: dict[int, Floats]  # by quantile, those behind its intervals on ties; draws × terms
     tied_degrees: Floats  # of freedom of those intervals, by quantile
-    resampled: tuple[Floats, ...] = ()  # each grouping's signed covariance of the table's terms
+    resampled: RefitCovariance | None = None
 
 
 @dataclass(frozen=True)

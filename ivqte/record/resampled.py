@@ -11,7 +11,7 @@ from ivqte.errors import listing
 from ivqte.estimators.refitting import Refit
 from ivqte.inference import resampling
 from ivqte.numerics.arrays import Floats
-from ivqte.record.record import Record
+from ivqte.record.record import Record, RefitCovariance
 from ivqte.variance.sandwich import signed_sum
 
 
@@ -30,8 +30,8 @@ def resampled(record: Record, design: Design, refit: Refit, n_jobs: int, log: Lo
     else:  # refitted quantiles move by whole rows, and their jackknife is inconsistent
         log.note("errors", "The jackknife takes one Newton step for each row or cluster left out.")
         return record
-    size = len(record.cov)
-    refitted = _with_covariance(record, [part[:size, :size] for part in parts])
+    size = len(record.values) * len(refit.terms[0])
+    refitted = _with_covariance(record, refit.terms[0], [part[:size, :size] for part in parts])
     if (lost := np.isnan(np.diag(refitted.cov)) & ~np.isnan(np.diag(record.cov))).any():
         names = np.array(record.terms)[lost.reshape(record.values.shape).any(axis=0)]
         log.note(
@@ -41,13 +41,14 @@ def resampled(record: Record, design: Design, refit: Refit, n_jobs: int, log: Lo
     # Resampling fails on a mass point as the formula does, so those entries stay missing.
     cov = np.where(np.isnan(record.cov), np.nan, refitted.cov)
     if first_stage := record.first_stage:
-        first_stage = _with_covariance(first_stage, [part[size:, size:] for part in parts])
+        its_parts = [part[size:, size:] for part in parts]
+        first_stage = _with_covariance(first_stage, refit.terms[1], its_parts)
     return replace(refitted, cov=cov, first_stage=first_stage)
 
 
-def _with_covariance(record: Record, parts: list[Floats]) -> Record:
-    """`parts` has each grouping's signed covariance. A combination of terms is made from those."""
-    rows = record.rows_for("")
-    coefficients = rows.coefficients and replace(rows.coefficients, resampled=tuple(parts))
-    cov = signed_sum(parts, np.resize(record.sample.bands(len(record.terms)), record.values.size))
-    return replace(record, cov=cov, rows=replace(rows, coefficients=coefficients))
+def _with_covariance(record: Record, terms: tuple[str, ...], parts: list[Floats]) -> Record:
+    """`parts` has each grouping's signed covariance of the `terms`. A combination is made from those."""
+    refits, fit = RefitCovariance(terms, tuple(parts)), record.rows_for("").coefficients
+    bands = np.resize(record.sample.bands(len(record.terms)), record.values.size)
+    record = replace(record, cov=signed_sum(refits.of_terms(record.terms), bands))
+    return record.with_rows(coefficients=fit and replace(fit, resampled=refits))

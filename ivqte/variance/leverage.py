@@ -165,7 +165,8 @@ class Leverage:
     def _with_levels(
         self, cov: _SumsCovariance, scaled: Floats, signs: Floats, rho: float
     ) -> tuple[_SumsCovariance, Floats]:
-        """The same steps for the fixed effects, and what they add to each unit's u'Cov(t, b)."""
+        """The same steps for the fixed effects, and what they add to each unit's u'Cov(t, b).
+        With ρ > 0 this is approximate: it leaves out the covariance between two levels' effects."""
         assert self._level_hat is not None
         (left, right), dense = self._level_hat, self._hat.right
         u, with_levels = self._adder(scaled) @ left, self._adder(scaled) @ right

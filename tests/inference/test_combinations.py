@@ -113,3 +113,13 @@ def test_interpolated_errors_with_clusters_ignore_the_order_of_the_rows(method):
         for each in (data, data[::-1])
     )
     np.testing.assert_allclose(a, b, rtol=1e-6)
+
+
+@pytest.mark.parametrize("keywords", [{"vcov": "jackknife"}, {"vcov": "bootstrap", "draws": 12}])
+def test_a_probits_margins_are_resampled_with_absorbed_effects_as_with_their_dummies(keywords):
+    data = rows().assign(b=lambda r: r.y > r.y.median(), firm=lambda r: r.index % 3)
+    keywords = {"link": "probit", "cluster": "town", **keywords}
+    absorbed = ivate("b ~ d + x1", data, "kappa", absorb="firm", **keywords)
+    dummies = ivate("b ~ d + x1 + C(firm)", data, "kappa", **keywords)
+    for fit in (absorbed, pickle.loads(pickle.dumps(absorbed))):
+        np.testing.assert_allclose(fit.margins()[COLUMNS], dummies.margins()[COLUMNS][:2], 1e-6)

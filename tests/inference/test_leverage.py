@@ -1,15 +1,22 @@
 """The working model and its low-rank algebra, against dense matrices."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from benchmarks import field
 from benchmarks.invariance import data as invariance
-from ivqte import Series, ivate
+from ivqte import IvqteError, Series, ivate
+from ivqte.numerics.effects import Effects, Within
+from ivqte.variance import leverage as leverage_module
 from ivqte.variance import linearisation
 from ivqte.variance.leverage import Leverage
+from ivqte.variance.rules import AUTO
 from ivqte.variance.sandwich import MATERIAL
+from ivqte.variance.small_sample import for_a_test
+from ivqte.variance.units import Units
 from tests.support import NO_IV, draw
 
 
@@ -130,3 +137,108 @@ def test_a_weight_of_zero_but_for_rounding_does_not_move_the_correction():
         for origin in (0, 150, 1990)
     ]
     np.testing.assert_allclose(errors, errors[0], rtol=1e-8)
+
+
+def clustered_columns(rng, clusters=12):
+    ids = np.repeat(np.arange(clusters), rng.integers(3, 9, clusters))
+    return ids, np.column_stack([ids < 4, rng.normal(size=len(ids))])
+
+
+def assert_same_loss(found, expected):
+    np.testing.assert_allclose(found.hc_factors, expected.hc_factors)
+    np.testing.assert_allclose(found.jackknife_factors, expected.jackknife_factors)
+    assert found.retained == pytest.approx(expected.retained)
+
+
+@pytest.mark.parametrize("method", ["_exact", "_bound"])
+def test_a_row_with_a_frequency_loses_what_its_copies_do(method):
+    rng = np.random.default_rng(0)
+    ids, columns = clustered_columns(rng)
+    repeats = rng.integers(1, 5, len(ids))
+    copies = np.repeat(np.arange(len(ids)), repeats)
+    short = linearisation.of_regression(columns, repeats / repeats.sum())
+    long = linearisation.of_regression(columns[copies], np.full(len(copies), 1 / len(copies)))
+    found, expected = (
+        getattr(leverage, method)(leverage._loadings[:, 0], 0.0)
+        for leverage in (Leverage(short, ids, 1.0 * repeats), Leverage(long, ids[copies], None))
+    )
+    assert_same_loss(found, expected)
+    assert found.degrees == pytest.approx(expected.degrees)
+
+
+@pytest.mark.parametrize(("method", "rho"), [("_exact", 0.0), ("_exact", 0.4), ("_bound", 0.0)])
+def test_fixed_effects_take_what_their_dummies_do(method, rho):
+    rng = np.random.default_rng(1)
+    ids, columns = clustered_columns(rng, 40)
+    levels, weights = rng.integers(5, size=len(ids)), rng.uniform(1, 2, len(ids))
+    weights /= weights.sum()
+    within = Within(Effects((levels,), (5,)), weights)
+    absorbed = linearisation.of_regression(columns, weights, within)
+    dummies = linearisation.of_regression(np.hstack([columns, np.eye(5)[levels, 1:]]), weights)
+    found, expected = (
+        getattr(Leverage(model, ids, None), method)(model.loadings[:, 0], rho)
+        for model in (absorbed, dummies)
+    )
+    if rho:  # the covariance between two levels' effects is then left out
+        assert np.all(found.hc_factors >= expected.hc_factors)
+        np.testing.assert_allclose(found.hc_factors, expected.hc_factors, rtol=0.02)
+    else:
+        assert_same_loss(found, expected)
+
+
+def test_many_small_levels_are_not_taken_for_a_regular_fit():
+    levels, weights = np.arange(3000) // 3, np.full(3000, 1 / 3000)
+    within = Within(Effects((levels,), (1000,)), weights)
+    model = linearisation.of_regression(1.0 * (np.arange(3000)[:, None] % 3 == 0), weights, within)
+    (loss,) = Leverage(model, None, None).of_terms(None, [0], every=False).values()
+    assert loss.retained == pytest.approx(2 / 3, rel=0.01)
+
+
+def test_a_regular_fit_is_passed_over():
+    columns = np.random.default_rng(0).uniform(size=(3000, 3))
+    model = linearisation.of_regression(columns, np.full(3000, 1 / 3000))
+    assert not Leverage(model, None, None).of_terms(None, range(4), every=False)
+
+
+def test_the_others_stand_in_for_a_row_that_is_fitted_exactly():
+    """One mean is of four rows and the other of one, which has four fifths of the gap's variance."""
+    model = linearisation.of_regression(1.0 * (np.arange(5)[:, None] == 0), np.full(5, 0.2))
+    loss = Leverage(model, None, None)._exact(model.loadings[:, 0], 0.0)
+    assert loss.in_exact_units == pytest.approx(0.8)
+    np.testing.assert_allclose(loss.hc_factors[1:], np.sqrt(4 / 3 * 5))
+
+
+@pytest.mark.parametrize("exact", [4, 5])
+def test_terms_beyond_the_budget_get_the_bound(exact, monkeypatch):
+    rng = np.random.default_rng(0)
+    ids = np.arange(120) % 30
+    model = linearisation.of_regression(rng.normal(size=(120, 5)), np.full(120, 1 / 120))
+    monkeypatch.setattr(leverage_module, "_BUDGET", exact * 6 * (4 * 120 + 30 * 6))
+    leverage = Leverage(model, ids, None)
+    losses = leverage.of_terms(lambda _: np.zeros((120, 1)), range(6), every=True)
+    for term, loss in losses.items():
+        method = leverage._exact if term < exact else leverage._bound
+        assert loss.degrees == method(model.loadings[:, term], 0.0).degrees
+
+
+def test_a_test_of_few_clusters_gets_the_variance_that_the_two_means_took():
+    """Each arm's mean of three clusters takes a third. G/(G - 1) restores a part of that."""
+    ids = np.arange(60) // 10
+    model = linearisation.of_regression(1.0 * (ids[:, None] < 3), np.full(60, 1 / 60))
+    factor, degrees = for_a_test(model, np.zeros((60, 1)), Units((ids,)), AUTO)
+    assert (factor, degrees) == pytest.approx((3 / 2 / (6 / 5), 4))
+
+
+def test_any_choice_of_terms_gets_each_terms_own_error():
+    fit = ivate("y ~ d + x1 + x2", draw(60), "ols", cluster=np.arange(60) % 7)
+    errors = fit._record.rows.coefficients.estimation.of_terms(
+        np.array([2, 0]), [0, 1], np.arange(2)
+    )
+    np.testing.assert_allclose(np.sqrt(np.diag(errors.cov)), fit.std_errors[["x2", "d"]])
+
+
+def test_an_arm_whose_weights_sum_to_zero_is_refused():
+    outcomes = ivate(NO_IV, draw(instrument=False))._record.rows.outcomes
+    total = replace(outcomes.total, weights=outcomes.weights * outcomes.treatment)
+    with pytest.raises(IvqteError, match="weights of one arm sum to zero"):
+        replace(outcomes, total=total)

@@ -62,3 +62,12 @@ def test_a_score_that_keeps_no_basis_gives_the_same(method, monkeypatch):
     for fit in (made, pickle.loads(pickle.dumps(made))):
         pd.testing.assert_frame_equal(fit.tidy(), kept.tidy())
         pd.testing.assert_frame_equal(fit.diagnostics().propensity, kept.diagnostics().propensity)
+
+
+@pytest.mark.parametrize("keywords", [{"propensity": "kernel"}, {"absorb": "site"}])
+def test_a_score_that_cannot_be_streamed_keeps_its_error(keywords, monkeypatch):
+    data = draw(2600, instrument=False).assign(site=lambda rows: rows.index % 130)
+    keywords = {"quantiles": 0.5, "vcov": "analytic", **keywords}
+    whole = ivqte(NO_IV, data, **keywords)
+    monkeypatch.setattr(estimation, "LONG", 0)
+    np.testing.assert_allclose(ivqte(NO_IV, data, **keywords).cov, whole.cov, rtol=1e-8)

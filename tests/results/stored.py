@@ -75,6 +75,7 @@ def newer_fits():
         ivate(NO_IV, data, counterfactual=draw(8, seed=2), smoother=Series(), target="treated"),
         ivate("y ~ d | z + x1 + x2 + C(site)", sites, "kappa"),
         ivate("y ~ d | z + x1", sites, "2sls", absorb="x2"),
+        ivate("y ~ d + x1 + x2", data, "ols", cluster="school", vcov="jackknife"),
         ivate("y ~ d + x1 + I(2 * x1) + I(x2.shift().fillna(0))", data, "ols"),
         ivqte(NO_IV, data, quantiles=0.5, convention="stata", trim=0.3),
         ivate(

@@ -35,6 +35,7 @@ from ivqte.first_step.scores.propensity import DEFAULT_TRIM
 from ivqte.first_step.scores.score import Score
 from ivqte.first_step.terms import smoothing
 from ivqte.first_step.terms.smoothing import Variables
+from ivqte.first_step.terms.specification import term_names
 from ivqte.formula.syntax import has_dot
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.numerics.effects import Effects, Within
@@ -193,7 +194,8 @@ def _adjustment(
     terms, smoothed = design.terms(adjust).dense(), variables.points.values
     columns = np.hstack([smoothed, terms.values])
     mapping = orthonormal_basis(columns, design.weights)
-    log.note("smoother", f"Outcomes adjusted linearly for {listing(terms.names) or 'nothing'}.")
+    names = listing(term_names(terms.names)) or "nothing"
+    log.note("smoother", f"Outcomes adjusted linearly for {names}.")
     if request.quantiles is not None:
         balanced = design.terms(getattr(propensity, "terms", None))
         both = np.hstack([balanced.values, terms.values])

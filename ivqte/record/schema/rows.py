@@ -54,7 +54,7 @@ def read(stored: Stored, sample: Sample, encoder: Encoder) -> Rows:
 def _write_coefficients(fit: Coefficients) -> Stored:
     estimation, gates = fit.estimation, fit.estimation.gates
     return {
-        **put(fit, "terms tied_degrees resampled"),
+        **plain(put(fit, "terms tied_degrees resampled")),
         **put(gates, "always lone_arm"),
         **put(gates.usual, "fitted_terms floored"),
         "vcov": gates.rule.name,
@@ -71,7 +71,7 @@ def _read_coefficients(stored: Stored, design: Design) -> Coefficients:
     estimation = Estimation(
         lambda: stored["influence"], model, gates, len(stored["terms"]), design.units
     )
-    fields = get(stored, "terms tied_degrees resampled")
+    fields = restored(get(stored, "terms tied_degrees resampled"))
     return Coefficients(**fields, estimation=estimation, tied_draws=dict(stored["tied_draws"]))
 
 
