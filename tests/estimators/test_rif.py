@@ -43,3 +43,12 @@ def test_it_warns_on_a_mass_point_and_takes_no_instrument():
     assert "not quantile treatment effects" in " ".join(str(fit).split())
     with pytest.raises(IvqteError, match="takes no instrument"):
         ivqte("y ~ d | z", draw(), "rif")
+
+
+def test_the_short_tail_of_a_skewed_outcome_is_not_flattened():
+    """With log Y = x + e, a unit shift in x multiplies every quantile by e, so the slope is q."""
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(2, 200_000)) * [[0.8], [0.9]]
+    fit = ivqte("y ~ x", {"y": np.exp(x + noise), "x": x}, "rif", [0.05, 0.5])
+    truth = np.exp(norm.ppf([0.05, 0.5]) * np.hypot(0.8, 0.9))
+    assert np.all(np.abs(fit.params["x"] - truth) < 3.3 * fit.std_errors["x"])

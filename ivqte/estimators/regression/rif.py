@@ -28,7 +28,7 @@ from ivqte.errors import IvqteError, listing
 from ivqte.estimators.estimates import Estimator, Regression, Request
 from ivqte.inference.dummies import Levels
 from ivqte.numerics.arrays import Floats, weighted_sd
-from ivqte.numerics.distribution import Distribution, weighted_distribution
+from ivqte.numerics.distribution import Distribution, density_at_quantile, weighted_distribution
 from ivqte.numerics.links import normal_density
 from ivqte.variance.linearisation import of_regression
 
@@ -55,12 +55,17 @@ class Rif(Estimator):
         assert request.quantiles is not None
         design = design if design.roles.absorbed else design.dense()  # dummies that are reported
         outcome = weighted_distribution(design.outcome, design.weights)
-        width = self.bandwidth or _silverman(design, outcome)
-        log.note("smoother", f"The density is Gaussian, with a bandwidth of {width:.4g}.")
-        log.later(_check_ties, design, outcome, request.quantiles, log)
+        rows, taus = design.units.effective(design.weights), request.quantiles
+        errors = np.sqrt(taus * (1 - taus) / rows)  # of the cdf
+        widths = np.broadcast_to(
+            self.bandwidth or _silverman(design, outcome, taus, errors), len(taus)
+        )
+        shown = " to ".join(dict.fromkeys(f"{width:.4g}" for width in (widths.min(), widths.max())))
+        log.note("smoother", f"The density is Gaussian, with a bandwidth of {shown}.")
+        log.later(_check_ties, outcome, taus, errors, log)
         model = of_regression(columns := design.regressors(), design.weights, design.within)
-        pairs = zip(request.quantiles, outcome.quantile(request.quantiles), strict=True)
-        fits = [_Fit(design, model.loadings, tau, value, width) for tau, value in pairs]
+        points = zip(taus, outcome.quantile(taus), widths, strict=True)
+        fits = [_Fit(design, model.loadings, *point) for point in points]
         values, levels = np.array([fit.coefficients for fit in fits]), None
         if within := design.within:
             left = [fit.rif - columns @ b[:-1] for fit, b in zip(fits, values, strict=True)]
@@ -130,16 +135,22 @@ class _Fit:
         )
 
 
-def _silverman(design: Design, outcome: Distribution) -> float:
-    """0.9 min(sd, IQR / 1.34) n^(-1/5) (Silverman 1986, equation 3.31), with the effective n."""
+def _silverman(design: Design, outcome: Distribution, quantiles: Floats, errors: Floats) -> Floats:
+    """0.9 σ n^(-1/5) at each quantile (Silverman 1986, equation 3.31), with the effective n.
+
+    His σ is the lesser of the standard deviation and IQR / 1.34, and suits a normal outcome. In the
+    short tail of a skewed one it would flatten the density, and so inflate every coefficient. So σ is
+    also at most that of the normal which has the outcome's density at that quantile.
+    """
     deviation = weighted_sd(design.outcome, design.weights)
     between = np.ptp(outcome.quantile(np.array([0.25, 0.75]))) / _QUARTILE_RANGE
-    rows = design.units.effective(design.weights)
-    return float(_SILVERMAN * min(deviation, between or deviation) * rows**-0.2)
+    pairs = zip(quantiles, errors, strict=True)
+    local = [outcome.sparsity(tau, error) * density_at_quantile(tau) for tau, error in pairs]
+    scales = np.fmin(min(deviation, between or deviation), local)
+    return np.asarray(_SILVERMAN * scales * design.units.effective(design.weights) ** -0.2)
 
 
-def _check_ties(design: Design, outcome: Distribution, quantiles: Floats, log: Log) -> None:
-    errors = np.sqrt(quantiles * (1 - quantiles) / design.units.effective(design.weights))
+def _check_ties(outcome: Distribution, quantiles: Floats, errors: Floats, log: Log) -> None:
     if tied := quantiles[list(map(outcome.has_material_tie, quantiles, errors))].tolist():
         log.warn(
             "mass_point",
