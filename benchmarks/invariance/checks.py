@@ -5,6 +5,7 @@ import inspect
 import pickle
 import re
 import warnings
+from collections.abc import Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import islice
@@ -207,9 +208,13 @@ def _check_predictions(fit, data):
 def _check_without_data(fit):
     bare = pickle.loads(pickle.dumps(fit.without_data()))
     assert bare.tidy().equals(fit.tidy()), "tidy() differs"
-    # Where a finding quotes the data, the result without it has an ellipsis.
-    kept = map(re.escape, " ".join(str(bare).split()).split("…"))
-    assert re.fullmatch(".*".join(kept), " ".join(str(fit).split())), "the table differs"
+    assert str(bare.summary(notes=False)) == str(fit.summary(notes=False)), "the table differs"
+    pairs = (
+        zip(bare.values(), fit.values(), strict=True) if isinstance(fit, Mapping) else [(bare, fit)]
+    )
+    for without, whole in pairs:  # where a finding quotes the data, one has an ellipsis
+        kept = map(re.escape, " ".join(str(without).split()).split("…"))
+        assert re.fullmatch(".*".join(kept), " ".join(str(whole).split())), "the note differs"
 
 
 def _plot(fit, kind):

@@ -1,10 +1,10 @@
 """The bootstrap and the jackknife: choose rows or clusters, and refit every step."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
-from statistics import mode
 from typing import TypeAlias
 
 import numpy as np
@@ -55,7 +55,10 @@ class Refits:
                     getattr(running, "close", list)()
         failures = [refit.split(". ")[0].rstrip(".") for refit in refits if isinstance(refit, str)]
         if failed := len(failures):
-            text, cause = f"{failed:,} of {count:,} {noun} failed", mode(failures)
+            text, cause = (
+                f"{failed:,} of {count:,} {noun} failed",
+                Counter(failures).most_common(1)[0][0],
+            )
             if failed > _MOST_FAILED * count or count - failed < 2:
                 raise IvqteError(f"{text} (most often: {cause}). {_REMEDY}")
             self.log.warn(

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from ivqte.base.quiet import silenced
 from ivqte.errors import IvqteError
@@ -130,6 +130,8 @@ class _Face:
 def _shortest(matrix: Floats, bounds: Floats) -> Floats:
     """The shortest x with matrix @ x ≥ bounds, by nonnegative least squares (Lawson and Hanson's
     least-distance program)."""
+    from scipy import optimize
+
     system = np.vstack([matrix.T, bounds])
     last = np.eye(len(system))[-1]
     residual = system @ optimize.nnls(system, last, maxiter=100 * max(system.shape))[0] - last
