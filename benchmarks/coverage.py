@@ -10,6 +10,7 @@ import os
 
 PARTS = (
     "real_rows",
+    "regressions",
     "sampling",
     "strata",
     "ties",

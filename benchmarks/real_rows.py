@@ -1,4 +1,4 @@
-"""Placebo and planted effects on the rows of the shipped data sets.
+"""Placebo and planted effects on the rows of public data sets.
 
 A population is a data set's own rows. The outcome without treatment is the row's real outcome, and
 the chance of an offer is a boosted-tree fit to the data set's real assignment. The estimator is
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
+from benchmarks.public import aer
 from ivqte import datasets, ivate, ivqte
 
 ALWAYS_TAKERS = 0.1
@@ -39,6 +40,17 @@ SOURCES = {
     "nsw": Source("re78", "treat", LALONDE, "educ", (0.6, 0.75)),
     "cps": Source("re78", "treat", LALONDE, "re75", (0.3, 0.5)),
 }
+# From R's AER. Each assignment is a condition on the data set's own columns.
+FROM_R = {
+    "CPS1988": ("wage", "smsa == 'yes'", "education + experience + ethnicity + region"),
+    "CPSSW8": ("earnings", "gender == 'female'", "age + education + region"),
+    "CollegeDistance": ("score", "fcollege == 'yes'", "distance + tuition + unemp + wage + gender"),
+    "CreditCard": ("income", "owner == 'yes'", "age + dependents + months + active"),
+    "HousePrices": ("price", "aircon == 'yes'", "lotsize + bedrooms + bathrooms + stories"),
+    "PSID7682": ("wage", "union == 'yes'", "education + experience + weeks + south"),
+}
+for _name, _roles in FROM_R.items():
+    SOURCES[_name] = Source(*_roles, _roles[2].split(" + ")[0], (0.25, 0.5, 0.75))
 
 
 @cache
@@ -46,7 +58,7 @@ def people(name):
     """The rows, with the chance `p` of an offer and each row's `rank` on the driver."""
     from sklearn.ensemble import GradientBoostingClassifier
 
-    source, data = SOURCES[name], datasets.load(name)
+    source, data = SOURCES[name], aer(name) if name in FROM_R else datasets.load(name)
     if name == "cps":  # its assignment is being a trainee of the experiment
         data = pd.concat([data, datasets.load("nsw").query("treat == 1")])
     columns = source.covariates.split(" + ")
@@ -54,9 +66,8 @@ def people(name):
     trees = GradientBoostingClassifier(
         learning_rate=0.05, max_depth=2, min_samples_leaf=0.05, random_state=0
     )
-    index = logit(
-        trees.fit(data[columns], data[source.assignment]).predict_proba(data[columns])[:, 1]
-    )
+    features = pd.get_dummies(data[columns])
+    index = logit(trees.fit(features, data.eval(source.assignment)).predict_proba(features)[:, 1])
     if name == "cps":  # one in a hundred is a trainee: keep the shape, and move it to overlap
         index = (index - index.mean()) / index.std() * 0.8 - 0.8
     rows = data[columns].assign(
@@ -114,6 +125,8 @@ class RealRows:
         return drawn[self.source.covariates.split(" + ")].reset_index(drop=True)
 
     def truth(self, method, instrument, quantiles, target="all"):
+        if not self.planted:
+            return np.zeros(len(quantiles or [0]))
         rows = self.rows
         weights = rows.complies if instrument else rows.p * 0 + 1
         if method == "kappa":  # the same regression, on every complier's two potential rows

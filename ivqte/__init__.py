@@ -6,12 +6,13 @@ from ivqte.api.entry_points import ivate, ivqte
 from ivqte.api.specification import instrument_validity_test, unconfoundedness_test
 from ivqte.errors import IvqteError, IvqteWarning
 from ivqte.files.reading import read_data
-from ivqte.first_step.models import Kernel, Known, Learner, Logit, Probit, Series
+from ivqte.first_step.models import Balancing, Kernel, Known, Learner, Logit, Probit, Series
 from ivqte.results.comparison import compare, table
 
 __version__ = "0.2.0"
 
 __all__ = [
+    "Balancing",
     "IvqteError",
     "IvqteWarning",
     "Kernel",

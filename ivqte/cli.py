@@ -41,7 +41,7 @@ _OF_THE_FIT: dict[str, dict[str, Any]] = {
     "trim": {"type": _number_or_word, "help": "a number, or crump"},
     "adjust": {"metavar": "TERMS", "help": 'for doubly robust weighting, such as "x1 + x2"'},
     "convention": {"help": "stata, for the estimates of Stata's ivqte"},
-    "propensity": {"help": "auto (the default), logit, probit, series or kernel"},
+    "propensity": {"help": "auto (the default), logit, probit, balancing, series or kernel"},
     "match_on": {"help": 'propensity (the default), covariates, or "propensity + x"'},
     "projection": {"help": "series or kernel, to make the weights nonnegative"},
     "balanced": {"action": "store_true", "help": "with kappa: Frölich and Melly's weights"},

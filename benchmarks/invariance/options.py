@@ -68,6 +68,7 @@ OPTIONS = [
     _keyword("adjust", "'.'"),
     _keyword("propensity", "Logit('.')"),
     _keyword("propensity", "Probit()"),
+    _keyword("propensity", "'balancing'"),
     _keyword("propensity", "Series()"),
     _keyword("propensity", "Kernel()"),
     _keyword("propensity", "Known('score')"),

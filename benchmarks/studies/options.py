@@ -34,7 +34,24 @@ def _mean(method, instrument=True, **keywords):
 
 
 # A name, an estimator, a design, and the share of the replications that a slow one gets.
+BALANCING = [
+    (
+        f"{name}, balancing score",
+        estimator(*arguments, propensity="balancing", **keywords),
+        PLAIN,
+        1,
+    )
+    for name, estimator, arguments, keywords in (
+        ("Quantiles, weighting", _quantiles, ["weighting"], {}),
+        ("Quantiles, weighting, treated", _quantiles, ["weighting"], {"target": "treated"}),
+        ("Quantiles, kappa", _quantiles, ["kappa"], {}),
+        ("Mean, weighting", _mean, ["weighting"], {}),
+        ("Mean, kappa", _mean, ["kappa"], {}),
+        ("Mean, matching, no IV", _mean, ["matching", False], {}),
+    )
+]
 CASES = [
+    *BALANCING,
     ("Quantiles, weighting, projected", _quantiles("weighting", projection="series"), PLAIN, 1),
     ("Quantiles, weighting, treated", _quantiles("weighting", target="treated"), PLAIN, 1),
     ("Quantiles, weighting, series score", _quantiles("weighting", propensity="series"), PLAIN, 1),

@@ -84,7 +84,11 @@ def run(scale):
     for name, n in SIZES.items():
         for planted in (False, True):
             cells = [
-                _real(RealRows(name, n, planted), *column, count) for column in COLUMNS.values()
+                # The study of the regressions has kappa's placebos.
+                _real(RealRows(name, n, planted), *column, count)
+                if planted or column[0] != "kappa"
+                else ""
+                for column in COLUMNS.values()
             ]
             rows.append([f"`{name}`, {'planted' if planted else 'placebo'}", f"{n:,}", *cells])
     yield markdown(["Data", "n", *COLUMNS], rows)

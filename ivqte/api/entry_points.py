@@ -147,7 +147,7 @@ def ivqte(
         The model for P(Z = 1 | X), or for P(D = 1 | X) without an instrument: "auto", the
         default, is a logit that takes on curves and interactions when the data reject it. It
         favours terms that predict the outcome, and the errors take its choice as given. `Logit`,
-        `Probit`, `Series`, `Kernel`, `Learner` and `Known` are used as given.
+        `Probit`, `Balancing`, `Series`, `Kernel`, `Learner` and `Known` are used as given.
     trim
         Drop the rows whose score is outside [trim, 1 - trim], and refit. A refitted score may then
         lie up to ten times nearer to 0 or 1. The default is 0.001, None keeps all, and "crump"

@@ -24,7 +24,7 @@ from ivqte.formula.roles import Roles, parse
 from ivqte.formula.syntax import normalise
 from ivqte.inference import dummies
 from ivqte.numerics.arrays import Bools
-from ivqte.record import making
+from ivqte.record import making, remarks
 from ivqte.record.record import Record, Untrimmed
 from ivqte.record.resampled import resampled
 
@@ -49,6 +49,7 @@ def fit(
     record = making.without_zero_errors(record, estimates.design, log)
     if record.rows and record.rows.outcomes:
         record = record.with_rows(untrimmed=Untrimmed.of(design, estimates.design))
+    remarks.on_handled_ties(record, log)
     return record
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ivqte.api import fitting
 from ivqte.api.call import Call
-from ivqte.base.findings import Log, logged, quoted
+from ivqte.base.findings import Finding, Log, logged, quoted, warn
 from ivqte.base.progress import reporting, track
 from ivqte.design import population, sample, subset, variables
 from ivqte.design.needs import as_written
@@ -47,29 +47,35 @@ def fit(call: Call) -> Result | Fits:
     taken = {name for factor in (*formulas, *by) for name in factor.names}
     titles = variable_labels(frame, {name for factor in by for name in factor.names})
     by_outcome, fits = len(formulas) > 1, {}
+    concerned: dict[Finding, list[str]] = {}
     jobs = list(product(formulas.items(), groups.items()))
     with reporting(call.progress):
         for (outcome, formula), (values, rows) in track(jobs, "Fits", len(jobs)):
             lead = (outcome.text,) if by_outcome else ()
             where = (f"{g.text} = {listing([v])}" for g, v in zip(by, values, strict=True))
-            which = f"For {', '.join([*lead, *where])}: "
+            which = ", ".join([*lead, *where])
             sampling = call.sampling if rows is None else replace(call.sampling, subset=rows)
             part = replace(call, formula=formula, sampling=sampling)
             try:
-                record = _one(part, which, taken, targets.get(values))
+                record = _one(part, taken, targets.get(values), warns=False)
             except IvqteError as error:
-                raise IvqteError(f"{which}{error}") from None
+                raise IvqteError(f"For {which}: {error}") from None
+            for finding in record.findings:
+                concerned.setdefault(finding, []).append(which)
             titled = replace(record.sample, titles=record.sample.titles | titles)
             findings = (*log.findings, *record.findings)
             fits[lead + values] = Result(replace(record, sample=titled, findings=findings))
+    for finding, names in concerned.items():  # what several fits share is said once
+        if finding.warns:
+            whom = "every fit" if len(names) == len(jobs) > 1 else "; ".join(names)
+            warn(f"For {whom}: {finding}")
     return Fits(tuple(factor.text for factor in by), by_outcome, tuple(fits), tuple(fits.values()))
 
 
 def _one(
-    call: Call, which: str = "", taken: Collection[str] = (), target_rows: Bools | None = None
+    call: Call, taken: Collection[str] = (), target_rows: Bools | None = None, *, warns: bool = True
 ) -> Record:
-    """`which` opens the warnings of one fit among several."""
-    with logged(which) as log, reporting(call.progress):
+    with logged(warns=warns) as log, reporting(call.progress):
         record = fitting.fit(call, log, taken, target_rows)
     return replace(record, findings=tuple(log.findings))
 

@@ -6,7 +6,7 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from types import FrameType
 from typing import Literal, ParamSpec, TypeAlias
@@ -27,9 +27,9 @@ OMITTED = "…"
 # fmt: off
 Kind: TypeAlias = Literal[
     "file", "dropped_rows", "dropped_terms", "coding", "score", "smoother", "projection", "errors",
-    "method", "first_stage", "few_compliers", "overlap", "support", "imbalance", "few_units",
-    "small_groups", "mass_point", "extreme_quantile", "solution", "undefined", "failed_draws",
-    "unclassified",
+    "method", "first_stage", "few_compliers", "overlap", "support", "imbalance", "linearity",
+    "few_units", "small_groups", "mass_point", "extreme_quantile", "solution", "undefined",
+    "failed_draws", "unclassified",
 ]
 # fmt: on
 
@@ -86,6 +86,10 @@ class Log:
     def warn(self, kind: Kind, statement: str, remedy: str = "") -> None:
         self.add(_finding(kind, statement, remedy, warns=True))
 
+    def as_routine(self, kind: Kind) -> None:
+        """Turn the warnings of this kind into notes, once it is known that they were handled."""
+        self.findings = [replace(f, warns=False) if f.kind == kind else f for f in self.findings]
+
     def later(self, check: Callable[_P, object], *given: _P.args, **named: _P.kwargs) -> None:
         """Put off a check that can only warn. A fit runs it once, and a bootstrap draw never."""
         self._checks.append(partial(check, *given, **named))
@@ -96,8 +100,9 @@ class Log:
 
 
 @contextlib.contextmanager
-def logged(prefix: str = "") -> Iterator[Log]:
-    """Run with NumPy's own warnings off. At the end, each finding that warns is an IvqteWarning."""
+def logged(*, warns: bool = True) -> Iterator[Log]:
+    """Run with NumPy's own warnings off. At the end, each finding that warns is an IvqteWarning,
+    unless the caller will raise those itself."""
     log = Log()
     try:
         with np.errstate(all="ignore"):
@@ -108,8 +113,8 @@ def logged(prefix: str = "") -> Iterator[Log]:
             f"The memory ran out ({error or 'no size given'}). Use fewer rows, terms or quantiles."
         ) from None
     for finding in log.findings:
-        if finding.warns:
-            warn(f"{prefix}{finding}")
+        if warns and finding.warns:
+            warn(str(finding))
 
 
 def warn(text: str) -> None:

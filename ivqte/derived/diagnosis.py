@@ -111,7 +111,7 @@ def _coefficients(design: Design, score: Score | None) -> tuple[pd.DataFrame | N
             return _coefficients(design, on_columns(design, dummies, link, ""))
     to_columns, names = equation.to_columns, list(equation.names)
     errors = np.sqrt(np.diag(to_columns @ score.bread @ to_columns.T) / design.observations)
-    if design.weighted or design.clusters is not None:
+    if design.weighted or design.clusters is not None or equation.log_likelihood is None:
         moments = score.basis[:] * score.residual[:, None]
         errors = design.variance.errors(moments @ score.bread @ to_columns.T)
     table = pd.DataFrame({"estimate": to_columns @ equation.point, "std_error": errors}, names)

@@ -96,7 +96,9 @@ def _chosen_rows(
     lags.find(used, columns, state)
     required = required_names(used, columns, state) + list(needs.arrays)
     columns |= {key: frames.aligned(frame, value, key) for key, value in needs.arrays.items()}
-    chosen = sample.select(frame, columns, required, sampling, scope, log)
+    chosen = sample.select(
+        frame, columns, required, sampling, scope, log, treatment=roles.treatment.names
+    )
     return Assembly(roles, first_steps, needs, names, chosen, sampling.weights is not None), state
 
 

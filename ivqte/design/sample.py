@@ -1,6 +1,6 @@
 """Choose the rows: one mask for the subset, the missing values and the zero weights."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -41,6 +41,7 @@ def select(
     scope: Mapping[str, Any],
     log: Log,
     what: str = "data",
+    treatment: Collection[str] = (),
 ) -> Sample:
     """Keep the rows in the subset that have every `required` column and a positive weight."""
     keep = subset.kept(frame, sampling.subset, scope, log)
@@ -49,7 +50,8 @@ def select(
         extra[key] = [labels.in_codes(frame, column) for column in extra[key]]
     needed = {name: columns[name] for name in required}
     needed |= {str(values.name): values for group in extra.values() for values in group}
-    rows, weights, repeats = _counted(_complete(keep, needed, what, log), extra, what, log)
+    rows = _complete(keep, needed, treatment, what, log)
+    rows, weights, repeats = _counted(rows, extra, what, log)
     places = None if len(rows) == len(frame) and not extra["frequency"] else rows
     ways = cluster_ids([column.iloc[rows] for column in extra["cluster"]])
     for column in extra["cluster"]:
@@ -77,7 +79,9 @@ def on_rows(columns: Columns, rows: Ints | None) -> dict[str, pd.Series]:
     }
 
 
-def _complete(keep: Bools, needed: Columns, what: str, log: Log) -> Ints:
+def _complete(
+    keep: Bools, needed: Columns, treatment: Collection[str], what: str, log: Log
+) -> Ints:
     """The places of the rows to `keep` that have every `needed` column."""
     gaps = {name: conversion.is_missing(values) & keep for name, values in needed.items()}
     causes = listing(f"{name}: {gap.sum():,}" for name, gap in gaps.items() if gap.any())
@@ -89,7 +93,10 @@ def _complete(keep: Bools, needed: Columns, what: str, log: Log) -> Ints:
         )
     if lost := int(keep.sum()) - len(rows):
         text = f"{counted(lost)} of the {what} with missing values dropped ({causes})."
-        (log.warn if lost > MANY_DROPPED * keep.sum() else log.note)("dropped_rows", text)
+        # A row with no value of the treatment was never in the study, and so is no loss to it.
+        studied = reduce(np.logical_and, (~gaps[name] for name in treatment if name in gaps), keep)
+        is_many = len(rows) < (1 - MANY_DROPPED) * studied.sum()
+        (log.warn if is_many else log.note)("dropped_rows", text)
     return rows
 
 

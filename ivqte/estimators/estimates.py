@@ -118,6 +118,9 @@ class Regression(Estimates):
     fitted_terms: int = 0  # for the n/(n - k) of least squares, which other estimators leave out
     first_stage: "Regression | None" = None
     model: Callable[[], Linearisation] | None = None  # its linearisation, if not the usual one
+    # At each quantile, the residuals or rank scores that have a mean of zero given the covariates if
+    # the equation is right. With them, the fit is checked for covariates that enter wrongly.
+    residuals: Callable[[int], Floats] | None = None
     # The effects of factors that have no dummies. The constant is then only a filler.
     levels: Levels | None = None
 

@@ -15,7 +15,17 @@ from ivqte.design.groups import Absorbs
 from ivqte.design.needs import Needs
 from ivqte.errors import IvqteError, choice
 from ivqte.first_step import models
-from ivqte.first_step.models import Auto, Kernel, Known, Learner, Logit, Model, Probit, Series
+from ivqte.first_step.models import (
+    Auto,
+    Balancing,
+    Kernel,
+    Known,
+    Learner,
+    Logit,
+    Model,
+    Probit,
+    Series,
+)
 from ivqte.first_step.scores.crump import CRUMP
 from ivqte.formula.syntax import has_dot
 
@@ -56,7 +66,7 @@ def _not_learnt(keyword: str, value: Any) -> Any:
             "This call has no orthogonal moment, so a Learner's error would escape its standard "
             'errors. Use method="weighting", or another first step.'
         )
-    return models.resolve(keyword, value, (Auto, Logit, Probit, Series, Kernel, Known))
+    return models.resolve(keyword, value, (Auto, Logit, Probit, Balancing, Series, Kernel, Known))
 
 
 WithInstrument: TypeAlias = Annotated[_T, _WITH_INSTRUMENT]

@@ -48,6 +48,19 @@ class Probit(_WithTerms, stored_as="Probit"):
 
 
 @dataclass(frozen=True)
+class Balancing(_WithTerms, stored_as="Balancing"):
+    """A logit that is fitted so that its weights balance the means of its terms exactly.
+
+    It is Imai and Ratkovic's (2014) covariate balancing propensity score. With `target=`, the other
+    arm is balanced to that one. `terms` is as for `Logit`.
+
+    >>> fit = ivate("re78 ~ treat + age + educ", datasets.load("nsw"), propensity=Balancing())
+    >>> bool(fit.diagnostics().balance.after.abs().max() < 1e-9)
+    True
+    """
+
+
+@dataclass(frozen=True)
 class Series(_WithTerms, stored_as="Series"):
     """Least squares on `terms`, or with none, on a polynomial of cross-validated order.
 
@@ -246,9 +259,11 @@ class Line(Series):
     """The projection of Stata's ivqte: a straight line in the outcome and any covariates."""
 
 
-Model: TypeAlias = Auto | Logit | Probit | Series | Known | Kernel | Learner
+Model: TypeAlias = Auto | Logit | Probit | Balancing | Series | Known | Kernel | Learner
 
-_BY_NAME = {kind.__name__.lower(): kind for kind in (Auto, Logit, Probit, Series, Kernel)}
+_BY_NAME = {
+    kind.__name__.lower(): kind for kind in (Auto, Logit, Probit, Balancing, Series, Kernel)
+}
 # Kernel's fields that belong to some roles only.
 _ROLES = {
     "correct_bias": ("smoother",),

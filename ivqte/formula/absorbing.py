@@ -1,6 +1,7 @@
 """What `absorb=` names, as terms of one factor each."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -79,3 +80,11 @@ def title(term: Term) -> list[str]:
     text = term[0].text[2:-1]
     parts = text[len(CELLS) + 1 : -1].split(", ") if text.startswith(f"{CELLS}(") else [text]
     return [part.replace("`", "") for part in parts]
+
+
+def written(absorbed: Sequence[Term]) -> str:
+    """As `absorb=` takes them."""
+    texts = (term[0].text[2:-1] for term in absorbed)
+    return " + ".join(
+        re.sub(rf"^{CELLS}\((.*)\)$", lambda m: m[1].replace(", ", "^"), t) for t in texts
+    )

@@ -71,9 +71,11 @@ def _labels(
     if set(levels) == {0, 1} or set(words) == {"0", "1"}:
         return {level: float(level) for level in levels}
     labels = {levels[0]: 0.0, levels[1]: 1.0}
-    # An order that someone chose says which is treated, and the alphabet's does not.
+    # An order that someone chose says which is treated, and the alphabet's does not. Nor is
+    # there any doubt when 0 is the negation of 1, as nonsmoker is of smoker.
     chosen = coded == dict(enumerate(levels)) if coded else levels != sorted(levels, key=str)
-    _report_coding(labels, factor, role, log, chosen=chosen)
+    is_negation = re.fullmatch(rf"(non|not|no|un)[-_ ]?{re.escape(words[1])}", words[0])
+    _report_coding(labels, factor, role, log, chosen=chosen or bool(is_negation))
     return labels
 
 

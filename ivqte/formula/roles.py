@@ -70,6 +70,18 @@ class Roles(Part):
         parts = [left, [instrument, *right]] if instrument else [left + right]
         return f"{self.outcome} ~ {' | '.join(map(' + '.join, parts))}"
 
+    @property
+    def written(self) -> str:
+        """A formula that gives these roles under any method that takes them, but for `absorbed`."""
+        endogenous = [syntax.written(term) for term in ((self.treatment,), *self.interactions)]
+        instruments = list(map(syntax.written, self.instruments))
+        covariates = list(map(syntax.written, self.covariates))
+        if instruments[1:]:  # the covariates then stand on both sides of the bar
+            endogenous += covariates or ["1"]
+            covariates = covariates or ["1"]
+        sides = [endogenous, instruments + covariates] if instruments else [endogenous + covariates]
+        return f"{syntax.written((self.outcome,))} ~ {' | '.join(map(' + '.join, sides))}"
+
     def with_one_instrument(self) -> str:
         """The formula in which the other instruments are covariates. Those that are products of
         the first belong to the treatment's interactions, and go."""

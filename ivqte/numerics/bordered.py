@@ -101,11 +101,11 @@ def separated(effects: Effects, outcome: Floats, weights: Floats) -> Floats:
 
 
 def binary_choice(
-    columns: Bordered, outcome: Floats, weights: Floats, link: str
+    columns: Bordered, outcome: Floats, weights: Floats, link: str, kind: str
 ) -> tuple[Floats, bool]:
     """Newton's method on a logit's or a probit's likelihood: the index, and whether it converged."""
     index = np.zeros(len(outcome))
-    losses, slope, curve = links.loss(link, "ml", outcome, index)
+    losses, slope, curve = links.loss(link, kind, outcome, index)
     value, flat_steps = weights @ losses, 0
     for _ in range(_MOST_STEPS):
         slope *= weights
@@ -116,7 +116,7 @@ def binary_choice(
         if (flat_steps := flat_steps + 1 if gain < newton.FLAT else 0) > 2:
             return index, size < newton.STILL_MOVING
         for length in min(1.0, newton.LONGEST_STEP / size) * newton.LENGTHS:
-            losses, slope, curve = links.loss(link, "ml", outcome, trial := index + length * move)
+            losses, slope, curve = links.loss(link, kind, outcome, trial := index + length * move)
             if weights @ losses <= value - newton.ARMIJO * length * gain + newton.FLAT:
                 index, value = trial, weights @ losses
                 break

@@ -5,6 +5,7 @@ from scipy.special import expit, log_ndtr, ndtr
 
 from ivqte.numerics.arrays import Floats
 
+_BALANCED_ARMS = {"all": (0, 1), "treated": (0,), "untreated": (1,)}  # that each target reweights
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 
@@ -25,7 +26,10 @@ def response(link: str, index: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def loss(link: str, kind: str, outcome: Floats, index: Floats) -> tuple[Floats, Floats, Floats]:
-    """Each row's loss ("ls" or "ml"), and its first and second derivatives in the index."""
+    """Each row's loss, and its first and second derivatives in the index. `kind` is "ls", "ml", or
+    for a balancing logit its target: "all", "treated" or "untreated"."""
+    if kind in _BALANCED_ARMS:
+        return _balancing(_BALANCED_ARMS[kind], outcome, index)
     if kind == "ls":
         mean, slope, curve = response(link, index)
         error = mean - outcome
@@ -40,3 +44,17 @@ def loss(link: str, kind: str, outcome: Floats, index: Floats) -> tuple[Floats, 
     log_hit = log_ndtr(margin)
     mills = np.exp(-0.5 * margin**2 - _LOG_ROOT_TWO_PI - log_hit)
     return -log_hit, -sign * mills, mills * (mills + margin)
+
+
+def _balancing(
+    arms: tuple[int, ...], outcome: Floats, index: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """A convex loss whose derivative is minus the signed weight that a row gets (Tan 2020).
+
+    For everyone that weight is (Z - p) / (p (1 - p)), so the minimum balances the terms. With m the
+    index towards a row's own arm, a row adds exp(-m) if its arm is reweighted, and -m if it is a target.
+    """
+    sign = 2 * outcome - 1
+    margin, is_target = sign * index, np.isin(1 - outcome, arms)
+    odds = np.exp(-np.where(np.isin(outcome, arms), margin, np.inf))
+    return odds - is_target * margin, -sign * (odds + is_target), odds

@@ -5,9 +5,10 @@ import numpy as np
 from ivqte.base.findings import Log
 from ivqte.errors import listing
 from ivqte.estimators.estimates import Estimates, Regression
-from ivqte.first_step.checks import small_groups
+from ivqte.first_step.checks import linearity, small_groups
 from ivqte.inference import counts
 from ivqte.numerics.arrays import Bools, Floats
+from ivqte.record.record import Record
 from ivqte.variance.estimation import Errors, Estimation
 from ivqte.variance.rules import Rule
 from ivqte.variance.sandwich import MATERIAL
@@ -52,6 +53,15 @@ def on_errors(
         small_groups.check_likelihood(design, t_statistic, log)
     if response:
         counts.check_dummies(design, quantiles, log)
+    if isinstance(estimates, Regression) and estimates.residuals:
+        loadings = (
+            estimation.model.loadings[:, : len(design.endogenous_names)] @ design.average_effect
+        )
+        with_error = np.flatnonzero(np.isfinite(np.diag(errors.cov)[:: len(terms)]))
+        residuals = (estimates.residuals(j) for j in with_error.tolist())
+        linearity.check(
+            design, loadings, residuals, None if quantiles is None else quantiles[with_error], log
+        )
 
 
 def on_lone_units(terms: list[str], log: Log) -> None:
@@ -92,3 +102,13 @@ def _on_corrections(terms: list[str], correction: Correction, rule: Rule, log: L
             f"For {listing(np.array(terms)[measured], 4)}, the standard error allows for leverage "
             "and the interval uses Student's t.",
         )
+
+
+def on_handled_ties(record: Record, log: Log) -> None:
+    """A mass point is no reason to doubt a number once it has an interval that allows for it. A
+    regression that lies on one only in some rows has such an interval only if errors are corrected."""
+    if record.ties is None or not (record.link is None or record.inference.rule.corrects):
+        return
+    without_error = np.flatnonzero(np.isnan(record.errors[:, 0])) * len(record.terms)
+    if np.isin(without_error, record.ties.positions).all():
+        log.as_routine("mass_point")

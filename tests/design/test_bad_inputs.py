@@ -1,5 +1,6 @@
 """Bad input is refused with its cause and remedy, and doubtful input is flagged."""
 
+import re
 import time
 
 import numpy as np
@@ -174,8 +175,10 @@ def test_perfect_prediction_names_the_covariate(call, data):
         call(data.assign(leak=assigned + data.x1 / 100), call.formula(x="x1 + leak"))
     cell = (assigned == 1) & (data.index < 60)
     formula = call.formula(x="x1 + x2 + cell")
-    with pytest.warns(IvqteWarning, match=f"cell predicts . perfectly in {cell.sum()} rows"):
-        fit = call(data.assign(cell=cell), formula)
+    fit = call(data.assign(cell=cell), formula)
+    (finding,) = (each for each in fit.findings if "cell predicts" in each.statement)
+    assert f"perfectly in {cell.sum()} rows" in finding.statement
+    assert finding.warns == (cell.mean() > 0.05)
     np.testing.assert_allclose(effect(fit), effect(call(data[~cell])), rtol=1e-6)
     with refused("cell predicts . perfectly.*trim="):
         call(data.assign(cell=cell), formula, trim=None)
@@ -274,7 +277,10 @@ def test_many_missing_rows_and_few_clusters_are_doubted(call, data):
 @for_calls(lambda call: call.entry_point == "ivqte" and call.method != "rif")  # which only warns
 def test_a_mass_point_gets_no_standard_error(call):
     data = draw(1500, outcome="zeros").assign(y=lambda rows: rows.y * (rows.index % 2))
-    fit = doubted("mass point.* 0.25.*discrete", lambda: call(data, quantiles=[0.25, 0.9]))
+    fit = call(data, quantiles=[0.25, 0.9])
+    finding = next(each for each in fit.findings if each.kind == "mass_point")
+    assert re.search("mass point.* 0.25.*discrete", str(finding))
+    assert finding.warns == bool(fit.conf_int().iloc[0].isna().any())  # an interval handles it
     (at_zero, no_error), (_, error) = effect(fit)
     assert at_zero == pytest.approx(0, abs=1e-9)
     assert np.isnan(no_error)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ivqte import ivate
+from ivqte import Balancing, ivate
 from ivqte.base.storable import FORMAT
 from tests.released import pickles
 
@@ -31,6 +31,7 @@ def everything():
         **dict(pickles.of_both_releases()),
         **dict(pickles.of_the_second_release()),
         "fits by date": fits,
+        "first step Balancing": Balancing("x1"),
         "diagnostics of several instruments": ivate(
             "y ~ d + x2 | z + x1 + x2", data, "2sls"
         ).diagnostics(),

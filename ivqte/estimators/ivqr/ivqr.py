@@ -103,6 +103,7 @@ class Ivqr(Estimator):
             resolved=_Refitted(tuple(widths), tuple(root.solved for root in solved)),
             model=linear.model,
             product=product,
+            residuals=lambda j: np.sign(system.equations.residual(solved[j].coefficients)),
         )
 
     def _given(self, request: Request) -> list[float | None]:

@@ -76,6 +76,15 @@ class KappaMeans(Kappa):
         def influence() -> Floats:
             return -steps() * weights[:, None] if kappa is None else -kappa.influence(steps())
 
+        response = Response(link, kappa)
+        levels = linear_levels(design, design.regressors, values, weights, kappa)
+
+        def residuals(_: int) -> Floats:
+            fitted = response.mean(design.regressors(), values)
+            if levels and design.effects:  # which take the constant's place
+                fitted += design.effects.spread(levels.values[0]) - values[-1]
+            return np.asarray((design.outcome - fitted) * weights / design.weights)
+
         is_ols = link == "identity" and kappa is None
         how = "maximum likelihood" if loss == "ml" else "least squares"
         whom = " for compliers, by kappa-weighted" if kappa is not None else ", by"
@@ -88,9 +97,10 @@ class KappaMeans(Kappa):
             influence,
             score=score,
             resolved=resolved,
-            response=Response(link, kappa),
+            response=response,
             fitted_terms=len(values) + design.levels - design.nested if is_ols else 0,
-            levels=linear_levels(design, design.regressors, values, weights, kappa),
+            levels=levels,
+            residuals=residuals,
         )
 
 

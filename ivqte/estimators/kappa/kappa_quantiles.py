@@ -107,6 +107,8 @@ class KappaQuantiles(Kappa):
             model=None if kappa or design.effects else fit.linearisation,
             product=fit.product,
             levels=fit.levels(),
+            # Balanced weights make the treatment independent of the covariates, however they enter.
+            residuals=None if self.balanced else fit.residuals,
         )
 
     def _project(
@@ -200,6 +202,13 @@ class _Fit:
     def _rank_scores(self, j: int) -> Floats:
         residual, tau = self.problem.residual(self.coefficients[:, j]), self.quantiles[j]
         return self.problem.smoothed(residual, tau, tau - (residual < 0))
+
+    def residuals(self, j: int) -> Floats:
+        """The rank scores, times kappa."""
+        problem, tau = self.problem, self.quantiles[j]
+        residual = problem.residual(self.coefficients[:, j])
+        scores = problem.smoothed(residual, tau, mid_scores(residual, tau))
+        return np.asarray(scores * problem.signed / problem.sampling)
 
     def influence(self) -> Floats:
         """Rows × (quantiles × terms), and NaN at a quantile where the residuals have no density."""

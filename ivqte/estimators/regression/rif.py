@@ -83,6 +83,7 @@ class Rif(Estimator):
             fitted_terms=values.shape[1] + design.levels - design.nested,
             model=lambda: model,
             levels=levels,
+            residuals=lambda j: fits[j].rif - columns @ values[j, :-1],
         )
 
 

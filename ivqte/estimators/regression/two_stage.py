@@ -78,6 +78,7 @@ class TwoStage(Estimator):
             response=Response("identity", None),
             fitted_terms=len(values) + design.levels - design.nested,
             first_stage=first,
+            residuals=lambda _: residual,
             model=model,
             levels=linear_levels(design, design.regressors, values, weights),
         )

@@ -42,5 +42,5 @@ def check(design: Design, weights: Floats, log: Log) -> None:
             "imbalance",
             f"After weighting, the arms still differ in {listing(left)}, in standard deviations, "
             "so the score fits badly.",
-            'Give it more terms, as in Logit("poly(x, 3)"), or use method="matching".',
+            'Give it more terms, as in Logit("poly(x, 3)"), or use adjust="." or propensity="balancing".',
         )

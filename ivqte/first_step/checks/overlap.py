@@ -5,17 +5,18 @@ import numpy as np
 from ivqte.base.findings import Log
 from ivqte.design.data import ARM_OF, Design
 from ivqte.errors import counted
+from ivqte.first_step.scores.crump import CRUMP
 from ivqte.first_step.scores.score import IndexScore, plain_logit
 from ivqte.numerics.arrays import Floats
 
 _THIN = 0.02  # overlap is poor when more than this share has less than this probability of an arm
 
 
-def check(design: Design, score: Floats, target: str, log: Log) -> None:
+def check(design: Design, score: Floats, target: str, trim: float | str | None, log: Log) -> None:
     if outside := int(((score < 0) | (score > 1)).sum()):
         text = f"The fitted score lies outside [0, 1] in {counted(outside)}, which were kept."
         log.warn("overlap", text, "Set trim=, or use Logit().")
-    remedy = 'consider a larger trim=, or trim="crump"'
+    remedy = "consider a larger number for trim=" + ("" if trim == CRUMP else ', or trim="crump"')
     _report(design, score, design.mass(target), target, remedy, log)
 
 

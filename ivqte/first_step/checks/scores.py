@@ -3,7 +3,7 @@
 from ivqte.base.findings import Log
 from ivqte.design.data import Design
 from ivqte.first_step.checks import overlap, small_groups, strength
-from ivqte.first_step.models import Logit, Model, Probit, Series
+from ivqte.first_step.models import Balancing, Logit, Model, Probit, Series
 from ivqte.first_step.scores import specification_search as search
 from ivqte.first_step.scores.propensity import Trimmed, trimmed
 from ivqte.first_step.scores.score import IndexScore, on_terms
@@ -25,10 +25,12 @@ def fit_score(
     design, score = first.design, first.score
     if isinstance(model, Logit | Probit | Series) and isinstance(score, IndexScore):
         log.later(warn_if_rejected, design, model, score if refit else None, log)
+    if isinstance(model, Balancing):  # it is the same logit, fitted another way
+        log.later(warn_if_rejected, design, Logit(model.terms), None, log)
     if isinstance(score, IndexScore) and score.equation:
         terms = design.terms(getattr(model, "terms", None))
         log.later(small_groups.check_score, design, terms, score.values, log)
-    log.later(overlap.check, design, score.values, target, log)
+    log.later(overlap.check, design, score.values, target, trim, log)
     if isinstance(model, Series) and isinstance(score, IndexScore):
         log.later(overlap.check_divisors, design, score, target, log, kappa=regression)
     if design.instruments is not None:

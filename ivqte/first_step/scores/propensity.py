@@ -10,7 +10,7 @@ from ivqte.design import sample
 from ivqte.design.collinear import drop_collinear
 from ivqte.design.data import ARM_OF, Design
 from ivqte.errors import IvqteError, counted, listing
-from ivqte.first_step.models import Auto, Kernel, Known, Learner, Model
+from ivqte.first_step.models import Auto, Balancing, Kernel, Known, Learner, Model
 from ivqte.first_step.scores import compliers, crump, specification_search
 from ivqte.first_step.scores import score as scores
 from ivqte.first_step.scores.kernel_score import kernel_score
@@ -39,7 +39,7 @@ class Trimmed:
         return compliers.by_contrast(self.design, self.score)
 
 
-def fit(design: Design, model: Model, log: Log, seed: int = 0) -> Score:
+def fit(design: Design, model: Model, log: Log, seed: int = 0, target: str = "all") -> Score:
     assert not isinstance(model, Auto)
     if isinstance(model, specification_search.Enlarged):
         return specification_search.refit(design, model)
@@ -47,6 +47,8 @@ def fit(design: Design, model: Model, log: Log, seed: int = 0) -> Score:
         return kernel_score(design, model, log)
     if isinstance(model, Learner):
         return learnt_score(design, model, seed, log)
+    if isinstance(model, Balancing):
+        return scores.balancing(design, model, target)
     if isinstance(model, Known):
         return scores.known(design, model)
     return scores.on_terms(design, model)
@@ -78,7 +80,7 @@ def trimmed(
         if isinstance(model, Auto):
             model, score = specification_search.checked_logit(design, log)
         else:
-            score = fit(design, model, log, seed)
+            score = fit(design, model, log, seed, target)
         drop = score.certain
         if separates := drop.any():
             _report_separation(design, model, drop, cut, log)
@@ -98,7 +100,7 @@ def trimmed(
         _require_both_arms(design, ~drop, trim)
         design, kept = design.take(np.flatnonzero(~drop)), kept[~drop]
         if not (refit or separates):
-            score = replace(fit(design, model, Log(), seed), values=score.values[~drop])
+            score = replace(fit(design, model, Log(), seed, target), values=score.values[~drop])
             break
     _report_score(design, score, log)
     if lost := whole.size - design.size:
@@ -175,4 +177,7 @@ def _report_separation(
     text = f"{culprit} predicts {name} perfectly in {counted(certain.sum())}"
     if trim is None:
         raise IvqteError(f"{text}, where no effect is identified. Leave trim= at its default.")
-    log.warn("overlap", f"{text}, which were trimmed.", "Merge or drop those cells to keep them.")
+    if design.weights @ certain > MANY_DROPPED:
+        log.warn("overlap", f"{text}, which were trimmed.", "Merge those cells to keep their rows.")
+    else:
+        log.note("overlap", f"{text}, which were trimmed.")

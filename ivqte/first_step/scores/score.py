@@ -1,7 +1,7 @@
 """Fitted propensity scores, and the term that their error adds to an influence function."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit, logit
@@ -9,7 +9,7 @@ from scipy.special import expit, logit
 from ivqte.base.parts import Part
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError
-from ivqte.first_step.models import Known, Logit, Probit, Series
+from ivqte.first_step.models import Balancing, Known, Logit, Probit, Series
 from ivqte.first_step.terms import series
 from ivqte.formula.roles import CONSTANT
 from ivqte.formula.terms import Matrix
@@ -22,6 +22,7 @@ from ivqte.variance.linearisation import FixedEffectHat, Hat, Linearisation
 
 _CERTAIN = 1e-9  # a least-squares score this near 0 or 1 is exactly that
 _SEPARATED = 1e-8  # a residual this small, where the likelihood has no maximum, tends to zero
+_BALANCED = 1e-7  # standard deviations; a solution leaves less than this between the arms' means
 _WARM_START_ROWS = 50_000  # a fit to so many is near enough to spare most steps on all the rows
 
 
@@ -64,7 +65,7 @@ class Equation(Part):
     names: tuple[str, ...]
     to_columns: Floats
     point: Floats
-    log_likelihood: float
+    log_likelihood: float | None  # None if it was not fitted by likelihood
     # With factors kept as levels, whose dummies `names` lacks: the link, and all the terms.
     fixed_effects: tuple[str, Matrix] | None = None
 
@@ -174,6 +175,28 @@ def binary_choice(design: Design, model: Logit | Probit) -> IndexScore:
     return score
 
 
+def balancing(design: Design, model: Balancing, target: str) -> IndexScore:
+    """Imai and Ratkovic's (2014) just-identified score. Its moments are the balance conditions, and
+    they stack on an estimator's as a logit's do."""
+    by_likelihood = binary_choice(design, Logit(model.terms))
+    if by_likelihood.certain.any():  # separated rows cannot be balanced, and are trimmed first
+        return by_likelihood
+    written = "the covariates" if model.terms is None else model.terms
+    score = on_columns(design, design.terms(model.terms), "logit", written, target)
+    if score is None or score.equation is None or not _is_solved(score):
+        raise IvqteError(
+            f"No weights balance {written} exactly: the arms of {design.assignment_name} overlap too "
+            'little. Give Balancing() fewer terms, or use propensity="auto".'
+        )
+    equation = replace(score.equation, log_likelihood=None, fixed_effects=None)
+    return replace(score, description=f"logit that balances {written}", equation=equation)
+
+
+def _is_solved(score: IndexScore) -> bool:
+    in_levels = score.effects.sums(score.residual) if score.effects else 0.0
+    return bool(np.abs(np.append(score.residual @ score.basis[:], in_levels)).max() < _BALANCED)
+
+
 def on_terms(design: Design, model: Logit | Probit | Series) -> IndexScore:
     if isinstance(model, Series):
         return least_squares(design, model)
@@ -187,13 +210,16 @@ def unconverged(design: Design, link: str) -> IvqteError:
     )
 
 
-def on_columns(design: Design, terms: Matrix, link: str, written: str) -> IndexScore | None:
-    """A logit or a probit, or None if its search ended neither at a maximum nor in separation."""
+def on_columns(
+    design: Design, terms: Matrix, link: str, written: str, loss: str = "ml"
+) -> IndexScore | None:
+    """A logit or a probit, or None if its search ended neither at an optimum nor in separation.
+    `loss` is a kind of `links.loss`."""
     if terms.effects:
-        return _with_effects(design, terms, terms.effects, link, written)
+        return _with_effects(design, terms, terms.effects, link, written, loss)
     mapping = orthonormal_basis(terms.values, design.weights)
     basis = Mapped.if_long(mapping, terms.values)
-    minimum = maximum_likelihood(basis, design.assignment, design.weights, link)
+    minimum = maximum_likelihood(basis, design.assignment, design.weights, link, loss)
     index = basis @ minimum.point
     values = rowwise(lambda part: links.response(link, part)[0], index)
     slope = rowwise(lambda part: links.response(link, part)[1], index)
@@ -204,7 +230,7 @@ def on_columns(design: Design, terms: Matrix, link: str, written: str) -> IndexS
         if not certain.any():
             return None
     residual = rowwise(
-        lambda z, part: -links.loss(link, "ml", z, part)[1], design.assignment, index
+        lambda z, part: -links.loss(link, loss, z, part)[1], design.assignment, index
     )
     residual *= design.weights
     description = f"{link} on {written}" if terms.names else "constant"
@@ -216,7 +242,7 @@ def on_columns(design: Design, terms: Matrix, link: str, written: str) -> IndexS
 
 
 def _with_effects(
-    design: Design, terms: Matrix, effects: Effects, link: str, written: str
+    design: Design, terms: Matrix, effects: Effects, link: str, written: str, loss: str
 ) -> IndexScore | None:
     """A level with one value of the assignment has an infinite effect, and is left out of the fit."""
     assignment = design.assignment
@@ -224,7 +250,7 @@ def _with_effects(
     weights = design.weights * (signs == 0)
     span = Span.beside(terms.values, weights if weights.any() else design.weights, effects)
     columns = bordered.Bordered(span.basis, effects)
-    index, converged = bordered.binary_choice(columns, assignment, weights, link)
+    index, converged = bordered.binary_choice(columns, assignment, weights, link, loss)
     values, slope, _ = links.response(link, index)
     values, slope = np.where(signs == 0, values, signs > 0), slope * (signs == 0)
     certain = (values == 0) | (values == 1)
@@ -232,13 +258,13 @@ def _with_effects(
         if not (separated := (np.abs(assignment - values) < _SEPARATED) & (signs == 0)).any():
             return None
         certain |= separated
-    loss, gradient, curve = links.loss(link, "ml", assignment, index)
+    losses, gradient, curve = links.loss(link, loss, assignment, index)
     inverse, kept = bordered.Inverse(columns, weights * curve), span.mapping.kept
     equation = Equation(
         names=tuple(terms.names[j] for j in kept),
         to_columns=span.mapping.rotation[kept],
         point=(span.weights * index) @ span.basis / span.weights.sum(),
-        log_likelihood=-(weights @ loss) * design.observations,
+        log_likelihood=-(weights @ losses) * design.observations,
         fixed_effects=(link, terms),
     )
     fit = (inverse.columns, slope, -weights * gradient, inverse.core, equation)
@@ -246,16 +272,16 @@ def _with_effects(
 
 
 def maximum_likelihood(
-    basis: Floats, outcome: Floats, weights: Floats, link: str
+    basis: Floats, outcome: Floats, weights: Floats, link: str, loss: str = "ml"
 ) -> newton.Minimum:
     """A binary-choice fit on an orthonormal basis, warm-started on a subsample when it is long."""
     start = np.zeros(basis.shape[1])
     if (stride := len(basis) // _WARM_START_ROWS) >= 4:
         subsample, share = np.asfortranarray(basis[::stride]), weights[::stride]
-        rough = maximum_likelihood(subsample, outcome[::stride], share / share.sum(), link)
+        rough = maximum_likelihood(subsample, outcome[::stride], share / share.sum(), link, loss)
         if rough.ending == "converged":
             start = rough.point
-    return newton.minimise(newton.index_objective(basis, outcome, weights, link, "ml"), start)
+    return newton.minimise(newton.index_objective(basis, outcome, weights, link, loss), start)
 
 
 def plain_logit(design: Design) -> Callable[[Floats], Floats]:

@@ -1,0 +1,194 @@
+"""Whether a regression's straight lines in the covariates bias its effect.
+
+The effect solves Σ w z e = 0. Here e is the regression's residual, and z is what the covariates leave
+of the instrument, or of the treatment if there is none. Let b and g be the projections of z and of e on
+some further terms in the covariates. Adding those terms moves the equation by
+
+    T = Σ w b e = Σ w z g,
+
+which is zero if either the assignment or the outcome is linear in the covariates. The first is the
+"rich covariates" condition of Blandhol, Bonney, Mogstad and Torgovitsky (2022). With ρ = Σ w b² / Σ w z²,
+the effect moves by T / (1 - ρ) over the error of Σ w z e, in its own standard errors.
+
+T has the influence function w (b - ρ z) e if the outcome is linear, and w z g if the assignment is. The
+test takes the larger of those two errors, so it keeps its level in either case (Berger 1982). For a
+mean, g is fitted by weighted least squares, since a long tail would otherwise hide it.
+
+The further terms are a cubic in each covariate's rank, and products of two covariates.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from ivqte.base.findings import Log
+from ivqte.design.data import Design
+from ivqte.errors import listing
+from ivqte.first_step.regressions.imbalance import HARMLESS
+from ivqte.first_step.terms.candidates import CUBIC, ROWS_PER_TERM, Block, Candidates
+from ivqte.first_step.terms.specification import described, term_name
+from ivqte.formula import absorbing
+from ivqte.formula.syntax import Factor, quote
+from ivqte.inference.process import as_normal
+from ivqte.numerics.arrays import Floats, Ints
+from ivqte.numerics.bordered import Span
+from ivqte.numerics.linalg import gram
+
+_LEVEL = 0.005  # over all the quantiles together; half of the 1% of right models that may be warned
+_CURED = 0.1  # standard errors; the formula takes terms until the rest move the effect by less
+_NEW = 1e-9  # the share of a term's variance that the covariates must leave, for it to be new
+_SMALL = 0.1  # of the mean size of a residual, which keeps the log of one near zero finite
+_MOST_PRODUCTS = 45  # which is all those of ten variables
+# A long sample is checked on a fifth of its rows, within these limits. A bend that matters to so
+# many rows' standard error is plain in far fewer.
+_SHARE, _FEWEST_ROWS, _MOST_ROWS = 0.2, 30_000, 200_000
+_SEED = 0x9E3779B97F4A7C15  # not a small number, with which a user may have simulated these rows
+_MANY_LEVELS = 1000  # so many fixed effects are sampled whole, lest each be left with one row
+
+
+@dataclass(frozen=True)
+class _Bends:
+    """Cross-products under the weights, once the covariates are taken out of the further terms."""
+
+    terms: Floats  # with themselves
+    assignment: Floats  # with z
+    outcome: Floats  # with e, as terms × quantiles
+
+    def solver(self, places: list[int]) -> Floats:
+        variances, axes = np.linalg.eigh(self.terms[np.ix_(places, places)])
+        new = variances > _NEW
+        return np.asarray(axes[:, new] / variances[new] @ axes[:, new].T)
+
+    def move(self, places: list[int]) -> Floats:
+        """T at each quantile, for the terms at these places."""
+        return np.asarray(self.assignment[places] @ self.solver(places) @ self.outcome[places])
+
+
+@dataclass(frozen=True)
+class _Move:
+    """What the further terms do to the effect, at each quantile."""
+
+    errors: Floats  # by how many of its standard errors it moves
+    deviates: Floats  # of the test, on the normal scale
+    bends: _Bends  # with the outcome's in those standard errors
+
+
+def check(
+    whole: Design, loadings: Floats, residuals: Iterable[Floats], quantiles: Floats | None, log: Log
+) -> None:
+    """`loadings` are the effect's, which are w z up to a factor. `residuals` has e at each quantile."""
+    if not whole.covariates.names or (quantiles is not None and not len(quantiles)):
+        return
+    rows = _checked_rows(whole)
+    design = whole if len(rows) == whole.size else whole.take(rows)
+    z, plain = loadings[rows] / whole.weights[rows], design.readable().covariates
+    shown = [j for j, name in enumerate(plain.names) if not design.is_absorbed(name)]
+    candidates = Candidates(plain.columns(shown), design.weights)
+    if not (blocks := _further_terms(design, candidates, z)):
+        return
+    e = np.array([each[rows] for each in residuals]).T
+    share = design.size / whole.size
+    move = _move(design, candidates.values(blocks).T, z, e, share, is_mean=quantiles is None)
+    is_biased = np.abs(move.deviates) > -ndtri(_LEVEL / 2 / e.shape[1])
+    if not (is_biased := is_biased & (np.abs(move.errors) > HARMLESS)).any():
+        return
+    needed = _needed(design, blocks, replace(move.bends, outcome=move.bends.outcome[:, is_biased]))
+    where = "" if quantiles is None else f" at quantile {listing(quantiles[is_biased].tolist())}"
+    log.warn(
+        "linearity",
+        f"Both {design.assignment_name} and the outcome depend on the covariates in a way that the "
+        f"formula leaves out. Allowing for {described(needed)} moves the effect{where} by "
+        f"{'about' if is_biased.sum() == 1 else 'up to'} {np.abs(move.errors[is_biased]).max():.1f} "
+        "standard errors, so it is likely to be biased.",
+        f"Use the formula {_cured(design, needed)}.",
+    )
+
+
+def _move(
+    design: Design, terms: Floats, z: Floats, e: Floats, share: float, *, is_mean: bool
+) -> _Move:
+    """By the module's formulas, from rows × further `terms`. These rows are a `share` of the fit's."""
+    weights, errors = design.weights, design.variance.errors
+    covariates = Span.of(design.covariates.values, weights, design.within)
+    terms /= np.sqrt(np.maximum(weights @ terms**2, _NEW))
+    terms, z, e = (each - covariates.fitted(each) for each in (terms, z, e))
+
+    columns = np.hstack([covariates.basis, terms])
+    precision = _precision(columns, weights, e[:, 0]) if is_mean else np.ones(design.size)
+    cross = gram(columns, weights * precision)
+    inverse = np.linalg.pinv(cross, _NEW, hermitian=True)
+    g = columns @ (inverse @ (columns.T @ ((weights * precision)[:, None] * e)))
+    b = precision * (columns @ (inverse @ ((weights * z) @ columns)))
+    b, g = b - covariates.fitted(b), g - covariates.fitted(g)
+
+    moment = weights * z
+    moves, rho = moment @ g, moment @ b / (moment @ z)
+    if_outcome_is_linear = errors((weights * b - rho * moment)[:, None] * e)
+    ratios = moves / np.maximum(if_outcome_is_linear, errors(moment[:, None] * g))
+    degrees = min(design.units.counts, default=design.observations) - 1
+    unit = errors(moment[:, None] * e) * np.sqrt(share) * (1 - rho)
+    products = gram(terms, weights) if is_mean else cross[-terms.shape[1] :, -terms.shape[1] :]
+    bends = _Bends(products, moment @ terms, terms.T @ (weights[:, None] * g) / unit)
+    return _Move(moves / unit, as_normal(ratios, degrees), bends)
+
+
+def _precision(columns: Floats, weights: Floats, e: Floats) -> Floats:
+    """One over each residual's variance, up to a factor, from a regression of its log size."""
+    sizes = np.log(np.abs(e) + _SMALL * (weights @ np.abs(e)))
+    inverse = np.linalg.pinv(gram(columns, weights), _NEW, hermitian=True)
+    return np.asarray(np.exp(-2 * columns @ (inverse @ ((weights * sizes) @ columns))))
+
+
+def _checked_rows(design: Design) -> Ints:
+    wanted = np.clip(_SHARE * design.size, _FEWEST_ROWS, _MOST_ROWS)
+    units = np.arange(design.size)
+    if design.size <= wanted:
+        return units
+    if design.effects and design.effects.counts[0] >= _MANY_LEVELS:
+        units = design.effects.ids[0]
+    drawn = np.random.default_rng(_SEED).random(units.max() + 1) < wanted / design.size
+    return np.flatnonzero(drawn[units])
+
+
+def _further_terms(design: Design, candidates: Candidates, z: Floats) -> list[Block]:
+    """The curves, and the products that best predict z, as far as the rows have room for them."""
+    curves = [Block((name,), CUBIC) for name in candidates.curved]
+    room = design.units.effective(design.weights) / ROWS_PER_TERM - len(CUBIC) * len(curves)
+    most = int(np.clip(room, 0, _MOST_PRODUCTS))
+    variance = design.units.per_repeat(design.weights**2)
+    products = candidates.products(design.weights * z, variance, most)[0]
+    return [*curves, *(replace(product, raw=True) for product in products)]
+
+
+def _needed(design: Design, blocks: list[Block], bends: _Bends) -> list[Block]:
+    """Forward selection of the formula's terms that make the move, which `bends` has in standard
+    errors. A factor's products with one variable are one term."""
+    places: dict[str, list[int]] = {}
+    starts = np.cumsum([0, *(block.width for block in blocks)])
+    for block, start in zip(blocks, starts, strict=False):
+        places.setdefault(_written(design, block), []).extend(range(start, start + block.width))
+    whole, chosen = bends.move(list(range(starts[-1]))), list[str]()
+
+    def left(terms: list[str]) -> float:
+        return float(np.abs(whole - bends.move([j for t in terms for j in places[t]])).max())
+
+    while not chosen or left(chosen) > _CURED:
+        others = [term for term in places if term not in chosen]
+        chosen.append(min(others, key=lambda term: left([*chosen, term])))
+    return [block for block in blocks if _written(design, block) in chosen]
+
+
+def _written(design: Design, block: Block) -> str:
+    columns = design.encoder.column_names
+    names = [quote(name) if name in columns else name for name in map(term_name, block.names)]
+    return ":".join(names) if block.is_product else f"poly({names[0]}.rank(), {len(CUBIC)})"
+
+
+def _cured(design: Design, blocks: list[Block]) -> str:
+    roles, added = design.roles, dict.fromkeys(_written(design, block) for block in blocks)
+    covariates = (*roles.covariates, *((Factor(text, False),) for text in added))
+    absorbed = absorbing.written(roles.absorbed)
+    formula = replace(roles, covariates=covariates).written
+    return f'"{formula}"' + (f', with absorb="{absorbed}"' if absorbed else "")
