@@ -11,6 +11,7 @@ import os
 PARTS = (
     "real_rows",
     "regressions",
+    "default_score",
     "sampling",
     "strata",
     "ties",

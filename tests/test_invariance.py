@@ -26,7 +26,7 @@ def named(things, name):
 def test_a_case_keeps_its_answers(case):
     matplotlib.use("agg")
     failures = checks.run(case).failures
-    assert not (new := [each for each in failures if not each.expected]), "\n".join(map(str, new))
+    assert not failures, "\n".join(map(str, failures))
     if failures:
         pytest.xfail(str(failures[0]))
 
@@ -65,5 +65,4 @@ def test_it_finds_a_change_that_matters_and_prints_calls_that_run():
     case = cases.Case(named(METHODS, "ivate-ols-noiv"), "smooth", (), (change,))
     failure = next(each for each in checks.run(case).failures if each.member == "tidy()")
     exec("from benchmarks.invariance.data import *", names := {})
-    assert not failure.expected
     assert np.diff([eval(str(call), names).nobs for call in failure.calls]) == -1

@@ -15,7 +15,7 @@ def _run(case, shrink):
     matplotlib.use("agg")
     report = checks.run(case)
     if shrink:
-        first = {each.check: each for each in reversed(report.failures) if not each.expected}
+        first = {each.check: each for each in reversed(report.failures)}
         report.failures = [checks.smallest(case, each) for each in first.values()]
     return report
 
@@ -41,10 +41,9 @@ def main():
     for report in Parallel(asked.jobs, return_as="generator")(work):
         counts.update(calls=report.calls, refused=report.refused, comparisons=report.comparisons)
         for failure in report.failures:
-            counts["expected failures" if failure.expected else "failures"] += 1
-            if not failure.expected:
-                print(f"# {failure.check}: {failure.member}: {failure.detail}".replace("\n", " "))
-                print(*failure.calls, sep="\n", end="\n\n", flush=True)
+            counts["failures"] += 1
+            print(f"# {failure.check}: {failure.member}: {failure.detail}".replace("\n", " "))
+            print(*failure.calls, sep="\n", end="\n\n", flush=True)
     totals = ", ".join(f"{count:,} {name}" for name, count in counts.items())
     print(f"# {len(chosen):,} cases in {time.perf_counter() - start:.0f} s: {totals}")
     return int(counts["failures"] > 0)

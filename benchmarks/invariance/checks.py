@@ -28,7 +28,6 @@ class Failure:
     member: str
     detail: str
     calls: tuple
-    expected: bool = False
 
     def __str__(self):
         return "\n    ".join([f"{self.check}: {self.member}: {self.detail}", *map(str, self.calls)])
@@ -122,26 +121,11 @@ def _comparable(name, frame, call, change, fit):
     return frame
 
 
-def _is_known(name, call, change, fit, before, after):
-    """The fault that is known, and not yet cured: the search for products takes single dummies."""
-    if change.name != "base_level":
-        return False
-    # The score's search for products also serves a learner's balance and the flexible regression.
-    if any("the covariates, with" in each.statement for each in fit.findings):
-        return True
-    if "propensity" in call.keywords:
-        return "Learner" in call.keywords["propensity"]
-    scores = before["augment().score"], after["augment().score"]
-    if all(isinstance(score, pd.DataFrame) and not score.empty for score in scores):
-        return bool(differences(*scores))
-    return name == "diagnostics()"  # which fits the default score if the method has none
-
-
 def _compare(call, change, readings, report):
     other = change.apply(call)
 
-    def fail(member, detail, expected=False):
-        report.failures.append(Failure(change.name, member, detail, (call, other), expected))
+    def fail(member, detail):
+        report.failures.append(Failure(change.name, member, detail, (call, other)))
 
     report.comparisons += 1
     if isinstance(fit := _attempt(other.fit), Exception):
@@ -160,10 +144,8 @@ def _compare(call, change, readings, report):
             found = differences(
                 *(_comparable(name, each, call, change, fits[key]) for each in pair)
             )
-            known = {c: _is_known(name, call, change, fits[key], before, after) for c in found}
             if found:
-                column = min(found, key=known.get)
-                fail(name, found[column] + f" in fit {key!r}" * (key is not None), known[column])
+                fail(name, next(iter(found.values())) + f" in fit {key!r}" * (key is not None))
 
 
 def _check_table(fit):
@@ -297,7 +279,7 @@ def smallest(case, failure):
         alike = (
             each
             for each in run(fewer).failures
-            if (each.check, each.member, each.expected) == (failure.check, failure.member, False)
+            if (each.check, each.member) == (failure.check, failure.member)
         )
         if found := next(alike, None):
             case, failure = fewer, found

@@ -12,7 +12,7 @@ from ivqte.api.call import Call, Unset, caller_scope, given, inference
 from ivqte.base.arguments import quantiles_as_listed
 from ivqte.design.sampling import Sampling
 from ivqte.first_step.models import Kernel, Logit, Model, Series
-from ivqte.first_step.scores.propensity import DEFAULT_TRIM
+from ivqte.first_step.scores.score import DEFAULT_TRIM
 from ivqte.numerics.arrays import Floats
 from ivqte.results.result import Result
 from ivqte.results.several import Fits

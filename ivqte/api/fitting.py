@@ -1,12 +1,13 @@
 """One fit from start to end: formula, design, estimates, record."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ivqte.api import dispatch
+from ivqte.api import dispatch, spelling
 from ivqte.api.call import Call
 from ivqte.base.findings import Log
 from ivqte.design import population
@@ -50,7 +51,7 @@ def fit(
     if record.rows and record.rows.outcomes:
         record = record.with_rows(untrimmed=Untrimmed.of(design, estimates.design))
     remarks.on_handled_ties(record, log)
-    return record
+    return replace(record, source=spelling.source(call, estimates.resolved, design))
 
 
 def _design(call: Call, taken: Collection[str], target_rows: Bools | None, log: Log) -> Design:

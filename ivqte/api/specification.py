@@ -20,7 +20,7 @@ from ivqte.estimators import options
 from ivqte.first_step.checks.scores import fit_score
 from ivqte.first_step.models import Model
 from ivqte.first_step.scores import compliers
-from ivqte.first_step.scores.propensity import DEFAULT_TRIM
+from ivqte.first_step.scores.score import DEFAULT_TRIM
 from ivqte.inference import counts
 from ivqte.inference.process import DRAWS, Simulation, Test
 from ivqte.variance import small_sample

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivqte.api import fitting
+from ivqte.api import fitting, spelling
 from ivqte.api.call import Call
 from ivqte.base.findings import Finding, Log, logged, quoted, warn
 from ivqte.base.progress import reporting, track
@@ -64,6 +64,14 @@ def fit(call: Call) -> Result | Fits:
                 concerned.setdefault(finding, []).append(which)
             titled = replace(record.sample, titles=record.sample.titles | titles)
             findings = (*log.findings, *record.findings)
+            if (
+                record.source
+                and rows is not None
+                and (condition := _condition(call, by, values, rows))
+            ):
+                record = replace(
+                    record, source=record.source.with_subset(spelling.literal(condition))
+                )
             fits[lead + values] = Result(replace(record, sample=titled, findings=findings))
     for finding, names in concerned.items():  # what several fits share is said once
         if finding.warns:
@@ -78,6 +86,20 @@ def _one(
     with logged(warns=warns) as log, reporting(call.progress):
         record = fitting.fit(call, log, taken, target_rows)
     return replace(record, findings=tuple(log.findings))
+
+
+def _condition(call: Call, by: list[Factor], values: tuple[Any, ...], rows: Bools) -> str | None:
+    """A group as the text of `subset=`, if some text picks exactly its rows."""
+    if not isinstance(given := call.sampling.subset, str | None):
+        return None
+    names = (syntax.quote(f.text) if f.is_name else f.text.removeprefix("I") for f in by)
+    parts = [f"{name} == {value!r}" for name, value in zip(names, values, strict=True)]
+    condition = " and ".join(parts if given is None else [f"({given})", *parts])
+    try:
+        picked = subset.kept(call.data, condition, call.scope, Log())
+    except IvqteError:
+        return None
+    return condition if np.array_equal(picked, rows) else None
 
 
 def _has_several_outcomes(formula: Any) -> bool:

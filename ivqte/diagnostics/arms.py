@@ -12,8 +12,7 @@ from ivqte.errors import IvqteError
 from ivqte.first_step.checks import balance
 from ivqte.first_step.checks.scores import fit_score
 from ivqte.first_step.models import Auto
-from ivqte.first_step.scores.propensity import DEFAULT_TRIM
-from ivqte.first_step.scores.score import Score
+from ivqte.first_step.scores.score import DEFAULT_TRIM, Score
 from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import is_binary
 

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,9 +10,17 @@ import numpy as np
 from ivqte.base import arguments
 from ivqte.base.parts import Part
 from ivqte.base.storable import Storable
-from ivqte.errors import IvqteError, choice, suggest
+from ivqte.errors import IvqteError, choice, listing, suggest
 from ivqte.numerics.kernel.shapes import KERNELS
 from ivqte.numerics.kernel.smoother import RIDGE
+
+Added: TypeAlias = tuple[str | float, ...]
+# The types that follow each kind of added term.
+_ADDED: dict[str, list[tuple[type, ...]]] = {
+    **{kind: [(str,)] for kind in ("rank cubic", "rank quintic", "rank square", "square")},
+    **{kind: [(str, str)] for kind in ("rank product", "product")},
+    "step": [(str, numbers.Real), (str, numbers.Real, str, numbers.Real)],
+}
 
 
 @dataclass(frozen=True)
@@ -35,7 +43,40 @@ class Logit(_WithTerms, stored_as="Logit"):
     >>> score = Logit("poly(inc, 3) + age")
     >>> ivqte("nettfa ~ p401k | e401k + inc + age", datasets.load("k401k"), propensity=score).nobs
     9275
+
+    `added` and `recalibrated` fix what the default score would choose, and `fit.call()` writes them.
+    Each added term is a kind and its variables: ("rank cubic", x), ("rank quintic", x) for the fourth
+    and fifth powers, ("rank square", x), ("square", x), ("rank product", x, w), ("product", x, w),
+    ("step", x, threshold) or ("step", x, threshold, w, threshold).
     """
+
+    added: Sequence[Added] = field(default=(), kw_only=True, repr=False)
+    recalibrated: bool = field(default=False, kw_only=True, repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        arguments.flag("recalibrated", self.recalibrated)
+        if not (isinstance(self.added, list | tuple) and all(map(_is_added, self.added))):
+            raise IvqteError(
+                'added= is a list of terms such as ("product", "age", "inc") or ("step", "age", 65), as '
+                f"fit.call() writes them. Their kinds are {listing(_ADDED, 10)}."
+            )
+        object.__setattr__(self, "added", tuple(map(tuple, self.added)))
+        if self.is_enlarged and self.terms is not None:
+            raise IvqteError(
+                "added= and recalibrated= build on the formula's covariates. Remove terms=."
+            )
+
+    @property
+    def is_enlarged(self) -> bool:
+        return bool(self.added) or self.recalibrated
+
+
+def _is_added(term: Any) -> bool:
+    if not (isinstance(term, list | tuple) and term and isinstance(term[0], str)):
+        return False
+    forms = (form for form in _ADDED.get(term[0], ()) if len(form) == len(term) - 1)
+    return any(all(map(isinstance, term[1:], form)) for form in forms)
 
 
 @dataclass(frozen=True)
@@ -251,7 +292,7 @@ class Auto:
 
 @dataclass(frozen=True)
 class Splines(Auto, Part):
-    """The flexible regression, once the default smoother has turned to it."""
+    """The flexible regression, which the default smoother may turn to, and which "splines" names."""
 
 
 @dataclass(frozen=True)
@@ -262,7 +303,8 @@ class Line(Series):
 Model: TypeAlias = Auto | Logit | Probit | Balancing | Series | Known | Kernel | Learner
 
 _BY_NAME = {
-    kind.__name__.lower(): kind for kind in (Auto, Logit, Probit, Balancing, Series, Kernel)
+    kind.__name__.lower(): kind
+    for kind in (Auto, Logit, Probit, Balancing, Series, Kernel, Splines)
 }
 # Kernel's fields that belong to some roles only.
 _ROLES = {
@@ -283,12 +325,16 @@ def resolve(keyword: str, value: Any, allowed: tuple[type, ...]) -> Any:
     names = [name for name, kind in _BY_NAME.items() if kind in allowed]
     if isinstance(value, str) and value in names:
         return _BY_NAME[value]()
+    if isinstance(value, Logit) and value.is_enlarged and keyword != "propensity":
+        raise IvqteError(
+            f"added= and recalibrated= are for a propensity score. Remove them from {keyword}=."
+        )
     if isinstance(value, allowed):
         for name, roles in _ROLES.items() if isinstance(value, Kernel) else ():
             unused = keyword not in roles and getattr(value, name) != getattr(Kernel(), name)
             _require(not unused, name, f"left out of a {keyword}, which would ignore it")
         return value
-    kinds = ", ".join(f"{kind.__name__}(...)" for kind in allowed if kind is not Auto)
+    kinds = ", ".join(f"{kind.__name__}(...)" for kind in allowed if not issubclass(kind, Auto))
     hint = f" {suggest(value, names)}" if isinstance(value, str) else ""
     shown = repr(value) if len(repr(value)) < 80 else f"a {type(value).__name__}"
     raise IvqteError(f"{keyword}= cannot be {shown} here. It takes one of {kinds}.{hint}")

@@ -24,6 +24,7 @@ from ivqte.inference.ties import TiedIntervals
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.record import frames
 from ivqte.record.disclosure import without_cells
+from ivqte.record.source import Source
 from ivqte.variance.estimation import Estimation
 from ivqte.variance.rules import RULES, Rule
 from ivqte.variance.units import Units
@@ -165,12 +166,16 @@ class Record:
     encoder: Encoder | None
     first_stage: "Record | None"
     rows: Rows | None
+    source: Source | None = None  # the call, if this is a fit of its own
 
-    def rows_for(self, caller: str) -> Rows:
+    def require_own_fit(self, caller: str) -> None:
         if self.method in (DECOMPOSITION, COMPARISON):
             raise IvqteError(
                 f"{caller} does not apply to a {self.method}. Call it on the fit itself."
             )
+
+    def rows_for(self, caller: str) -> Rows:
+        self.require_own_fit(caller)
         if self.rows is None:
             raise needs_rows(caller)
         return self.rows
@@ -193,9 +198,8 @@ class Record:
         ties = self.ties and self.ties.at_usual_levels(self.inference.level)
         levels = self.encoder.state.levels if self.encoder else {}
         findings = tuple(without_cells(each, self.terms, levels) for each in self.findings)
-        return replace(
-            self, encoder=encoder, first_stage=first, ties=ties, findings=findings, rows=None
-        )
+        bare = replace(self, encoder=encoder, first_stage=first, ties=ties, findings=findings)
+        return replace(bare, rows=None, source=self.source and self.source.anonymous())
 
     def level(self, given: float | None) -> float:
         return self.inference.level if given is None else arguments.level(given)

@@ -21,9 +21,10 @@ from ivqte.inference.process import Test
 from ivqte.record import frames
 from ivqte.record.record import Record
 from ivqte.record.schema import estimates
-from ivqte.report import descriptions, plotting, tables
+from ivqte.report import descriptions, methods_paragraph, plotting, tables
 from ivqte.report.style import Down, Style
 from ivqte.report.table import Description, Table
+from ivqte.report.writeup import Writeup
 from ivqte.results.diagnostics import Diagnostics
 from ivqte.results.distributions import Distributions
 
@@ -135,6 +136,41 @@ class Result:
     def formula(self) -> str:
         """As it was written."""
         return self._record.sample.roles.formula
+
+    def call(self) -> str:
+        """The text of a call that gives these numbers, on a frame named `data`.
+
+        It spells out what the defaults chose, such as the score's terms, so it can go into a
+        pre-analysis plan or a replication file. A comment names each variable that you must supply.
+
+        >>> print(ivate("re78 ~ treat + age", datasets.load("nsw")).call())
+        ivate(
+            "re78 ~ treat + age",
+            data,
+            method="weighting",
+            propensity=Logit(),
+            trim=0.001,
+            vcov="auto",
+            level=0.95,
+            seed=0,
+        )
+        """
+        self._record.require_own_fit("call()")
+        if self._record.source is None:
+            raise IvqteError(
+                "This result does not know its call: it is a first stage, or an earlier release "
+                "stored it. Use the fit itself, or fit again."
+            )
+        return str(self._record.source)
+
+    def writeup(self) -> Writeup:
+        """A methods paragraph with its references. It has `to_latex()` and `to_bibtex()`.
+
+        >>> ivate("re78 ~ treat + age", datasets.load("nsw")).writeup()[:51]
+        'We estimate the average effect of treat on re78. Th'
+        """
+        self._record.require_own_fit("writeup()")
+        return methods_paragraph.writeup(self._record)
 
     def summary(
         self,

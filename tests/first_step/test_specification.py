@@ -1,15 +1,14 @@
-"""The chosen terms as a formula and in words, and what a score says of itself."""
+"""The chosen terms as columns and in words, and what a score says of itself."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.linear_model import LogisticRegression
 
-from benchmarks import untidy
 from ivqte import Kernel, Known, Learner, Logit, Series, ivate
-from ivqte.base.findings import Log
-from ivqte.first_step.scores.specification_search import checked_logit
+from ivqte.first_step.terms.added import as_logit, as_specification
 from ivqte.first_step.terms.candidates import CUBIC, INDEX, Block, Candidates
-from ivqte.first_step.terms.specification import Specification, described, term_names
+from ivqte.first_step.terms.specification import described, term_names
 from tests.support import draw, note
 
 FORMULA = "y ~ d + x + age + b + C(g)"
@@ -23,46 +22,28 @@ def data():
     return columns | {"x": rng.lognormal(size=600), "y": rng.normal(size=600)}
 
 
-def rank(*matrices):
-    columns = np.hstack([np.ones((len(matrices[0].values), 1)), *(m.values for m in matrices)])
+def rank(*columns):
+    columns = np.column_stack([np.ones(600), *columns])
     return np.linalg.matrix_rank(columns / np.abs(columns).max(axis=0), 1e-8)
 
 
 @pytest.mark.parametrize(
-    "block",
+    ("term", "columns"),
     [
-        Block(("x",), CUBIC),
-        Block(("age",), (4, 5)),
-        Block(("x",), (2,), raw=True),
-        Block(("x", "age")),
-        Block(("x", "b"), raw=True),
-        Block(("age", "C(g)[T.2]")),
-        Block(("x",), cuts=(1.25,)),
-        Block(("age", "C(g)[T.1]"), cuts=(30.0, 1.0)),
-        Block(("age",), raw=True, spline="age", knots=(3.0, 20.0, 40.0, 57.0)),
+        (("rank cubic", "x"), lambda f: [f.x.rank() ** power for power in (1, 2, 3)]),
+        (("step", "x", 1.25), lambda f: [f.x >= 1.25]),
+        (("step", "age", 30, "b", 1), lambda f: [(f.age >= 30) * f.b]),
+        (("square", "age"), lambda f: [f.age**2]),
+        (("product", "age", "C(g)"), lambda f: [f.age * (f.g == level) for level in (1, 2)]),
     ],
 )
-@pytest.mark.parametrize("codes", [int, str])
-def test_the_formula_spans_the_columns(data, block, codes):
-    data = data | {"g": data["g"].astype(codes)}
+def test_an_added_term_spans_the_columns_that_it_names(data, term, columns):
     design = ivate(FORMULA, data)._record.rows.design
     candidates = Candidates(design.covariates, design.weights)
-    specification = Specification.linear(design, candidates).plus([block])
-    built = specification.matrix(candidates)
-    written = ivate(f"y ~ d + {specification.formula}", data, "ols")._record.rows.design.covariates
-    assert rank(built) == rank(written) == rank(built, written) == 6 + block.width
-
-
-def test_the_formula_of_a_search_gives_its_estimate():
-    data = untidy.entitlement(np.random.default_rng(1), 3000)
-    fit = ivate("y ~ d + .", data)
-    specification = checked_logit(fit._record.rows.design, Log())[0].specification
-    assert specification.blocks
-    index = ivate("y ~ d + .", data, propensity="logit")._record.rows.score.log_odds().round(9)
-    covariates = " + ".join(specification.covariates)
-    given = Logit(specification.formula)
-    fixed = ivate(f"y ~ d + {covariates}", data.assign(fitted_index=index), propensity=given)
-    assert fixed.params["d"] == pytest.approx(fit.params["d"], rel=1e-6)
+    specification = as_specification(Logit(added=[term]), candidates)
+    built, written = specification.matrix(candidates).values, columns(pd.DataFrame(data))
+    assert rank(built) == rank(built, *written) == 6 + len(written)
+    assert as_logit(specification).added == (term,)
 
 
 def test_a_factor_is_named_once(data):

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ivqte import Balancing, ivate
+from ivqte import Balancing, Logit, ivate
 from ivqte.base.storable import FORMAT
 from tests.released import pickles
 
@@ -32,6 +32,8 @@ def everything():
         **dict(pickles.of_the_second_release()),
         "fits by date": fits,
         "first step Balancing": Balancing("x1"),
+        "first step with added terms": Logit(added=[("step", "x1", 0.5)], recalibrated=True),
+        "methods paragraph": ivate("y ~ d + x1", data).writeup(),
         "diagnostics of several instruments": ivate(
             "y ~ d + x2 | z + x1 + x2", data, "2sls"
         ).diagnostics(),
@@ -42,6 +44,10 @@ def everything():
 
 def contents(label, value):
     """As for the releases' pickles, and for a table of means its frame as well."""
+    if label == "methods paragraph":
+        return value + value.to_latex() + value.to_bibtex()
+    if label == "first step with added terms":
+        return repr((value.added, value.recalibrated))
     found = pickles.contents(label, value)
     is_description = hasattr(value, "to_csv") and hasattr(value, "tidy")
     return found + value.tidy().to_csv() if is_description else found

@@ -10,7 +10,7 @@ from ivqte.first_step.checks import strength
 from ivqte.first_step.checks.scores import fit_score
 from ivqte.first_step.models import Auto
 from ivqte.first_step.scores.compliers import Reweighted, by_kappa
-from ivqte.first_step.scores.propensity import DEFAULT_TRIM
+from ivqte.first_step.scores.score import DEFAULT_TRIM
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ _FEW_LOST = 0.01  # of the target, to empty cells
 @dataclass(frozen=True)
 class Counterfactual(Estimator):
     counterfactual: object = None  # checked where it is read
-    smoother: Auto | Kernel | Series | Logit = Auto()
+    smoother: Auto | Kernel | Series | Logit | Splines = Auto()
     target: Target = "all"
     support: Support = "range"
     trim: Trim = None
@@ -63,7 +63,7 @@ class Counterfactual(Estimator):
             log.later(overlap.check_by_logit, design, targets, fitted.shares, self.target, log)
             log.later(common_support.check_support, design, targets, fitted.shares, log)
             log.later(common_support.check_weights, design, outcomes.weights, log)
-            if named:
+            if named and not isinstance(self.smoother, Splines):
                 log.later(common_support.check_balance, imputation, fitted, outcomes.weights, log)
         whom = population(design, self.target)
         if target := design.counterfactual:

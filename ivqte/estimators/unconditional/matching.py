@@ -31,8 +31,7 @@ from ivqte.first_step.regressions.imputation import (
 )
 from ivqte.first_step.regressions.neighbours import kernel_regressions
 from ivqte.first_step.scores.compliers import log_slope
-from ivqte.first_step.scores.propensity import DEFAULT_TRIM
-from ivqte.first_step.scores.score import Score
+from ivqte.first_step.scores.score import DEFAULT_TRIM, Score
 from ivqte.first_step.terms import smoothing
 from ivqte.first_step.terms.smoothing import Variables
 from ivqte.first_step.terms.specification import term_names

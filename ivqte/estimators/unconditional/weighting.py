@@ -27,7 +27,8 @@ from ivqte.first_step.regressions.orthogonal import orthogonal_sum
 from ivqte.first_step.scores.compliers import by_contrast
 from ivqte.first_step.scores.learner import LearntScore
 from ivqte.first_step.scores.projection import nonnegative
-from ivqte.first_step.scores.propensity import DEFAULT_TRIM, Trimmed
+from ivqte.first_step.scores.propensity import Trimmed
+from ivqte.first_step.scores.score import DEFAULT_TRIM
 from ivqte.numerics.arrays import Floats
 
 _MATERIAL = 1.15  # the ratio between the two standard errors from which the difference matters

@@ -27,7 +27,7 @@ from ivqte.base.findings import Log
 from ivqte.design.data import Design
 from ivqte.errors import listing
 from ivqte.first_step.regressions.imbalance import HARMLESS
-from ivqte.first_step.terms.candidates import CUBIC, ROWS_PER_TERM, Block, Candidates
+from ivqte.first_step.terms.candidates import CUBIC, ROWS_PER_TERM, Block, Candidates, changed, flat
 from ivqte.first_step.terms.specification import described, term_name
 from ivqte.formula import absorbing
 from ivqte.formula.syntax import Factor, quote
@@ -159,7 +159,9 @@ def _further_terms(design: Design, candidates: Candidates, z: Floats) -> list[Bl
     most = int(np.clip(room, 0, _MOST_PRODUCTS))
     variance = design.units.per_repeat(design.weights**2)
     products = candidates.products(design.weights * z, variance, most)[0]
-    return [*curves, *(replace(product, raw=True) for product in products)]
+    widths = np.cumsum([len(group) for group in products])
+    products = [group for group, width in zip(products, widths, strict=True) if width <= room]
+    return [*curves, *changed(tuple(flat(products)), raw=True)]
 
 
 def _needed(design: Design, blocks: list[Block], bends: _Bends) -> list[Block]:

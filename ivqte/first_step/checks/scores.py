@@ -1,12 +1,15 @@
 """The score as estimators use it: fitted and trimmed, with its checks put off until the end."""
 
+from typing import Any
+
 from ivqte.base.findings import Log
 from ivqte.design.data import Design
 from ivqte.first_step.checks import overlap, small_groups, strength
 from ivqte.first_step.models import Balancing, Logit, Model, Probit, Series
-from ivqte.first_step.scores import specification_search as search
-from ivqte.first_step.scores.propensity import Trimmed, trimmed
-from ivqte.first_step.scores.score import IndexScore, on_terms
+from ivqte.first_step.scores import specification_test
+from ivqte.first_step.scores.propensity import Trimmed, fit, trimmed
+from ivqte.first_step.scores.score import IndexScore
+from ivqte.first_step.scores.specification_search import WARNING_LEVEL_IF_ENLARGED, Enlarged
 from ivqte.first_step.terms.specification import described
 
 
@@ -24,7 +27,7 @@ def fit_score(
     first = trimmed(design, model, trim, log, target, seed, regression=regression, refit=refit)
     design, score = first.design, first.score
     if isinstance(model, Logit | Probit | Series) and isinstance(score, IndexScore):
-        log.later(warn_if_rejected, design, model, score if refit else None, log)
+        log.later(warn_if_rejected, design, first.model, score if refit else None, log)
     if isinstance(model, Balancing):  # it is the same logit, fitted another way
         log.later(warn_if_rejected, design, Logit(model.terms), None, log)
     if isinstance(score, IndexScore) and score.equation:
@@ -38,21 +41,25 @@ def fit_score(
     return first
 
 
-def warn_if_rejected(
-    design: Design, model: Logit | Probit | Series, score: IndexScore | None, log: Log
-) -> None:
+def warn_if_rejected(design: Design, model: Any, score: Any, log: Log) -> None:
     """Give a score that the user named the default one's test. Without a `score` it is refitted."""
-    terms, score = design.terms(model.terms), score or on_terms(design, model)
-    candidates, linear = search.with_index(design, terms, score), isinstance(model, Series)
-    p_value, missed = search.SpecificationTest(design, score, candidates, linear=linear).verdict
-    if p_value >= search.LEVEL:
+    terms, score = design.terms(model.terms), score or fit(design, model, Log())
+    is_enlarged = isinstance(model, Enlarged) and model.specification.is_enlarged
+    candidates, linear = (
+        specification_test.with_index(design, terms, score),
+        isinstance(model, Series),
+    )
+    p_value, missed = specification_test.SpecificationTest(
+        design, score, candidates, linear=linear
+    ).verdict
+    if p_value >= (WARNING_LEVEL_IF_ENLARGED if is_enlarged else specification_test.LEVEL):
         return
-    if (merged := search.without_copies(design, terms)) is not design:
+    if (merged := specification_test.without_copies(design, terms)) is not design:
         warn_if_rejected(merged, model, None, log)
     else:
         log.warn(
             "score",
             f"The data reject the model of the score for {design.assignment_name} "
-            f"({search.spelled(p_value)}): it misses {described(missed)}, which can bias the estimates.",
+            f"({specification_test.spelled(p_value)}): it misses {described(missed)}, which can bias the estimates.",
             'Use propensity="auto", which adds what is missing, or give it such terms.',
         )

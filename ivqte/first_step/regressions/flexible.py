@@ -18,7 +18,15 @@ import numpy as np
 from ivqte.base.limits import require_memory
 from ivqte.design.data import Design
 from ivqte.first_step.terms import selection
-from ivqte.first_step.terms.candidates import ROWS_PER_TERM, Block, Candidates, natural_spline
+from ivqte.first_step.terms.candidates import (
+    ROWS_PER_TERM,
+    Block,
+    Candidates,
+    Group,
+    changed,
+    flat,
+    natural_spline,
+)
 from ivqte.first_step.terms.jumps import jumps
 from ivqte.first_step.terms.selection import Fitted, LMTests
 from ivqte.first_step.terms.specification import Specification
@@ -77,12 +85,12 @@ def flexible_terms(design: Design, stacked: Matrix) -> Flexible:
 
     room = int(min(_MOST_TERMS, rows / _ROWS_PER_NEEDED_TERM - width - 1))
     predictive = _predictive(design, everyone, [*splines, *products, *varying], models, room)
-    chosen = Specification.linear(design, sample).plus(predictive)
+    chosen = Specification.linear(sample).plus(predictive)
     smooth = np.vstack([design.covariates.values.T, everyone.values(predictive, slice(size))]).T
     chosen = chosen.plus(jumps(design, sample, smooth, predictive, room - chosen.width))
     needed = width + chosen.width
     for family in (splines, products):
-        larger = chosen.plus([block for block in family if block not in chosen.blocks])
+        larger = chosen.plus([block for block in flat(family) if block not in chosen.blocks])
         if larger.width <= min(_MOST_TERMS, rows / ROWS_PER_TERM - width):
             chosen = larger
 
@@ -99,7 +107,7 @@ def _linear(arm: Design) -> Fitted:
 
 def _blocks(
     design: Design, sample: Candidates, models: list[Fitted], rows: float
-) -> tuple[list[Block], list[Block], list[Block]]:
+) -> tuple[list[Group], list[Group], list[Group]]:
     """Each variable's spline, the products, and the splines that vary with another variable."""
     splines = {}
     for name in sample.curved:
@@ -109,22 +117,26 @@ def _blocks(
     for arm, model in zip(design.arms, models, strict=True):
         share = design.weights[arm].sum()
         residual[arm], variance[arm] = share * model.residual, share**2 * model.variance
-    pairs = [block.names for block in sample.products(residual, variance, _MOST_PRODUCTS)[0]]
-    varying = [replace(splines[n], names=pair) for pair in pairs for n in pair if n in splines]
-    return list(splines.values()), [Block(pair, raw=True) for pair in pairs], varying
+    products = sample.products(residual, variance, _MOST_PRODUCTS)[0]
+    varying = [
+        tuple(replace(splines[name], names=block.names) for block in group)
+        for group in products
+        for name in group[0].names
+        if name in splines
+    ]
+    return [(each,) for each in splines.values()], [changed(g, raw=True) for g in products], varying
 
 
 def _predictive(
-    design: Design, everyone: Candidates, blocks: list[Block], models: list[Fitted], room: int
+    design: Design, everyone: Candidates, groups: list[Group], models: list[Fitted], room: int
 ) -> list[Block]:
     """The blocks that predict the outcome in either arm, the larger arm's first."""
     chosen: list[Block] = []
     for arm, model in sorted(zip(design.arms, models, strict=True), key=lambda pair: -len(pair[0])):
-        if not blocks or (left := room - sum(block.width for block in chosen)) <= 0:
+        if not groups or (left := room - sum(block.width for block in chosen)) <= 0:
             break
-        level = selection.PREDICTIVE_LEVEL / 2 / len(blocks)
-        levels: dict[selection.Group, float] = {(block,): level for block in blocks}
-        chosen += _tests(model, everyone, blocks, arm).select(levels, left, chosen)
+        levels = dict.fromkeys(groups, selection.PREDICTIVE_LEVEL / 2 / len(groups))
+        chosen += _tests(model, everyone, flat(groups), arm).select(levels, left, chosen)
     return chosen
 
 

@@ -10,17 +10,16 @@ from ivqte.design import sample
 from ivqte.design.collinear import drop_collinear
 from ivqte.design.data import ARM_OF, Design
 from ivqte.errors import IvqteError, counted, listing
-from ivqte.first_step.models import Auto, Balancing, Kernel, Known, Learner, Model
+from ivqte.first_step.models import Auto, Balancing, Kernel, Known, Learner, Logit, Model
 from ivqte.first_step.scores import compliers, crump, specification_search
 from ivqte.first_step.scores import score as scores
 from ivqte.first_step.scores.kernel_score import kernel_score
 from ivqte.first_step.scores.learner import learnt_score
-from ivqte.first_step.scores.score import Score
+from ivqte.first_step.scores.score import DEFAULT_TRIM, Score
 from ivqte.first_step.terms.specification import term_names
 from ivqte.numerics.arrays import Bools, Ints
 from ivqte.numerics.bordered import separated
 
-DEFAULT_TRIM = 0.001  # a row at this cut stands for a thousand
 MANY_DROPPED = 0.05  # the share of the target population from which dropping rows is a warning
 # A refit moves the scores a little, and must not start trimming without end. So a refitted score
 # may stay down to the cut divided by this.
@@ -75,6 +74,8 @@ def trimmed(
     cut = DEFAULT_TRIM if isinstance(trim, str) else trim
     limit, needs_crump = cut or 0.0, trim == crump.CRUMP
     ends = (limit, 1 - limit)
+    if isinstance(model, Logit) and model.is_enlarged:
+        model = specification_search.as_chosen(design, model)
     score: Score
     while True:
         if isinstance(model, Auto):

@@ -20,6 +20,7 @@ from ivqte.numerics.effects import Effects, Within
 from ivqte.numerics.linalg import Mapped, gram, orthonormal_basis
 from ivqte.variance.linearisation import FixedEffectHat, Hat, Linearisation
 
+DEFAULT_TRIM = 0.001  # a row at this cut stands for a thousand
 _CERTAIN = 1e-9  # a least-squares score this near 0 or 1 is exactly that
 _SEPARATED = 1e-8  # a residual this small, where the likelihood has no maximum, tends to zero
 _BALANCED = 1e-7  # standard deviations; a solution leaves less than this between the arms' means

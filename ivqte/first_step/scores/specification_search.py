@@ -1,13 +1,7 @@
 """The default score: a logit on the covariates, with the terms that the data show it to lack.
 
 1. Fit the logit that is linear in the covariates.
-2. Test it (`SpecificationTest`), and keep it if it passes at 8%. The test's parts are joined by
-   Bonferroni's bound:
-   - "curves": an LM test of a cubic in each variable's rank, and in the fitted index;
-   - "products": an LM test of each product of two variables, and of all together;
-   - "shape": an LM test of the one combination of those terms that best predicts the outcome's rank;
-   - "tails": the probability of any assignment as unlikely as the least likely one observed;
-   - "levels": without clusters, Pearson's test at each value of a variable that has 5 to 60.
+2. Test it (`specification_test.py`), and keep it if it passes at 8%.
 3. Otherwise allow one more term for every 15 effective rows of the smaller instrument arm, after any
    design effect of the clusters: at least 3, and at most 60. An arm of under 15 rows allows none.
 4. Add steps where the outcome jumps (`terms/jumps.py`), unless they would separate the arms.
@@ -15,7 +9,10 @@
    levels are lenient, and blocks that predict the outcome enter whatever their p-value. If that
    logit would separate more rows or not converge, select again at strict levels.
 6. Repeat step 5 until nothing is added, four times at most.
-7. Test the final logit, and warn if it is still clearly rejected.
+7. Recalibrate the score if the data reject its probabilities (`recalibration.py`).
+8. If the added terms would cost rows or collapse an arm, search again among those that do not. Keep
+   that score, unless the data clearly reject it and the assignment does not look clustered.
+9. Test the final score, and warn if it is still clearly rejected.
 
 The result is a `Specification`. Refits after trimming and bootstrap draws keep it, and the standard
 errors take it as given but allow for the added terms' leverage.
@@ -23,7 +20,6 @@ errors take it as given but allow for the added terms' leverage.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -33,29 +29,44 @@ from ivqte.base.findings import Log
 from ivqte.base.limits import require_memory
 from ivqte.design.data import Design
 from ivqte.first_step.models import Logit
-from ivqte.first_step.scores.score import IndexScore, binary_choice, on_columns, unconverged
-from ivqte.first_step.terms import selection
-from ivqte.first_step.terms.candidates import CUBIC, INDEX, ROWS_PER_TERM, Block, Candidates
+from ivqte.first_step.scores import recalibration
+from ivqte.first_step.scores.score import (
+    DEFAULT_TRIM,
+    IndexScore,
+    binary_choice,
+    on_columns,
+    unconverged,
+)
+from ivqte.first_step.scores.specification_test import (
+    LEVEL,
+    SpecificationTest,
+    spelled,
+    with_index,
+    without_copies,
+)
+from ivqte.first_step.terms.added import as_specification
+from ivqte.first_step.terms.candidates import (
+    CUBIC,
+    INDEX,
+    ROWS_PER_TERM,
+    Block,
+    Candidates,
+    Group,
+    changed,
+    flat,
+)
 from ivqte.first_step.terms.jumps import jumps
-from ivqte.first_step.terms.selection import Fitted, Group, LMTests, Moments
+from ivqte.first_step.terms.selection import Fitted, LMTests
 from ivqte.first_step.terms.specification import Specification, described
-from ivqte.formula.terms import Matrix
-from ivqte.numerics.arrays import Floats, blocks, distinct_rows
-from ivqte.numerics.bordered import Bordered, Inverse
-from ivqte.numerics.linalg import MOST_LEVERAGE, gram, leverage
+from ivqte.numerics.arrays import Floats, effective_rows
+from ivqte.numerics.linalg import MOST_LEVERAGE, leverage
 
-LEVEL = 0.08  # the parts are conservative, so the whole test's true size is about half of this
-# Each part's share of that level. These are judgements, which the coverage study checks and no paper
-# gives. "shape" has most, as only a misfit there is a bias. "levels" comes on top where it applies.
-_SHARES = {"curves": 0.25, "products": 0.15, "shape": 0.45, "tails": 0.15, "levels": 0.1}
-_EXPECTED = 3.0  # rows of the rarer arm at one level, for their count to be about normal
 # Once the logit is rejected, a term that is wrongly left out costs more than one wrongly put in.
 _LENIENT = 0.3  # the level of each curve, and of all products together; one gets a third at most
 # A warning needs more evidence than a search does, and most after terms were added.
-_WARNING_LEVEL, _WARNING_LEVEL_IF_ENLARGED = LEVEL / 5, 0.001
-# These bound the time that the test and the search take.
-_MOST_PRODUCTS = 21  # are tested exactly, which is all of seven variables; every one is screened
-_MOST_SHAPE_TERMS = 15
+_WARNING_LEVEL, WARNING_LEVEL_IF_ENLARGED = LEVEL / 5, 0.001
+_CLUSTERED = 2.0  # the design effect from which an assignment is said to look clustered
+# These bound the time that the search takes.
 _MOST_TERMS = 60
 _ROUNDS = 4
 
@@ -67,177 +78,77 @@ class Enlarged(Logit):
     specification: Specification = field(kw_only=True)
 
 
-class SpecificationTest:
-    """The test of one fitted score, by Bonferroni's bound over its parts.
-
-    The parts are each variable's curve and levels, each product, and all products. A misfit biases
-    the estimate only where the outcome bends too, and such a bias can matter while those parts
-    still lack power. So one more part tests the single shape that the outcome has in these terms,
-    and the last asks whether the row with the largest weight is too unlikely to have occurred.
-    `linear` says that the score is fitted by least squares.
-    """
-
-    def __init__(
-        self, design: Design, score: IndexScore, candidates: Candidates, *, linear: bool = False
-    ) -> None:
-        self.design, self.score, self.candidates = design, score, candidates
-        self.model = model = _as_fitted(design, score, linear=linear)
-        self.curves = [Block((name,), CUBIC) for name in candidates.curved]
-        self.products, self.pairs = candidates.products(
-            model.residual, model.variance, _MOST_PRODUCTS
-        )
-        self.blocks = [*self.curves, *self.products]
-        self.values = partial(candidates.values, self.blocks)
-        self.tail_p_value = 1.0 if linear else _tail_p_value(design, score.values)
-
-    @cached_property
-    def _moments(self) -> list[Moments]:
-        """Of the score and of the outcome, under the model's own variance."""
-        outcome = _outcome_residual(self.design, self.model)
-        return selection.moments(self.model, self.values, outcome, robust=False)
-
-    @cached_property
-    def predictive(self) -> list[Block]:
-        """The blocks that predict the outcome."""
-        level = selection.PREDICTIVE_LEVEL / len(self.blocks)
-        levels: dict[Group, float] = {(block,): level for block in self.blocks}
-        return LMTests(self.blocks, self._moments[1:]).select(levels, _MOST_SHAPE_TERMS)
-
-    def _parts(self, tests: LMTests) -> list[tuple[float, list[Block]]]:
-        """Each part's p-value over its share of the level, and the blocks that it tests."""
-        shares = [([curve], _SHARES["curves"] / len(self.curves)) for curve in self.curves]
-        for_products = _SHARES["products"]
-        if 1 < self.pairs == len(self.products):  # their joint test takes half of the share
-            for_products /= 2
-            shares.append((self.products, for_products))
-        shares += [([product], for_products / self.pairs) for product in self.products]
-        parts = [(tests.p_value(group) / share, group) for group, share in shares]
-        if self.predictive:
-            shape = self._moments[1].slopes(tests.terms(self.predictive))
-            p_value = max(version.along(shape).p_value([0]) for version in tests.moments)
-            parts.append((p_value / _SHARES["shape"], self.predictive))
-        for name in (coded := self.candidates.coded):
-            p_value = _levels_p_value(self.model, self.candidates.columns[name])
-            parts.append((p_value * len(coded) / _SHARES["levels"], [Block((name,), CUBIC)]))
-        if self.curves and self.tail_p_value < 1:
-            suspect = min(self.curves, key=lambda c: tests.moments[0].p_value(tests.terms([c])))
-            parts.append((self.tail_p_value / _SHARES["tails"], [suspect]))
-        return sorted(parts, key=lambda part: part[0])
-
-    @cached_property
-    def verdict(self) -> tuple[float, list[Block]]:
-        """The p-value, cut off at the level if the score plainly passes, and the blocks most missed."""
-        if not self.blocks:
-            return 1.0, []
-        if self._parts(LMTests(self.blocks, self._moments[:1]))[0][0] >= LEVEL:
-            return LEVEL, []  # the robust variance could only raise it
-        robust = selection.moments(self.model, self.values, robust=True)
-        parts = self._parts(LMTests(self.blocks, [self._moments[0], *robust]))
-        singles = [group[0] for p_value, group in parts if p_value < LEVEL and len(group) == 1]
-        return parts[0][0], singles or parts[0][1]
-
-
-def _as_fitted(design: Design, score: IndexScore, *, linear: bool) -> Fitted:
-    # A least-squares score can leave (0, 1), where p(1 - p) is no variance.
-    bernoulli = np.clip(score.values * (1 - score.values), 0.01 if linear else 1e-12, None)
-    gain = design.weights if linear else design.weights * (score.slope / bernoulli)
-    variance, curvature = design.units.per_repeat(gain**2 * bernoulli), gain * score.slope
-    return Fitted(score.basis, score.residual, variance, curvature, design.units, score.effects)
-
-
-def _tail_p_value(design: Design, score: Floats) -> float:
-    """The expected number of rows whose assignment is as unlikely as the least likely one that
-    occurred. It bounds the probability that there is any such row."""
-    used = design.weights > 0
-    rarer = np.minimum(score, 1 - score) * used
-    least = np.abs(1 - design.assignment - score).min(where=used, initial=1.0)
-    return float(rarer @ (rarer <= least * (1 + 1e-6)))
-
-
-def _levels_p_value(model: Fitted, column: Floats) -> float:
-    """Pearson's chi-square test of the residuals' sums at each of a column's values. It needs
-    independent rows. The model's constant and slope cost two degrees if every value counts."""
-    codes = pd.factorize(column)[0]
-    sums, variances = np.bincount(codes, model.residual), np.bincount(codes, model.variance)
-    full = variances > _EXPECTED * model.variance.max()
-    if model.units.ways or full.sum() < 3:
-        return 1.0
-    return float(chdtrc(full.sum() - 2 * full.all(), np.sum(sums[full] ** 2 / variances[full])))
-
-
-def _outcome_residual(design: Design, model: Fitted) -> Floats:
-    """What the model's terms leave of the outcome's rank within each arm, on the scale of the
-    model's own residuals."""
-    ranks = selection.outcome_ranks(design)
-    for arm in (0, 1):
-        rows = design.assignment == arm
-        ranks -= _projection(ranks, model, model.curvature * rows) * rows
-    ranks *= model.curvature
-    ranks *= np.sqrt(model.variance.sum() / max(ranks @ ranks, 1e-300))
-    return ranks
-
-
-def _projection(values: Floats, model: Fitted, weights: Floats) -> Floats:
-    if model.effects:
-        columns = Bordered(model.basis, model.effects)
-        return np.asarray(columns @ (Inverse(columns, weights) @ ((weights * values) @ columns)))
-    sums = sum((weights[r] * values[r]) @ model.basis[r] for r in blocks(*model.basis.shape))
-    inverse = np.linalg.pinv(gram(model.basis, weights), 1e-10, hermitian=True)
-    return np.asarray(model.basis @ (inverse @ sums))
-
-
-def with_index(design: Design, terms: Matrix, score: IndexScore) -> Candidates:
-    """The candidates that are made from a score's terms and from its index in them."""
-    index = score.values
-    if score.equation and score.within:
-        index = np.clip(score.log_odds(), -40, 40)  # a separated level's are infinite
-    elif score.equation:
-        index = score.basis @ score.equation.point
-    return Candidates(terms, design.weights, index)
-
-
-def without_copies(design: Design, terms: Matrix) -> Design:
-    """Rows that were repeated in place of weights are no new evidence, so they count as weights.
-    They are known by this: all rows that agree in `terms` agree in everything else too."""
-    groups, first = distinct_rows(*terms.values.T, *(terms.effects.ids if terms.effects else ()))
-    if design.clusters is not None or len(first) == design.size:
-        return design
-    columns = (design.outcome, design.treatment, design.assignment)
-    if not all(np.array_equal(column[first][groups], column) for column in columns):
-        return design
-    return design.take(first, np.bincount(groups, design.weights) / design.weights[first])
-
-
-def spelled(p_value: float) -> str:
-    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
-
-
 def checked_logit(design: Design, log: Log) -> tuple[Enlarged, IndexScore]:
     """The whole algorithm: the terms that it chooses, and the logit on them."""
     score = binary_choice(design, Logit())
     candidates = with_index(design, design.covariates, score)
-    linear = Specification.linear(design, candidates)
-    search = _Search(SpecificationTest(design, score, candidates), linear)
-    if (linear_p_value := search.test.verdict[0]) >= LEVEL:
+    linear = Specification.linear(candidates)
+    test = SpecificationTest(design, score, candidates)
+    if (linear_p_value := test.verdict[0]) >= LEVEL:
         return Enlarged(specification=linear), score
     if (merged := without_copies(design, design.covariates)) is not design:
         model = checked_logit(merged, log)[0]
         return model, refit(design, model)
-    most = score.basis.shape[1] + _room(design, search.test.model)
-    search.add_steps(most)
-    search.add_curves_and_products(most)
-    p_value, missed = search.test.verdict
-    if p_value < (_WARNING_LEVEL_IF_ENLARGED if search.specification.blocks else _WARNING_LEVEL):
+    search, shared = _Search(test, linear).finished(), None
+    if _costs_rows(design, search.test.score, score):
+        sparing = _Search(test, linear, spares=score).finished()
+        if (shared := _clustered_by(sparing.test)) or not sparing.is_rejected:
+            search = sparing
+    _report(search, shared, linear_p_value, log)
+    return Enlarged(specification=search.specification), search.test.score
+
+
+def _report(search: "_Search", shared: str | None, linear_p_value: float, log: Log) -> None:
+    name, (p_value, missed) = search.test.design.assignment_name, search.test.verdict
+    if shared := shared or (_clustered_by(search.test) if search.is_rejected else None):
         log.warn(
             "score",
-            f"The data reject the score for {design.assignment_name} ({spelled(p_value)}), and it "
+            f"The assignment looks clustered: rows with the same {shared} share their {name} far more "
+            "often than chance allows. If groups were assigned, the standard errors are too small.",
+            f"Name those groups in cluster=. If {shared} only numbers some sites, write C({shared}).",
+        )
+    elif search.is_rejected:
+        log.warn(
+            "score",
+            f"The data reject the score for {name} ({spelled(p_value)}), and it "
             f"can take no more terms: it misses {described(missed)}, which can bias the estimates.",
             'Compare with method="matching", or give the score its terms with Logit("...").',
         )
-    if search.specification.blocks:
+    if search.specification.is_enlarged:
         rejected = "The data reject a logit that is linear in the covariates"
         log.note("score", f"{rejected} ({spelled(linear_p_value)}).")
-    return Enlarged(specification=search.specification), search.test.score
+
+
+def _costs_rows(design: Design, score: IndexScore, linear: IndexScore) -> bool:
+    """Whether the default trimming would take more rows than under the `linear` logit, or an arm's
+    weights would come to rest on fewer rows than one term needs."""
+    lost, fewest = [], []
+    for each in (score, linear):
+        kept = ~each.certain & (np.minimum(each.values, 1 - each.values) >= DEFAULT_TRIM)
+        weights = np.where(kept, design.weights / np.abs(1 - design.assignment - each.values), 0.0)
+        lost.append(design.weights @ ~kept)
+        fewest.append(min(effective_rows(weights[arm]) for arm in design.arms))
+    return bool(lost[0] > lost[1] or fewest[0] < min(ROWS_PER_TERM, fewest[1] / 2))
+
+
+def _clustered_by(test: SpecificationTest) -> str | None:
+    """A covariate whose equal values go with equal residuals, by Pearson's chi-square over its values.
+    That statistic over its degrees of freedom estimates the design effect."""
+    model, effects = test.model, {}
+    for name in () if test.design.clusters is not None else test.candidates.curved:
+        codes = pd.factorize(test.candidates.columns[name])[0]
+        sums, variances = np.bincount(codes, model.residual), np.bincount(codes, model.variance)
+        # Against the rows' own squares, so that one unlikely row cannot pass for a cluster.
+        variances = np.maximum(variances, np.bincount(codes, model.residual**2))
+        if name != INDEX and (count := np.count_nonzero(variances)):
+            statistic = np.sum(sums[variances > 0] ** 2 / variances[variances > 0])
+            if chdtrc(count, statistic) < WARNING_LEVEL_IF_ENLARGED:
+                effects[name] = statistic / count
+    return (
+        max(effects, key=effects.__getitem__)
+        if max(effects.values(), default=0) > _CLUSTERED
+        else None
+    )
 
 
 @dataclass
@@ -247,6 +158,41 @@ class _Search:
 
     test: SpecificationTest
     specification: Specification
+    spares: IndexScore | None = None  # no term may cost rows that this score keeps
+
+    @property
+    def is_rejected(self) -> bool:
+        level = WARNING_LEVEL_IF_ENLARGED if self.specification.is_enlarged else _WARNING_LEVEL
+        return self.test.verdict[0] < level
+
+    def finished(self) -> "_Search":
+        most = self.test.score.basis.shape[1] + (room := _room(self.test.design, self.test.model))
+        self.add_steps(most)
+        self.add_curves_and_products(most)
+        if room:
+            self.recalibrate()
+        return self
+
+    def recalibrate(self) -> None:
+        design, logit, candidates = self.test.design, self.test.score, self.test.candidates
+        if logit.certain.any():  # those rows will be trimmed, so the others decide
+            rest = design.take(np.flatnonzero(~logit.certain)) if not logit.certain.all() else None
+            if (
+                rest
+                and (test := _tested(rest, self.specification))
+                and not test.score.certain.any()
+            ):
+                (search := _Search(test, self.specification)).recalibrate()
+                self.specification = search.specification
+            return
+        terms = _present(self.specification, candidates)
+        if (score := recalibration.recalibrated(design, logit, terms.matrix(candidates))) is None:
+            return
+        rows = design.units.effective(design.weights) / _design_effect(design, self.test.model)
+        if recalibration.p_value(design, logit, score, rows) < recalibration.LEVEL:
+            self.specification = self.specification.recalibrated()
+            score = replace(score, hc_factor=_hc_factor(design, score))
+            self.test = SpecificationTest(design, score, candidates)
 
     def add_steps(self, most: int) -> None:
         """The outcome's steps, beyond its curves and the products that predict it."""
@@ -277,25 +223,27 @@ class _Search:
         squares and products of the values themselves, which must meet the strict level.
         """
         test = self.test
-        tested = list(test.blocks)
+        tested = list(test.groups)
         for curve in test.curves:
             square = replace(curve, powers=(2,), raw=curve.names != (INDEX,))
-            tested += [replace(curve, powers=(4, 5)), square]
-        tested += [replace(product, raw=True) for product in test.products]
-        levels = dict.fromkeys(tested, LEVEL / (len(test.curves) + test.pairs))
+            tested += [(replace(curve, powers=(4, 5)),), (square,)]
+        tested += [changed(product, raw=True) for product in test.products]
+        levels: dict[Group, float] = dict.fromkeys(tested, LEVEL / (len(test.curves) + test.pairs))
         if lenient:
-            levels |= dict.fromkeys(test.curves, _LENIENT)
+            levels |= {(curve,): _LENIENT for curve in test.curves}
             levels |= dict.fromkeys(test.products, _LENIENT / max(3, test.pairs))
-            levels |= dict.fromkeys(test.predictive, 1.0)
-        tests = LMTests.of(test.model, test.candidates, tested)
+            levels |= {group: 1.0 for group in test.groups if group[0] in test.predictive}
+        tests = LMTests.of(test.model, test.candidates, flat(tested))
         room = most - test.model.basis.shape[1]
-        return tests.select({(block,): level for block, level in levels.items()}, room)
+        return tests.select(levels, room)
 
     def _add(self, new: Sequence[Block], *, may_separate: bool = False) -> bool:
-        """Add the blocks, unless the logit then fails to converge or separates more rows."""
+        """Unless the logit then fails to converge, separates more rows, or costs some that it `spares`."""
         test, larger = self.test, self.specification.plus(new)
         score = _logit(test.design, test.candidates, larger)
         if score is None or (score.certain.sum() > test.score.certain.sum() and not may_separate):
+            return False
+        if self.spares and _costs_rows(test.design, score, self.spares):
             return False
         self.test = SpecificationTest(test.design, score, test.candidates)
         self.specification = larger
@@ -308,16 +256,23 @@ def _room(design: Design, model: Fitted) -> int:
     if min(design.assignment.sum(), (1 - design.assignment).sum()) < ROWS_PER_TERM:
         return 0  # any term might separate so few rows
     rows = min(design.units.effective(design.weights * (design.assignment == a)) for a in (0, 1))
-    if design.clusters is not None:
-        sums = np.bincount(design.clusters, model.residual)
-        rows /= max(1.0, sums @ sums / (model.residual @ model.residual))
+    rows /= _design_effect(design, model)
     return int(np.clip(rows / ROWS_PER_TERM, len(CUBIC), _MOST_TERMS))
+
+
+def _design_effect(design: Design, model: Fitted) -> float:
+    if design.clusters is None:
+        return 1.0
+    sums = np.bincount(design.clusters, model.residual)
+    return max(1.0, float(sums @ sums / (model.residual @ model.residual)))
 
 
 def _logit(design: Design, candidates: Candidates, terms: Specification) -> IndexScore | None:
     numbers = 3 * design.size * (len(design.covariates.names) + terms.width)
     require_memory(numbers, "The enlarged score", 'Use propensity="logit", or fewer rows.')
-    score = on_columns(design, terms.matrix(candidates), "logit", terms.description)
+    score = on_columns(design, matrix := terms.matrix(candidates), "logit", terms.description)
+    if score and terms.is_recalibrated:
+        score = recalibration.recalibrated(design, score, matrix) or score
     return score and replace(score, hc_factor=_hc_factor(design, score))
 
 
@@ -337,14 +292,35 @@ def _hc_factor(design: Design, score: IndexScore) -> Floats:
     return np.asarray(np.sqrt(1 - linear) / (1 - enlarged))
 
 
-def refit(design: Design, model: Enlarged) -> IndexScore:
-    """The logit on the chosen terms in other rows, without any block whose variable they lack."""
-    if not (chosen := model.specification.blocks):
-        return binary_choice(design, Logit())
+def _in_other_rows(design: Design, terms: Specification) -> tuple[Candidates, Specification]:
     candidates = Candidates(design.covariates, design.weights)
-    if any(INDEX in block.names for block in chosen):
+    if any(INDEX in block.names for block in terms.blocks):
         candidates = with_index(design, design.covariates, binary_choice(design, Logit()))
-    present = tuple(block for block in chosen if set(block.names) <= candidates.columns.keys())
-    if (score := _logit(design, candidates, replace(model.specification, blocks=present))) is None:
+    return candidates, _present(terms, candidates)
+
+
+def _present(terms: Specification, candidates: Candidates) -> Specification:
+    """Without any block whose variable these rows lack."""
+    names = candidates.columns.keys()
+    return replace(terms, blocks=tuple(b for b in terms.blocks if set(b.names) <= names))
+
+
+def _tested(design: Design, terms: Specification) -> SpecificationTest | None:
+    candidates, terms = _in_other_rows(design, terms)
+    score = _logit(design, candidates, terms)
+    return SpecificationTest(design, score, candidates) if score else None
+
+
+def refit(design: Design, model: Enlarged) -> IndexScore:
+    """The logit on the chosen terms, in other rows."""
+    if not model.specification.is_enlarged:
+        return binary_choice(design, Logit())
+    if (score := _logit(design, *_in_other_rows(design, model.specification))) is None:
         raise unconverged(design, "logit")
     return score
+
+
+def as_chosen(design: Design, model: Logit) -> Enlarged:
+    """A logit whose added terms the user has fixed, as if the search had chosen them."""
+    candidates = with_index(design, design.covariates, binary_choice(design, Logit()))
+    return Enlarged(specification=as_specification(model, candidates))

@@ -5,16 +5,18 @@ multiplied, and computes a block's columns. `jumps.py` proposes steps, `selectio
 blocks, and `specification.py` holds what was chosen.
 """
 
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from itertools import accumulate
+from itertools import accumulate, combinations, product
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc, chdtri
 
 from ivqte.formula.terms import Matrix, factor_of
-from ivqte.numerics.arrays import Floats, Ints, blocks, mid_ranks, weighted_sd
+from ivqte.numerics.arrays import Floats, Ints, blocks, distinct_rows, mid_ranks, weighted_sd
 
 INDEX = "the fitted index"  # the name under which a score's own index counts as a variable
 CUBIC = (1, 2, 3)
@@ -27,8 +29,10 @@ _EXACT_RANKS = 20_000  # rows; beyond, sorting each column would cost more than 
 _BINS = 4096  # for the ranks of a longer column
 _CROWDED_BIN = 0.05  # of the rows; distinct values in such a bin are too many to count as ties
 _CODES = range(5, 61)  # distinct values; a cubic fits four exactly, and more suggest a quantity
+_MOST_COLUMNS = 60  # of a product with a factor, and of all such products; it bounds the time
 
 _AtRows = Callable[[slice | Ints], Floats]
+_Pair = tuple[tuple[str, ...], tuple[str, ...]]  # two variables, each as the names of its columns
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,9 @@ class Block:
         return len(self.names) == 2
 
 
+Group = tuple[Block, ...]  # blocks that are tested jointly, and enter together
+
+
 class Candidates:
     """The covariates, and perhaps a model's index in them, ready to be curved and multiplied."""
 
@@ -71,8 +78,29 @@ class Candidates:
         self._transforms: dict[tuple[str, bool, tuple[float, ...]], _AtRows] = {}
 
     @cached_property
+    def factors(self) -> dict[tuple[str, ...], Ints]:
+        """Each row's level in each factor that has three or more, by the names of its columns.
+        Under any contrasts, such a term has one more distinct row than it has columns."""
+        by_term: dict[int, list[str]] = {}
+        for name, term in self._term.items():
+            by_term.setdefault(term, []).append(name)
+        found = {}
+        for names in (tuple(names) for names in by_term.values() if names[1:]):
+            columns = [self.columns[name] for name in names]
+            if len(distinct_rows(*(each[:_FIRST_ROWS] for each in columns))[1]) <= len(names) + 1:
+                levels, first = distinct_rows(*columns)
+                if len(first) <= len(names) + 1:
+                    found[names] = levels
+        return found
+
+    @cached_property
+    def in_factors(self) -> set[str]:
+        return set().union(*self.factors)
+
+    @cached_property
     def many_valued(self) -> list[str]:
-        return [name for name, column in self.columns.items() if _is_many_valued(column)]
+        others = (name for name in self.columns if name not in self.in_factors)
+        return [name for name in others if _is_many_valued(self.columns[name])]
 
     @cached_property
     def curved(self) -> list[str]:
@@ -86,26 +114,64 @@ class Candidates:
         """The variables with so few values that they may be the numbers of sites or regions."""
         return [name for name in self.curved if name != INDEX and _is_code(self.columns[name])]
 
-    def products(self, residual: Floats, variance: Floats, most: int) -> tuple[list[Block], int]:
+    def products(self, residual: Floats, variance: Floats, most: int) -> tuple[list[Group], int]:
         """At `most` so many products of two variables, and how many there are in all.
 
-        If there are more, they are screened by (Σ residual × ab)² / Σ variance × (ab)², which is the
-        LM statistic without its allowance for the terms that the model already has.
+        A factor is one variable, and its product is a group with a block for each column. So nothing
+        depends on which level is the base. If there are too many products, they are screened.
         """
         names = [name for name in self._term if name in self.curved or name not in self.many_valued]
-        terms = np.array([self._term[name] for name in names])
-        first, second = np.nonzero(np.triu(terms[:, None] != terms))
-        best = np.arange(len(first))
-        if len(first) > most:
-            sums, variances = np.zeros((2, len(names), len(names)))
-            for rows in blocks(len(residual), min(len(names), 64)):
-                part = np.array([self._transformed(rows, name) for name in names])
-                sums += (part * residual[rows]) @ part.T
-                part *= part * np.sqrt(variance[rows])
-                variances += part @ part.T
-            ratios = np.nan_to_num(sums[first, second] ** 2 / variances[first, second])
-            best = np.sort(np.argsort(-ratios.round(8), kind="stable")[:most])
-        return [Block((names[first[j]], names[second[j]])) for j in best], len(first)
+        whole = {name: factor for factor in self.factors for name in factor}
+        pairs = [
+            (a, b)
+            for a, b in combinations(dict.fromkeys(whole.get(name, (name,)) for name in names), 2)
+            if self._term[a[0]] != self._term[b[0]] and len(a) * len(b) <= _MOST_COLUMNS
+        ]
+        widths = np.array([len(a) * len(b) for a, b in pairs], dtype=int)
+        best = np.arange(len(pairs))
+        if len(pairs) > most or widths[widths > 1].sum() > _MOST_COLUMNS:
+            best = np.argsort(-self._screen(pairs, residual, variance).round(8), kind="stable")
+            of_factors = widths[best] * (widths[best] > 1)
+            best = np.sort(
+                best[(np.cumsum(of_factors) <= _MOST_COLUMNS) | (of_factors == 0)][:most]
+            )
+        return [tuple(map(Block, product(*pairs[j]))) for j in best], len(pairs)
+
+    def _screen(self, pairs: list[_Pair], residual: Floats, variance: Floats) -> Floats:
+        """(Σ residual × ab)² / Σ variance × (ab)² for each pair, which is the LM statistic without its
+        allowance for the terms that the model already has."""
+        names = list(dict.fromkeys(each[0] for pair in pairs for each in pair if not each[1:]))
+        sums, variances = np.zeros((2, len(names), len(names)))
+        for rows in blocks(len(residual), min(len(names), 64)) if names else ():
+            part = np.array([self._transformed(rows, name) for name in names])
+            sums += (part * residual[rows]) @ part.T
+            part *= part * np.sqrt(variance[rows])
+            variances += part @ part.T
+        ratios, place = np.nan_to_num(sums**2 / variances), {n: j for j, n in enumerate(names)}
+        return np.array([
+            self._screen_by_level((a, b), residual, variance)
+            if a[1:] or b[1:]
+            else ratios[place[a[0]], place[b[0]]]
+            for a, b in pairs
+        ])  # fmt: skip
+
+    def _screen_by_level(self, pair: _Pair, residual: Floats, variance: Floats) -> float:
+        """That statistic summed over a factor's levels, less what they have in common. It is given as
+        the chi-square with one degree of freedom that has the same p-value."""
+        cells, other = np.zeros(len(residual), dtype=int), np.ones(len(residual))
+        for names in pair:
+            if names in self.factors:
+                cells = cells * (len(names) + 1) + self.factors[names]
+            else:
+                other = self._transformed(slice(None), names[0])
+        sums, variances = (
+            np.bincount(cells, residual * other),
+            np.bincount(cells, variance * other**2),
+        )
+        statistic = np.sum(np.nan_to_num(sums**2 / variances) * (variances > 0))
+        statistic -= np.nan_to_num(sums.sum() ** 2 / variances.sum())
+        p_value = chdtrc(len(pair[0]) * len(pair[1]), max(statistic, 0.0))
+        return float(min(chdtri(1, p_value), statistic))
 
     def values(self, chosen: Sequence[Block], rows: slice | Ints = slice(None)) -> Floats:
         """The columns of the `chosen` blocks, as terms × rows."""
@@ -138,7 +204,7 @@ class Candidates:
         return self._transforms[name, raw, knots](rows)
 
     def _transform(self, name: str, knots: tuple[float, ...], *, raw: bool) -> _AtRows:
-        """The variable as `Block` describes it. One with two values is only centred and scaled."""
+        """The variable as `Block` describes it. A dummy or a contrast is only centred and scaled."""
         column, is_binary = self.columns[name], name not in self.many_valued
         if knots:
             spline = natural_spline(column, np.array(knots))
@@ -228,3 +294,11 @@ def natural_spline(column: Floats, knots: Floats) -> Floats:
     cubes = np.maximum(np.minimum(column, 1.0) - inner, 0.0) ** 3 / (1 - inner)
     cubes += 3 * (1 - inner) * np.maximum(column - 1, 0.0)
     return np.asarray(cubes[:-1] - cubes[-1])
+
+
+def flat(groups: Iterable[Group]) -> list[Block]:
+    return list(dict.fromkeys(block for group in groups for block in group))
+
+
+def changed(group: Group, **changes: Any) -> Group:
+    return tuple(replace(block, **changes) for block in group)

@@ -12,8 +12,8 @@ from scipy import sparse
 
 from ivqte.design.data import Design
 from ivqte.first_step.terms import selection
-from ivqte.first_step.terms.candidates import CUBIC, INDEX, ROWS_PER_TERM, Block, Candidates
-from ivqte.first_step.terms.selection import Fitted, Group, LMTests
+from ivqte.first_step.terms.candidates import CUBIC, INDEX, ROWS_PER_TERM, Block, Candidates, Group
+from ivqte.first_step.terms.selection import Fitted, LMTests
 from ivqte.numerics.arrays import Floats
 from ivqte.numerics.linalg import SideBySide
 
@@ -72,11 +72,12 @@ def jumps(
     """The steps that the `smooth` columns (rows × terms) miss, up to `room` of them.
 
     Each round finds the best cut in each variable, and in both variables of a product among the
-    `chosen` blocks, and keeps those that predict the outcome's rank. Then a variable with few
+    `chosen` blocks that has no factor, and keeps those that predict the outcome's rank. Then a variable with few
     values gets a step at every one, if those predict the outcome or the assignment.
     """
     curved = [name for name in candidates.curved if name != INDEX]
     pairs = [b.names for b in chosen if b.is_product and set(b.names) & set(curved)]
+    pairs = [names for names in pairs if not candidates.in_factors.intersection(names)]
     searched = [(name,) for name in curved] + list(dict.fromkeys(pairs))[:_MOST_PAIRS]
     variables = set().union(*searched)
     places = {name: _Thresholds(design, candidates.columns[name]) for name in variables}

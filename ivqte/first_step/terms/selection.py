@@ -20,7 +20,7 @@ from scipy import sparse
 from scipy.special import chdtrc, fdtrc
 
 from ivqte.design.data import Design
-from ivqte.first_step.terms.candidates import Block, Candidates, centred_ranks
+from ivqte.first_step.terms.candidates import Block, Candidates, Group, centred_ranks
 from ivqte.numerics.arrays import Floats, blocks, effective_rows
 from ivqte.numerics.bordered import Span
 from ivqte.numerics.effects import Effects, Within
@@ -31,7 +31,6 @@ from ivqte.variance.units import Units
 PREDICTIVE_LEVEL = 0.2
 _NEW = 1e-6  # the share of a term's variance that the model must leave, for the term to be new
 
-Group = tuple[Block, ...]  # blocks that are tested jointly, and enter together
 _Terms = Callable[[slice], Floats]  # from some rows to the omitted terms × those rows
 
 

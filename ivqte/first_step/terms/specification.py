@@ -1,4 +1,4 @@
-"""The terms that a search chose: as columns, in words, and as a formula."""
+"""The terms that a search chose: as columns, and in words."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -6,13 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ivqte.design.data import Design
-from ivqte.first_step.terms.candidates import INDEX, OUTLYING, Block, Candidates
+from ivqte.first_step.terms.candidates import Block, Candidates
 from ivqte.formula.terms import Matrix
 
 _NAMED_STEPS = 3  # a note counts the steps in a variable that has more
 _LEVEL = re.compile(r"(?<=[\w)`])\[.*?\](?=:|$)")  # the [T.b] of C(g)[T.b], or the [2] of a basis
-_DUMMY = re.compile(r"(?:C\()?([^,():]+)[^:]*?\[T\.(.*)\]")  # the variable, and its level
 
 
 def term_names(columns: Iterable[str]) -> list[str]:
@@ -33,19 +31,23 @@ class Specification:
     """The covariates, and the blocks that were added to them. It holds no data, so a bootstrap
     draw builds the same terms from its own rows."""
 
-    covariates: tuple[str, ...]  # as terms of a formula, without any absorbed effects
-    binary: frozenset[str]  # the columns that have two values, and so no ranks
+    in_factors: frozenset[str]  # the columns of factors that have three levels or more
     blocks: tuple[Block, ...] = ()
+    is_recalibrated: bool = False  # for a score
 
     @staticmethod
-    def linear(design: Design, candidates: Candidates) -> "Specification":
-        matrix = candidates.matrix
-        names = [*matrix.names, *(matrix.effects.names if matrix.effects else ())]
-        covariates = term_names(name for name in names if not design.is_absorbed(name))
-        return Specification(tuple(covariates), frozenset(names) - set(candidates.many_valued))
+    def linear(candidates: Candidates) -> "Specification":
+        return Specification(frozenset(candidates.in_factors))
 
     def plus(self, blocks: Sequence[Block]) -> "Specification":
         return replace(self, blocks=(*self.blocks, *blocks))
+
+    def recalibrated(self) -> "Specification":
+        return replace(self, is_recalibrated=True)
+
+    @property
+    def is_enlarged(self) -> bool:
+        return bool(self.blocks) or self.is_recalibrated
 
     @property
     def width(self) -> int:
@@ -62,47 +64,6 @@ class Specification:
     @property
     def description(self) -> str:
         return f"the covariates, with {described(self.blocks)}" if self.blocks else "the covariates"
-
-    @property
-    def formula(self) -> str:
-        """A right-hand side with these terms, such as `Logit` takes.
-
-        It spans the same columns, with these limits. Its ranks, means and standard deviations are
-        unweighted, and its ranks are never binned. A product with a spline includes that spline's
-        linear part. The language has no name for the linear logit's index, which is written
-        `fitted_index` and must be supplied, nor for one column of a basis or of a contrast.
-        """
-        added = (term for block in self.blocks for term in self._terms(block))
-        return " + ".join(dict.fromkeys([*self.covariates, *added])) or "1"
-
-    def _terms(self, block: Block) -> list[str]:
-        if block.cuts:
-            sides = zip(block.names, block.cuts, strict=True)
-            return [":".join(f"I({_code(name)} >= {cut!r})" for name, cut in sides)]
-        parts = [self._transformed(block, name) for name in block.names]
-        if block.is_product or block.spline:
-            return [":".join(parts)]
-        return [parts[0] if power == 1 else f"I({parts[0]} ** {power})" for power in block.powers]
-
-    def _transformed(self, block: Block, name: str) -> str:
-        code = _code(name)
-        if name == block.spline:
-            low, *inner, high = block.knots
-            return f"cr({code}, knots={inner}, lower_bound={low}, upper_bound={high})"
-        if name in self.binary:
-            return f"center({code})"
-        if block.raw:
-            return f"np.clip(scale({code}, ddof=0) / {OUTLYING}, -1, 1)"
-        return f"I((2 * {code}.rank() - 1) / len({code}) - 1)"
-
-
-def _code(column: str) -> str:
-    """The Python expression of a column's values."""
-    if dummy := _DUMMY.fullmatch(column):
-        # The formula sees whole numbers as floats, and a level's name has no decimal point.
-        variable, level = dummy[1], dummy[2].removesuffix(".0")
-        return f"(1.0 * ({variable}.astype(str).str.removesuffix('.0') == {level!r}))"
-    return "fitted_index" if column == INDEX else column
 
 
 def _labels(block: Block) -> list[str]:

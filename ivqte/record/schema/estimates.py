@@ -27,6 +27,7 @@ def write(record: Record) -> Stored:
         "coding": maybe(coding.write, record.encoder, record.link is not None),
         "first_stage": maybe(write, record.first_stage),
         "rows": maybe(rows.write, record.rows),
+        "source": plain(record.source),
     }
 
 
@@ -47,4 +48,5 @@ def read(stored: Stored, version: int = FORMAT) -> Record:
         encoder=encoder,
         first_stage=maybe(read, stored["first_stage"]),
         rows=maybe(rows.read, stored["rows"], sample, encoder),
+        source=restored(stored.get("source")),
     )

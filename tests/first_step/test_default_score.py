@@ -1,0 +1,59 @@
+"""The default score is calibrated, is blind to how a factor is coded, and costs no rows."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+from benchmarks.studies.default_score import bounded, classes, varying_slopes
+from ivqte import Logit, ivate
+from tests.support import note
+
+pytestmark = pytest.mark.filterwarnings("ignore::ivqte.IvqteWarning")
+
+
+def test_a_score_that_overshoots_is_recalibrated():
+    data = bounded(np.random.default_rng(0), 6000)
+    fit = ivate("y ~ d + x + w + b", data)
+    assert "recalibrated" in note(fit)
+    truth, score = data.p.to_numpy(), fit.augment().score.to_numpy()
+    assert np.median(score[truth == truth.min()]) == pytest.approx(truth.min(), abs=0.03)
+    assert fit.nobs == len(data)
+
+
+def test_the_errors_of_a_recalibrated_score_match_the_bootstrap():
+    data, score = bounded(np.random.default_rng(1), 2000), Logit(recalibrated=True)
+    errors = [
+        ivate("y ~ d + x + w + b", data, propensity=score, **keywords).std_errors["d"]
+        for keywords in ({}, {"vcov": "bootstrap", "draws": 200, "progress": False})
+    ]
+    assert errors[0] == pytest.approx(errors[1], rel=0.15)  # three Monte Carlo errors
+
+
+def test_tails_that_are_really_thin_stay_so_and_warn():
+    rng = np.random.default_rng(0)
+    x, w = rng.normal(size=(2, 4000))
+    d = rng.random(4000) < expit(2.5 * x + np.abs(w))
+    fit = ivate("y ~ d + x + w", {"y": d + x + rng.normal(size=4000), "d": d, "x": x, "w": w})
+    assert "recalibrated" not in note(fit)
+    assert any("Overlap is poor" in warning for warning in fit.warnings)
+
+
+@pytest.mark.parametrize("method", ["weighting", "matching", "counterfactual"])
+def test_the_coding_of_a_factor_moves_nothing(method):
+    data = varying_slopes(np.random.default_rng(0), 1500)
+    fits = [
+        ivate(f"y ~ d + x + w + C(site{coding})", data.assign(site=(data.site + shift) % 4), method)
+        for shift, coding in ((0, ""), (1, ""), (2, ", Sum"))
+    ]
+    for fit in fits[1:]:
+        pd.testing.assert_frame_equal(fit.tidy(), fits[0].tidy(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_assignment_by_classes_loses_no_rows(seed):
+    data = classes(np.random.default_rng(seed), 2400)
+    fit = ivate("y ~ d + experience", data)
+    assert fit.nobs == len(data)
+    assert any("looks clustered" in warning for warning in fit.warnings)
+    assert not ivate("y ~ d + experience", data, cluster="room").warnings
