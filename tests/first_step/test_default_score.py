@@ -57,3 +57,16 @@ def test_an_assignment_by_classes_loses_no_rows(seed):
     assert fit.nobs == len(data)
     assert any("looks clustered" in warning for warning in fit.warnings)
     assert not ivate("y ~ d + experience", data, cluster="room").warnings
+
+
+@pytest.mark.parametrize("n", [3000, 40_000])
+def test_a_steep_curve_in_whole_years_is_not_taken_for_clusters(n):
+    rng = np.random.default_rng(0)
+    age = rng.integers(18, 66, n)
+    index = 1.5 - ((age - 41) / 7.5) ** 2
+    d = rng.random(n) < expit(index)
+    fit = ivate(
+        "y ~ d + age", {"y": d + index + rng.normal(size=n), "d": d, "age": age}, target="treated"
+    )
+    assert not any("clustered" in warning for warning in fit.warnings)
+    assert abs(fit.params["d"] - 1) < 3 * fit.std_errors["d"]

@@ -22,14 +22,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pandas as pd
-from scipy.special import chdtrc
 
 from ivqte.base.findings import Log
 from ivqte.base.limits import require_memory
 from ivqte.design.data import Design
 from ivqte.first_step.models import Logit
 from ivqte.first_step.scores import recalibration
+from ivqte.first_step.scores.clustered import clustered_by
 from ivqte.first_step.scores.score import (
     DEFAULT_TRIM,
     IndexScore,
@@ -65,7 +64,6 @@ from ivqte.numerics.linalg import MOST_LEVERAGE, leverage
 _LENIENT = 0.3  # the level of each curve, and of all products together; one gets a third at most
 # A warning needs more evidence than a search does, and most after terms were added.
 _WARNING_LEVEL, WARNING_LEVEL_IF_ENLARGED = LEVEL / 5, 0.001
-_CLUSTERED = 2.0  # the design effect from which an assignment is said to look clustered
 # These bound the time that the search takes.
 _MOST_TERMS = 60
 _ROUNDS = 4
@@ -92,7 +90,8 @@ def checked_logit(design: Design, log: Log) -> tuple[Enlarged, IndexScore]:
     search, shared = _Search(test, linear).finished(), None
     if _costs_rows(design, search.test.score, score):
         sparing = _Search(test, linear, spares=score).finished()
-        if (shared := _clustered_by(sparing.test)) or not sparing.is_rejected:
+        shared = clustered_by(test)
+        if shared or not (sparing.is_rejected or sparing.is_miscalibrated):
             search = sparing
     _report(search, shared, linear_p_value, log)
     return Enlarged(specification=search.specification), search.test.score
@@ -100,7 +99,7 @@ def checked_logit(design: Design, log: Log) -> tuple[Enlarged, IndexScore]:
 
 def _report(search: "_Search", shared: str | None, linear_p_value: float, log: Log) -> None:
     name, (p_value, missed) = search.test.design.assignment_name, search.test.verdict
-    if shared := shared or (_clustered_by(search.test) if search.is_rejected else None):
+    if shared := shared or (clustered_by(search.test) if search.is_rejected else None):
         log.warn(
             "score",
             f"The assignment looks clustered: rows with the same {shared} share their {name} far more "
@@ -131,26 +130,6 @@ def _costs_rows(design: Design, score: IndexScore, linear: IndexScore) -> bool:
     return bool(lost[0] > lost[1] or fewest[0] < min(ROWS_PER_TERM, fewest[1] / 2))
 
 
-def _clustered_by(test: SpecificationTest) -> str | None:
-    """A covariate whose equal values go with equal residuals, by Pearson's chi-square over its values.
-    That statistic over its degrees of freedom estimates the design effect."""
-    model, effects = test.model, {}
-    for name in () if test.design.clusters is not None else test.candidates.curved:
-        codes = pd.factorize(test.candidates.columns[name])[0]
-        sums, variances = np.bincount(codes, model.residual), np.bincount(codes, model.variance)
-        # Against the rows' own squares, so that one unlikely row cannot pass for a cluster.
-        variances = np.maximum(variances, np.bincount(codes, model.residual**2))
-        if name != INDEX and (count := np.count_nonzero(variances)):
-            statistic = np.sum(sums[variances > 0] ** 2 / variances[variances > 0])
-            if chdtrc(count, statistic) < WARNING_LEVEL_IF_ENLARGED:
-                effects[name] = statistic / count
-    return (
-        max(effects, key=effects.__getitem__)
-        if max(effects.values(), default=0) > _CLUSTERED
-        else None
-    )
-
-
 @dataclass
 class _Search:
     """The specification so far, and the test of the logit on it. Each step of the search is a
@@ -159,6 +138,7 @@ class _Search:
     test: SpecificationTest
     specification: Specification
     spares: IndexScore | None = None  # no term may cost rows that this score keeps
+    is_miscalibrated: bool = False  # and left so, because recalibrating would cost rows
 
     @property
     def is_rejected(self) -> bool:
@@ -174,25 +154,21 @@ class _Search:
         return self
 
     def recalibrate(self) -> None:
-        design, logit, candidates = self.test.design, self.test.score, self.test.candidates
-        if logit.certain.any():  # those rows will be trimmed, so the others decide
-            rest = design.take(np.flatnonzero(~logit.certain)) if not logit.certain.all() else None
-            if (
-                rest
-                and (test := _tested(rest, self.specification))
-                and not test.score.certain.any()
-            ):
-                (search := _Search(test, self.specification)).recalibrate()
-                self.specification = search.specification
-            return
-        terms = _present(self.specification, candidates)
-        if (score := recalibration.recalibrated(design, logit, terms.matrix(candidates))) is None:
-            return
-        rows = design.units.effective(design.weights) / _design_effect(design, self.test.model)
-        if recalibration.p_value(design, logit, score, rows) < recalibration.LEVEL:
+        test = self.test
+        design, certain = test.design, test.score.certain
+        if (
+            certain.any()
+        ):  # those rows will be trimmed, so the others decide, and the refit applies it
+            rest = None if certain.all() else design.take(np.flatnonzero(~certain))
+            if rest and _if_miscalibrated(_tested(rest, self.specification), self.specification):
+                self.specification = self.specification.recalibrated()
+        elif score := _if_miscalibrated(test, self.specification):
+            if self.spares and _costs_rows(design, score, self.spares):
+                self.is_miscalibrated = True
+                return
             self.specification = self.specification.recalibrated()
             score = replace(score, hc_factor=_hc_factor(design, score))
-            self.test = SpecificationTest(design, score, candidates)
+            self.test = SpecificationTest(design, score, test.candidates)
 
     def add_steps(self, most: int) -> None:
         """The outcome's steps, beyond its curves and the products that predict it."""
@@ -248,6 +224,21 @@ class _Search:
         self.test = SpecificationTest(test.design, score, test.candidates)
         self.specification = larger
         return True
+
+
+def _if_miscalibrated(test: SpecificationTest | None, terms: Specification) -> IndexScore | None:
+    """The recalibrated score, if the data reject the tested logit in its favour."""
+    if test is None:
+        return None
+    design, matrix = test.design, _present(terms, test.candidates).matrix(test.candidates)
+    if (score := recalibration.recalibrated(design, test.score, matrix)) is None:
+        return None
+    rows = design.units.effective(design.weights) / _design_effect(design, test.model)
+    return (
+        score
+        if recalibration.p_value(design, test.score, score, rows) < recalibration.LEVEL
+        else None
+    )
 
 
 def _room(design: Design, model: Fitted) -> int:
