@@ -112,10 +112,11 @@ def _move(
     """By the module's formulas, from rows × further `terms`. These rows are a `share` of the fit's."""
     weights, errors = design.weights, design.variance.errors
     covariates = Span.of(design.covariates.values, weights, design.within)
-    terms /= np.sqrt(np.maximum(weights @ terms**2, _NEW))
-    terms, z, e = (each - covariates.fitted(each) for each in (terms, z, e))
+    terms /= np.sqrt(np.maximum(np.einsum("n,nk,nk->k", weights, terms, terms), _NEW))
+    terms -= covariates.fitted(terms)
+    z, e = (each - covariates.fitted(each) for each in (z, e))
 
-    columns = np.hstack([covariates.basis, terms])
+    columns = np.vstack([covariates.basis.T, terms.T]).T
     precision = _precision(columns, weights, e[:, 0]) if is_mean else np.ones(design.size)
     cross = gram(columns, weights * precision)
     inverse = np.linalg.pinv(cross, _NEW, hermitian=True)
