@@ -42,6 +42,12 @@ def choice(keyword: str, value: object, allowed: Sequence[str]) -> str:
     raise IvqteError(f"{keyword}={value!r} is not known. {suggest(value, allowed)}")
 
 
+def in_words(items: Iterable[str]) -> str:
+    """As a sentence lists them: "a, b and c"."""
+    *first, last = items
+    return f"{', '.join(first)} and {last}" if first else last
+
+
 def listing(items: Iterable[object], most: int = 8) -> str:
     """The items with commas between, cut short after `most`."""
     texts = [f"{item:g}" if isinstance(item, float) else str(item) for item in items]

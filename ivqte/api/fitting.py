@@ -36,7 +36,7 @@ def fit(
     """If this is one of several fits, the `taken` columns name their outcomes and groups and so are
     no covariates, and `target_rows` are this group's rows in a counterfactual frame."""
     (method, estimator), request = call.chosen, call.request
-    design = _design(call, taken, target_rows, log)
+    design, columns = _design(call, taken, target_rows, log)
     estimates = estimator.estimate(design, request, log)
     if not np.isfinite(estimates.values).all():
         raise IvqteError(
@@ -51,10 +51,13 @@ def fit(
     if record.rows and record.rows.outcomes:
         record = record.with_rows(untrimmed=Untrimmed.of(design, estimates.design))
     remarks.on_handled_ties(record, log)
-    return replace(record, source=spelling.source(call, estimates.resolved, design))
+    return replace(record, source=spelling.source(call, estimates.resolved, design, columns))
 
 
-def _design(call: Call, taken: Collection[str], target_rows: Bools | None, log: Log) -> Design:
+def _design(
+    call: Call, taken: Collection[str], target_rows: Bools | None, log: Log
+) -> tuple[Design, Collection[str]]:
+    """And the names of the data's columns."""
     method, estimator = call.chosen
     needs = estimator.needs()
     sampling, of_target = population.split(call.sampling, needs.population)
@@ -67,7 +70,8 @@ def _design(call: Call, taken: Collection[str], target_rows: Bools | None, log: 
         design = population.attach(design, frame, rows, needs, sampling, of_target, log)
     if needs.regression:
         dummies.require_room(design, 1 if call.quantiles is None else len(set(call.quantiles)))
-    return with_rounding(design, log) if call.ties == "interpolate" else design
+    design = with_rounding(design, log) if call.ties == "interpolate" else design
+    return design, frames.names(frame)
 
 
 def read(

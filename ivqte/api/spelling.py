@@ -3,8 +3,8 @@
 import json
 import numbers
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, field, fields, replace
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,8 @@ from ivqte.record.source import Source
 
 _FIRST_STEPS = (models.Logit, models.Probit, models.Balancing, Series, Kernel, Known, Learner)
 _DOT = re.compile(r"(?<![\w.)\]])\.(?![\w.])")
+_NAME = re.compile(r"(@?)(?<![\w.])([^\W\d]\w*)(?!\w|\s*=[^=])")  # and no attribute or keyword
+_NOT_CODE = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
 _MOST_LISTED = 20  # a longer list is a column of data
 _WHAT = {
     "weights": "the sampling weights",
@@ -82,8 +84,10 @@ def literal(value: Any) -> str | None:
     return None
 
 
-def source(call: Call, resolved: Estimator | None, design: Design) -> Source:
-    """`resolved` is the estimator with what each "auto" came to."""
+def source(
+    call: Call, resolved: Estimator | None, design: Design, columns: Collection[str]
+) -> Source:
+    """`resolved` is the estimator with what each "auto" came to, and `columns` are the data's."""
     writer, roles, sampling = _Writer(), design.roles, call.sampling
     formula = call.formula
     if _DOT.search(formula):  # the columns of another frame may differ
@@ -97,9 +101,7 @@ def source(call: Call, resolved: Estimator | None, design: Design) -> Source:
         arguments["quantiles"] = repr(call.quantiles.tolist())
         of_rows |= {} if call.ties == "keep" else {"ties": call.ties}
     arguments |= {k: writer.text(k, v) for k, v in (settings | of_rows | of_errors).items()}
-    for name, value in design.encoder.state.names.items():
-        if not isinstance(value, ModuleType) or name not in ("np", "pd"):
-            writer.supplied[name] = "the formula uses it"
+    writer.supplied |= dict.fromkeys(_borrowed(call, settings, columns), "the call uses it")
     text = writer.text("formula", formula)
     return Source(
         call.quantiles is None,
@@ -108,6 +110,18 @@ def source(call: Call, resolved: Estimator | None, design: Design) -> Source:
         tuple(writer.supplied.items()),
         _rules(settings),
     )
+
+
+def _borrowed(call: Call, settings: dict[str, Any], columns: Collection[str]) -> list[str]:
+    """The caller's own variables and functions that the call's expressions name."""
+    texts = [call.formula, call.sampling.subset, *absorbing.texts(call.sampling.absorb)]
+    texts += [settings.get("adjust"), *(getattr(step, "terms", None) for step in settings.values())]
+    code = " ".join(_NOT_CODE.sub(" ", text) for text in texts if isinstance(text, str))
+    return [
+        name
+        for sign, name in dict.fromkeys(_NAME.findall(code))
+        if name in call.scope and (sign or name not in columns) and name not in ("np", "pd")
+    ]
 
 
 def _settings(call: Call, resolved: Estimator | None, design: Design) -> dict[str, Any]:

@@ -64,14 +64,10 @@ def fit(call: Call) -> Result | Fits:
                 concerned.setdefault(finding, []).append(which)
             titled = replace(record.sample, titles=record.sample.titles | titles)
             findings = (*log.findings, *record.findings)
-            if (
-                record.source
-                and rows is not None
-                and (condition := _condition(call, by, values, rows))
-            ):
-                record = replace(
-                    record, source=record.source.with_subset(spelling.literal(condition))
-                )
+            if record.source and rows is not None:
+                condition = _condition(call, by, values, rows)
+                text, group = condition and spelling.literal(condition), f", in the group {which}"
+                record = replace(record, source=record.source.with_subset(text, group))
             fits[lead + values] = Result(replace(record, sample=titled, findings=findings))
     for finding, names in concerned.items():  # what several fits share is said once
         if finding.warns:

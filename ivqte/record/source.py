@@ -16,11 +16,11 @@ class Source(Part):
     supplied: _Pairs  # the variables that the text uses besides `data`, and what each is
     rules: tuple[str, ...]  # what a fixed rule still works out from the data
 
-    def with_subset(self, condition: str | None) -> "Source":
-        """With this text for `subset=`, or with None, a variable to supply."""
+    def with_subset(self, condition: str | None, group: str = "") -> "Source":
+        """With this text for `subset=`, or with None, a variable to supply for the `group`'s rows."""
         arguments = dict(self.arguments) | {_SUBSET: condition or _SUBSET}
         supplied = [pair for pair in self.supplied if pair[0] != _SUBSET]
-        supplied += [] if condition else [(_SUBSET, "true for the rows that were used")]
+        supplied += [] if condition else [(_SUBSET, f"true for the rows that were used{group}")]
         return replace(self, arguments=tuple(arguments.items()), supplied=tuple(supplied))
 
     def anonymous(self) -> "Source":

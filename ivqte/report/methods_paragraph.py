@@ -1,8 +1,10 @@
 """The sentences of `writeup()`: estimand, assumptions, first step, sample and standard errors."""
 
+import json
+import re
 from collections.abc import Iterable, Iterator
 
-from ivqte.errors import counted
+from ivqte.errors import counted, in_words
 from ivqte.formula import absorbing
 from ivqte.formula.syntax import Term, spell
 from ivqte.record.record import Record
@@ -12,7 +14,6 @@ _SCORE = "Propensity score for "  # how the note on the score begins
 # A word in the notes on the first step, and the sentence that credits its source.
 _CREDITS = {
     "logit that balances": "The balancing score is that of @imai2014.",
-    "Crump": "That rule is from @crump2009.",
     " folds": "The score is cross-fitted and enters an orthogonal moment, as in @chernozhukov2018.",
 }
 
@@ -20,11 +21,6 @@ _CREDITS = {
 def writeup(record: Record) -> Writeup:
     parts = (_estimand, _assumptions, _first_step, _sample, _errors, _cautions)
     return Writeup(" ".join(sentence for part in parts for sentence in part(record)))
-
-
-def _and(words: Iterable[str]) -> str:
-    *first, last = words
-    return f"{', '.join(first)} and {last}" if first else last
 
 
 def _names(terms: Iterable[Term]) -> list[str]:
@@ -39,12 +35,12 @@ def _estimand(record: Record) -> Iterator[str]:
     roles = record.sample.roles
     (outcome,), treatment = (
         _names([(roles.outcome,)]),
-        _and(_names([(roles.treatment,), *roles.further])),
+        in_words(_names([(roles.treatment,), *roles.further])),
     )
     effect = f"the average effect of {treatment} on {outcome}"
     if record.quantiles is not None:
         is_conditional = record.method in ("qr", "ivqr", "kappa")
-        which = _and(f"{tau:g}" for tau in record.quantiles)
+        which = in_words(f"{tau:g}" for tau in record.quantiles)
         effect = (
             f"the effect of {treatment} on the {which} quantile{'s' * (len(record.quantiles) > 1)} of "
             f"the {'conditional' if is_conditional else 'unconditional'} distribution of {outcome}"
@@ -54,12 +50,12 @@ def _estimand(record: Record) -> Iterator[str]:
     yield f"We estimate {effect}{_population(record)}."
     yield f"The estimator is {_estimator(record)}."
     if interactions := [term for term in roles.interactions if term not in roles.further]:
-        yield f"The effect varies through {_and(_names(interactions))}."
+        yield f"The effect varies through {in_words(_names(interactions))}."
     if roles.covariates:
-        yield f"We control for {_and(_names(roles.covariates))}."
+        yield f"We control for {in_words(_names(roles.covariates))}."
     if roles.absorbed:
         effects = (" × ".join(absorbing.title(term)) for term in roles.absorbed)
-        yield f"We include fixed effects for {_and(effects)}."
+        yield f"We include fixed effects for {in_words(effects)}."
 
 
 def _is_for_compliers(record: Record) -> bool:
@@ -106,23 +102,26 @@ def _estimator(record: Record) -> str:
 
 def _assumptions(record: Record) -> Iterator[str]:
     roles, method = record.sample.roles, record.method
-    given = " given the controls" if roles.controls else ""
-    treatment = _and(_names([(roles.treatment,), *roles.further]))
+    is_conditional = bool(roles.controls) or _score_varies(record)
+    given = (
+        " given the controls" if roles.controls else " given the propensity score" * is_conditional
+    )
+    treatment = in_words(_names([(roles.treatment,), *roles.further]))
     if not roles.instruments:
         yield f"A causal reading requires that {treatment} be as good as randomly assigned{given}."
     else:
         yield (
-            f"We instrument {treatment} with {_and(_names(roles.instruments))}, which we assume to be "
+            f"We instrument {treatment} with {in_words(_names(roles.instruments))}, which we assume to be "
             f"as good as randomly assigned{given}, to move the treatment, and to affect the outcome "
             "through the treatment alone."
         )
     if _is_for_compliers(record):
         yield "We also assume monotonicity, so that nobody defies the instrument, as in @imbens1994."
-    if roles.controls and (
+    if is_conditional and (
         method in ("weighting", "matching", "counterfactual") or _is_for_compliers(record)
     ):
         arms = "values of the instrument" if roles.instruments else "treatment states"
-        yield f"Both {arms} must be possible at every value of the controls in that population."
+        yield f"Both {arms} must be possible for everyone to whom the estimate refers."
     if "Counterfactual" in record.title:
         yield "The potential outcomes must depend on the controls in the same way in both populations."
     if method == "ivqr":
@@ -140,32 +139,60 @@ def _assumptions(record: Record) -> Iterator[str]:
         yield "The equation is taken to have the right functional form."
 
 
+def _score_model(record: Record) -> str:
+    notes = (note for note in _notes(record, "score") if note.startswith(_SCORE))
+    roles = record.sample.roles
+    name = (roles.instruments[0][0] if roles.instruments else roles.treatment).text
+    return next(notes, "").removeprefix(f"{_SCORE}{name}: ").removesuffix(".")
+
+
+def _score_varies(record: Record) -> bool:
+    if (model := _score_model(record)).startswith("known"):
+        given = dict(record.source.arguments).get("propensity", "") if record.source else ""
+        return not given.startswith("Known(0.")
+    return bool(model) and not model.startswith("constant")
+
+
 def _first_step(record: Record) -> Iterator[str]:
-    notes = _notes(record, "score", "smoother", "projection", "method", "coding")
-    for note in notes:
-        if note.startswith(_SCORE):
-            yield _score(record, note)
-        else:
+    # What was fitted comes before the reasons for it.
+    notes = _notes(record, "score", "smoother", "projection", "method")
+    if model := _score_model(record):
+        yield from _score(record, model)
+    for note in sorted(notes, key=lambda note: _as_sentence(note) == note):
+        if not note.startswith(_SCORE):
             yield _as_sentence(note)
         yield from (credit for word, credit in _CREDITS.items() if word in note)
 
 
-def _score(record: Record, note: str) -> str:
+def _score(record: Record, model: str) -> Iterator[str]:
     roles = record.sample.roles
     name = (roles.instruments[0][0] if roles.instruments else roles.treatment).text
-    how = note.removeprefix(f"{_SCORE}{name}: ").replace("; with", ", and with")
-    score = f"The propensity score, which is the probability of {name} given the controls,"
-    if how.startswith("constant"):
-        return f"The probability of {name} is estimated by its share of the sample."
-    if how.startswith("known"):
-        return f"{score} is known by design."
-    article = "" if how.startswith(("least", "cell")) else "a "
-    return f"{score} is estimated by {article}{how}"
+    model, *further = model.split("; ")
+    if model.startswith("constant") and not further:
+        yield f"The probability of {name} is estimated by its share of the sample."
+        return
+    score = f"The propensity score, which is the conditional probability of {name},"
+    if model.startswith("known"):
+        yield f"{score} is known by design."
+        return
+    if "with the fixed effects" in further:
+        on = "the covariates and the fixed effects" if roles.covariates else "the fixed effects"
+        named = model.replace("constant", "logit on the covariates", 1)
+        model = (
+            named.replace("the covariates", on, 1)
+            if "the covariates" in named
+            else f"{named} and the fixed effects"
+        )
+    model = re.sub(r"^(\w+), (\d+) folds", r"\1 classifier with \2 folds", model)
+    yield f"{score} is estimated by {'' if model.startswith(('least', 'cell')) else 'a '}{model}."
+    if any("recalibrated" in part for part in further):
+        yield "The data reject the logistic link, so a second logit estimates it as a spline in the rank of the index."
 
 
 def _as_sentence(note: str) -> str:
     """A table's note leaves out the verb that a paragraph needs."""
     for start, full in (
+        ("Crump, Hotz, Imbens and Mitnik's rule", "The rule of @crump2009"),
         ("Weights projected", "The weights are projected"),
         ("Weights adjusted", "The weights are adjusted"),
         ("Outcomes adjusted", "The outcomes are adjusted"),
@@ -183,8 +210,21 @@ def _sample(record: Record) -> Iterator[str]:
     sample = record.sample
     weights = ", with sampling weights" if sample.weighted else ""
     yield f"The estimation sample has {counted(sample.size, 'observation')}{weights}."
-    if lost := [each.statement for each in record.findings if each.kind == "dropped_rows"]:
-        yield f"It is what remains after these exclusions: {'; '.join(s.rstrip('.') for s in lost)}."
+    if condition := dict(record.source.arguments if record.source else ()).get("subset"):
+        which = "a subgroup" if condition == "subset" else f"those with {json.loads(condition)}"
+        yield f"It is restricted to {which}, and so is the population."
+    for finding in record.findings:
+        if finding.kind == "dropped_rows" or (finding.kind == "support" and not finding.warns):
+            yield _as_loss(finding.statement)
+
+
+def _as_loss(note: str) -> str:
+    """From "3 rows with ... dropped." to "We drop 3 rows with ...", and likewise for trimming."""
+    if not (match := re.match(r"(\d[\d,]* rows?\b.*?) (dropped|trimmed)\b(.*)", note)):
+        return f"In all, {note}" if note[0].isdigit() else note
+    rest = match[3].replace(", and the score refitted", " and refit the score")
+    verb = "drop" if match[2] == "dropped" else "trim"
+    return f"We {verb} {match[1]}{rest.replace('That is', 'Those left out are')}"
 
 
 def _errors(record: Record) -> Iterator[str]:
@@ -194,20 +234,23 @@ def _errors(record: Record) -> Iterator[str]:
         kind += ", as in @white1980"
     if sample.clusters:
         names = [name for name in sample.cluster_names if not name.endswith("=")]
-        by = f" by {_and(names)}" if len(names) == len(sample.clusters) else ""
-        kind += f" and are clustered{by} ({_and(f'{n:,}' for n in sample.clusters)} clusters)"
+        by = f" by {in_words(names)}" if len(names) == len(sample.clusters) else ""
+        kind += f" and are clustered{by} ({in_words(f'{n:,}' for n in sample.clusters)} clusters)"
         kind += ", as in @cameron2011" * (len(sample.clusters) == 2)
     yield f"Standard errors {kind}."
     if sample.estimated_score:
         yield "They account for the estimation of the propensity score."
     for note in _notes(record, "errors"):
+        note = note.replace("refitting every step", "refitting the chosen specification")
         yield f"We use {note}" if note[0].isdigit() else note
     if record.ties:
         yield "Where a quantile falls on tied outcomes, we report an interval that allows for the ties."
 
 
 def _cautions(record: Record) -> Iterator[str]:
-    doubts = [f.statement for f in record.findings if f.warns and f.kind != "dropped_rows"]
+    doubts = [
+        f.statement for f in record.findings if f.warns and f.kind not in ("dropped_rows", "coding")
+    ]
     if doubts:
         yield "The diagnostics give reason for caution."
     yield from doubts

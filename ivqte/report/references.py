@@ -21,7 +21,8 @@ class Article:
 
     def __str__(self) -> str:
         where = f"{self.journal} {self.volume}, {self.pages.replace('-', '–')}"
-        return f"{self.authors} ({self.year}). {self.title}. {where}."
+        authors = self.authors.replace(" and ", ", ", max(self.authors.count(" and ") - 1, 0))
+        return f"{authors} ({self.year}). {self.title}. {where}."
 
 
 _ECONOMETRICA, _JOE = "Econometrica", "Journal of Econometrics"

@@ -7,6 +7,7 @@ from scipy.special import expit
 
 from benchmarks.studies.default_score import bounded, classes, varying_slopes
 from ivqte import Logit, ivate
+from ivqte.base.findings import Log
 from tests.support import note
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivqte.IvqteWarning")
@@ -70,3 +71,25 @@ def test_a_steep_curve_in_whole_years_is_not_taken_for_clusters(n):
     )
     assert not any("clustered" in warning for warning in fit.warnings)
     assert abs(fit.params["d"] - 1) < 3 * fit.std_errors["d"]
+
+
+@pytest.mark.parametrize("absorb", [None, "g"])
+def test_a_recalibrated_scores_influence_is_the_derivative_in_a_rows_weight(absorb):
+    data = bounded(np.random.default_rng(2), 20_000).assign(g=np.arange(20_000) % 40, s=1.0)
+
+    def fit(frame):
+        score = Logit(added=[("product", "w", "b")], recalibrated=True)
+        return ivate("y ~ d + x + w + b", frame, propensity=score, weights="s", absorb=absorb)
+
+    base, rng = fit(data), np.random.default_rng(3)
+    influence = base._record.rows.outcomes.effect_influence(None, Log())[:, 0]
+    changes = 0.01 * rng.normal(size=(6, len(data)))
+    moves = [fit(data.assign(s=1 + change)).params["d"] - base.params["d"] for change in changes]
+    assert np.std(moves - changes @ influence) < 0.15 * np.std(moves)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_few_classes_that_each_have_their_own_value_lose_no_rows(seed):
+    rng = np.random.default_rng(seed)
+    data = classes(rng, 600).assign(size=lambda rows: rng.normal(size=30)[rows.room])
+    assert ivate("y ~ d + size", data).nobs == len(data)

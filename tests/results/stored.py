@@ -69,6 +69,7 @@ def newer_fits():
     return [
         as_if_long,
         ivate("y ~ d + .", curved),
+        ivate(NO_IV, data, propensity=Logit(recalibrated=True)),
         ivqte(NO_IV, whole, quantiles=[0.4, 0.6], cluster=["school", "x2"], frequency=1 + data.x2),
         ivqte(NO_IV, whole, quantiles=[0.4, 0.6], ties="interpolate"),
         ivate("y ~ d + .", cells, counterfactual=untidy.switched_on),

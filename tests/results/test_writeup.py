@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from ivqte import datasets, ivate, ivqte
+from ivqte import Logit, datasets, ivate, ivqte
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivqte.IvqteWarning")
 IV, PLAIN = "nettfa ~ p401k | e401k + inc + age", "nettfa ~ e401k + inc + age"
@@ -67,3 +67,9 @@ def test_latex_is_escaped_and_a_pickle_keeps_every_form(data):
     assert r"on net\_fa." in writeup.to_latex()
     opened = pickle.loads(pickle.dumps(writeup))
     assert (opened, opened.to_bibtex()) == (writeup, writeup.to_bibtex())
+
+
+def test_controls_in_the_score_alone_and_a_subgroup_are_stated(data):
+    fit = ivate("nettfa ~ e401k", data, propensity=Logit("inc"), by="marr", trim=0.3)[1]
+    for words in ("assigned given the propensity score", "those with marr == 1", "We trim "):
+        assert words in fit.writeup()

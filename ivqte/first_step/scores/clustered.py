@@ -2,11 +2,11 @@
 
 A covariate of the groups, such as a teacher's experience, then makes the score's mean residual jump about
 from each of its values to the next. A missing curve moves those means smoothly, and a missing step moves
-them in one place. So the evidence is their second differences, and its size is that of their median.
+them in one place. So the evidence is their second differences, without the few that a step could explain.
 """
 
 import numpy as np
-from scipy.special import chdtrc, chdtri
+from scipy.special import chdtrc
 
 from ivqte.first_step.scores.specification_test import SpecificationTest
 from ivqte.first_step.terms.candidates import INDEX
@@ -15,7 +15,7 @@ from ivqte.numerics.arrays import Floats
 
 _LEVEL = 0.001
 _DESIGN_EFFECT = 2.0  # from which the standard errors are materially too small
-_FEWEST_DIFFERENCES = 5  # so that the two at a step cannot be the median
+_AT_STEPS = 4  # the largest differences are left out, as each end of an eligible range makes two
 
 
 def clustered_by(test: SpecificationTest) -> str | None:
@@ -38,11 +38,10 @@ def _design_effect(model: Fitted, column: Floats) -> float:
         (np.bincount(codes, model.residual) / mass)[mass > 0],
         (variances / mass**2)[mass > 0],
     )
-    if len(means) - 2 < _FEWEST_DIFFERENCES:
+    if len(means) - 2 <= _AT_STEPS:
         return 1.0
     squares = np.diff(means, 2) ** 2 / np.convolve(variances, [1, 4, 1], "valid")
-    if (
-        chdtrc(len(squares) / 2, squares.sum() / 2) >= _LEVEL
-    ):  # they overlap, and count as half as many
-        return 1.0
-    return float(np.median(squares) / chdtri(1, 0.5))
+    squares = np.sort(squares)[:-_AT_STEPS]
+    independent = len(squares) / 2  # neighbouring differences overlap
+    is_significant = chdtrc(independent, independent * squares.mean()) < _LEVEL
+    return float(squares.mean()) if is_significant else 1.0

@@ -100,7 +100,7 @@ class Reweighted(WeightedSum):
     @property
     def streams(self) -> bool:
         score = self.score
-        plain = type(score) is Score or (isinstance(score, IndexScore) and score.within is None)
+        plain = type(score) is Score or (type(score) is IndexScore and score.within is None)
         return plain and self.signs is None
 
     def product(self, values: Callable[[slice], Floats], count: int) -> Floats:

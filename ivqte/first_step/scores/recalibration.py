@@ -1,16 +1,15 @@
 """Recalibrate a logit score whose probabilities the data reject.
 
 Where everyone has some chance of either arm, a logit with many terms overshoots towards 0 and 1. The
-cure is to let the data choose the link, in the single-index model P(Z = 1 | X) = Λ(h(X'β)):
+cure is to let the data choose the link. The score becomes Λ(h(η)), where η = X'b is the logit's index and
+h is fitted by a second logit, on a natural spline in η's rank. The rank is bounded, so the score is too.
 
-1. Take the logit's index η = X'b, and fit h by a logit on a natural spline in η's rank. The rank is
-   bounded, so the score is too.
-2. Fit the logit on that spline and on h'(η) X. This is one Gauss-Newton step in β and h together.
-   Its moments span the derivatives in both, so the usual correction of the standard errors includes
-   the error in the index.
+The standard errors stack both logits' moments (Newey and McFadden 1994, section 6). Fitting b again
+under the new link gives a more powerful test, but it overfits, so only the test does that.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc, expit
@@ -18,6 +17,7 @@ from scipy.special import chdtrc, expit
 from ivqte.design.data import Design
 from ivqte.first_step.scores.score import IndexScore, on_columns
 from ivqte.first_step.terms.candidates import natural_spline
+from ivqte.formula.fixed_effects import FixedEffects
 from ivqte.formula.terms import Matrix
 from ivqte.numerics import links
 from ivqte.numerics.arrays import Floats
@@ -53,34 +53,63 @@ def _index(score: IndexScore) -> Floats:
     return np.asarray(np.clip(score.log_odds(), -_CERTAIN, _CERTAIN))
 
 
-def _logit(design: Design, columns: Floats, like: Matrix | None = None) -> IndexScore | None:
-    """On these columns, and on any fixed effects that `like` has."""
+def _logit(
+    design: Design, columns: Floats, effects: FixedEffects | None = None
+) -> IndexScore | None:
     places = tuple(range(columns.shape[1]))
-    terms = Matrix(columns, tuple(map(str, places)), places, like.effects if like else None)
-    score = on_columns(design, terms, "logit", "")
+    score = on_columns(
+        design, Matrix(columns, tuple(map(str, places)), places, effects), "logit", ""
+    )
     return None if score is None or score.certain.any() else score
 
 
-def p_value(design: Design, logit: IndexScore, single_index: IndexScore, rows: float) -> float:
-    """Of the likelihood ratio between the two, if the sample counts as so many independent `rows`."""
-    before, after = (
-        links.loss("logit", "ml", design.assignment, _index(score))[0]
-        for score in (logit, single_index)
-    )
-    return float(chdtrc(len(_KNOTS) - 1, max(2 * rows * design.weights @ (before - after), 0.0)))
+@dataclass(frozen=True, kw_only=True)
+class Recalibrated(IndexScore):
+    """Its `values` and `slope` are those of the new score. The other fields are the first logit's."""
+
+    link: IndexScore  # the second logit
+    weights: Floats
+
+    def correct(self, influence: Floats, slopes: Floats, values: Floats) -> None:
+        """The link adds t × its residual, where t = S H⁻¹ G for its terms S, its Hessian H and the sums'
+        derivative G in its coefficients. It also takes up that much of any error in the index."""
+        link, gains = self.link, values * slopes[:, None]
+        spline = link.basis[:]
+        taken_up = spline @ (link.bread @ (spline.T @ (gains * link.slope[:, None])))
+        influence += taken_up * link.residual[:, None]
+        gains -= taken_up * self.weights[:, None]
+        super().correct(influence, np.ones(len(gains)), gains)
+
+    def derivatives(self, terms: Floats) -> Floats:
+        """Of the log-odds, in the link's coefficients and in those of the first logit's `terms`."""
+        centred = terms - self.weights @ terms
+        return np.hstack([self.link.basis[:], centred * (self.slope / self.link.slope)[:, None]])
 
 
-def recalibrated(design: Design, score: IndexScore, terms: Matrix) -> IndexScore | None:
-    """The single-index score, from the logit `score` on `terms`. None if it would separate rows."""
-    index = _index(score)
+def recalibrated(design: Design, logit: IndexScore) -> Recalibrated | None:
+    """None if either logit separates some rows."""
+    index = _index(logit)
     spline = _RankSpline.of(index, design.weights)
-    if score.certain.any() or (link := _logit(design, spline(index))) is None:
+    if logit.certain.any() or (link := _logit(design, spline(index))) is None:
         return None
     assert link.equation is not None
-    slopes = (link.equation.to_columns @ link.equation.point)[:-1]
     change = (spline(index + _STEP) - spline(index - _STEP)) / (2 * _STEP)
-    derivative = change[:, list(map(int, link.equation.names[:-1]))] @ slopes
-    centred = terms.values - design.weights @ terms.values
-    joint = _logit(design, np.hstack([centred * derivative[:, None], spline(index)]), terms)
-    description = f"{score.description}, recalibrated by a spline in its rank"
-    return joint and replace(joint, description=description, equation=None)
+    coefficients = (link.equation.to_columns @ link.equation.point)[:-1]
+    derivative = change[:, list(map(int, link.equation.names[:-1]))] @ coefficients
+    changes: dict[str, Any] = {"values": link.values, "slope": link.slope * derivative}
+    changes |= {
+        "description": f"{logit.description}; then recalibrated by a spline in the rank of its index"
+    }
+    return Recalibrated(**vars(logit) | changes, link=link, weights=design.weights)
+
+
+def p_value(
+    design: Design, logit: IndexScore, score: Recalibrated, terms: Matrix, rows: float
+) -> float:
+    """Of the likelihood ratio against the logit, after one Gauss-Newton step in the link and the index
+    together. The sample counts as so many independent `rows`."""
+    stepped = _logit(design, score.derivatives(terms.values), terms.effects) or score
+    before, after = (
+        links.loss("logit", "ml", design.assignment, _index(each))[0] for each in (logit, stepped)
+    )
+    return float(chdtrc(len(_KNOTS) - 1, max(2 * rows * design.weights @ (before - after), 0.0)))

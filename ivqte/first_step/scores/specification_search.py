@@ -167,7 +167,6 @@ class _Search:
                 self.is_miscalibrated = True
                 return
             self.specification = self.specification.recalibrated()
-            score = replace(score, hc_factor=_hc_factor(design, score))
             self.test = SpecificationTest(design, score, test.candidates)
 
     def add_steps(self, most: int) -> None:
@@ -231,12 +230,12 @@ def _if_miscalibrated(test: SpecificationTest | None, terms: Specification) -> I
     if test is None:
         return None
     design, matrix = test.design, _present(terms, test.candidates).matrix(test.candidates)
-    if (score := recalibration.recalibrated(design, test.score, matrix)) is None:
+    if (score := recalibration.recalibrated(design, _with_leverage(design, test.score))) is None:
         return None
     rows = design.units.effective(design.weights) / _design_effect(design, test.model)
     return (
         score
-        if recalibration.p_value(design, test.score, score, rows) < recalibration.LEVEL
+        if recalibration.p_value(design, test.score, score, matrix, rows) < recalibration.LEVEL
         else None
     )
 
@@ -261,10 +260,17 @@ def _design_effect(design: Design, model: Fitted) -> float:
 def _logit(design: Design, candidates: Candidates, terms: Specification) -> IndexScore | None:
     numbers = 3 * design.size * (len(design.covariates.names) + terms.width)
     require_memory(numbers, "The enlarged score", 'Use propensity="logit", or fewer rows.')
-    score = on_columns(design, matrix := terms.matrix(candidates), "logit", terms.description)
+    score = on_columns(design, terms.matrix(candidates), "logit", terms.description)
+    score = score and _with_leverage(design, score)
     if score and terms.is_recalibrated:
-        score = recalibration.recalibrated(design, score, matrix) or score
-    return score and replace(score, hc_factor=_hc_factor(design, score))
+        return recalibration.recalibrated(design, score) or score
+    return score
+
+
+def _with_leverage(design: Design, score: IndexScore) -> IndexScore:
+    if score.hc_factor is not None:
+        return score
+    return replace(score, hc_factor=_hc_factor(design, score))
 
 
 def _hc_factor(design: Design, score: IndexScore) -> Floats:

@@ -7,6 +7,7 @@
 - "levels": without clusters, Pearson's test at each value of a variable that has 5 to 60.
 """
 
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -14,13 +15,14 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from ivqte.design.data import Design
+from ivqte.first_step.scores.recalibration import Recalibrated
 from ivqte.first_step.scores.score import IndexScore
 from ivqte.first_step.terms import selection
 from ivqte.first_step.terms.candidates import CUBIC, Block, Candidates, Group, flat
 from ivqte.first_step.terms.selection import Fitted, LMTests, Moments
 from ivqte.formula.terms import Matrix
 from ivqte.numerics.arrays import Floats, blocks, distinct_rows
-from ivqte.numerics.bordered import Bordered, Inverse
+from ivqte.numerics.bordered import Bordered, Inverse, Span
 from ivqte.numerics.linalg import gram
 
 LEVEL = 0.08  # the parts are conservative, so the whole test's true size is about half of this
@@ -104,6 +106,11 @@ class SpecificationTest:
 
 
 def _as_fitted(design: Design, score: IndexScore, *, linear: bool) -> Fitted:
+    if isinstance(
+        score, Recalibrated
+    ):  # the LM test allows for any consistent estimate, as Neyman's C(α)
+        basis = Span.of(score.derivatives(score.basis[:]), design.weights, None).basis
+        score = replace(score.link, basis=basis[:, bool(score.within) :], within=score.within)
     # A least-squares score can leave (0, 1), where p(1 - p) is no variance.
     bernoulli = np.clip(score.values * (1 - score.values), 0.01 if linear else 1e-12, None)
     gain = design.weights if linear else design.weights * (score.slope / bernoulli)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ivqte.errors import in_words
 from ivqte.first_step.terms.candidates import Block, Candidates
 from ivqte.formula.terms import Matrix
 
@@ -87,14 +88,15 @@ def described(blocks: Sequence[Block]) -> str:
             (products if block.is_product else curves).append(variables)
         elif step := _step(block):
             steps.setdefault(variables, []).append(step)
-    parts = [f"curvature in {', '.join(dict.fromkeys(curves))}"] if curves else []
+    parts = [f"curvature in {in_words(dict.fromkeys(curves))}"] if curves else []
     if products := list(dict.fromkeys(products)):
-        parts.append(f"the interaction{'s' if products[1:] else ''} {', '.join(products)}")
-    if named := [step for cuts in steps.values() if len(cuts) <= _NAMED_STEPS for step in cuts]:
-        parts.append(f"a step at {', at '.join(dict.fromkeys(named))}")
+        parts.append(f"the interaction{'s' if products[1:] else ''} {in_words(products)}")
+    named = [step for cuts in steps.values() if len(cuts) <= _NAMED_STEPS for step in cuts]
+    if places := [f"at {step}" for step in dict.fromkeys(named)]:
+        parts.append(f"{'steps' if places[1:] else 'a step'} {in_words(places)}")
     counts = {variables: len(cuts) for variables, cuts in steps.items()}
     parts += [f"{n} steps in {variables}" for variables, n in counts.items() if n > _NAMED_STEPS]
-    return " and ".join(parts)
+    return ", and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
 def _step(block: Block) -> str:
