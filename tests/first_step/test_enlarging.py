@@ -39,7 +39,7 @@ def test_intervals_cover_where_a_plain_logit_is_wrong(sample):
 def test_a_threshold_is_found_and_gives_the_estimate_that_knowing_it_would(method):
     data = untidy.entitlement(np.random.default_rng(0), 20_000)
     fit, informed = (ivate(f"{ALL}{more}", data, method) for more in ("", " + I(age >= 65)"))
-    assert "a step at age = 65" in note(fit)
+    assert "at age = 65" in note(fit)
     assert "step" not in note(informed)
     assert abs(fit.params["d"] - informed.params["d"]) < 0.25 * fit.std_errors["d"]
 

@@ -51,7 +51,7 @@ def test_a_factor_is_named_once(data):
     assert term_names(columns) == ["C(g, levels=['b', 'a'])", "cut", "t:x"]
     steps = [Block(("x", f"C(g)[T.{level}]"), cuts=(2.0, 1.0)) for level in (1, 2)]
     blocks = [Block((INDEX,), CUBIC), Block(("C(g)[T.1]",), cuts=(1.0,)), *steps]
-    assert described(blocks) == "curvature in the fitted index and a step at x = 2 by C(g)"
+    assert described(blocks) == "curvature in the fitted index, and a step at x = 2 by C(g)"
     assert "regression for x, age, b, C(g)." in note(ivate(FORMULA, data, adjust="."))
 
 

@@ -141,5 +141,5 @@ def test_bad_added_terms_are_refused(data, keywords, message):
 
 def test_the_callers_variables_in_a_formula_or_a_subset_are_named(data):
     supplied = {"other": data.w.to_numpy(), "most": 50}
-    fit = ivate("y ~ z + other", data, subset="g < @most and site != 'data'", context=supplied)
+    fit = ivate("y ~ z + other", data, subset="g < @most and site != 'a'", context=supplied)
     pd.testing.assert_frame_equal(again(fit, data, **supplied).tidy(), fit.tidy())

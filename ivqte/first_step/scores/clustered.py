@@ -8,6 +8,7 @@ them in one place. So the evidence is their second differences, without the few 
 import numpy as np
 from scipy.special import chdtrc
 
+from ivqte.design.data import Design
 from ivqte.first_step.scores.specification_test import SpecificationTest
 from ivqte.first_step.terms.candidates import INDEX
 from ivqte.first_step.terms.selection import Fitted
@@ -22,8 +23,25 @@ def clustered_by(test: SpecificationTest) -> str | None:
     """The covariate that shows it most, if any does."""
     names = [n for n in test.candidates.curved if n != INDEX and test.design.clusters is None]
     effects = {name: _design_effect(test.model, test.candidates.columns[name]) for name in names}
+    effects |= {
+        n: np.inf for n in names if _names_the_groups(test.design, test.candidates.columns[n])
+    }
     worst = max(effects, key=effects.__getitem__, default=None)
     return worst if worst and effects[worst] > _DESIGN_EFFECT else None
+
+
+def _names_the_groups(design: Design, column: Floats) -> bool:
+    """Whether equal values always share their assignment, and no eligible range accounts for that.
+    This needs fewer groups than the differences do."""
+    codes = np.unique(column, return_inverse=True)[1]
+    shares, mean = (
+        np.bincount(codes, design.assignment) / np.bincount(codes),
+        design.assignment.mean(),
+    )
+    chance = (mean**2 + (1 - mean) ** 2) ** (design.size - len(shares))
+    return bool(
+        np.isin(shares, (0, 1)).all() and chance < _LEVEL and np.count_nonzero(np.diff(shares)) > 2
+    )
 
 
 def _design_effect(model: Fitted, column: Floats) -> float:
