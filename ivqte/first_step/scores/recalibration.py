@@ -4,8 +4,8 @@ Where everyone has some chance of either arm, a logit with many terms overshoots
 cure is to let the data choose the link. The score becomes Λ(h(η)), where η = X'b is the logit's index and
 h is fitted by a second logit, on a natural spline in η's rank. The rank is bounded, so the score is too.
 
-The standard errors stack both logits' moments (Newey and McFadden 1994, section 6). Fitting b again
-under the new link gives a more powerful test, but it overfits, so only the test does that.
+The standard errors stack both logits' moments (Newey and McFadden 1994, section 6). The index is
+not fitted again under the new link, as that would overfit and bias the effect.
 """
 
 from dataclasses import dataclass
@@ -17,13 +17,12 @@ from scipy.special import chdtrc, expit
 from ivqte.design.data import Design
 from ivqte.first_step.scores.score import IndexScore, on_columns
 from ivqte.first_step.terms.candidates import natural_spline
-from ivqte.formula.fixed_effects import FixedEffects
 from ivqte.formula.terms import Matrix
 from ivqte.numerics import links
 from ivqte.numerics.arrays import Floats
 from ivqte.numerics.distribution import weighted_distribution
 
-LEVEL = 0.005  # a correction may move at most one right model in a hundred
+LEVEL = 0.01  # a correction may move at most one right model in a hundred
 _KNOTS = np.linspace(0.04, 0.96, 5)  # as ranks; the sparse tails beyond them are fitted by lines
 _STEP = 1e-4  # in the index, for the link's numerical derivative
 _CERTAIN = 40.0  # an index beyond this gives a probability of 0 or 1
@@ -53,13 +52,9 @@ def _index(score: IndexScore) -> Floats:
     return np.asarray(np.clip(score.log_odds(), -_CERTAIN, _CERTAIN))
 
 
-def _logit(
-    design: Design, columns: Floats, effects: FixedEffects | None = None
-) -> IndexScore | None:
+def _logit(design: Design, columns: Floats) -> IndexScore | None:
     places = tuple(range(columns.shape[1]))
-    score = on_columns(
-        design, Matrix(columns, tuple(map(str, places)), places, effects), "logit", ""
-    )
+    score = on_columns(design, Matrix(columns, tuple(map(str, places)), places), "logit", "")
     return None if score is None or score.certain.any() else score
 
 
@@ -103,13 +98,10 @@ def recalibrated(design: Design, logit: IndexScore) -> Recalibrated | None:
     return Recalibrated(**vars(logit) | changes, link=link, weights=design.weights)
 
 
-def p_value(
-    design: Design, logit: IndexScore, score: Recalibrated, terms: Matrix, rows: float
-) -> float:
-    """Of the likelihood ratio against the logit, after one Gauss-Newton step in the link and the index
-    together. The sample counts as so many independent `rows`."""
-    stepped = _logit(design, score.derivatives(terms.values), terms.effects) or score
+def p_value(design: Design, logit: IndexScore, score: Recalibrated, rows: float) -> float:
+    """Of the likelihood ratio between the two, if the sample counts as so many independent `rows`.
+    The index was fitted for the logit's link, so the test is conservative."""
     before, after = (
-        links.loss("logit", "ml", design.assignment, _index(each))[0] for each in (logit, stepped)
+        links.loss("logit", "ml", design.assignment, _index(each))[0] for each in (logit, score)
     )
-    return float(chdtrc(len(_KNOTS) - 1, max(2 * rows * design.weights @ (before - after), 0.0)))
+    return float(chdtrc(len(_KNOTS) - 2, max(2 * rows * design.weights @ (before - after), 0.0)))

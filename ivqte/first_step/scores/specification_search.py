@@ -160,9 +160,9 @@ class _Search:
             certain.any()
         ):  # those rows will be trimmed, so the others decide, and the refit applies it
             rest = None if certain.all() else design.take(np.flatnonzero(~certain))
-            if rest and _if_miscalibrated(_tested(rest, self.specification), self.specification):
+            if rest and _if_miscalibrated(_tested(rest, self.specification)):
                 self.specification = self.specification.recalibrated()
-        elif score := _if_miscalibrated(test, self.specification):
+        elif score := _if_miscalibrated(test):
             if self.spares and _costs_rows(design, score, self.spares):
                 self.is_miscalibrated = True
                 return
@@ -225,18 +225,16 @@ class _Search:
         return True
 
 
-def _if_miscalibrated(test: SpecificationTest | None, terms: Specification) -> IndexScore | None:
+def _if_miscalibrated(test: SpecificationTest | None) -> IndexScore | None:
     """The recalibrated score, if the data reject the tested logit in its favour."""
     if test is None:
         return None
-    design, matrix = test.design, _present(terms, test.candidates).matrix(test.candidates)
-    if (score := recalibration.recalibrated(design, _with_leverage(design, test.score))) is None:
+    design, logit = test.design, _with_leverage(test.design, test.score)
+    if (score := recalibration.recalibrated(design, logit)) is None:
         return None
     rows = design.units.effective(design.weights) / _design_effect(design, test.model)
     return (
-        score
-        if recalibration.p_value(design, test.score, score, matrix, rows) < recalibration.LEVEL
-        else None
+        score if recalibration.p_value(design, logit, score, rows) < recalibration.LEVEL else None
     )
 
 
@@ -293,13 +291,10 @@ def _in_other_rows(design: Design, terms: Specification) -> tuple[Candidates, Sp
     candidates = Candidates(design.covariates, design.weights)
     if any(INDEX in block.names for block in terms.blocks):
         candidates = with_index(design, design.covariates, binary_choice(design, Logit()))
-    return candidates, _present(terms, candidates)
-
-
-def _present(terms: Specification, candidates: Candidates) -> Specification:
-    """Without any block whose variable these rows lack."""
-    names = candidates.columns.keys()
-    return replace(terms, blocks=tuple(b for b in terms.blocks if set(b.names) <= names))
+    names = candidates.columns.keys()  # these rows may lack a variable, such as a level's dummy
+    return candidates, replace(
+        terms, blocks=tuple(b for b in terms.blocks if set(b.names) <= names)
+    )
 
 
 def _tested(design: Design, terms: Specification) -> SpecificationTest | None:
