@@ -69,7 +69,8 @@ class Weighting(Estimator):
         )
         design, total = first.design, self._weighted_sum(first, request, log)
         weights, projected = total.weights, None
-        log.later(balance.check, design, weights, log)
+        is_plain = not (self.adjust or projection or self.convention or isinstance(model, Learner))
+        log.later(balance.check, design, weights, log, may_adjust=is_plain)
         if projection is not None:
             projected = nonnegative(design, weights / design.weights, projection, None, log)
             weights = design.weights * projected.weights

@@ -33,7 +33,9 @@ def differences(design: Design, weights: Floats) -> tuple[Floats, Floats, Floats
     return (means[1] - means[0]) / pooled, (means[3] - means[2]) / pooled, (totals**2 / squares)[2:]
 
 
-def check(design: Design, weights: Floats, log: Log) -> None:
+def check(design: Design, weights: Floats, log: Log, *, may_adjust: bool) -> None:
+    """`may_adjust` says that the call has no adjust=, and would accept one."""
+    others = 'adjust="." or ' * may_adjust + 'propensity="balancing"'
     _, after, sizes = differences(design, weights)
     limit = max(_IMBALANCED, _SIGNIFICANT * np.sqrt(np.sum(1 / sizes)))
     pairs = zip(design.covariates.names, after, strict=True)
@@ -42,5 +44,5 @@ def check(design: Design, weights: Floats, log: Log) -> None:
             "imbalance",
             f"After weighting, the arms still differ in {listing(left)}, in standard deviations, "
             "so the score fits badly.",
-            'Give it more terms, as in Logit("poly(x, 3)"), or use adjust="." or propensity="balancing".',
+            f'Give it more terms, as in Logit("poly(x, 3)"), or use {others}.',
         )
