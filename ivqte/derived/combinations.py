@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from ivqte.base.findings import Log
-from ivqte.inference.process import as_student
 from ivqte.inference.tied_regression import Draws
 from ivqte.inference.ties import TiedIntervals, by_level
 from ivqte.numerics.arrays import Floats
+from ivqte.numerics.student import as_student
 from ivqte.record.record import Coefficients, Record
 from ivqte.variance.estimation import times
 from ivqte.variance.sandwich import Variance, signed_sum

@@ -7,10 +7,11 @@ with the estimates' covariance. It is drawn from that covariance, at a cost free
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
+from scipy.special import ndtr, ndtri
 
 from ivqte.base.storable import Storable
 from ivqte.numerics.arrays import Floats
+from ivqte.numerics.student import as_normal
 
 DRAWS = 10_000  # a p-value near 0.05 then has a simulation error of 0.002
 
@@ -89,20 +90,3 @@ class Simulation:
 def share_beyond(simulated: Floats, statistic: float) -> float:
     """A simulated p-value, (1 + draws at least as large) / (1 + draws), which is never zero."""
     return float((1 + np.sum(simulated >= statistic)) / (1 + len(simulated)))
-
-
-def as_normal(ratios: Floats, degrees: Floats | float) -> Floats:
-    """The normal deviates as extreme as these t ratios.
-
-    A maximum picks out the standard errors that came out too small, so where they rest on few
-    rows their noise costs a band more coverage than it costs one interval.
-    """
-    finite = np.isfinite(degrees)
-    tails = stdtr(np.where(finite, degrees, 1.0), -np.abs(ratios))
-    return np.where(finite, -np.sign(ratios) * ndtri(tails), ratios)
-
-
-def as_student(critical: Floats | float, degrees: Floats | float) -> Floats:
-    """The inverse of `as_normal`."""
-    finite = np.isfinite(degrees)
-    return np.where(finite, -stdtrit(np.where(finite, degrees, 1.0), ndtr(-critical)), critical)

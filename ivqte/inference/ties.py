@@ -14,9 +14,9 @@ from scipy.special import ndtr, ndtri
 
 from ivqte.base.parts import Part
 from ivqte.core.potential import PotentialOutcomes
-from ivqte.inference.process import as_student
 from ivqte.numerics.arrays import Bools, Floats, Ints
 from ivqte.numerics.mass_points import TIED_ROWS
+from ivqte.numerics.student import as_student
 from ivqte.variance.sandwich import Variance
 
 _LEVELS = np.append(np.arange(1, 100) / 100, [0.975, 0.995, 0.999, 0.9999])

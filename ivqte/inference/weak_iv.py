@@ -10,8 +10,8 @@ from ivqte.core.reduced import Reduced
 from ivqte.design.data import Design
 from ivqte.inference import inversion
 from ivqte.inference.inversion import Pieces
-from ivqte.inference.process import as_student
 from ivqte.numerics.arrays import Floats
+from ivqte.numerics.student import as_student
 
 _KNOTS = 25  # the covariance is smooth in the rank, so it is interpolated between this many
 _CANDIDATES = 400  # quantiles of each arm, of which every pair is tested

@@ -7,8 +7,8 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from ivqte.errors import listing
-from ivqte.inference.process import as_normal, as_student
 from ivqte.numerics.arrays import Bools, Floats
+from ivqte.numerics.student import as_normal, as_student
 
 
 def interval(

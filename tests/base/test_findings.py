@@ -55,7 +55,7 @@ def test_the_checks_run_once_however_many_draws_there_are(call, monkeypatch):
         (strength, "_warn_if_weak"),
         (strength, "check_each_column"),
     ):
-        monkeypatch.setattr(module, name, lambda *_, key=(module, name): ran.append(key))
+        monkeypatch.setattr(module, name, lambda *_, key=(module, name), **__: ran.append(key))
     keywords = {"propensity": "logit"} if call.has_score else {}
     call(draw().assign(b=lambda rows: rows.y > 1.5), vcov="bootstrap", draws=3, **keywords)
     assert len(ran) == len(set(ran)) > 0

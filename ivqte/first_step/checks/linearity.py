@@ -31,10 +31,10 @@ from ivqte.first_step.terms.candidates import CUBIC, ROWS_PER_TERM, Block, Candi
 from ivqte.first_step.terms.specification import described, term_name
 from ivqte.formula import absorbing
 from ivqte.formula.syntax import Factor, quote
-from ivqte.inference.process import as_normal
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.numerics.bordered import Span
 from ivqte.numerics.linalg import gram
+from ivqte.numerics.student import as_normal
 
 _LEVEL = 0.005  # over all the quantiles together; half of the 1% of right models that may be warned
 _CURED = 0.1  # standard errors; the formula takes terms until the rest move the effect by less
