@@ -16,9 +16,10 @@ from ivqte.diagnostics import instruments
 from ivqte.errors import IvqteError, choice, listing
 from ivqte.first_step.regressions.counterfactual_outcomes import CounterfactualOutcomes
 from ivqte.first_step.regressions.imputation import Imputed
-from ivqte.inference import cdf_bands, process
+from ivqte.inference import cdf_bands
 from ivqte.inference.process import Test
 from ivqte.numerics.arrays import Bools, Floats, Ints
+from ivqte.numerics.student import as_student
 from ivqte.record import frames
 from ivqte.record.record import COMPARISON, DECOMPOSITION, Record
 from ivqte.variance.rules import ANALYTIC
@@ -69,7 +70,7 @@ def _uniform_ends(
     known = cov[np.ix_(usable, usable)]
     critical = record.simulation.critical_value(known, level, two_sided=side == "both")
     multiple = np.full(len(usable), np.nan)
-    multiple[usable] = process.as_student(critical, record.joint_degrees(positions[usable]))
+    multiple[usable] = as_student(critical, record.joint_degrees(positions[usable]))
     half_width = multiple * np.sqrt(np.diag(cov))
     lower = np.where(usable & (side == "upper"), -np.inf, estimate - half_width)
     upper = np.where(usable & (side == "lower"), np.inf, estimate + half_width)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivqte.core.potential import PotentialOutcomes
-from ivqte.inference.process import Simulation, Test, as_student, share_beyond
+from ivqte.inference.process import Simulation, Test, share_beyond
 from ivqte.numerics.arrays import Floats
+from ivqte.numerics.student import as_student
 
 _CONSTANT = 1e-12  # a smaller error is rounding, as at the largest outcome, where a cdf is one
 # A band for quantiles needs the cdfs' bands beyond them, up to one part in so many of each tail.
