@@ -19,6 +19,7 @@ from ivqte.base.limits import require_memory
 from ivqte.design.data import Design
 from ivqte.first_step.terms import selection
 from ivqte.first_step.terms.candidates import (
+    OUTER_KNOTS,
     ROWS_PER_TERM,
     Block,
     Candidates,
@@ -37,7 +38,6 @@ from ivqte.numerics.linalg import orthonormal_basis
 
 _ROWS_PER_NEEDED_TERM = 4  # of the smaller arm; a term that predicts the outcome is worth its noise
 _ONE_ROW = 0.5  # a term that adds this much to some row's leverage rests on that row
-_OUTER_KNOTS = (0.04, 0.96)  # as ranks; the sparse tails beyond them are fitted by lines
 # These bound the time and the memory.
 _MOST_TERMS = 100  # besides the covariates
 _MOST_PRODUCTS = 45  # which is all those of ten variables
@@ -58,7 +58,7 @@ def knots_of(column: Floats, weights: Floats, rows: float) -> Floats:
     mass = np.bincount(places, weights)
     for _ in range(count):
         mass = np.minimum(mass, mass.sum() / (count - 1))
-    ranks = np.linspace(*_OUTER_KNOTS, count)
+    ranks = np.linspace(*OUTER_KNOTS, count)
     return np.unique(weighted_distribution(values, mass).quantile(ranks))
 
 

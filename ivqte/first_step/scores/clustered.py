@@ -14,7 +14,7 @@ from ivqte.first_step.terms.candidates import INDEX
 from ivqte.first_step.terms.selection import Fitted
 from ivqte.numerics.arrays import Floats
 
-_LEVEL = 0.001
+_LEVEL = 0.001  # as for the warning on an enlarged score, which this one replaces
 _DESIGN_EFFECT = 2.0  # from which the standard errors are materially too small
 _AT_STEPS = 4  # the largest differences are left out, as each end of an eligible range makes two
 
@@ -34,10 +34,8 @@ def _names_the_groups(design: Design, column: Floats) -> bool:
     """Whether equal values always share their assignment, and no eligible range accounts for that.
     This needs fewer groups than the differences do."""
     codes = np.unique(column, return_inverse=True)[1]
-    shares, mean = (
-        np.bincount(codes, design.assignment) / np.bincount(codes),
-        design.assignment.mean(),
-    )
+    shares = np.bincount(codes, design.assignment) / np.bincount(codes)
+    mean = design.assignment.mean()
     chance = (mean**2 + (1 - mean) ** 2) ** (design.size - len(shares))
     return bool(
         np.isin(shares, (0, 1)).all() and chance < _LEVEL and np.count_nonzero(np.diff(shares)) > 2
@@ -52,10 +50,8 @@ def _design_effect(model: Fitted, column: Floats) -> float:
     variances = np.maximum(
         np.bincount(codes, model.variance), np.bincount(codes, model.residual**2)
     )
-    means, variances = (
-        (np.bincount(codes, model.residual) / mass)[mass > 0],
-        (variances / mass**2)[mass > 0],
-    )
+    means = (np.bincount(codes, model.residual) / mass)[mass > 0]
+    variances = (variances / mass**2)[mass > 0]
     if len(means) - 2 <= _AT_STEPS:
         return 1.0
     squares = np.diff(means, 2) ** 2 / np.convolve(variances, [1, 4, 1], "valid")

@@ -16,16 +16,17 @@ from scipy.special import chdtrc, expit
 
 from ivqte.design.data import Design
 from ivqte.first_step.scores.score import IndexScore, on_columns
-from ivqte.first_step.terms.candidates import natural_spline
+from ivqte.first_step.terms.candidates import OUTER_KNOTS, natural_spline
 from ivqte.formula.terms import Matrix
 from ivqte.numerics import links
 from ivqte.numerics.arrays import Floats
 from ivqte.numerics.distribution import weighted_distribution
 
 LEVEL = 0.01  # a correction may move at most one right model in a hundred
-_KNOTS = np.linspace(0.04, 0.96, 5)  # as ranks; the sparse tails beyond them are fitted by lines
+_KNOTS = np.linspace(
+    *OUTER_KNOTS, 5
+)  # as ranks; five is a judgement, which the coverage study checks
 _STEP = 1e-4  # in the index, for the link's numerical derivative
-_CERTAIN = 40.0  # an index beyond this gives a probability of 0 or 1
 
 
 @dataclass(frozen=True)
@@ -46,10 +47,6 @@ class _RankSpline:
     def __call__(self, index: Floats) -> Floats:
         ranks, knots = (expit((each - self.centre) / self.scale) for each in (index, self.knots))
         return np.vstack([ranks, natural_spline(ranks, np.unique(knots))]).T
-
-
-def _index(score: IndexScore) -> Floats:
-    return np.asarray(np.clip(score.log_odds(), -_CERTAIN, _CERTAIN))
 
 
 def _logit(design: Design, columns: Floats) -> IndexScore | None:
@@ -83,7 +80,7 @@ class Recalibrated(IndexScore):
 
 def recalibrated(design: Design, logit: IndexScore) -> Recalibrated | None:
     """None if either logit separates some rows."""
-    index = _index(logit)
+    index = logit.finite_log_odds()
     spline = _RankSpline.of(index, design.weights)
     if logit.certain.any() or (link := _logit(design, spline(index))) is None:
         return None
@@ -102,6 +99,7 @@ def p_value(design: Design, logit: IndexScore, score: Recalibrated, rows: float)
     """Of the likelihood ratio between the two, if the sample counts as so many independent `rows`.
     The index was fitted for the logit's link, so the test is conservative."""
     before, after = (
-        links.loss("logit", "ml", design.assignment, _index(each))[0] for each in (logit, score)
+        links.loss("logit", "ml", design.assignment, each.finite_log_odds())[0]
+        for each in (logit, score)
     )
     return float(chdtrc(len(_KNOTS) - 2, max(2 * rows * design.weights @ (before - after), 0.0)))

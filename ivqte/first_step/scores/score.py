@@ -22,6 +22,7 @@ from ivqte.variance.linearisation import FixedEffectHat, Hat, Linearisation
 
 DEFAULT_TRIM = 0.001  # a row at this cut stands for a thousand
 _CERTAIN = 1e-9  # a least-squares score this near 0 or 1 is exactly that
+_LONGEST_ODDS = 40.0  # log-odds beyond this give a probability of 0 or 1
 _SEPARATED = 1e-8  # a residual this small, where the likelihood has no maximum, tends to zero
 _BALANCED = 1e-7  # standard deviations; a solution leaves less than this between the arms' means
 _WARM_START_ROWS = 50_000  # a fit to so many is near enough to spare most steps on all the rows
@@ -52,6 +53,10 @@ class Score(Part):
 
     def log_odds(self) -> Floats:
         return np.asarray(logit(self.values))
+
+    def finite_log_odds(self) -> Floats:
+        """Those of a separated row are infinite."""
+        return np.asarray(np.clip(self.log_odds(), -_LONGEST_ODDS, _LONGEST_ODDS))
 
 
 class EstimatedScore(Score):

@@ -156,9 +156,8 @@ class _Search:
     def recalibrate(self) -> None:
         test = self.test
         design, certain = test.design, test.score.certain
-        if (
-            certain.any()
-        ):  # those rows will be trimmed, so the others decide, and the refit applies it
+        if certain.any():
+            # Those rows will be trimmed, so the others decide, and the refit applies it.
             rest = None if certain.all() else design.take(np.flatnonzero(~certain))
             if rest and _if_miscalibrated(_tested(rest, self.specification)):
                 self.specification = self.specification.recalibrated()

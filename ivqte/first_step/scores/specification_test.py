@@ -163,7 +163,7 @@ def with_index(design: Design, terms: Matrix, score: IndexScore) -> Candidates:
     """The candidates that are made from a score's terms and from its index in them."""
     index = score.values
     if score.equation and score.within:
-        index = np.clip(score.log_odds(), -40, 40)  # a separated level's are infinite
+        index = score.finite_log_odds()
     elif score.equation:
         index = score.basis @ score.equation.point
     return Candidates(terms, design.weights, index)

@@ -22,6 +22,7 @@ INDEX = "the fitted index"  # the name under which a score's own index counts as
 CUBIC = (1, 2, 3)
 ROWS_PER_TERM = 15  # of the smaller arm, for each added term; it guards against overfitting
 OUTLYING = 3.5  # standard deviations, at which a value is clipped so that no outlier dominates
+OUTER_KNOTS = (0.04, 0.96)  # as ranks; the sparse tails beyond them are fitted by lines
 _FIRST_ROWS = 200  # a look at so many rules out nearly every relation between two columns
 _MOST_TURNS = 8  # changes of direction in a column that is a polynomial or a spline in another
 _VALUES_PER_TURN = 5  # with fewer distinct values, an unrelated column could pass for a function
