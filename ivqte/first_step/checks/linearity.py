@@ -8,17 +8,20 @@ some further terms in the covariates. Adding those terms moves the equation by
 
 which is zero if either the assignment or the outcome is linear in the covariates. The first is the
 "rich covariates" condition of Blandhol, Bonney, Mogstad and Torgovitsky (2022). With ρ = Σ w b² / Σ w z²,
-the effect moves by T / (1 - ρ) over the error of Σ w z e, in its own standard errors.
+the effect moves by T / (1 - ρ) over the error of Σ w z e, in its own standard errors. T has the
+influence function w (b - ρ z)(e - g) + w (z g - T).
 
-T has the influence function w (b - ρ z) e if the outcome is linear, and w z g if the assignment is. The
-test takes the larger of those two errors, so it keeps its level in either case (Berger 1982). For a
-mean, g is fitted by weighted least squares, since a long tail would otherwise hide it.
+So the fit warns if LM tests reject both straight lines, and the move is material and more than chance.
+Both must be rejected, so a test's level holds if either is right (Berger 1982). The move is too noisy
+to serve by itself: a strict test of it would miss most biases of one standard error.
 
-The further terms are a cubic in each covariate's rank, and products of two covariates.
+For a mean, the outcome is fitted by weighted least squares, since a long tail would otherwise hide its
+bend. The further terms are a cubic in each covariate's rank, and products of two covariates.
 """
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtri
@@ -27,7 +30,17 @@ from ivqte.base.findings import Log
 from ivqte.design.data import Design
 from ivqte.errors import listing
 from ivqte.first_step.regressions.imbalance import HARMLESS
-from ivqte.first_step.terms.candidates import CUBIC, ROWS_PER_TERM, Block, Candidates, changed, flat
+from ivqte.first_step.terms import selection
+from ivqte.first_step.terms.candidates import (
+    CUBIC,
+    ROWS_PER_TERM,
+    Block,
+    Candidates,
+    Group,
+    changed,
+    flat,
+)
+from ivqte.first_step.terms.selection import Fitted, LMTests
 from ivqte.first_step.terms.specification import described, term_name
 from ivqte.formula import absorbing
 from ivqte.formula.syntax import Factor, quote
@@ -36,7 +49,9 @@ from ivqte.numerics.bordered import Span
 from ivqte.numerics.linalg import gram
 from ivqte.numerics.student import as_normal
 
-_LEVEL = 0.005  # over all the quantiles together; half of the 1% of right models that may be warned
+# Each level is over all the quantiles together.
+_LEVEL = 0.01  # of each test of a straight line; with the move's, under 1% of right models warn
+_CHANCE = 0.1  # of the move's test, which spares two bends that have nothing to do with each other
 _CURED = 0.1  # standard errors; the formula takes terms until the rest move the effect by less
 _NEW = 1e-9  # the share of a term's variance that the covariates must leave, for it to be new
 _SMALL = 0.1  # of the mean size of a residual, which keeps the log of one near zero finite
@@ -73,6 +88,7 @@ class _Move:
     errors: Floats  # by how many of its standard errors it moves
     deviates: Floats  # of the test, on the normal scale
     bends: _Bends  # with the outcome's in those standard errors
+    precision: Floats  # of each row's outcome
 
 
 def check(
@@ -86,13 +102,17 @@ def check(
     z, plain = loadings[rows] / whole.weights[rows], design.readable().covariates
     shown = [j for j, name in enumerate(plain.names) if not design.is_absorbed(name)]
     candidates = Candidates(plain.columns(shown), design.weights)
-    if not (blocks := _further_terms(design, candidates, z)):
+    groups = _further_terms(design, candidates, z)
+    if not (groups and _bends(design, z, candidates, groups, _LEVEL)):
         return
-    e = np.array([each[rows] for each in residuals]).T
-    share = design.size / whole.size
+    e, blocks = np.array([each[rows] for each in residuals]).T, flat(groups)
+    share, count = design.size / whole.size, e.shape[1]
     move = _move(design, candidates.values(blocks).T, z, e, share, is_mean=quantiles is None)
-    is_biased = np.abs(move.deviates) > -ndtri(_LEVEL / 2 / e.shape[1])
+    is_biased = np.abs(move.deviates) > -ndtri(_CHANCE / 2 / count)
     if not (is_biased := is_biased & (np.abs(move.errors) > HARMLESS)).any():
+        return
+    plainest = e[:, np.argmax(np.abs(move.deviates) * is_biased)]
+    if not _bends(design, plainest, candidates, groups, _LEVEL / count, move.precision):
         return
     needed = _needed(design, blocks, replace(move.bends, outcome=move.bends.outcome[:, is_biased]))
     where = "" if quantiles is None else f" at quantile {listing(quantiles[is_biased].tolist())}"
@@ -104,6 +124,33 @@ def check(
         "standard errors, so it is likely to be biased.",
         f"Use the formula {_cured(design, needed)}.",
     )
+
+
+def _bends(
+    design: Design,
+    response: Floats,
+    candidates: Candidates,
+    groups: list[Group],
+    level: float,
+    precision: Floats | float = 1.0,
+) -> bool:
+    """Whether LM tests reject that the `response` is linear in the covariates. The further terms
+    are tested all together, and group by group with Bonferroni's bound."""
+    weights, blocks = design.weights * precision, flat(groups)
+    span = Span.beside(design.covariates.values, weights / weights.sum(), design.effects)
+    residual = response - span.fitted(response)
+    free = 1 - (span.basis.shape[1] + design.levels) / design.observations
+    mean_square = design.weights @ (precision * residual**2) / free
+    variance = design.units.per_repeat(design.weights * weights * mean_square)
+    model = Fitted(span.basis, weights * residual, variance, weights, design.units, design.effects)
+    suspects = {**dict.fromkeys(groups, level / len(groups)), tuple(blocks): level}
+    for robust in (False, True):  # both variances must reject, and the first spares most the second
+        moments = selection.moments(model, partial(candidates.values, blocks), robust=robust)
+        tests = LMTests(blocks, moments)
+        suspects = {group: cut for group, cut in suspects.items() if tests.p_value(group) < cut}
+        if not suspects:
+            return False
+    return True
 
 
 def _move(
@@ -126,13 +173,13 @@ def _move(
 
     moment = weights * z
     moves, rho = moment @ g, moment @ b / (moment @ z)
-    if_outcome_is_linear = errors((weights * b - rho * moment)[:, None] * e)
-    ratios = moves / np.maximum(if_outcome_is_linear, errors(moment[:, None] * g))
+    through_outcome = (weights * b - rho * moment)[:, None] * (e - g)
+    ratios = moves / errors(through_outcome + moment[:, None] * g - weights[:, None] * moves)
     degrees = min(design.units.counts, default=design.observations) - 1
     unit = errors(moment[:, None] * e) * np.sqrt(share) * (1 - rho)
     products = gram(terms, weights) if is_mean else cross[-terms.shape[1] :, -terms.shape[1] :]
     bends = _Bends(products, moment @ terms, terms.T @ (weights[:, None] * g) / unit)
-    return _Move(moves / unit, as_normal(ratios, degrees), bends)
+    return _Move(moves / unit, as_normal(ratios, degrees), bends, precision)
 
 
 def _precision(columns: Floats, weights: Floats, e: Floats) -> Floats:
@@ -153,7 +200,7 @@ def _checked_rows(design: Design) -> Ints:
     return np.flatnonzero(drawn[units])
 
 
-def _further_terms(design: Design, candidates: Candidates, z: Floats) -> list[Block]:
+def _further_terms(design: Design, candidates: Candidates, z: Floats) -> list[Group]:
     """The curves, and the products that best predict z, as far as the rows have room for them."""
     curves = [Block((name,), CUBIC) for name in candidates.curved]
     room = design.units.effective(design.weights) / ROWS_PER_TERM - len(CUBIC) * len(curves)
@@ -162,7 +209,7 @@ def _further_terms(design: Design, candidates: Candidates, z: Floats) -> list[Bl
     products = candidates.products(design.weights * z, variance, most)[0]
     widths = np.cumsum([len(group) for group in products])
     products = [group for group, width in zip(products, widths, strict=True) if width <= room]
-    return [*curves, *changed(tuple(flat(products)), raw=True)]
+    return [*((curve,) for curve in curves), *(changed(group, raw=True) for group in products)]
 
 
 def _needed(design: Design, blocks: list[Block], bends: _Bends) -> list[Block]:
