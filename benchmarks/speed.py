@@ -246,6 +246,25 @@ def score():
         _row(label, ours, peer, both, "2×", ratio <= 2)
 
 
+def linearity():
+    nineteen = np.linspace(0.05, 0.95, 19).tolist()
+    for label, repeats, work in (
+        (
+            "quantile regression, 100,000 × 15, 19 quantiles",
+            9,
+            ("whole_regression", 10**5, nineteen),
+        ),
+        ("2SLS, 1,000,000 × 5, clustered", 5, ("clustered", "2sls", False, "auto")),
+        ("kappa, 100,000 × 10, 9 quantiles", 5, ("fit", 10**5, 10, "kappa")),
+        ("IV quantile regression, 100,000 × 10, 9 quantiles", 3, ("fit", 10**5, 10, "ivqr")),
+    ):
+        ours, unchecked = (timed("checked_lines", repeats, on, *work) for on in (True, False))
+        _require(ours.answer == unchecked.answer, "the check changed a number")
+        ratio, peer = ours.seconds / unchecked.seconds, f"without it {unchecked.seconds:.3g} s"
+        label = f"The check of straight lines: {label}"
+        _row(label, ours, peer, f"{ratio:.2f}× the time", "1.5×", ratio <= 1.5)
+
+
 def errors():
     for method, quantiles in (
         ("weighting", True),
@@ -342,6 +361,7 @@ def main():
             learners,
             scale,
             score,
+            linearity,
             errors,
             counterfactual,
             files,

@@ -102,6 +102,15 @@ def scored(n, covariates, propensity):
     return lambda: ivate(formula, data, propensity=propensity).params["d"]
 
 
+def checked_lines(is_checked, work, *arguments):
+    """Another workload, with or without the check of its straight lines, which no argument turns off."""
+    from ivqte.first_step.checks import linearity
+
+    if not is_checked:
+        linearity.check = lambda *_: None
+    return globals()[work](*arguments)
+
+
 def clustered(method, quantiles, vcov):
     from ivqte import ivate, ivqte
 

@@ -55,6 +55,13 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(texts[:most]) + rest
 
 
+def quantiles_named(quantiles: Iterable[float], most: int = 8) -> str:
+    """For example "quantile 0.5" or "quantiles 0.1 and 0.2"."""
+    texts = [f"{tau:g}" for tau in quantiles]
+    named = in_words(texts) if len(texts) <= most else listing(texts, most)
+    return f"quantile{'s' * (len(texts) > 1)} {named}"
+
+
 def counted(count: int, noun: str = "row") -> str:
     """For example "1 row" or "1,200 rows"."""
     return f"{int(count):,} {noun}{'' if count == 1 else 's'}"

@@ -27,7 +27,7 @@ from ivqte.base.limits import require_memory
 from ivqte.base.parts import Part
 from ivqte.base.progress import track
 from ivqte.design.data import Design
-from ivqte.errors import IvqteError, listing
+from ivqte.errors import IvqteError, listing, quantiles_named
 from ivqte.numerics.arrays import Bools, Floats, Ints, blocks
 from ivqte.numerics.distribution import Distribution, weighted_distribution
 from ivqte.numerics.rounding import interpolated, share_below
@@ -309,7 +309,7 @@ class PotentialOutcomes(Part):
 def report_mass_point(quantiles: Floats, *, interpolated: bool, log: Log) -> None:
     log.warn(
         "mass_point",
-        f"The outcome has a mass point at quantile {listing(quantiles.tolist())}, where the "
+        f"The outcome has a mass point at {quantiles_named(quantiles)}, where the "
         "estimate is not normal, so it has an interval and no standard error.",
         'See conf_int(), or band(kind="discrete") on an unconditional fit.'
         + ("" if interpolated else ' If the outcome is rounded, use ties="interpolate".'),

@@ -13,7 +13,7 @@ import numpy as np
 from ivqte.base.findings import Log, logged
 from ivqte.design import identity
 from ivqte.design.recognition import Pairs
-from ivqte.errors import IvqteError, counted, listing
+from ivqte.errors import IvqteError, counted, listing, quantiles_named
 from ivqte.formula.syntax import Factor
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.record.record import COMPARISON, Record, Rows, Sample
@@ -69,7 +69,7 @@ def difference(a: Record, b: Record, *, shared: bool | None) -> Record:
         shape = len(first.quantiles), len(first.terms)
         cov, degrees, common = _errors(first, second, _same_people(a, b, shared, log), log)
         if (missing := np.isnan(np.diag(cov)).reshape(shape)[:, 0]).any():
-            at = "" if quantiles is None else f" at quantile {listing(quantiles[missing].tolist())}"
+            at = "" if quantiles is None else f" at {quantiles_named(quantiles[missing])}"
             log.warn(
                 "mass_point",
                 f"One fit has no standard error{at}, as on a mass point, so the difference has none.",

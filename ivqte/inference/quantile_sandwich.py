@@ -18,7 +18,7 @@ from ivqte.base.findings import Log
 from ivqte.base.limits import require_memory
 from ivqte.core.potential import report_mass_point
 from ivqte.design.data import Design
-from ivqte.errors import listing
+from ivqte.errors import quantiles_named
 from ivqte.first_step.scores.compliers import Reweighted
 from ivqte.numerics import mass_points
 from ivqte.numerics.arrays import Bools, Floats, Ints, blocks, weighted_sd
@@ -76,8 +76,8 @@ def report_mass_points(quantiles: Floats, breads: list[Bread], design: Design, l
     if (partly := has_density & [bread.on_mass_point for bread in breads]).any():
         log.warn(
             "mass_point",
-            "For some rows the fit lies on a mass point of the outcome at quantile "
-            f"{listing(quantiles[partly].tolist())}, so the standard errors there are approximate.",
+            "For some rows the fit lies on a mass point of the outcome at "
+            f"{quantiles_named(quantiles[partly])}, so the standard errors there are approximate.",
             'For a valid band, fit method="weighting" and use band(kind="discrete").',
         )
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from ivqte.errors import listing
+from ivqte.errors import quantiles_named
 from ivqte.numerics.arrays import Bools, Floats
 from ivqte.numerics.student import as_normal, as_student
 
@@ -65,5 +65,5 @@ def for_maketables(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def at_quantiles(quantiles: Floats | None, which: Bools) -> str:
-    """The words " at quantile 0.1, 0.2" for a finding, or nothing for a mean."""
-    return "" if quantiles is None else f" at quantile {listing(quantiles[which].tolist())}"
+    """The words " at quantiles 0.1 and 0.2" for a finding, or nothing for a mean."""
+    return "" if quantiles is None else f" at {quantiles_named(quantiles[which])}"

@@ -11,7 +11,7 @@ from ivqte.base.findings import Log
 from ivqte.core.response import Response
 from ivqte.design.data import Design
 from ivqte.design.strata import Strata, small_strata
-from ivqte.errors import listing
+from ivqte.errors import listing, quantiles_named
 from ivqte.estimators.estimates import Estimates, Regression, Unconditional
 from ivqte.formula.terms import factor_of
 from ivqte.inference import counts, ties
@@ -150,7 +150,7 @@ def _on_ties(
             'Use method="weighting", or for a rounded outcome ties="interpolate".',
         )
     if said := [quantiles[j] for j in intervals if not missing[j]]:
-        log.note("errors", f"The interval at quantile {listing(said)} allows for tied outcomes.")
+        log.note("errors", f"The interval at {quantiles_named(said)} allows for tied outcomes.")
     return intervals
 
 

@@ -92,3 +92,26 @@ def test_a_part_of_a_long_sample_gives_about_the_whole_ones_move(keywords, monke
     monkeypatch.setattr(linearity, "_FEWEST_ROWS", 4000)
     monkeypatch.setattr(linearity, "_MANY_LEVELS", 100)
     assert said() == pytest.approx(whole, rel=0.3)
+
+
+def alarms(make, formula, count=100, **keywords):
+    samples = (make(np.random.default_rng(seed)) for seed in range(count))
+    return sum(bool(finding(ivate(formula, data, "ols", **keywords))) for data in samples)
+
+
+def test_bends_in_unrelated_covariates_seldom_warn():
+    def unrelated(rng):
+        x, v = rng.uniform(-1.7, 1.7, (2, 500))
+        z = rng.random(500) < expit(1 - x**2)
+        return {"y": v**2 + rng.normal(size=500), "z": 1 * z, "x": x, "v": v}
+
+    assert alarms(unrelated, "y ~ z + x + v") <= 20  # the level is 10%, and its error 3 points
+
+
+def test_a_randomised_offer_within_pairs_is_not_taken_to_bend():
+    def pairs(rng):
+        x, first = rng.normal(size=400), rng.random(200) < 0.5
+        z = np.append(first, ~first)
+        return {"y": x**2 + rng.normal(size=400), "z": 1 * z, "x": x, "g": np.arange(400) % 200}
+
+    assert alarms(pairs, "y ~ z + x", absorb="g") <= 3  # the 98th percentile at a level of 1%

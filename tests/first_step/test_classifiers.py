@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from sklearn import config_context
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.ensemble import StackingClassifier, VotingClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, KFold
@@ -65,3 +66,16 @@ def test_a_decomposition_when_a_learner_trims_only_some_copies_of_a_row():
     )
     columns = ["estimate", "std_error"]
     np.testing.assert_allclose(found[columns], expected[columns])
+
+
+def test_the_terms_that_a_small_sample_balances_do_not_depend_on_a_base_level():
+    rng = np.random.default_rng(0)
+    site = rng.integers(12, size=200)
+    d = rng.random(200) < np.where(site == 0, 0.8, 0.35)
+    data = {"y": 3 * (site == 0) + d + rng.normal(size=200), "d": 1 * d, "x": rng.normal(size=200)}
+    learner = Learner(LinearDiscriminantAnalysis())
+    first, last = (
+        ivate("y ~ d + x + C(site)", data | {"site": codes}, propensity=learner).tidy().iloc[0]
+        for codes in (site, -site)
+    )
+    assert [first.estimate, first.std_error] == pytest.approx([last.estimate, last.std_error])

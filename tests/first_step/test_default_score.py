@@ -37,7 +37,7 @@ def test_tails_that_are_really_thin_stay_so_and_warn():
     d = rng.random(4000) < expit(2.5 * x + np.abs(w))
     fit = ivate("y ~ d + x + w", {"y": d + x + rng.normal(size=4000), "d": d, "x": x, "w": w})
     assert "recalibrated" not in note(fit)
-    assert any("Overlap is poor" in warning for warning in fit.warnings)
+    assert any("Overlap is poor" in text and 'adjust="."' in text for text in fit.warnings)
 
 
 @pytest.mark.parametrize("method", ["weighting", "matching", "counterfactual"])

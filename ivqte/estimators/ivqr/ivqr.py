@@ -25,7 +25,7 @@ from ivqte.base.progress import track
 from ivqte.core.response import Response
 from ivqte.design.data import Design
 from ivqte.design.needs import Needs
-from ivqte.errors import IvqteError, listing
+from ivqte.errors import IvqteError, listing, quantiles_named
 from ivqte.estimators.estimates import Estimator, Regression, Request
 from ivqte.estimators.ivqr import ivqr_roots as roots
 from ivqte.estimators.ivqr.ivqr_system import Bread, System
@@ -138,7 +138,7 @@ class _Refitted(Ivqr):
 def _report(system: System, breads: list[Bread], log: Log, *, is_default: bool) -> None:
     def warn(kind: Kind, applies: Callable[[Bread], bool], statement: str, remedy: str) -> None:
         if quantiles := [bread.tau for bread in breads if applies(bread)]:
-            log.warn(kind, statement.format(listing(quantiles, 20)), remedy)
+            log.warn(kind, statement.format(quantiles_named(quantiles, 20)), remedy)
 
     widths = sorted(float(f"{bread.root.width:.3g}") for bread in breads)
     spelled = " to ".join(f"{width:,.12g}" for width in sorted({widths[0], widths[-1]}))
@@ -148,7 +148,7 @@ def _report(system: System, breads: list[Bread], log: Log, *, is_default: bool) 
     warn(
         "solution",
         lambda bread: not (bread.root.solved or bread.on_mass_point),
-        "No solution of the estimating equations was found at quantile {}. The estimate there is "
+        "No solution of the estimating equations was found at {}. The estimate there is "
         "only the nearest miss, and has no standard error.",
         _USE_THE_SET,
     )
@@ -158,28 +158,28 @@ def _report(system: System, breads: list[Bread], log: Log, *, is_default: bool) 
     warn(
         "mass_point",
         lambda bread: bread.on_mass_point and bread.inverse is None,
-        "The fit lies on a mass point of the outcome at quantile {}. The model does not hold "
+        "The fit lies on a mass point of the outcome at {}. The model does not hold "
         "there, so no standard error is given.",
         on_ties,
     )
     warn(
         "mass_point",
         lambda bread: bread.on_mass_point and bread.inverse is not None,
-        "For some rows the fit lies on a mass point of the outcome at quantile {}, so the "
+        "For some rows the fit lies on a mass point of the outcome at {}, so the "
         "estimates and standard errors there are approximate.",
         on_ties,
     )
     warn(
         "first_stage",
         lambda bread: bread.strength < _WEAK_HERE,
-        "Among the rows near quantile {} the instrument hardly moves the treatment, so the usual "
+        "Among the rows near {} the instrument hardly moves the treatment, so the usual "
         "interval there may mislead.",
         _USE_THE_SET,
     )
     warn(
         "smoother",
         lambda bread: not is_default and _is_oversmoothed(system, bread),
-        f"At quantile {{}} the bandwidth is over {_OVERSMOOTHED:g} times the default, which biases "
+        f"At {{}} the bandwidth is over {_OVERSMOOTHED:g} times the default, which biases "
         "the estimates towards those for the mean.",
         "Give a smaller bandwidth=, or leave it out.",
     )

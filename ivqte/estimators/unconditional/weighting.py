@@ -64,12 +64,19 @@ class Weighting(Estimator):
             steps = stata.first_steps(self, design, log)
             model, projection = steps["propensity"], steps["projection"]
         refit = not self.convention  # Stata keeps the score that it fitted before trimming
+        is_plain = not (self.adjust or projection or self.convention or isinstance(model, Learner))
         first = fit_score(
-            design, model, self.trim, log, self.target, seed=request.seed, refit=refit
+            design,
+            model,
+            self.trim,
+            log,
+            self.target,
+            seed=request.seed,
+            refit=refit,
+            may_adjust=is_plain,
         )
         design, total = first.design, self._weighted_sum(first, request, log)
         weights, projected = total.weights, None
-        is_plain = not (self.adjust or projection or self.convention or isinstance(model, Learner))
         log.later(balance.check, design, weights, log, may_adjust=is_plain)
         if projection is not None:
             projected = nonnegative(design, weights / design.weights, projection, None, log)

@@ -28,7 +28,7 @@ from scipy.special import ndtri
 
 from ivqte.base.findings import Log
 from ivqte.design.data import Design
-from ivqte.errors import listing
+from ivqte.errors import quantiles_named
 from ivqte.first_step.regressions.imbalance import HARMLESS
 from ivqte.first_step.terms import selection
 from ivqte.first_step.terms.candidates import (
@@ -115,7 +115,7 @@ def check(
     if not _bends(design, plainest, candidates, groups, _LEVEL / count, move.precision):
         return
     needed = _needed(design, blocks, replace(move.bends, outcome=move.bends.outcome[:, is_biased]))
-    where = "" if quantiles is None else f" at quantile {listing(quantiles[is_biased].tolist())}"
+    where = "" if quantiles is None else f" at {quantiles_named(quantiles[is_biased])}"
     log.warn(
         "linearity",
         f"Both {design.assignment_name} and the outcome depend on the covariates in a way that the "

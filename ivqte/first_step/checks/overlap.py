@@ -12,11 +12,21 @@ from ivqte.numerics.arrays import Floats
 _THIN = 0.02  # overlap is poor when more than this share has less than this probability of an arm
 
 
-def check(design: Design, score: Floats, target: str, trim: float | str | None, log: Log) -> None:
+def check(
+    design: Design,
+    score: Floats,
+    target: str,
+    trim: float | str | None,
+    log: Log,
+    *,
+    may_adjust: bool,
+) -> None:
+    """`may_adjust` says that the call has no adjust=, and would accept one."""
     if outside := int(((score < 0) | (score > 1)).sum()):
         text = f"The fitted score lies outside [0, 1] in {counted(outside)}, which were kept."
         log.warn("overlap", text, "Set trim=, or use Logit().")
-    remedy = "consider a larger number for trim=" + ("" if trim == CRUMP else ', or trim="crump"')
+    remedy = "consider " + 'adjust=".", or ' * may_adjust + "a larger number for trim="
+    remedy += "" if trim == CRUMP else ', or trim="crump"'
     _report(design, score, design.mass(target), target, remedy, log)
 
 

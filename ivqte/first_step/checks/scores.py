@@ -23,6 +23,7 @@ def fit_score(
     regression: bool = False,
     seed: int = 0,
     refit: bool = True,
+    may_adjust: bool = False,
 ) -> Trimmed:
     first = trimmed(design, model, trim, log, target, seed, regression=regression, refit=refit)
     design, score = first.design, first.score
@@ -33,7 +34,7 @@ def fit_score(
     if isinstance(score, IndexScore) and score.equation:
         terms = design.terms(getattr(model, "terms", None))
         log.later(small_groups.check_score, design, terms, score.values, log)
-    log.later(overlap.check, design, score.values, target, trim, log)
+    log.later(overlap.check, design, score.values, target, trim, log, may_adjust=may_adjust)
     if isinstance(model, Series) and isinstance(score, IndexScore):
         log.later(overlap.check_divisors, design, score, target, log, kappa=regression)
     if design.instruments is not None:

@@ -13,8 +13,8 @@ from ivqte.errors import IvqteError
 from ivqte.first_step.models import Learner
 from ivqte.first_step.scores import classifiers
 from ivqte.first_step.scores.score import EstimatedScore, Score, on_columns
-from ivqte.first_step.terms.candidates import ROWS_PER_TERM
-from ivqte.formula.terms import Matrix
+from ivqte.first_step.terms.candidates import ROWS_PER_TERM, Candidates
+from ivqte.formula.terms import Matrix, factor_of
 from ivqte.numerics.arrays import Floats, Ints, effective_rows, mid_ranks
 
 _CLIP = 0.01  # a prediction is kept this far from 0 and 1, so that its log-odds are finite
@@ -65,6 +65,7 @@ def few_terms(design: Design, model: Learner) -> Matrix:
     rows = min(effective_rows(design.weights[arm]) for arm in design.arms)
     if len(terms.names) <= (room := int(rows / ROWS_PER_TERM)):
         return terms
+    terms = _with_every_level(terms, design.weights)
     centred = terms.values - design.weights @ terms.values
     ratios = np.zeros(len(terms.names))
     for response in (mid_ranks(design.outcome, design.weights), design.assignment):
@@ -72,6 +73,20 @@ def few_terms(design: Design, model: Learner) -> Matrix:
         ratios = np.fmax(ratios, np.abs(moments @ centred) / np.sqrt(moments**2 @ centred**2))
     best = np.argsort(-ratios)[:room]
     return terms.columns(sorted(best[ratios[best] > _CRITICAL]))
+
+
+def _with_every_level(terms: Matrix, weights: Floats) -> Matrix:
+    """Each factor as a dummy for every level, so that the base level can be chosen like any other."""
+    columns, term_of = terms.by_name, dict(zip(terms.names, terms.term_of, strict=True))
+    for names, levels in Candidates(terms, weights).factors.items():
+        coded = {name: columns.pop(name) for name in names}
+        for level, row in enumerate(np.unique(levels, return_index=True)[1]):
+            dummy = 1.0 * (levels == level)
+            same = (n for n in names if coded[n][row] == 1 and np.array_equal(coded[n], dummy))
+            name = next(same, f"{factor_of(names[0])}[level {level}]")
+            columns[name], term_of[name] = dummy, term_of[names[0]]
+    values = np.array(list(columns.values())).T
+    return Matrix(values, tuple(columns), tuple(map(term_of.__getitem__, columns)), terms.effects)
 
 
 def is_linear(model: Learner) -> bool:

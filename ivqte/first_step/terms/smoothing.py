@@ -6,7 +6,7 @@ import numpy as np
 
 from ivqte.base.findings import Log
 from ivqte.design.data import Design
-from ivqte.errors import IvqteError, listing
+from ivqte.errors import IvqteError, in_words, listing
 from ivqte.first_step.models import Kernel
 from ivqte.first_step.terms.candidates import is_product, underlying
 from ivqte.first_step.terms.specification import term_names
@@ -156,5 +156,9 @@ def described(model: Kernel, plans: list[Plan]) -> str:
     kind = "local linear" if plans[0].degree else "local constant"
     order = f"order-{model.order} " if model.order > 2 else ""
     boundary = "boundary " if model.boundary else ""
-    widths = " and ".join("/".join(f"{h:.3g}" for h in plan.bandwidth) for plan in plans)
-    return f"{kind}, {order}{boundary}{model.kernel} kernel, bandwidth {widths}"
+    widths = [in_words(f"{h:.3g}" for h in plan.bandwidth) for plan in plans]
+    noun = "bandwidths" if len(plans[0].bandwidth) > 1 else "bandwidth"
+    by_arm = " in one arm and ".join(distinct := dict.fromkeys(widths))
+    return f"{kind}, {order}{boundary}{model.kernel} kernel, {noun} {by_arm}" + " in the other" * (
+        len(distinct) > 1
+    )
