@@ -16,7 +16,7 @@ from ivqte.estimators.estimates import Estimates, Regression, Unconditional
 from ivqte.formula.terms import factor_of
 from ivqte.inference import counts, ties
 from ivqte.inference.tied_regression import Draws
-from ivqte.numerics.arrays import Bools, Floats, tamed
+from ivqte.numerics.arrays import Bools, Floats
 from ivqte.record import remarks
 from ivqte.record.listed_dummies import with_dummies
 from ivqte.record.record import Coefficients, Inference, Record, Rows, Sample
@@ -24,8 +24,6 @@ from ivqte.variance.estimation import LONG, Errors, Estimation
 from ivqte.variance.rules import Rule
 from ivqte.variance.sandwich import Variance
 from ivqte.variance.small_sample import Gates
-
-_NO_VARIATION = 1e-12  # an error that is this share of the outcome's range is rounding
 
 
 def recorded(
@@ -202,8 +200,7 @@ def _response(estimates: Regression) -> Response | None:
 def without_zero_errors(record: Record, design: Design, log: Log) -> Record:
     """A standard error of zero says that nothing varied, not that the estimate is exact."""
     zero = record.errors == 0
-    outcome = design.outcome if record.quantiles is None else tamed(design.outcome)
-    zero[:, 0] |= record.errors[:, 0] < _NO_VARIATION * np.ptp(outcome) / np.ptp(design.treatment)
+    zero[:, 0] |= remarks.is_rounding(record.errors[:, 0], design, record.quantiles)
     if not zero.any():
         return record
     log.warn(

@@ -3,16 +3,19 @@
 import numpy as np
 
 from ivqte.base.findings import Log
+from ivqte.design.data import Design
 from ivqte.errors import listing
 from ivqte.estimators.estimates import Estimates, Regression
 from ivqte.first_step.checks import linearity, small_groups
 from ivqte.inference import counts
-from ivqte.numerics.arrays import Bools, Floats
+from ivqte.numerics.arrays import Bools, Floats, tamed
 from ivqte.record.record import Record
 from ivqte.variance.estimation import Errors, Estimation
 from ivqte.variance.rules import Rule
 from ivqte.variance.sandwich import MATERIAL
 from ivqte.variance.small_sample import Correction
+
+_NO_VARIATION = 1e-12  # an error that is this share of the outcome's range is rounding
 
 
 def on_errors(
@@ -54,14 +57,19 @@ def on_errors(
     if response:
         counts.check_dummies(design, quantiles, log)
     if isinstance(estimates, Regression) and estimates.residuals:
-        loadings = (
-            estimation.model.loadings[:, : len(design.endogenous_names)] @ design.average_effect
-        )
-        with_error = np.flatnonzero(np.isfinite(np.diag(errors.cov)[:: len(terms)]))
-        residuals = (estimates.residuals(j) for j in with_error.tolist())
-        linearity.check(
-            design, loadings, residuals, None if quantiles is None else quantiles[with_error], log
-        )
+        endogenous = estimation.model.loadings[:, : len(design.endogenous_names)]
+        sizes = np.sqrt(np.diag(errors.cov)[:: len(terms)])
+        checked = np.flatnonzero(np.isfinite(sizes) & ~is_rounding(sizes, design, quantiles))
+        if len(checked):
+            residuals = map(estimates.residuals, checked.tolist())
+            at = None if quantiles is None else quantiles[checked]
+            linearity.check(design, endogenous @ design.average_effect, residuals, at, log)
+
+
+def is_rounding(errors: Floats, design: Design, quantiles: Floats | None) -> Bools:
+    """Whether the effect's standard errors are only the rounding that an exact fit leaves."""
+    outcome = design.outcome if quantiles is None else tamed(design.outcome)
+    return np.asarray(errors < _NO_VARIATION * np.ptp(outcome) / np.ptp(design.treatment))
 
 
 def on_lone_units(terms: list[str], log: Log) -> None:

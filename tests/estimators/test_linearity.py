@@ -115,3 +115,21 @@ def test_a_randomised_offer_within_pairs_is_not_taken_to_bend():
         return {"y": x**2 + rng.normal(size=400), "z": 1 * z, "x": x, "g": np.arange(400) % 200}
 
     assert alarms(pairs, "y ~ z + x", absorb="g") <= 3  # the 98th percentile at a level of 1%
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "{x / 10}", "scale(x)", "`class`", "C(k) / x", "x:one", "{x + 0 * v}", "poly(x, 1)",
+        "np.where(v < 9, x, v)", "scale(x):exp(one)", "`a b`:one", "C(k) + x:C(k)",
+    ],
+)  # fmt: skip
+def test_the_formula_runs_however_the_covariate_was_written(term):
+    data = placebo().assign(k=lambda rows: rows.g % 3, one=lambda rows: 1 + rows.v / 1000)
+    data = data.assign(**{"class": data.x, "a b": data.x})
+    followed = ivate(cure(ivate(f"y ~ z + {term}", data, "ols"))[0], data, "ols")
+    assert abs(followed.tidy().statistic[0]) < 3.3
+
+
+def test_an_exact_fit_has_no_bias():
+    assert finding(FITS["ols"](TYPED, placebo().eval("y = z + x + v"))) is None

@@ -93,3 +93,12 @@ def test_a_few_classes_that_each_have_their_own_value_lose_no_rows(seed):
     rng = np.random.default_rng(seed)
     data = classes(rng, 600).assign(size=lambda rows: rng.normal(size=30)[rows.room])
     assert ivate("y ~ d + size", data).nobs == len(data)
+
+
+def test_a_recalibrated_score_that_leaves_an_imbalance_warns():
+    rng = np.random.default_rng(0)
+    a, b, noise = rng.normal(size=(3, 8000))
+    d = rng.random(8000) < 0.15 + 0.7 * ((a > 0) ^ (b > 0.5))
+    fit = ivate("y ~ d + a + b", {"y": d + a + b + noise, "d": d, "a": a, "b": b})
+    assert "recalibrated" in note(fit)
+    assert "imbalance" in [finding.kind for finding in fit.findings if finding.warns]

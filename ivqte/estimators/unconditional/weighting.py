@@ -77,7 +77,7 @@ class Weighting(Estimator):
         )
         design, total = first.design, self._weighted_sum(first, request, log)
         weights, projected = total.weights, None
-        log.later(balance.check, design, weights, log, may_adjust=is_plain)
+        log.later(balance.check, design, first.score, weights, log, may_adjust=is_plain)
         if projection is not None:
             projected = nonnegative(design, weights / design.weights, projection, None, log)
             weights = design.weights * projected.weights

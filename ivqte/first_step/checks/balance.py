@@ -5,6 +5,8 @@ import numpy as np
 from ivqte.base.findings import Log
 from ivqte.design.data import Design
 from ivqte.errors import listing
+from ivqte.first_step.scores.recalibration import Recalibrated
+from ivqte.first_step.scores.score import Score
 from ivqte.numerics.arrays import Floats, blocks
 
 _IMBALANCED = 0.25  # standard deviations; the usual rule of thumb
@@ -33,11 +35,16 @@ def differences(design: Design, weights: Floats) -> tuple[Floats, Floats, Floats
     return (means[1] - means[0]) / pooled, (means[3] - means[2]) / pooled, (totals**2 / squares)[2:]
 
 
-def check(design: Design, weights: Floats, log: Log, *, may_adjust: bool) -> None:
-    """`may_adjust` says that the call has no adjust=, and would accept one."""
+def check(design: Design, score: Score, weights: Floats, log: Log, *, may_adjust: bool) -> None:
+    """`may_adjust` says that the call has no adjust=, and would accept one.
+
+    A logit's residuals are uncorrelated with the covariates, and a recalibrated score's need not be.
+    Its specification test cannot see that, so any imbalance that is more than chance counts.
+    """
     others = 'adjust="." or ' * may_adjust + 'propensity="balancing"'
     _, after, sizes = differences(design, weights)
-    limit = max(_IMBALANCED, _SIGNIFICANT * np.sqrt(np.sum(1 / sizes)))
+    material = 0.0 if isinstance(score, Recalibrated) else _IMBALANCED
+    limit = max(material, _SIGNIFICANT * np.sqrt(np.sum(1 / sizes)))
     pairs = zip(design.covariates.names, after, strict=True)
     if left := [f"{name} ({gap:+.2f})" for name, gap in pairs if abs(gap) > limit]:
         log.warn(

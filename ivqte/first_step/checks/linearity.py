@@ -40,10 +40,11 @@ from ivqte.first_step.terms.candidates import (
     changed,
     flat,
 )
+from ivqte.first_step.terms.formula_terms import as_term
 from ivqte.first_step.terms.selection import Fitted, LMTests
-from ivqte.first_step.terms.specification import described, term_name
+from ivqte.first_step.terms.specification import described
 from ivqte.formula import absorbing
-from ivqte.formula.syntax import Factor, quote
+from ivqte.formula.syntax import Term
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.numerics.bordered import Span
 from ivqte.numerics.linalg import gram
@@ -95,7 +96,7 @@ def check(
     whole: Design, loadings: Floats, residuals: Iterable[Floats], quantiles: Floats | None, log: Log
 ) -> None:
     """`loadings` are the effect's, which are w z up to a factor. `residuals` has e at each quantile."""
-    if not whole.covariates.names or (quantiles is not None and not len(quantiles)):
+    if not whole.covariates.names:
         return
     rows = _checked_rows(whole)
     design = whole if len(rows) == whole.size else whole.take(rows)
@@ -215,30 +216,24 @@ def _further_terms(design: Design, candidates: Candidates, z: Floats) -> list[Gr
 def _needed(design: Design, blocks: list[Block], bends: _Bends) -> list[Block]:
     """Forward selection of the formula's terms that make the move, which `bends` has in standard
     errors. A factor's products with one variable are one term."""
-    places: dict[str, list[int]] = {}
+    places: dict[Term, list[int]] = {}
     starts = np.cumsum([0, *(block.width for block in blocks)])
     for block, start in zip(blocks, starts, strict=False):
-        places.setdefault(_written(design, block), []).extend(range(start, start + block.width))
-    whole, chosen = bends.move(list(range(starts[-1]))), list[str]()
+        places.setdefault(as_term(design, block), []).extend(range(start, start + block.width))
+    whole, chosen = bends.move(list(range(starts[-1]))), list[Term]()
 
-    def left(terms: list[str]) -> float:
+    def left(terms: list[Term]) -> float:
         return float(np.abs(whole - bends.move([j for t in terms for j in places[t]])).max())
 
     while not chosen or left(chosen) > _CURED:
         others = [term for term in places if term not in chosen]
         chosen.append(min(others, key=lambda term: left([*chosen, term])))
-    return [block for block in blocks if _written(design, block) in chosen]
-
-
-def _written(design: Design, block: Block) -> str:
-    columns = design.encoder.column_names
-    names = [quote(name) if name in columns else name for name in map(term_name, block.names)]
-    return ":".join(names) if block.is_product else f"poly({names[0]}.rank(), {len(CUBIC)})"
+    return [block for block in blocks if as_term(design, block) in chosen]
 
 
 def _cured(design: Design, blocks: list[Block]) -> str:
-    roles, added = design.roles, dict.fromkeys(_written(design, block) for block in blocks)
-    covariates = (*roles.covariates, *((Factor(text, False),) for text in added))
+    roles, added = design.roles, [as_term(design, block) for block in blocks]
+    covariates = tuple(dict.fromkeys((*roles.covariates, *added)))
     absorbed = absorbing.written(roles.absorbed)
     formula = replace(roles, covariates=covariates).written
     return f'"{formula}"' + (f', with absorb="{absorbed}"' if absorbed else "")
