@@ -53,8 +53,14 @@ _OF_THE_FIT: dict[str, dict[str, Any]] = {
     "n_jobs": {"type": int, "help": "workers for the bootstrap or the jackknife"},
 }
 _OF_THE_TABLE: dict[str, dict[str, Any]] = {
-    "rows": {"nargs": "+", "metavar": "TERM", "help": "terms, Y0, Y1, percent or Observations"},
+    "rows": {
+        "nargs": "+",
+        "metavar": "TERM",
+        "help": "terms, and rows such as Y0, F or Observations",
+    },
     "down": {"help": "what runs down the rows: terms, quantiles or fits"},
+    "beneath": {"help": "what stands under each estimate: se, interval or p"},
+    "detail": {"action": "store_true", "help": "print every note and warning in full"},
     "title": {},
     "digits": {"type": int},
     "stars": {"action": "store_true", "help": "for significance"},

@@ -125,8 +125,8 @@ def assert_same(fit, expected, scale=1.0, rtol=1e-7):
 
 
 def note(fit):
-    """The summary on one line."""
-    return " ".join(str(fit).split())
+    """The summary in detail, on one line."""
+    return " ".join(str(fit.summary(detail=True) if hasattr(fit, "summary") else fit).split())
 
 
 def coverage(population, n, replications, fit, truth):

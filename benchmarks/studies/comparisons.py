@@ -149,6 +149,40 @@ def _baseline(fit):
     return baselines.tidy(fit._record, 0.95, Log()).query("term == 'Y0'")
 
 
+def _in_strata(rng, strata, size):
+    """Strata differ in their outcomes, effects and offers, and the untreated outcome of the treated has mean 10."""
+    g = np.repeat(np.arange(strata), size)
+    x, noise = rng.normal(size=(2, len(g)))
+    z = rng.random(len(g)) < rng.uniform(0.3, 0.7, strata)[g]
+    d = np.where(rng.random(len(g)) < 0.7, z, rng.random(len(g)) < 0.5)
+    level, gain = rng.normal(size=(2, strata))[:, g]
+    y = 10 + level + x + d * (1 + gain / 2) + noise
+    return {"y": y, "d": 1 * d, "z": 1 * z, "x": x, "g": g}
+
+
+def with_fixed_effects(strata, size, count):
+    """Y0 by OLS and by 2SLS."""
+
+    def one(rng):
+        data = _in_strata(rng, strata, size)
+        fits = [
+            ivate(formula, data, method, absorb="g", cluster="g")
+            for formula, method in (("y ~ d + x", "ols"), ("y ~ d | z + x", "2sls"))
+        ]
+        return [covers for fit in fits for covers in within(_baseline(fit), 10.0)]
+
+    return [percent(rate) for rate in replicate(one, count, strata * size)[0].mean(axis=0)]
+
+
+def absorbed(count):
+    yield f"Without treatment, with absorbed strata that are also the clusters ({monte_carlo(count)})."
+    sizes = ((20, 50), (80, 50), (300, 6))
+    rows = [
+        [f"{strata} of {size}", *with_fixed_effects(strata, size, count)] for strata, size in sizes
+    ]
+    yield markdown(["Strata", "OLS", "2SLS"], rows)
+
+
 def run(scale):
     count = 400 * scale
     yield f"## Comparisons\n\n{monte_carlo(count)}."
@@ -163,3 +197,4 @@ def run(scale):
         ["Without treatment, by 2SLS or kappa", *(of_regression(*case, count) for case in cases)]
     ]
     yield markdown(["Estimate", "Mean", "Quartiles", "Mean, clusters", "Quartiles, clusters"], rows)
+    yield from absorbed(count)

@@ -20,7 +20,7 @@ from ivqte.files.labels import variable_labels
 from ivqte.formula import factors, lags, outcomes, syntax
 from ivqte.formula.syntax import Factor
 from ivqte.numerics.arrays import Bools
-from ivqte.record.record import Record
+from ivqte.record.record import Record, group_value
 from ivqte.results.result import Result
 from ivqte.results.several import Fits
 
@@ -62,7 +62,8 @@ def fit(call: Call) -> Result | Fits:
                 raise IvqteError(f"For {which}: {error}") from None
             for finding in record.findings:
                 concerned.setdefault(finding, []).append(which)
-            titled = replace(record.sample, titles=record.sample.titles | titles)
+            named_group = tuple((g.text, group_value(v)) for g, v in zip(by, values, strict=True))
+            titled = replace(record.sample, titles=record.sample.titles | titles, group=named_group)
             findings = (*log.findings, *record.findings)
             if record.source and rows is not None:
                 condition = _condition(call, by, values, rows)

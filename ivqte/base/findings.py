@@ -56,7 +56,15 @@ class Finding(Storable, stored_as="Finding"):
 
 def quoted(text: str) -> str:
     """Mark a part of a finding as taken from the data's cells, so that `without_data()` omits it."""
-    return f"{_OPEN}{text.translate(_UNMARKED)}{_CLOSE}"
+    return f"{_OPEN}{unmarked(text)}{_CLOSE}"
+
+
+def unmarked(text: str) -> str:
+    return text.translate(_UNMARKED)
+
+
+def omitting_quotes(text: str) -> str:
+    return _QUOTE.sub(OMITTED, text)
 
 
 def without_quotes(finding: Finding) -> Finding:
@@ -65,8 +73,8 @@ def without_quotes(finding: Finding) -> Finding:
 
 
 def _finding(kind: Kind, statement: str, remedy: str, *, warns: bool) -> Finding:
-    whole = statement.translate(_UNMARKED), remedy.translate(_UNMARKED)
-    bare = _QUOTE.sub(OMITTED, statement), _QUOTE.sub(OMITTED, remedy)
+    whole = unmarked(statement), unmarked(remedy)
+    bare = omitting_quotes(statement), omitting_quotes(remedy)
     return Finding(kind, *whole, warns, None if bare == whole else bare)
 
 

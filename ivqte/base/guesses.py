@@ -116,6 +116,15 @@ MEMBERS = _by_guess(
         "fml": "formula",
     }
 )
+OF_ROWS = _by_guess(
+    {
+        "control_mean baseline mean": '"Y0"',
+        "n nobs": '"Observations"',
+        "r² r-squared r_squared": '"R2"',
+        "first-stage_f first_stage_f f-statistic": '"F"',
+        "fe": '"Fixed effects"',
+    }
+)
 OF_TABLES = _by_guess(
     {
         "keep drop order coef_order": "rows=",

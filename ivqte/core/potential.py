@@ -27,7 +27,7 @@ from ivqte.base.limits import require_memory
 from ivqte.base.parts import Part
 from ivqte.base.progress import track
 from ivqte.design.data import Design
-from ivqte.errors import IvqteError, listing, quantiles_named
+from ivqte.errors import IvqteError, quantiles_named
 from ivqte.numerics.arrays import Bools, Floats, Ints, blocks
 from ivqte.numerics.distribution import Distribution, weighted_distribution
 from ivqte.numerics.rounding import interpolated, share_below
@@ -289,7 +289,7 @@ class PotentialOutcomes(Part):
         if lone := quantiles[undefined & ~on_a_tie].tolist():
             log.warn(
                 "undefined",
-                f"One row carries all the weight near quantile {listing(lone)}, so no standard "
+                f"One row carries all the weight near {quantiles_named(lone)}, so no standard "
                 "error is given.",
                 "Use quantiles nearer the middle, or more rows.",
             )

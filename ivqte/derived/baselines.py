@@ -8,9 +8,14 @@ import pandas as pd
 
 from ivqte.base.findings import Log
 from ivqte.core.potential import PotentialOutcomes
-from ivqte.derived.combinations import combined
+from ivqte.core.response import Response
+from ivqte.derived.combinations import coefficients_of, combined
+from ivqte.derived.fit_statistics import is_least_squares
+from ivqte.derived.prediction import fitted_values
+from ivqte.design.data import Design
 from ivqte.inference.weak_iv import ratio_set
 from ivqte.numerics.arrays import Floats, is_binary
+from ivqte.numerics.bordered import Span
 from ivqte.record import frames
 from ivqte.record.record import Record
 
@@ -18,19 +23,22 @@ LABELS = {"Y0": "Without treatment", "Y1": "With treatment", "percent": "Effect,
 _MIX = np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 1.0]])  # Y0, Y1 and the effect, from Y0 and Y1
 
 
-def lacking(record: Record) -> str | None:
-    """Why the fit has no such rows, if it has none."""
+def lacking(record: Record, row: str) -> str | None:
+    """Why the fit has no such row, if it has none."""
     if record.rows is None:
         return "it does not hold its rows"
     design = record.rows.design
     if record.rows.outcomes is not None:
         return None
-    if record.terms != design.regressor_names:
-        return "its fixed effects leave it no one level"
-    is_linear = record.link == "identity" and not (design.encoder.lead or design.roles.further)
-    if is_linear and is_binary(design.treatment):
-        return None
-    return "it is not linear in one binary treatment"
+    if record.link is None or not is_binary(design.treatment):
+        return "its treatment is not binary"
+    if _has_several_treatments(design) and not is_binary(design.interactions.observed.values):
+        return "its treatments are not all binary"
+    return "it has several treatments" if _has_several_treatments(design) and row != "Y0" else None
+
+
+def _has_several_treatments(design: Design) -> bool:
+    return bool(design.encoder.lead or design.roles.further)
 
 
 def _of_distributions(
@@ -54,24 +62,62 @@ def _of_distributions(
 
 
 def _of_regression(record: Record, log: Log) -> tuple[Floats, Floats]:
-    """x̄'β with the treatment off and on, where x̄ has the mean covariates of the treated, as in Abadie,
-    Angrist and Imbens' footnote 9. The covariance is that of β, plus that of the means."""
-    design = record.rows_for("").design
-    shares = design.weights * design.treatment / (design.weights @ design.treatment)
-    by_arm = (design.interactions.untreated, design.interactions.treated)
-    covariates = shares @ design.covariates.values
-    points = np.array([[arm, *shares @ by_arm[arm], *covariates, 1.0] for arm in (0, 1)])
-    # The effect is combined too, so that its error is the one that margins() gives.
-    combination = combined(record, record.terms, points.T @ _MIX.T, log, allow_for_ties=True)
-    variances, covs = np.diag(combination.cov).reshape(-1, len(_MIX)), []
-    for values, (untreated, treated, effect) in zip(record.values, variances, strict=True):
-        slopes, rest = np.split(values[1:-1], [by_arm[0].shape[1]])
-        fitted = np.column_stack([interactions @ slopes for interactions in by_arm])
-        fitted += (design.covariates.values @ rest)[:, None]
-        of_the_means = design.variance.covariance(shares[:, None] * (fitted - shares @ fitted))
+    """The response at x̄ with the treatment off and on, where x̄ has the mean covariates and fixed effects
+    of the treated, as in Abadie, Angrist and Imbens' footnote 9. The covariance is that which the
+    coefficients give it, plus that of the means."""
+    design, values = record.rows_for("").design, coefficients_of(record)
+    response = record.rows_for("").response or Response("identity", None)
+    on, off = design.regressors(), design.regressors().copy()
+    endogenous = slice(len(design.endogenous_names))
+    shares = design.weights * design.treatment
+    off[:, endogenous] = np.column_stack([0 * shares, design.interactions.untreated])
+    if _has_several_treatments(design):
+        shares, off[:, endogenous] = design.weights * on[:, endogenous].any(axis=1), 0.0
+    shares /= shares.sum()
+    if design.effects:
+        return _with_fixed_effects(record, (off, on), shares)
+    points, (estimates, covs) = np.array([shares @ off, shares @ on]), ([], [])
+    beyond = values.shape[1] - len(design.regressor_names)  # such as a probit's correlation
+    terms = (*design.regressor_names, *record.terms[len(record.terms) - beyond :])
+    # The gradient is the same at every quantile, as those fits are linear. The effect is combined too,
+    # so that its error is the one that margins() gives.
+    index, gradient = response.index(points, values[0])
+    slopes = response.curve(index)[1]
+    combination = combined(record, terms, gradient.T * slopes @ _MIX.T, log, allow_for_ties=True)
+    variances = np.diag(combination.cov).reshape(-1, len(_MIX))
+    for b, (untreated, treated, effect) in zip(values, variances, strict=True):
+        indices = np.column_stack([response.index(columns, b)[0] for columns in (off, on)])
+        deviations = shares[:, None] * (indices - shares @ indices) * slopes
         covariance = (untreated + treated - effect) / 2
-        covs.append(np.array([[untreated, covariance], [covariance, treated]]) + of_the_means)
-    return record.values @ points.T, np.array(covs)
+        of_the_fit = np.array([[untreated, covariance], [covariance, treated]])
+        covs.append(of_the_fit + design.variance.covariance(deviations))
+        estimates.append(response.mean(points, b))
+    return np.array(estimates), np.array(covs)
+
+
+def _with_fixed_effects(
+    record: Record, by_arm: tuple[Floats, Floats], shares: Floats
+) -> tuple[Floats, Floats]:
+    """Where the effects have no dummies, only OLS and 2SLS have a covariance.
+
+    Let s be the treated's `shares`, and w p their projection on the covariates and the effects. Given the
+    coefficients β of the endogenous terms D, the rest of the fit is that projection of y - D'β. So the
+    outcome at D = d is Σ w p (y - D'β) + Σ s d'β, and its error is Σ w p e + (Σ s d - Σ w p D)'(β̂ - β).
+    """
+    rows = record.rows_for("")
+    design, fitted = rows.design, np.stack([fitted_values(record, x) for x in by_arm], axis=2)
+    estimates = np.tensordot(shares, fitted, 1)
+    if not (is_least_squares(record) and rows.influence):
+        return estimates, np.full((len(estimates), 2, 2), np.nan)
+    weights, endogenous = design.weights, slice(len(design.endogenous_names))
+    span = Span.of(design.covariates.values, weights, design.within)
+    projected = weights * span.fitted(shares / weights)
+    gaps = np.array([shares @ x - projected @ by_arm[1] for x in by_arm])[:, endogenous]
+    influence = (projected * (design.outcome - fitted[:, 0, 1]))[
+        :, None
+    ] + rows.influence() @ gaps.T
+    influence += shares[:, None] * (fitted[:, 0] - estimates)
+    return estimates, design.variance.covariance(influence)[None]
 
 
 def tidy(record: Record, level: float, log: Log) -> pd.DataFrame:
@@ -82,7 +128,8 @@ def tidy(record: Record, level: float, log: Log) -> pd.DataFrame:
         values, covs = _of_distributions(outcomes, record.quantiles)
     variances = np.column_stack([covs[:, 0, 0], covs[:, 1, 1], covs @ _MIX[2] @ _MIX[2]])
     columns = frames.interval(values @ _MIX.T, np.sqrt(variances), level, record.degrees[:, :1])
-    if not record.sample.interactions:  # the effect is the fit's, with its vcov and any ties
+    if not record.sample.interactions and record.link in (None, "identity"):
+        # The effect is the fit's, with its vcov and any ties.
         effects = record.tidy(level).head(len(values))
         for name, column in columns.items():
             column[:, 2] = effects[name]

@@ -7,7 +7,7 @@ import numpy as np
 from ivqte.base.findings import Log
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.design.data import Design
-from ivqte.errors import IvqteError, listing
+from ivqte.errors import IvqteError, quantiles_named
 from ivqte.estimators.estimates import population
 from ivqte.first_step.scores.compliers import by_contrast
 from ivqte.first_step.scores.score import Score
@@ -112,7 +112,7 @@ def _covariance(
         if (tied := TiedEffects(raw, quantiles).material() | missing.any(axis=1)).any():
             log.warn(
                 "mass_point",
-                f"Outcomes are tied near quantile {listing(quantiles[tied].tolist())}, so the "
+                f"Outcomes are tied near {quantiles_named(quantiles[tied])}, so the "
                 "standard errors there are approximate, and on a mass point none is given.",
                 'For a rounded outcome, fit with ties="interpolate".',
             )

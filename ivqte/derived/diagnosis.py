@@ -15,7 +15,7 @@ from ivqte.formula.roles import CONSTANT
 from ivqte.numerics.distribution import weighted_distribution
 from ivqte.record.record import Record, Rows
 
-_LINEAR_FIRST_STAGE = ("2sls", "ivqr")
+LINEAR_FIRST_STAGE = ("2sls", "ivqr")
 # The smallest rank above zero gives the lowest score that has any weight.
 _RANKS = {"min": 1e-300, "5%": 0.05, "median": 0.5, "95%": 0.95}
 _NO_ERROR = 1e-12  # under full compliance, the first stage's standard error is only rounding
@@ -39,7 +39,7 @@ class Diagnosis:
 
 def diagnose(record: Record) -> Diagnosis:
     rows = record.rows_for("diagnostics()")
-    if record.method not in _LINEAR_FIRST_STAGE:
+    if record.method not in LINEAR_FIRST_STAGE:
         return _of_two_arms(rows)
     design, columns = rows.design, ["partial_R2", "F", "effective_F"]
     strength = pd.DataFrame(first_stage_statistics(design), list(design.endogenous_names), columns)
@@ -67,10 +67,20 @@ def _of_two_arms(rows: Rows) -> Diagnosis:
     if design.instruments is None:
         return diagnosis
     shares, means = _type_shares(design, contrast), _complier_means(design, score)
+    first_stage = _first_stage(design, shares)
+    return replace(diagnosis, first_stage=first_stage, shares=shares, complier_means=means)
+
+
+def first_stage_of_two_arms(rows: Rows) -> pd.Series:
+    """The share of compliers, its standard error and its F."""
+    design, score = with_score(rows.design, rows.score)
+    return _first_stage(design, _type_shares(design, compliers.by_contrast(design, score)))
+
+
+def _first_stage(design: Design, shares: pd.DataFrame) -> pd.Series:
     share, error = shares.iloc[0]
     f_statistic = (share / error) ** 2 if error > _NO_ERROR else np.inf
-    first_stage = pd.Series({**shares.iloc[0], "F": f_statistic}, name=design.assignment_name)
-    return replace(diagnosis, first_stage=first_stage, shares=shares, complier_means=means)
+    return pd.Series({**shares.iloc[0], "F": f_statistic}, name=design.assignment_name)
 
 
 def _type_shares(design: Design, contrast: WeightedSum) -> pd.DataFrame:

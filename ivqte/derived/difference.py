@@ -11,9 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ivqte.base.findings import Log, logged
+from ivqte.derived.sides import difference_of
 from ivqte.design import identity
 from ivqte.design.recognition import Pairs
-from ivqte.errors import IvqteError, counted, listing, quantiles_named
+from ivqte.errors import IvqteError, counted, quantiles_named
 from ivqte.formula.syntax import Factor
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.record.record import COMPARISON, Record, Rows, Sample
@@ -75,17 +76,13 @@ def difference(a: Record, b: Record, *, shared: bool | None) -> Record:
                 f"One fit has no standard error{at}, as on a mass point, so the difference has none.",
                 'For a rounded outcome, fit both with ties="interpolate".',
             )
-        if a.terms[0] != b.terms[0]:
-            text = f"The first fit's treatment is {a.terms[0]}, and the second's is {b.terms[0]}."
-            log.note("method", text)
     log.add(*(each for each in a.findings + b.findings if each.warns and each.kind != "mass_point"))
-    subjects = dict.fromkeys(fit.subject[0].lower() + fit.subject[1:] for fit in (a, b))
     is_one_rule = a.inference.vcov == b.inference.vcov
     return replace(
         a,
         method=COMPARISON,
         title="Difference Between Two Effects",
-        subject=f"The first fit less the second: {', less '.join(subjects)}",
+        subject=difference_of(a, b),
         terms=tuple(a.terms[j] for j in first.terms),
         quantiles=quantiles,
         values=(a.values.take(first.positions) - b.values.take(second.positions)).reshape(shape),
@@ -110,7 +107,10 @@ def _sides(a: Record, b: Record, log: Log) -> tuple[Floats | None, _Side, _Side]
         if not len(quantiles := np.intersect1d(a.quantiles, b.quantiles)):
             raise IvqteError("The fits have no quantile in common. Give both the same quantiles=.")
         if lost := np.setxor1d(a.quantiles, b.quantiles).tolist():
-            log.note("method", f"Quantile {listing(lost)} is in one fit only, and is left out.")
+            log.note(
+                "method",
+                f"Only one fit has {quantiles_named(lost)}, so the difference leaves that out.",
+            )
     if a.sample.interactions != b.sample.interactions:
         log.warn(
             "method",
@@ -222,4 +222,5 @@ def _both_samples(a: Sample, b: Sample, common: int) -> Sample:
         clusters=(),
         cluster_names=a.cluster_names + further,
         titles=b.titles | a.titles,
+        group=a.group if a.group == b.group else (),
     )

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ivqte.base.findings import Log
 from ivqte.core.response import Response
+from ivqte.derived.combinations import coefficients_of
 from ivqte.design import sample
 from ivqte.design.data import Design
 from ivqte.design.sampling import Sampling
@@ -68,6 +69,16 @@ def predict(record: Record, new: Any, log: Log) -> pd.Series | pd.DataFrame:
     if record.quantiles is None:
         return pd.Series(fitted[:, 0], index=index, name=record.sample.roles.outcome.text)
     return pd.DataFrame(fitted, index=index, columns=quantile_index(record.quantiles))
+
+
+def fitted_values(record: Record, columns: Floats | None = None) -> Floats:
+    """Rows × quantiles, for the fit's own rows, or for them with other `columns` of regressors."""
+    rows = record.rows_for("")
+    response = replace(
+        rows.response or Response("identity", None), coefficients=coefficients_of(record)
+    )
+    columns = rows.design.regressors() if columns is None else columns
+    return _fitted(response, columns, rows.design.effects)
 
 
 def _fitted_rows(design: Design) -> tuple[pd.Index, Design]:

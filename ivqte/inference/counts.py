@@ -11,7 +11,7 @@ import numpy as np
 
 from ivqte.base.findings import Log
 from ivqte.design.data import Design
-from ivqte.errors import counted, listing
+from ivqte.errors import counted, listing, quantiles_named
 from ivqte.formula.terms import Matrix, factor_of
 from ivqte.numerics.arrays import Floats, Ints, effective_rows, is_binary
 from ivqte.variance.rules import Rule
@@ -112,7 +112,7 @@ def check_tails(quantiles: Floats, design: Design, arms: list[Arm], terms: Ints,
     if (extreme := fewest * tails < _FEW_BEYOND).any():
         log.warn(
             "extreme_quantile",
-            f"Too few rows lie beyond quantile {listing(quantiles[extreme].tolist())} (effectively "
+            f"Too few rows lie beyond {quantiles_named(quantiles[extreme])} (effectively "
             f"under {_FEW_BEYOND} in the smaller arm), so the interval there is unreliable.",
             "Use quantiles nearer the middle.",
         )
@@ -120,7 +120,7 @@ def check_tails(quantiles: Floats, design: Design, arms: list[Arm], terms: Ints,
     if (crowded := crowded & ~extreme).any():
         log.warn(
             "extreme_quantile",
-            f"Too few rows lie beyond quantile {listing(quantiles[crowded].tolist())} for {terms.max()} "
+            f"Too few rows lie beyond {quantiles_named(quantiles[crowded])} for {terms.max()} "
             f"terms (under {_FEW_FOR_A_TERM} for each), so the intervals there are unreliable.",
             'Use fewer terms, or method="weighting".',
         )

@@ -11,7 +11,7 @@ from ivqte.base.findings import Log
 from ivqte.core.response import Response
 from ivqte.design.data import Design
 from ivqte.design.strata import Strata, small_strata
-from ivqte.errors import listing, quantiles_named
+from ivqte.errors import quantiles_named
 from ivqte.estimators.estimates import Estimates, Regression, Unconditional
 from ivqte.formula.terms import factor_of
 from ivqte.inference import counts, ties
@@ -144,7 +144,7 @@ def _on_ties(
     if bare and isinstance(estimates, Regression):
         log.warn(
             "undefined",
-            f"With so many terms, quantile {listing(bare)} has no interval either.",
+            f"With so many terms, there is no interval either at {quantiles_named(bare)}.",
             'Use method="weighting", or for a rounded outcome ties="interpolate".',
         )
     if said := [quantiles[j] for j in intervals if not missing[j]]:

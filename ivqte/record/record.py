@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ivqte.base import arguments
-from ivqte.base.findings import Finding
+from ivqte.base.findings import Finding, omitting_quotes
 from ivqte.base.parts import Part
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.core.response import Response
@@ -59,6 +59,7 @@ class Sample:
     interactions: tuple[str, ...]
     titles: dict[str, str]  # the variables' labels in their file
     cluster_names: tuple[str, ...]  # for an array, the keyword with its "="
+    group: tuple[tuple[str, str], ...] = ()  # each variable of by=, with its value in these rows
 
     @staticmethod
     def of(design: Design, score: Score | None) -> "Sample":
@@ -199,7 +200,8 @@ class Record:
         levels = self.encoder.state.levels if self.encoder else {}
         findings = tuple(without_cells(each, self.terms, levels) for each in self.findings)
         bare = replace(self, encoder=encoder, first_stage=first, ties=ties, findings=findings)
-        return replace(bare, rows=None, source=self.source and self.source.anonymous())
+        source = self.source and self.source.anonymous()
+        return replace(bare, rows=None, source=source, subject=omitting_quotes(self.subject))
 
     def level(self, given: float | None) -> float:
         return self.inference.level if given is None else arguments.level(given)
@@ -251,6 +253,11 @@ class Record:
         if term not in self.terms:
             raise IvqteError(f"The fit has no term {term!r}. {suggest(term, self.terms)}")
         return np.arange(self.terms.index(term), self.values.size, len(self.terms))
+
+
+def group_value(value: Any) -> str:
+    """In full, so that no two groups get one name."""
+    return str(value).removesuffix(".0" if isinstance(value, float) else " 00:00:00")
 
 
 def needs_rows(caller: str) -> IvqteError:

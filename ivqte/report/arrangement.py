@@ -1,109 +1,52 @@
 """The body of a table, with its terms, its quantiles or its fits running down the rows."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate, pairwise
-from typing import Any, TypeAlias
+from itertools import groupby
+from typing import TypeAlias
 
 import numpy as np
-import pandas as pd
 
-from ivqte.base.findings import Finding
 from ivqte.derived import baselines
-from ivqte.errors import IvqteError, counted
-from ivqte.record.record import Record
-from ivqte.report import numbers
-from ivqte.report.cells import MEAN, Entry, stacked, suited_decimals
+from ivqte.errors import IvqteError
+from ivqte.report import extra_rows, numbers
+from ivqte.report.cells import MEAN, Entry, stacked, suited_decimals, texts
+from ivqte.report.extra_rows import Extra
+from ivqte.report.fitted import Model
+from ivqte.report.headings import Heading
 from ivqte.report.layout import Column, Row
 from ivqte.report.style import Style
 
-OBSERVATIONS = "Observations"
 Body: TypeAlias = tuple[list[Column], list[Row]]
-# An extra row's values for each model: one for the whole of it, or one for each quantile.
-Extras: TypeAlias = Mapping[str, list[list[Any]]]
+_QUANTILE = "Quantile"
 
 
 @dataclass(frozen=True)
-class Model:
-    """One fit, or one frame of margins."""
-
-    name: str
-    source: Any
-    record: Record | None
-    entries: dict[float, dict[str, Entry]]  # by quantile and by term
-    remarks: tuple[Finding, ...] = ()  # on rows that the table added
+class Panel:
+    models: Sequence[Model]
+    headings: Sequence[Heading]
+    lines: Sequence[str | Extra]  # each a term or an extra row, in order
 
     @property
-    def outcome(self) -> str:
-        return self.record.sample.roles.outcome.text if self.record else ""
+    def outcomes(self) -> list[str]:
+        return [model.outcome for model in self.models]
 
     @property
-    def terms(self) -> list[str]:
-        return list(next(iter(self.entries.values())))
-
-
-def extras_of(panel: str, models: Sequence[Model], style: Style) -> Extras:
-    sizes = [[model.record.sample.size if model.record else None] for model in models]
-    return {OBSERVATIONS: sizes} | {
-        label: _by_model(label, given.get(panel) if isinstance(given, Mapping) else given, models)
-        for label, given in (style.extra or {}).items()
-    }
-
-
-def _by_model(label: str, given: Any, models: Sequence[Model]) -> list[list[Any]]:
-    """The values of one extra row, from a function of the fit, one value, or a list."""
-    widths = [len(model.entries) for model in models]
-
-    def refusal(count: int) -> IvqteError:
-        return IvqteError(
-            f"The extra row {label!r} has {counted(count, 'value')} for "
-            f"{counted(sum(widths), 'column')} of {counted(len(models), 'fit')}. Give one for "
-            "each column or for each fit; None leaves a blank."
-        )
-
-    if callable(given):
-        computed = [_listed(given(model.source)) for model in models]
-        for values, width in zip(computed, widths, strict=True):
-            if len(values) not in (1, width):
-                raise refusal(len(values))
-        return computed
-    if len(values := _listed(given)) == sum(widths):
-        return [values[start:end] for start, end in pairwise(accumulate(widths, initial=0))]
-    if np.ndim(np.array(given, object)) == 0:
-        values *= len(models)
-    if len(values) != len(models):
-        raise refusal(len(values))
-    return [[value] for value in values]
-
-
-def _listed(value: Any) -> list[Any]:
-    if isinstance(value, Iterable) and not isinstance(value, str | np.ndarray | pd.DataFrame):
-        value = list(value)
-    return list(np.ravel(np.array(value, dtype=object)))
-
-
-def _formatted(values: Sequence[Any], outcomes: Sequence[str], style: Style) -> tuple[str, ...]:
-    """An extra row's cells. The numbers of one outcome share their decimals, and counts have none."""
-    texts = ["" if value is None else value for value in values]
-    texts = [("Yes" if v else "No") if isinstance(v, bool | np.bool_) else v for v in texts]
-    digits = None if style.digits is None else style.places([0] * len(values))
-    for outcome in dict.fromkeys(outcomes):
-        numeric = [
-            j for j, v in enumerate(texts) if outcomes[j] == outcome and not isinstance(v, str)
+    def footer(self) -> int | None:
+        """The place of the first line after the last effect, if any come after it."""
+        own = {term for m in self.models for term in (m.record.terms if m.record else m.terms)}
+        effects = [
+            j
+            for j, line in enumerate(self.lines)
+            if isinstance(line, str) and line in {*own, "percent"}
         ]
-        figures = np.array([texts[j] for j in numeric], dtype=float)
-        are_counts = np.all((figures % 1 == 0) & (figures >= 0))
-        for j, figure in zip(numeric, figures.tolist(), strict=True):
-            places = numbers.decimals(figures) if digits is None else digits[j]
-            texts[j] = numbers.show_count(figure) if are_counts else numbers.show(figure, places)
-    return tuple(texts)
+        return effects[-1] + 1 if effects else None
 
-
-def _named(label: str, models: Sequence[Model], style: Style) -> str:
-    is_term = any(model.record and label in model.record.terms for model in models)
-    if label in baselines.LABELS and not is_term:
-        return (style.labels or {}).get(label, baselines.LABELS[label])
-    return style.label(label)
+    def named(self, term: str, style: Style) -> str:
+        is_term = any(model.record and term in model.record.terms for model in self.models)
+        if term in baselines.LABELS and not is_term:
+            return style.given.get(term, baselines.LABELS[term])
+        return style.label(term)
 
 
 def _quantile_names(models: Sequence[Model]) -> dict[float, str]:
@@ -113,90 +56,105 @@ def _quantile_names(models: Sequence[Model]) -> dict[float, str]:
     return dict(zip(taus, ["Mean", *labels] if MEAN in taus else labels, strict=True))
 
 
-def _decimals(grid: Sequence[Sequence[Entry | None]], scales: Sequence[str]) -> list[list[int]]:
-    """Those that suit each cell of a grid. `scales` says, row by row, which cells share theirs."""
-    places = suited_decimals([entry for line in grid for entry in line], scales)
-    return [list(line) for line in np.reshape(places, (len(grid), len(grid[0]))).tolist()]
+def _grid_texts(
+    grid: Sequence[Sequence[Entry | None]], scales: Sequence[str], style: Style
+) -> list[list[list[str]]]:
+    """Line by line. `scales` says, in that order, which cells share their decimals."""
+    places = suited_decimals([entry for line in grid for entry in line], scales, style)
+    by_line = np.reshape(places, (len(grid), len(grid[0]))).tolist()
+    return [texts(line, own, style) for line, own in zip(grid, by_line, strict=True)]
 
 
-def terms_down(
-    models: Sequence[Model], chosen: Sequence[str], extras: Extras, style: Style
-) -> Body:
+def _joined(parts: Sequence[list[Row]], footer: int | None) -> list[Row]:
+    """The rows of each line, with a rule above the `footer`."""
+    above = [row for part in parts[:footer] for row in part]
+    below = [row for part in parts[len(parts[:footer]) :] for row in part]
+    return [*above, *(replace(row, ruled=j == 0) for j, row in enumerate(below))]
+
+
+def _columns(panel: Panel) -> list[Column]:
+    """A mean's name stands on the line of the quantiles, as in the papers."""
+    stacks, has_quantiles = [], list(_quantile_names(panel.models)) != [MEAN]
+    for model, heading in zip(panel.models, panel.headings, strict=True):
+        names = [" ".join(heading.inner)] if has_quantiles and heading.inner else heading.inner
+        says_so = [_QUANTILE] * (len(heading.path) < 2 and not heading.is_users)
+        for tau, text in _quantile_names([model]).items():
+            inner = (*names, *(() if tau == MEAN else (*says_so, text)))
+            stacks.append((heading.outer, inner))
+    depth = max(len(inner) for _, inner in stacks)
+    return [Column.under(*outer, *[""] * (depth - len(inner)), *inner) for outer, inner in stacks]
+
+
+def terms_down(panel: Panel, style: Style) -> Body:
     """As the papers do: a column for a mean, and one for each quantile."""
-    columns = [
-        Column(style.name(model.name)) if tau == MEAN else Column(text, style.name(model.name))
-        for model in models
-        for tau, text in _quantile_names([model]).items()
-    ]
-    outcomes, rows = [model.outcome for model in models for _ in model.entries], []
-    for label in chosen:
-        entries = [by_term.get(label) for model in models for by_term in model.entries.values()]
-        if any(entries) and label not in (style.extra or {}):
-            places = suited_decimals(entries, outcomes)
-            rows += stacked(_named(label, models, style), entries, places, style)
-        elif label in extras:
-            values, spans = [], []
-            for given, model in zip(extras[label], models, strict=True):
-                covered = len(model.entries) - len(given)  # one value spans all of a fit's columns
-                values += given + [None] * covered
-                spans += [1 + covered] * len(given) + [0] * covered
-            cells = _formatted(values, outcomes, style)
-            rows.append(Row(style.name(label), cells, spans=tuple(spans)))
-    return columns, rows
+    models = panel.models
+    outcomes = [model.outcome for model in models for _ in model.entries]
+
+    def rows(line: str | Extra) -> list[Row]:
+        if isinstance(line, str):
+            entries = [by_term.get(line) for model in models for by_term in model.entries.values()]
+            cells = _grid_texts([entries], outcomes, style)[0]
+            return stacked(panel.named(line, style), cells) if any(entries) else []
+        values, spans = [], []
+        for given, model in zip(line.values, models, strict=True):
+            covered = len(model.entries) - len(given)  # one value spans all of a fit's columns
+            values += given + [None] * covered
+            spans += [1 + covered] * len(given) + [0] * covered
+        return stacked(line.label, extra_rows.formatted(values, outcomes, style), tuple(spans))
+
+    return _columns(panel), _joined(list(map(rows, panel.lines)), panel.footer)
 
 
-def quantiles_down(
-    models: Sequence[Model], chosen: Sequence[str], extras: Extras, style: Style
-) -> Body:
+def quantiles_down(panel: Panel, style: Style) -> Body:
     """A column for each fit, and under each term's heading a row for each quantile."""
-    names = {t: n if t == MEAN else f"Quantile {n}" for t, n in _quantile_names(models).items()}
-    outcomes, rows = [model.outcome for model in models], []
-    for label in chosen:
-        grid = [[model.entries.get(tau, {}).get(label) for model in models] for tau in names]
-        if any(map(any, grid)) and label not in (style.extra or {}):
-            rows.append(Row(_named(label, models, style), kind="heading"))
-            decimals = _decimals(grid, outcomes * len(grid))
-            for name, entries, places in zip(names.values(), grid, decimals, strict=True):
-                rows += stacked(name, entries, places, style) if any(entries) else []
-        elif label in extras and all(len(values) == 1 for values in extras[label]):
-            cells = _formatted([values[0] for values in extras[label]], outcomes, style)
-            rows.append(Row(style.name(label), cells))
-        elif label in extras:
-            rows.append(Row(style.name(label), kind="heading"))
-            pairs = zip(models, extras[label], strict=True)
-            by_quantile = [dict(zip(m.entries, values, strict=False)) for m, values in pairs]
-            for tau, name in names.items():
-                cells = _formatted([values.get(tau) for values in by_quantile], outcomes, style)
-                rows += [Row(name, cells)] if any(cells) else []
-    return [Column(style.name(model.name)) for model in models], rows
+    models, outcomes = panel.models, panel.outcomes
+    names = {t: n if t == MEAN else f"{_QUANTILE} {n}" for t, n in _quantile_names(models).items()}
+
+    def rows(line: str | Extra) -> list[Row]:
+        if isinstance(line, str):
+            label = panel.named(line, style)
+            grid = [[model.entries.get(tau, {}).get(line) for model in models] for tau in names]
+            cells = _grid_texts(grid, outcomes * len(grid), style)
+        elif all(len(values) == 1 for values in line.values):
+            values = [values[0] for values in line.values]
+            return stacked(line.label, extra_rows.formatted(values, outcomes, style))
+        else:
+            label, pairs = line.label, zip(models, line.values, strict=True)
+            given = [dict(zip(model.entries, values, strict=False)) for model, values in pairs]
+            by_quantile = ([values.get(tau) for values in given] for tau in names)
+            cells = [extra_rows.formatted(values, outcomes, style) for values in by_quantile]
+        shown = [pair for pair in zip(names.values(), cells, strict=True) if any(map(any, pair[1]))]
+        return [Row(label, kind="heading")] * bool(shown) + [
+            r for pair in shown for r in stacked(*pair)
+        ]
+
+    columns = [Column.under(*heading.path or ["Estimate"]) for heading in panel.headings]
+    return columns, _joined(list(map(rows, panel.lines)), panel.footer)
 
 
-def fits_down(models: Sequence[Model], chosen: Sequence[str], extras: Extras, style: Style) -> Body:
+def fits_down(panel: Panel, style: Style) -> Body:
     """Each term gets a column for each quantile, and each extra row becomes a column."""
-    names, outcomes = _quantile_names(models), [model.outcome for model in models]
-    terms = [label for label in chosen if label not in extras]
-    keys = [(term, tau) for term in terms for tau in names]
-
-    def heading(term: str, tau: float) -> Column:
-        if list(names) == [MEAN]:
-            return Column(_named(term, models, style))
-        if len(terms) > 1:
-            return Column(names[tau], _named(term, models, style))
-        return Column(names[tau], "" if tau == MEAN else "Quantile")
-
-    columns, extra_columns, rows = [heading(*key) for key in keys], [], []
-    for label in (label for label in chosen if label in extras):
-        if any(len(values) > 1 for values in extras[label]):
-            raise IvqteError(
-                f'With down="fits", the extra row {label!r} takes one value for each fit.'
-            )
-        columns.append(Column(style.name(label)))
-        values = [values[0] for values in extras[label]]
-        extra_columns.append(_formatted(values, outcomes, replace(style, digits=None)))
+    models, names = panel.models, _quantile_names(panel.models)
+    keys = [(term, tau) for term in panel.lines if isinstance(term, str) for tau in names]
     grid = [[model.entries.get(tau, {}).get(term) for term, tau in keys] for model in models]
-    decimals = _decimals(grid, [f"{outcome} {term}" for outcome in outcomes for term, _ in keys])
-    for j, model in enumerate(models):
-        for row in stacked(style.name(model.name), grid[j], decimals[j], style):
-            ends = tuple(column[j] if row.kind == "main" else "" for column in extra_columns)
-            rows.append(replace(row, cells=row.cells + ends))
+    scales = [f"{outcome} {term}" for outcome in panel.outcomes for term, _ in keys]
+    cells, columns = _grid_texts(grid, scales, style), []
+    for term, tau in keys:
+        below = [] if list(names) == [MEAN] else ["" if tau == MEAN else _QUANTILE, names[tau]]
+        columns.append(Column.under(panel.named(term, style), *below))
+    for line in (line for line in panel.lines if isinstance(line, Extra)):
+        if any(len(values) > 1 for values in line.values):
+            raise IvqteError(
+                f'With down="fits", the extra row {line.label!r} takes one value for each fit.'
+            )
+        columns.append(Column(line.label))
+        values = [values[0] for values in line.values]
+        added = extra_rows.formatted(values, panel.outcomes, replace(style, digits=None))
+        cells = [[*own, text] for own, text in zip(cells, added, strict=True)]
+    rows = []
+    pairs = zip(panel.headings, cells, strict=True)
+    for outer, members in groupby(pairs, lambda pair: ", ".join(filter(None, pair[0].outer))):
+        rows += [Row(outer, kind="heading")] * bool(outer)
+        for heading, own in members:
+            rows += stacked(" ".join(reversed(heading.inner)).strip() or "Estimate", own)
     return columns, rows

@@ -9,7 +9,7 @@ from ivqte.base.findings import Finding
 from ivqte.derived.complier_profile import Profile
 from ivqte.derived.diagnosis import Diagnosis
 from ivqte.report import numbers
-from ivqte.report.cells import Entry, stacked, suited_decimals
+from ivqte.report.cells import Entry, stacked, suited_decimals, texts
 from ivqte.report.layout import Column, Layout, Row
 from ivqte.report.style import Style
 from ivqte.report.table import Description, Table
@@ -60,8 +60,8 @@ def of_compliers(profile: Profile, style: Style, findings: Sequence[Finding]) ->
                 Entry(*by_type[group], may_lack_error=is_share) if group in by_type else None
                 for group in groups
             ]
-            places = suited_decimals(entries, [""] * len(groups), figures=2)
-            rows += stacked(style.label(name), entries, places, style)
+            places = suited_decimals(entries, [""] * len(groups), style, figures=2)
+            rows += stacked(style.label(name), texts(entries, places, style))
         note = (
             f"Means among {design.observations:,} observations, with standard errors in parentheses. "
             f"Compliers take {style.label(design.roles.treatment.text)} if and only if "

@@ -16,7 +16,8 @@ def _format(text: Number) -> str:
     before, digits, after = re.fullmatch(r"([(\[]?)-?([\d,.]+(?:e[-+]\d+)?)(.*)", text).groups()  # type: ignore[union-attr]
     places = len(digits.split("e")[0].partition(".")[2])
     decimals = "." + "0" * places if places else ""
-    shape = f"0{decimals}E+00" if "e" in digits else f"#,##0{decimals}"
+    whole = "0" if re.match(r"\d{4}", digits) else "#,##0"  # a year has no comma
+    shape = f"0{decimals}E+00" if "e" in digits else f"{whole}{decimals}"
     before, after = (f'"{part}"' if part else "" for part in (before, after))
     minus = "-" if "-" in text.split("e")[0] else ""
     return f"{before}{shape}{after};{before}{minus}{shape}{after}"
@@ -37,6 +38,9 @@ def render(layout: Layout) -> bytes:
         3 + max(7, len(column.label), *(len(row.cells[j]) for row in body))
         for j, column in enumerate(layout.columns)
     ]
+    for name, start, span in (heading for tier in layout.tiers() for heading in tier):
+        for j in range(start + 1, start + span + 1):
+            widths[j] = max(widths[j], math.ceil((len(name) + 3) / span))
 
     def put(column: int, text: str, span: int = 1, **aligned: Any) -> Any:
         cell = sheet.cell(line, column + 1)
@@ -60,9 +64,9 @@ def render(layout: Layout) -> bytes:
         put(0, text, count).font = Font(bold=text is layout.title)
     line += 1
     rule("top")
-    if groups := layout.groups():
-        for name, start, span in (group for group in groups if group[0]):
-            rule("bottom", start + 1, span)
+    for tier in layout.tiers():
+        for name, start, span in (heading for heading in tier if heading[0]):
+            rule("bottom", start + 1, span if span > 1 else 0)
             put(start + 1, name, span)
         line += 1
     for j, column in enumerate(layout.columns):
@@ -70,6 +74,8 @@ def render(layout: Layout) -> bytes:
     rule("bottom")
     for row in layout.rows:
         line += 1
+        if row.ruled:
+            rule("top")
         width, indent = 1 if row.cells else count, layout.indent(row)
         put(0, row.label, width, horizontal="left", indent=indent).font = Font(italic=not row.cells)
         for text, start, span in row.spanned():

@@ -1,10 +1,27 @@
-"""A table as LaTeX. It needs booktabs alone; with graphicx, a wide table shrinks to the page."""
+"""A table as LaTeX. It needs booktabs alone.
 
+A wide table breaks into blocks, and a long one into pages. With graphicx, a block that is still too
+wide for a narrow page shrinks to it.
+"""
+
+import re
 import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import reduce
+from operator import or_
 
-from ivqte.report.layout import Layout, Row
+from ivqte.report import geometry
+from ivqte.report.geometry import spanned_width
+from ivqte.report.layout import Layout, Row, Spanning
 from ivqte.report.numbers import at_point
 
+# A page of 11 points with margins of an inch has 94 digits across. LaTeX's own page has 50 lines, and
+# the caption takes some.
+_ACROSS, _DOWN = 90, 45
+_NOTE_LINE = 70  # characters, under a narrow table
+_INTERVAL = re.compile(r"\[[-\d.,e+inf]+, [-\d.,e+inf]+\]")
 _SPECIAL = {
     **{character: "\\" + character for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -36,7 +53,6 @@ for _letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨ
     _SPECIAL[_letter] = f"$\\{_name.lower() if _letter.islower() else _name.capitalize()}$"
 # Latin letters that pdflatex's default font encoding lacks.
 _UNSET = set("ÐðÞþĄąĘęĮįŲųĐđĦħĸĿŀŉŊŋŦŧſ«»")
-_HALF_A_LETTER = 0.24  # in em
 
 
 def escape(text: str) -> str:
@@ -53,89 +69,160 @@ def _character(character: str) -> str:
     return rf"\ifdefined\Umathchar {shown}\else{{[}}U+{ord(character):04X}{{]}}\fi{{}}"
 
 
-def _centred(text: str, span: int = 1) -> str:
-    return rf"\multicolumn{{{2 * span}}}{{c}}{{{escape(text)}}}"
+def _stacked(lines: Sequence[str]) -> str:
+    if len(lines) == 1:
+        return escape(lines[0])
+    inner = r"\\".join(map(escape, lines))
+    return rf"\begin{{tabular}}[b]{{@{{}}c@{{}}}}{inner}\end{{tabular}}"
 
 
-def _cell(cell: str) -> str:
-    """Each column is a pair that meets at the decimal point."""
-    parts = at_point(cell)
-    if parts is None:
-        return _centred(cell) if cell else "&"
-    whole, rest = parts
-    stars = rest.count("*")
-    tail = escape(rest.rstrip("*")) + (f"$^{{{'*' * stars}}}$" if stars else "")
-    return f"{escape(whole).replace('-', '$-$')} & {tail}"
+def _across(source: str, span: int) -> str:
+    return rf"\multicolumn{{{span}}}{{c}}{{{source}}}" if span > 1 else source
 
 
-def _padded(block: Layout) -> dict[tuple[int, int], str]:
-    """TeX puts a wide heading's excess to the right of its numbers. Half of it goes before the
-    longest of them, by its row and column."""
-    pads, rows = {}, [(i, row.cells) for i, row in enumerate(block.rows) if row.cells]
-    for j, column in enumerate(block.columns):
-        if cut := {i: parts for i, cells in rows if (parts := at_point(cells[j]))}:
-            longest = max(cut, key=lambda i: len(cut[i][0]))
-            width = len(cut[longest][0]) + max(len(tail) for _, tail in cut.values())
-            if (excess := len(column.label) - width) > 2:
-                pads[longest, j] = rf"\hspace*{{{_HALF_A_LETTER * excess:.1f}em}}"
-    return pads
+def _number(text: str) -> str:
+    """With a true minus sign, and raised stars."""
+    text = escape(text.replace("*", "")) + (f"$^{{{'*' * n}}}$" if (n := text.count("*")) else "")
+    return re.sub(r"(?<![a-df-z])-", "$-$", text)
 
 
-def _row(row: Row, block: Layout, pads: list[str]) -> str:
-    label = r"\quad " * block.indent(row) + escape(row.label)
+def _shapes(text: str) -> Counter[str]:
+    """The characters of a number, with the digits alike, as they have one width."""
+    return Counter(re.sub(r"\d", "0", text))
+
+
+def _cell(cell: str, column: Sequence[str]) -> str:
+    """A number is padded with what the column's other numbers have and it lacks. All then have the
+    same width on each side of the decimal point, and line up in the centre of any column."""
+    if (parts := at_point(cell)) is None:
+        return _number(cell) if _INTERVAL.fullmatch(cell) else escape(cell)
+    others, pads = list(filter(None, map(at_point, column))), []
+    for side, text in enumerate(parts):
+        lacking = reduce(or_, (_shapes(other[side]) for other in others)) - _shapes(text)
+        pads.append(rf"\hphantom{{{_number(''.join(lacking.elements()))}}}" if lacking else "")
+    return f"{pads[0]}{_number(cell)}{pads[1]}"
+
+
+def _row(row: Row, indent: int, columns: Sequence[Sequence[str]]) -> str:
+    label = escape(row.label)
     if not row.cells:
-        return rf"\multicolumn{{{2 * len(block.columns) + 1}}}{{@{{}}l}}{{\textit{{{label}}}}} \\"
+        label = r"\quad " * indent + rf"\textit{{{label}}}"
+        return rf"\multicolumn{{{len(columns) + 1}}}{{@{{}}l}}{{{label}}} \\"
+    if len(lines := geometry.lines(row.label, geometry.WIDEST_STUB)) > 1:
+        # Its last line stands beside the estimate, so that the error comes right beneath that.
+        inner = r"\\\enspace ".join(map(escape, lines))
+        label = rf"\begin{{tabular}}[b]{{@{{}}l@{{}}}}{inner}\end{{tabular}}"
     cells = (
-        pads[j] + _cell(text) if span == 1 else _centred(text, span)
+        _across(_cell(text, columns[j] if span == 1 else [text]), span)
         for text, j, span in row.spanned()
     )
-    return " & ".join([label, *cells]) + r" \\"
+    return " & ".join([r"\quad " * indent + label, *cells]) + r" \\"
 
 
-def _head(block: Layout, *, first: bool) -> list[str]:
+def _head(block: Layout, widths: Sequence[float]) -> list[str]:
+    def line(headings: Iterable[Spanning]) -> str:
+        cells = (
+            _across(_stacked(geometry.heading_lines(text, spanned_width(widths, j, span))), span)
+            for text, j, span in headings
+        )
+        return " & ".join(["", *cells]) + r" \\"
+
     lines = []
-    if (groups := block.groups()) and (first or len(groups) > 1):
-        lines.append(" & ".join(["", *(_centred(name, span) for name, _, span in groups)]) + r" \\")
-        spans = [(2 * start + 2, 2 * (start + span) + 1) for name, start, span in groups if name]
-        lines.append(" ".join(rf"\cmidrule(lr){{{a}-{b}}}" for a, b in spans))
-    return [*lines, " & ".join(["", *(_centred(c.label) for c in block.columns)]) + r" \\"]
+    for tier in block.tiers():
+        ends = [(start + 2, start + span + 1) for name, start, span in tier if name and span > 1]
+        lines += [line(tier), " ".join(rf"\cmidrule(lr){{{a}-{b}}}" for a, b in ends)]
+    labels = line((column.label, j, 1) for j, column in enumerate(block.columns))
+    return [*filter(None, lines), labels]
 
 
-def tabular(layout: Layout) -> str:
+def _tabular(blocks: Sequence[Layout], layout: Layout) -> str:
     """An estimate and its standard error stay together, with a little space between pairs."""
-    blocks = layout.blocks()
-    lines = [rf"\begin{{tabular}}{{@{{}}l*{{{len(blocks[0].columns)}}}{{r@{{}}l}}}}"]
+    widths = geometry.widths(blocks)[1]
+    columns = [[c for block in blocks for c in block.single_cells(j)] for j in range(len(widths))]
+    lines = [rf"\begin{{tabular}}{{@{{}}l{'c' * len(widths)}@{{}}}}"]
     for place, block in enumerate(blocks):
-        lines += [
-            r"\midrule" if place else r"\toprule",
-            *_head(block, first=place == 0),
-            r"\midrule",
-        ]
-        pads = _padded(block)
-        for i, (above, row) in enumerate(zip((None, *block.rows), block.rows, strict=False)):
-            if above and (not row.cells or (above.kind == "under" and row.kind != "under")):
-                lines.append(r"\addlinespace[0.35em]" if row.cells else r"\addlinespace")
-            lines.append(_row(row, block, [pads.get((i, j), "") for j in range(len(row.cells))]))
+        lines += [r"\midrule" if place else r"\toprule", *_head(block, widths), r"\midrule"]
+        for above, row in zip((None, *block.rows), block.rows, strict=False):
+            if above and row.ruled:
+                lines.append(r"\midrule")
+            elif above and above.cells and not row.cells:
+                lines.append(r"\addlinespace")
+            elif above and above.kind == "under" and row.kind != "under":
+                lines.append(r"\addlinespace[0.35em]")
+            lines.append(_row(row, layout.indent(row), columns))
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"]) + "\n"
 
 
+def tabular(layout: Layout) -> str:
+    return _tabular(geometry.blocks(layout, _ACROSS), layout)
+
+
+def _height(rows: Iterable[Row]) -> float:
+    """In lines, with the space that follows an error or comes before a heading."""
+    spaces = {"main": 0.0, "under": 0.3, "panel": 0.4, "heading": 0.4}
+    return sum(len(geometry.lines(r.label, geometry.WIDEST_STUB)) + spaces[r.kind] for r in rows)
+
+
+def _pages(layout: Layout) -> list[list[Layout]]:
+    """The blocks on each page. A block that runs over has its headings again, and a block or a
+    panel that one page can hold is kept whole."""
+    pieces: list[tuple[Layout, list[Row]]] = []
+    for block in geometry.blocks(layout, _ACROSS):
+        room, panels = _DOWN - _head_height(block), [list[Row]()]
+        for row in block.rows:
+            panels += [[]] if row.kind == "panel" and _height(block.rows) > room else []
+            panels[-1].append(row)
+        for rows in panels if any(panels) else [[]]:
+            parts = geometry.stacks(rows) if _height(rows) > room else [rows]
+            pieces += [(block, part) for part in parts if part or not block.rows]
+    pages, used, last = [list[Layout]()], 0.0, None
+    for place, (block, rows) in enumerate(pieces, 1):
+        notes = sum(1 + len(note) // _NOTE_LINE for note in layout.notes) * (place == len(pieces))
+        if (
+            used
+            and used + _height(rows) + notes + _head_height(block) * (block is not last) > _DOWN
+        ):
+            pages.append([])
+            used, last = 0.0, None
+        if block is not last:
+            pages[-1].append(replace(block, rows=()))
+            used, last = used + _head_height(block), block
+        pages[-1][-1] = replace(block, rows=(*pages[-1][-1].rows, *rows))
+        used += _height(rows)
+    return pages
+
+
+def _head_height(block: Layout) -> float:
+    return 2 + 1.5 * len(block.tiers())
+
+
 def render(layout: Layout, label: str | None = None) -> str:
-    lines = [r"\begin{table}[htbp]", r"\centering\small"]
+    """One float for each page, which needs no package for long tables."""
     # Without a caption a table has no number for its label to refer to.
-    lines += [rf"\caption{{{escape(layout.title)}}}"] if layout.title or label else []
-    lines += [rf"\label{{{label}}}"] if label else []
-    lines += [rf"{escape(layout.subtitle)}\par"] if layout.subtitle else []
-    lines += [
-        r"\smallskip",
-        r"\sbox0{%",
-        tabular(layout).rstrip("\n") + "}%",
-        r"\ifdim\wd0>\linewidth\ifdefined\resizebox\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi",
-        r"\usebox0\par\smallskip",
-    ]
-    if layout.notes:
-        width = r"\ifdim\wd0<0.6\linewidth 0.6\linewidth\else\wd0\fi"
-        notes = "\\par\n".join(map(escape, layout.notes))
-        # A star stays on one line with its p-value.
-        notes = notes.replace(r"} p \textless{} ", r"}~p~\textless{}~")
-        lines.append(rf"\parbox{{{width}}}{{\footnotesize {notes}}}")
-    return "\n".join([*lines, r"\end{table}"]) + "\n"
+    caption = [rf"\caption{{{escape(layout.title)}}}"] if layout.title or label else []
+    continued = r"\tablename~\thetable, continued\par" if caption else r"Continued\par"
+    caption += [rf"\label{{{label}}}"] if label else []
+    caption += [rf"{escape(layout.subtitle)}\par"] if layout.subtitle else []
+    lines, pages = [], _pages(layout)
+    for blocks in pages:
+        lines += [
+            r"\begin{table}[htbp]",
+            r"\centering\small\setlength{\tabcolsep}{0.5em}",
+            *(caption if blocks is pages[0] else [continued]),
+            r"\smallskip",
+            r"\sbox0{%",
+            _tabular(blocks, layout).rstrip("\n") + "}%",
+            r"\ifdim\wd0>\linewidth\ifdefined\resizebox\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi",
+            r"\makebox[\linewidth]{\usebox0}\par\smallskip",
+            *(_notes(layout) if blocks is pages[-1] else []),
+            r"\end{table}",
+        ]
+    return "\n".join(lines) + "\n"
+
+
+def _notes(layout: Layout) -> list[str]:
+    width = r"\ifdim\wd0<0.6\linewidth 0.6\linewidth\else\wd0\fi"
+    notes = "\\par\n".join(map(escape, layout.notes))
+    # A star stays on one line with its p-value.
+    notes = notes.replace(r"} p \textless{} ", r"}~p~\textless{}~")
+    return [rf"\makebox[\linewidth]{{\parbox{{{width}}}{{\footnotesize {notes}}}}}"] * bool(notes)

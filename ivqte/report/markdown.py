@@ -4,6 +4,7 @@ import csv
 import io
 import re
 
+from ivqte.report import geometry
 from ivqte.report.layout import Column, Layout
 from ivqte.report.numbers import at_point
 
@@ -19,7 +20,7 @@ def _paragraph(text: str) -> str:
 
 
 def _heading(column: Column) -> str:
-    return " ".join(part for part in (column.group, column.label) if part)
+    return " ".join(filter(None, column.headings))
 
 
 def render(layout: Layout) -> str:
@@ -27,7 +28,7 @@ def render(layout: Layout) -> str:
 
     parts = [f"**{escape(layout.title)}**"] if layout.title else []
     parts += [_paragraph(layout.subtitle)] if layout.subtitle else []
-    for block in layout.blocks():
+    for block in geometry.blocks(layout):
         count = len(block.columns)
         rows = [
             [f"*{escape(row.label)}*", *[""] * count]

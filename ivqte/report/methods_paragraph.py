@@ -8,9 +8,9 @@ from ivqte.errors import counted, in_words
 from ivqte.formula import absorbing
 from ivqte.formula.syntax import Term, spell
 from ivqte.record.record import Record
+from ivqte.report import score_in_words
 from ivqte.report.writeup import Writeup
 
-_SCORE = "Propensity score for "  # how the note on the score begins
 # A word in the notes on the first step, and the sentence that credits its source.
 _CREDITS = {
     "logit that balances": "The balancing score is that of @imai2014.",
@@ -78,7 +78,7 @@ def _estimator(record: Record) -> str:
         kind = "doubly robust " * ("doubly robust" in record.subject)
         return f"{kind}inverse probability weighting, following @{papers[instrumented][of_mean]}"
     if record.method == "kappa" and of_mean:
-        loss = record.subject.rpartition("by ")[2]
+        loss = record.subject.rpartition("by ")[2].lower()
         shape = "linear" if record.link == "identity" else str(record.link).replace("_", " ")
         return f"{loss} with a {shape} response function" + ", following @abadie2003" * instrumented
     if record.method == "kappa" and instrumented:
@@ -139,15 +139,8 @@ def _assumptions(record: Record) -> Iterator[str]:
         yield "The equation is taken to have the right functional form."
 
 
-def _score_model(record: Record) -> str:
-    notes = (note for note in _notes(record, "score") if note.startswith(_SCORE))
-    roles = record.sample.roles
-    name = (roles.instruments[0][0] if roles.instruments else roles.treatment).text
-    return next(notes, "").removeprefix(f"{_SCORE}{name}: ").removesuffix(".")
-
-
 def _score_varies(record: Record) -> bool:
-    if (model := _score_model(record)).startswith("known"):
+    if (model := score_in_words.as_noted(record)).startswith("known"):
         given = dict(record.source.arguments).get("propensity", "") if record.source else ""
         return not given.startswith("Known(0.")
     return bool(model) and not model.startswith("constant")
@@ -156,36 +149,24 @@ def _score_varies(record: Record) -> bool:
 def _first_step(record: Record) -> Iterator[str]:
     # What was fitted comes before the reasons for it.
     notes = _notes(record, "score", "smoother", "projection", "method")
-    if model := _score_model(record):
-        yield from _score(record, model)
+    if score_in_words.as_noted(record):
+        yield from _score(record)
     for note in sorted(notes, key=lambda note: _as_sentence(note) == note):
-        if not note.startswith(_SCORE):
+        if not note.startswith(score_in_words.NOTE):
             yield _as_sentence(note)
         yield from (credit for word, credit in _CREDITS.items() if word in note)
 
 
-def _score(record: Record, model: str) -> Iterator[str]:
-    roles = record.sample.roles
-    name = (roles.instruments[0][0] if roles.instruments else roles.treatment).text
-    model, *further = model.split("; ")
-    if model.startswith("constant") and not further:
-        yield f"The probability of {name} is estimated by its share of the sample."
-        return
+def _score(record: Record) -> Iterator[str]:
+    name = score_in_words.assignment(record)
     score = f"The propensity score, which is the conditional probability of {name},"
-    if model.startswith("known"):
+    if score_in_words.is_constant(record):
+        yield f"The probability of {name} is estimated by its share of the sample."
+    elif score_in_words.as_noted(record).startswith("known"):
         yield f"{score} is known by design."
-        return
-    if "with the fixed effects" in further:
-        on = "the covariates and the fixed effects" if roles.covariates else "the fixed effects"
-        named = model.replace("constant", "logit on the covariates", 1)
-        model = (
-            named.replace("the covariates", on, 1)
-            if "the covariates" in named
-            else f"{named} and the fixed effects"
-        )
-    model = re.sub(r"^(\w+), (\d+) folds", r"\1 classifier with \2 folds", model)
-    yield f"{score} is estimated by {'' if model.startswith(('least', 'cell')) else 'a '}{model}."
-    if any("recalibrated" in part for part in further):
+    else:
+        yield f"{score} is estimated by {score_in_words.estimator(record)}."
+    if score_in_words.is_recalibrated(record):
         yield "The data reject the logistic link, so a second logit estimates it as a spline in the rank of the index."
 
 

@@ -10,11 +10,11 @@ from ivqte.base.storable import Storable
 from ivqte.numerics.arrays import Floats
 
 NOT_AVAILABLE = "n/a"
-_WIDTHS = {"*": 0.75, **dict.fromkeys(".+-/)]", 0.5)}  # in digits; other characters take one
 _MOST_DECIMALS = 9  # with more, a number takes an exponent
 _EXACT = 1e-12  # a quantile that rounding moves by less is printed in full
+_LEAST_P = 0.001
 _DIGITS = 15  # that a float holds
-_NUMBER = re.compile(r"([(\[]?-?\d[\d,]*)((?:\.\d+)?(?:e[-+]\d+)?[)\]%]?\**)")
+_NUMBER = re.compile(r"([(\[]?[-<]?\d[\d,]*)((?:\.\d+)?(?:e[-+]\d+)?[)\]%]?\**)")
 
 
 def decimals(*candidates: Floats, figures: int = 3) -> int:
@@ -65,6 +65,10 @@ def show_count(value: float) -> Number:
     return Number(show(value, 0), value, centred=True)
 
 
+def show_p_value(value: float) -> Number:
+    return Number(f"<{_LEAST_P}", math.nan) if value < _LEAST_P else show(value, 3)
+
+
 def show_nonzero(value: float, places: int) -> Number:
     """For a standard error or a significant estimate, which is never rounded to zero."""
     if 0 < abs(value) <= 0.5 * 10.0**-places:
@@ -91,9 +95,3 @@ def at_point(cell: str) -> tuple[str, str] | None:
         return cell[:cut], cell[cut:]
     match = _NUMBER.fullmatch(cell)
     return (match[1], match[2]) if match else None
-
-
-def tail(cell: str) -> float:
-    """How far a number reaches past its decimal point, in digits."""
-    parts = at_point(cell)
-    return sum(_WIDTHS.get(character, 1) for character in parts[1]) if parts else 0

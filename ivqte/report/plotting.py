@@ -11,13 +11,14 @@ from ivqte.base import guesses
 from ivqte.base.findings import Log
 from ivqte.derived import distributions, uniform
 from ivqte.derived.score_curve import effect_by_score
+from ivqte.derived.sides import method_name
 from ivqte.diagnostics.arms import balance_table, with_score
 from ivqte.errors import IvqteError, choice
 from ivqte.first_step.scores.compliers import by_contrast
 from ivqte.formula.roles import CONSTANT
 from ivqte.record.record import COMPARISON, DECOMPOSITION, Record
-from ivqte.report import figures
-from ivqte.report.panels import Panels
+from ivqte.report import figures, forest
+from ivqte.report.panels import Grouped, Key
 from ivqte.report.style import Style
 
 Kind: TypeAlias = Literal["effect", "distributions", "overlap", "balance", "coefficients", "score"]
@@ -43,6 +44,7 @@ class Look:
     label: str | None = None
     colour: Any = None
     nested: bool = True  # whether the pointwise intervals are drawn within any other band
+    names_outcome: bool = True  # whether the axis does, as it need not under a title
 
     def __post_init__(self) -> None:
         from matplotlib.colors import is_color_like
@@ -86,50 +88,106 @@ def of_one(record: Record, kind: str, look: Look, log: Log) -> Any:
     return draw[kind](record, look)
 
 
-def of_several(panels: Panels, look: Look, colours: Any, log: Log) -> Any:
-    """One axes for each panel, and on it a curve with one band for each fit."""
-    axes = figures.new_axes(len(panels), size=figures.BESIDE) if look.ax is None else look.ax
-    grid, most = np.ravel(axes), max(map(len, panels.values()))
-    if colours is None:
-        colours = [None] * most
+def of_several(panels: Grouped, look: Look, colours: Any, log: Log) -> Any:
+    """One axes for each panel. On it each fit has a curve with one band, or for a mean, a row."""
+    first = next(iter(next(iter(panels.values())).values()))._record
+    style = Style(labels=look.labels, titles=first.sample.titles, plain=True)
+    axes = look.ax
+    if axes is None and first.quantiles is None:
+        axes = forest.new_axes([list(map(style.name, fits)) for fits in panels.values()])
+    grid = np.ravel(figures.new_axes(len(panels), size=figures.BESIDE) if axes is None else axes)
+    if first.quantiles is None and len(grid) == 1:  # the means of all outcomes can share it
+        grid = np.repeat(grid, len(panels))
+    most = max(map(len, panels.values()))
+    colours = [None] * most if colours is None else colours
     colours = [colours] if isinstance(colours, str) else list(colours)
+    colours *= most if first.quantiles is None and len(colours) == 1 else 1
     if len(grid) < len(panels) or len(colours) < most:
         raise IvqteError(
             f"The plot has {len(panels)} axes of {most} curves. Give as many in ax= and colors=, or none."
         )
-    for ax, fits in zip(grid, panels.values(), strict=False):
+    is_shared = grid[0] is grid[len(panels) - 1]
+    for ax, (panel, fits) in zip(grid, panels.items(), strict=False):
+        # Without groups, a mean's row is named by its outcome. Otherwise each panel has it as a title.
+        as_row = panel if first.quantiles is None and "" in fits else ""
         for (name, fit), colour in zip(fits.items(), colours, strict=False):
-            label = Style(labels=look.labels, titles=fit._record.sample.titles).name(name)
-            _effect(
-                fit._record, replace(look, ax=ax, label=label, colour=colour, nested=False), log
+            own = replace(
+                look, ax=ax, label=style.name(name or as_row), colour=colour, nested=False
             )
-    return grid[0] if len(panels) == 1 else grid
+            _effect(fit._record, replace(own, names_outcome=is_shared and not as_row), log)
+        if not (is_shared or as_row):
+            figures.title(ax, style.name(panel))
+    if look.ax is None and first.quantiles is None:
+        forest.join(grid)
+    return grid[0] if is_shared else grid
 
 
 def _effect(record: Record, look: Look, log: Log) -> Any:
-    band = choice("band", look.band, get_args(Shading)) if look.band else None
+    """A curve over the quantiles. A mean lies across any such curves, and is otherwise a forest's row."""
     if not isinstance(term := look.term or record.terms[0], str):
         raise IvqteError(
             'One curve takes one term=. For several, use plot("coefficients", term=[...]).'
         )
     rows = _rows_of(record, term, look.level)
     mean = _mean_effect(record, look.mean, term) if look.mean else None
-    bands = look.pointwise(rows) if band else {}
-    if band in _BANDS and (len(rows) > 1 or band != "uniform"):
-        outer = uniform.band(record, look.level, band, "both", term, log)
-        bands = (bands if look.nested else {}) | {f"{100 * look.level:g}% {_BANDS[band]}": outer}
+    bands = _bands(record, term, rows, look, log)
     what, label = "Effect" if term == record.terms[0] else "Coefficient", "Estimate"
-    ax = look.ax or figures.new_axes()
-    if record.quantiles is None:  # drawn across the quantiles, to lie beside their effects
-        rows = rows.iloc[[0, 0]].set_axis(ax.dataLim.intervalx if ax.lines else (0.05, 0.95))
-        bands, label = {name: ends.iloc[[0, 0]] for name, ends in bands.items()}, "Mean effect"
+    label = "Mean effect" if record.quantiles is None else label
     if record.method == COMPARISON:
         what, label = f"Difference in the {what.lower()}", "Difference"
-    colour = _curve(ax, record, rows, bands, look.label or label, look.colour)
+    effect = f"{what} of {look.name(record, term)}"
+    outcome = look.outcome(record) if look.names_outcome else ""
+
+    def draw(ax: Any) -> Any:
+        shown, shaded = rows, bands
+        if record.quantiles is None:
+            shown = rows.iloc[[0, 0]].set_axis(ax.dataLim.intervalx)
+            shaded = {name: ends.iloc[[0, 0]] for name, ends in bands.items()}
+        return _curve(ax, record, shown, shaded, look.label or label, look.colour)
+
+    if record.quantiles is None and not (look.ax and figures.curves_drawn(look.ax)):
+        name = look.label or _default_name(record, look)
+        ends = {
+            n.replace("pointwise", "interval"): (e.lower.iloc[0], e.upper.iloc[0])
+            for n, e in bands.items()
+        }
+        ax = look.ax or forest.new_axes([[name]])[0]
+        forest.add(
+            ax, forest.Mean(name, rows.estimate.iloc[0], ends, look.colour, effect, outcome, draw)
+        )
+        if mean is not None:
+            ax.axvline(mean, color="0.3", linewidth=1, linestyle=figures.DOTTED, gid="mean")
+        return ax
+    ax = look.ax or figures.new_axes()
+    means, colour = forest.give_way(ax), draw(ax)
+    for earlier in filter(None, (row.as_band for row in means)):
+        earlier(ax)
     if mean is not None:
         figures.level_line(ax, mean, colour)
-    title = f"{what} of {look.name(record, term)} on {look.outcome(record)}"
-    return figures.finish(ax, "Quantile", title)
+    return figures.finish(ax, "Quantile", effect + f" on {outcome}" * bool(outcome))
+
+
+def _default_name(record: Record, look: Look) -> str:
+    """Of a forest's row: the fit's group, or else its method."""
+    style = Style(labels=look.labels, titles=record.sample.titles, plain=True)
+    method = method_name(record)
+    return style.name(Key.of(record.sample.group)) or method[0].upper() + method[1:]
+
+
+def _bands(
+    record: Record, term: str, rows: pd.DataFrame, look: Look, log: Log
+) -> dict[str, pd.DataFrame]:
+    """By their names in the legend, the narrowest first."""
+    band = choice("band", look.band, get_args(Shading)) if look.band else None
+    bands = look.pointwise(rows) if band else {}
+    if band not in _BANDS or (len(rows) == 1 and band == "uniform"):
+        return bands
+    outer = uniform.band(record, look.level, band, "both", term, log)[["lower", "upper"]]
+    if (
+        band == "uniform"
+    ):  # which leaves out a mass point, so there its own interval bridges the gap
+        outer = outer.fillna(next(iter(bands.values())).set_axis(outer.index))
+    return (bands if look.nested else {}) | {f"{100 * look.level:g}% {_BANDS[band]}": outer}
 
 
 def _rows_of(record: Record, term: str, level: float) -> pd.DataFrame:
@@ -143,7 +201,8 @@ def _curve(ax: Any, record: Record, rows: pd.DataFrame, bands: Any, label: str, 
     points = record.quantiles is not None
     colour = figures.curve(ax, rows.estimate, bands, label, colour, points=points)
     if points and rows.std_error.isna().any():
-        figures.mass_points(ax, rows[rows.std_error.isna()], colour, intervals=bool(bands))
+        is_uniform = any(name.endswith(_BANDS["uniform"]) for name in bands)
+        figures.mass_points(ax, rows[rows.std_error.isna()], colour, in_uniform_band=is_uniform)
     return colour
 
 
@@ -177,8 +236,8 @@ def _coefficients(record: Record, look: Look) -> Any:
     rows = record.tidy(look.level)
     if record.quantiles is None:
         rows = rows.set_index("term").loc[[term for term in terms if look.term or term != CONSTANT]]
-        ax = look.ax or figures.new_axes(height=max(2.5, 1 + 0.3 * len(rows)))
         estimates = rows.estimate.rename(lambda term: look.name(record, term)).to_frame("Estimate")
+        ax = look.ax or figures.new_axes(height=figures.height_for(estimates.index))
         figures.dots(ax, estimates, rows.conf_high - rows.estimate, look.colour)
         title = f"Coefficient, with {100 * look.level:g}% interval"
         return figures.finish(ax, title, "", legend=False)
@@ -188,7 +247,7 @@ def _coefficients(record: Record, look: Look) -> Any:
     for ax, term in zip(grid, terms, strict=False):
         of_term = rows[rows.term == term].set_index("quantile")
         _curve(ax, record, of_term, look.pointwise(of_term), "Estimate", look.colour)
-        ax.set_title(figures.plain(look.name(record, term)), fontsize="medium")
+        figures.title(ax, look.name(record, term))
         figures.finish(ax, "Quantile", "Coefficient", legend=ax is grid[0])
     return grid
 
@@ -206,10 +265,11 @@ def _cdfs(record: Record, look: Look) -> Any:
 def _overlap(record: Record, look: Look) -> Any:
     rows = record.rows_for("")
     design, score = with_score(rows.design, rows.score)
-    arms = {f"{design.assignment_name} = {arm}": design.assignment == arm for arm in (0, 1)}
+    name = look.name(record, design.assignment_name)
+    arms = {f"{name} = {arm}": design.assignment == arm for arm in (0, 1)}
     ax = look.ax or figures.new_axes()
     figures.histograms(ax, {name: (score.values[r], design.weights[r]) for name, r in arms.items()})
-    return figures.finish(ax, f"Propensity score for {design.assignment_name}", "Density")
+    return figures.finish(ax, f"Propensity score for {name}", "Density")
 
 
 def _balance(record: Record, look: Look) -> Any:
@@ -218,9 +278,10 @@ def _balance(record: Record, look: Look) -> Any:
     balance, _ = balance_table(rows.design, design, by_contrast(design, score), rows.outcomes)
     if balance.empty:
         raise IvqteError("The fit has no covariates to balance. Add some to the formula.")
-    ax = look.ax or figures.new_axes(height=max(2.5, 1 + 0.25 * len(balance)))
     balance = balance.set_axis(["Before weighting", "After weighting"], axis=1)
-    figures.dots(ax, balance.rename(lambda term: look.name(record, term)))
+    balance = balance.rename(lambda term: look.name(record, term))
+    ax = look.ax or figures.new_axes(height=max(2.5, figures.height_for(balance.index)))
+    figures.dots(ax, balance)
     return figures.finish(ax, "Difference in means, in standard deviations", "")
 
 

@@ -13,7 +13,7 @@ DIFFERENCE = "Diff."  # the group whose mean is the difference between two other
 def layout(tidy: pd.DataFrame, style: Style) -> Layout:
     keys = list(dict.fromkeys(zip(tidy.by, tidy.group, strict=True)))
     headings = [
-        Column((style.labels or {}).get(f"{by} = {group}", style.name(group)), style.label(by))
+        Column(style.given.get(f"{by} = {group}", style.name(group)), style.label(by))
         for by, group in keys
     ]
     rows = []

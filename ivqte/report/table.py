@@ -39,7 +39,7 @@ _EXTENSIONS = {
 class Table(Storable, stored_as="Table"):
     """A journal table. It prints as text, shows as HTML in a notebook, and converts or saves.
 
-    On the screen each warning has its remedy. An export has the warning alone, and names its
+    On the screen each warning has its remedy. An export mentions the warning briefly, and names its
     terms with no Python.
 
     >>> summary = ivqte("re78 ~ treat", datasets.load("nsw"), quantiles=0.75).summary()
@@ -51,7 +51,7 @@ class Table(Storable, stored_as="Table"):
     _screen: Layout | None = None
 
     def to_latex(self, label: str | None = None, *, tabular: bool = False) -> str:
-        """A `table` environment with aligned decimals. It needs booktabs, and if wide graphicx.
+        """A `table` environment with aligned decimals. It needs booktabs. A long table takes one for each page.
 
         `label` is for references. `tabular` gives that environment alone, with no title or notes.
         """

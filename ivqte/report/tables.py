@@ -1,28 +1,25 @@
 """From one fit or several to a journal's table."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 
-from ivqte.base.findings import Finding, Log
+from ivqte.base.findings import Finding
 from ivqte.derived import baselines
 from ivqte.errors import IvqteError, listing
 from ivqte.formula.roles import CONSTANT
-from ivqte.record import frames
-from ivqte.record.record import COMPARISON, Record
-from ivqte.report import arrangement, notes
-from ivqte.report.arrangement import OBSERVATIONS, Model
-from ivqte.report.cells import entries_of
+from ivqte.report import arrangement, extra_rows, headings, notes, panels, usual_rows
+from ivqte.report.arrangement import Panel
+from ivqte.report.extra_rows import Extra
+from ivqte.report.fitted import Model
+from ivqte.report.headings import Heading, Headings
 from ivqte.report.layout import MOST_COLUMNS, Column, Layout, Row
-from ivqte.report.panels import Panels
 from ivqte.report.style import Style
 from ivqte.report.table import Table
 
-_Extras: TypeAlias = Mapping[str, arrangement.Extras]  # by panel
-_COLUMNS = {"term", "quantile", "estimate", "std_error"}
+_Models: TypeAlias = Mapping[str, Sequence[Model]]  # by panel
 _MANY_QUANTILES = 20  # beyond this a summary keeps to the treatment's rows
 _ARRANGED = {
     "terms": arrangement.terms_down,
@@ -31,117 +28,124 @@ _ARRANGED = {
 }
 
 
-def _model(name: str, source: Any, style: Style) -> Model:
-    if not isinstance(record := getattr(source, "_record", None), Record):
-        return Model(name, source, None, entries_of(_checked_frame(source)))
-    tied = np.isin(record.by_term, record.ties.positions if record.ties else [])
-    entries, log = entries_of(record.tidy(), set(np.flatnonzero(tied))), Log()
-    asked = _baselines_asked(style) - set(record.terms)
-    if asked and not (why := baselines.lacking(record)):
-        with np.errstate(all="ignore"):
-            rows = baselines.tidy(record, record.level(None), log if "percent" in asked else Log())
-        rows.loc[rows.term != "percent", "p_value"] = np.nan  # a level gets no stars
-        for tau, by_term in entries_of(rows[rows.term.isin(asked)]).items():
-            entries[tau] |= by_term
-    elif asked and record.method != COMPARISON:
-        log.note("undefined", f"The fit has no outcome without and with treatment, because {why}.")
-    return Model(name, source, record, entries, tuple(log.findings))
-
-
-def _checked_frame(frame: Any) -> pd.DataFrame:
-    """A frame of estimates. If it has no p-values, it gets the normal distribution's."""
-    if not (isinstance(frame, pd.DataFrame) and set(frame) >= _COLUMNS):
-        raise IvqteError(
-            f"table() takes results, or frames from margins(), not a {type(frame).__name__}. "
-            "Pass several fits as separate arguments, in one list or in one dict."
-        )
-    if "p_value" in frame:
-        return frame
-    ratios = frame.estimate / frame.std_error.where(frame.std_error > 0)
-    return frame.assign(p_value=frames.p_values(ratios.to_numpy(float)))
-
-
-def _baselines_asked(style: Style) -> set[str]:
-    return (baselines.LABELS.keys() & set(np.ravel(style.rows or []))) - set(style.extra or ())
-
-
-def _require_baselines(models: Sequence[Model], style: Style) -> None:
-    missing = _baselines_asked(style) - {term for model in models for term in model.terms}
-    if missing and (record := next((model.record for model in models if model.record), None)):
-        raise IvqteError(
-            f"The fit has no row {str(min(missing))!r}, because {baselines.lacking(record)}. Use a "
-            'whole fit by method="weighting", or leave the row out.'
-        )
-
-
-def _layout(
-    panels: Mapping[str, Sequence[Model]], chosen: Sequence[str], extras: _Extras, style: Style
-) -> Layout:
-    arranged = _ARRANGED[style.down or "terms"]
-    bodies = {
-        name: arranged(models, chosen, extras[name], style) for name, models in panels.items()
-    }
-    if len(headings := {tuple(columns) for columns, _ in bodies.values()}) > 1:
-        raise IvqteError(
-            "The panels have different columns. Give each the same names and quantiles, or make "
-            "separate tables."
-        )
-    rows = []
-    for name, (_, body) in bodies.items():
-        if name:
-            rows.append(Row(style.name(name), kind="panel"))
-        # A heading that stands over the whole panel tells nothing apart.
-        is_idle = [j for j, row in enumerate(body) if row.kind == "heading"] == [0]
-        rows += body[1:] if is_idle else body
-    outcomes = (model.outcome for models in panels.values() for model in models)
-    labels = dict.fromkeys(map(style.label, filter(None, outcomes)))
-    subtitle = f"Dependent variable{'s' * (len(labels) > 1)}: {listing(labels)}" if labels else ""
-    return Layout(style.title or "", subtitle, headings.pop(), tuple(rows))
-
-
 def of_one(fit: Any, style: Style) -> Table:
-    record, terms_down = fit._record, style.down in (None, "terms")
+    record, model = fit._record, Model.of(panels.Member("", fit), _asked(style))
     style = replace(style.with_titles(record.sample.titles), title=style.title or record.title)
-    group = "" if record.quantiles is None else "Quantile"
-    model = _model(group if group and terms_down else "Estimate", fit, style)
-    _require_baselines([model], style)
-    terms, remarks = record.terms, list(model.remarks)
+    terms: Sequence[str] = record.terms
     if style.rows is None and len(model.entries) > _MANY_QUANTILES and record.link:
-        terms = terms[: 1 + len(record.sample.interactions)]
-        remedy = "Name them in rows=, or see tidy()."
-        remarks.append(Finding("method", "The other coefficients are not shown.", remedy))
-    chosen = style.chosen([*terms, *(style.extra or ())], [*model.terms, OBSERVATIONS])
-    extras = {"": arrangement.extras_of("", [model], style)}
-
-    def layout(style: Style) -> Layout:
-        body = _layout({"": [model]}, chosen, extras, style)
-        if terms_down:  # these headings are ours, and no variable's
-            body = replace(body, columns=tuple(Column(c.label, group) for c in body.columns))
-        return notes.of_one(body, model, remarks, style)
-
-    return Table(*style.both(layout))
+        terms, remedy = model.treatments, "Name them in rows=, or see tidy()."
+        remark = Finding("method", "The other coefficients are not shown.", remedy)
+        model = replace(model, remarks=(*model.remarks, remark))
+    heading = Heading((), ("Estimate",) if record.quantiles is None else ())
+    named = Headings({"": [heading]}, {"": {}}, name_outcomes=False)
+    return _table({"": [model]}, [*terms, *(style.extra or ())], style, named)
 
 
-def of_several(fits: Panels, style: Style) -> Table:
-    panels = {panel: [_model(*named, style) for named in fits[panel].items()] for panel in fits}
-    models = [model for members in panels.values() for model in members]
-    _require_baselines(models, style)
+def of_several(given: Any, style: Style) -> Table:
+    crosses = style.down != "fits" and not style.goes_by_place
+    members = panels.of_argument(given, crosses=crosses)
+    by_panel = {name: [Model.of(each, _asked(style)) for each in members[name]] for name in members}
+    models = [model for own in by_panel.values() for model in own]
     records = [model.record for model in models if model.record]
     for record in records:
         style = style.with_titles(record.sample.titles)
     is_wide = len(models) > 1 and max(len(model.entries) for model in models) > MOST_COLUMNS
     if style.down is None and is_wide:
         style = replace(style, down="quantiles")
-    every = list(dict.fromkeys(term for model in models for term in model.terms))
+    shown = (m.treatments if style.down == "fits" else m.terms for m in models)
     # The constant comes last, with parameters that are no coefficients, which stand in brackets.
-    terms = sorted(every, key=lambda term: term == CONSTANT or term.startswith("("))
-    if style.down == "fits":
-        terms = [model.terms[0] for model in models]
-    default = [*terms, *(style.extra or ()), *([OBSERVATIONS] if records else [])]
-    chosen = style.chosen(list(dict.fromkeys(default)), every)
-    extras = {name: arrangement.extras_of(name, members, style) for name, members in panels.items()}
+    terms = sorted(
+        (term for own in shown for term in own),
+        key=lambda term: term == CONSTANT or term.startswith("("),
+    )
+    default = [*terms, *(style.extra or ()), *[usual_rows.OBSERVATIONS] * bool(records)]
+    return _table(by_panel, default, style, None)
+
+
+def _asked(style: Style) -> set[str]:
+    """The rows that were named, and that the user does not supply."""
+    return set(np.ravel(style.rows or []).tolist()) - set(style.extra or ())
+
+
+def _table(
+    by_panel: _Models, default: Sequence[str], style: Style, named: Headings | None
+) -> Table:
+    """A summary gives its own headings."""
+    models = [model for own in by_panel.values() for model in own]
+    terms = list(dict.fromkeys(term for model in models for term in model.terms))
+    _require_baselines(models, _asked(style) - set(terms))
+    chosen = style.chosen(list(dict.fromkeys(default)), [*terms, *usual_rows.NAMES])
+    supplied = {
+        (panel, name): extra_rows.of_user(name, panel, own, style)
+        for panel, own in by_panel.items()
+        for name in style.extra or ()
+    }
+    shown = [term for term in chosen if term in terms and term not in (style.extra or ())]
+    entries = (row.get(term) for m in models for row in m.entries.values() for term in shown)
+    if style.beneath is None and any(entry and entry.is_tied for entry in entries):
+        style = replace(style, beneath="interval")
 
     def layout(style: Style) -> Layout:
-        return notes.of_several(_layout(panels, chosen, extras, style), panels, style)
+        own = named or headings.of(by_panel, style)
+        lines = _lines(by_panel, chosen, shown, supplied, style)
+        body = _layout(by_panel, own, lines, style)
+        return notes.under(body, by_panel, own, shown, style, is_summary=bool(named))
 
     return Table(*style.both(layout))
+
+
+def _require_baselines(models: Sequence[Model], missing: set[str]) -> None:
+    record = next((model.record for model in models if model.record), None)
+    if record and (row := min(missing & baselines.LABELS.keys(), default=None)):
+        raise IvqteError(
+            f"The fit has no row {row!r}, because {baselines.lacking(record, row)}. Leave the row "
+            "out, or give its values in extra=."
+        )
+
+
+def _lines(
+    by_panel: _Models,
+    chosen: Sequence[str],
+    terms: Sequence[str],
+    supplied: Mapping[tuple[str, str], Extra],
+    style: Style,
+) -> dict[str, list[str | Extra]]:
+    """By panel. The user's own row of a name comes first, then a term's, and then the usual one."""
+    models = [model for own in by_panel.values() for model in own]
+    lines: dict[str, list[str | Extra]] = {panel: [] for panel in by_panel}
+    for name in chosen:
+        if name in terms or name in (style.extra or ()):
+            for panel, own in lines.items():
+                own.append(supplied.get((panel, name), name))
+            continue
+        for label, values in usual_rows.lines(name, models, style).items():
+            usual_rows.require_some(name, values)
+            left: Iterator[Any] = iter(values)
+            for panel, own in lines.items():
+                own.append(Extra(label, [[next(left)] for _ in by_panel[panel]]))
+    return lines
+
+
+def _layout(
+    by_panel: _Models, named: Headings, lines: Mapping[str, Sequence[str | Extra]], style: Style
+) -> Layout:
+    arranged, rows = _ARRANGED[style.down or "terms"], list[Row]()
+    headers: set[tuple[Column, ...]] = set()
+    for name, models in by_panel.items():
+        tiers = named.as_rows[name].items()
+        first = [Extra(style.name(tier), [[text] for text in texts]) for tier, texts in tiers]
+        columns, body = arranged(Panel(models, named.by_panel[name], [*first, *lines[name]]), style)
+        headers.add(tuple(columns))
+        if name:
+            body = [Row(style.name(name), kind="panel"), *(replace(r, ruled=False) for r in body)]
+        rows += body
+    if len(headers) > 1:
+        raise IvqteError(
+            "The panels have different columns. Give each the same names and quantiles, or make "
+            "separate tables."
+        )
+    outcomes = (model.outcome for models in by_panel.values() for model in models)
+    labels = dict.fromkeys(map(style.label, filter(None, outcomes)))
+    subtitle = f"Dependent variable{'s' * (len(labels) > 1)}: {listing(labels, len(labels))}"
+    is_needed = len(labels) == 1 or (labels and not named.name_outcomes)
+    return Layout(style.title or "", subtitle if is_needed else "", headers.pop(), tuple(rows))

@@ -3,10 +3,12 @@
 import textwrap
 from collections.abc import Sequence
 
-from ivqte.report.layout import Layout, Row
+from ivqte.report import geometry
+from ivqte.report.layout import Layout, Row, Spanning
 from ivqte.report.numbers import at_point
 
 _GAP = "  "
+_ACROSS = 110  # digits, which is about 120 characters
 _NARROWEST = 60  # characters, so that the note under a small table is still readable
 
 
@@ -21,7 +23,7 @@ def aligned(cells: list[str]) -> list[str]:
 
 
 def render(layout: Layout) -> str:
-    blocks = layout.blocks()
+    blocks = geometry.blocks(layout, _ACROSS)
     count = len(blocks[0].columns)
     rows = [row for block in blocks for row in block.rows if row.cells]
     singles = [{start: text for text, start, span in row.spanned() if span == 1} for row in rows]
@@ -30,7 +32,7 @@ def render(layout: Layout) -> str:
         max([*map(len, columns[j]), *(len(block.columns[j].label) for block in blocks)])
         for j in range(count)
     ]
-    wide = [group for block in blocks for group in block.groups()]
+    wide = [heading for block in blocks for tier in block.tiers() for heading in tier]
     for name, start, span in (*wide, *(cell for row in rows for cell in row.spanned())):
         for step in range(max(0, len(name) - _span_width(widths, start, span))):
             widths[start + step % span] += 1
@@ -52,14 +54,13 @@ def render(layout: Layout) -> str:
     body_cells = iter(zip(*columns, strict=True))
     for place, block in enumerate(blocks):
         lines.append(("-" if place else "=") * total)
-        if place == 0 or block.groups() != blocks[0].groups():
-            lines += _group_lines(block, widths, stub)
+        lines += [text for tier in block.tiers() for text in _tier_lines(tier, widths, stub)]
         labels = tuple(column.label for column in block.columns)
         lines += [line(Row("", labels), labels), "-" * total]
-        lines += [
-            line(row, next(body_cells)) if row.cells else _GAP * layout.indent(row) + row.label
-            for row in block.rows
-        ]
+        for row in block.rows:
+            lines += ["-" * total] * row.ruled
+            heading = _GAP * layout.indent(row) + row.label
+            lines.append(line(row, next(body_cells)) if row.cells else heading)
     lines.append("-" * total)
     for note in layout.notes:
         lines += textwrap.wrap(note, total, break_on_hyphens=False, break_long_words=False)
@@ -74,10 +75,9 @@ def _span_width(widths: list[int], start: int, span: int) -> int:
     return sum(widths[start : start + span]) + len(_GAP) * (span - 1)
 
 
-def _group_lines(block: Layout, widths: list[int], stub: int) -> list[str]:
-    spans = [(name, _span_width(widths, start, span)) for name, start, span in block.groups()]
-    if not spans:
-        return []
-    names = (_centred(name, width) for name, width in spans)
-    rules = (("-" if name else " ") * width for name, width in spans)
-    return [_GAP.join([" " * stub, *parts]) for parts in (names, rules)]
+def _tier_lines(tier: list[Spanning], widths: list[int], stub: int) -> list[str]:
+    """The headings, and a rule under each that spans several columns."""
+    rooms = [(name, span, _span_width(widths, start, span)) for name, start, span in tier]
+    names = [_centred(name, room) for name, _, room in rooms]
+    rules = [("-" if name and span > 1 else " ") * room for name, span, room in rooms]
+    return list(filter(str.strip, (_GAP.join([" " * stub, *parts]) for parts in (names, rules))))

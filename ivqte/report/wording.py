@@ -44,6 +44,21 @@ def _parts(text: str, separator: str) -> list[str]:
     return [part.strip() for part in parts]
 
 
+def factors(name: str) -> list[str]:
+    """Those of a product."""
+    parts = _parts(name, ":")
+    return parts if all(parts) and ": " not in name else [name]
+
+
+def dummy(name: str) -> tuple[str, str] | None:
+    """The variable and the level of a column such as C(region)[T.west]."""
+    if not (column := re.fullmatch(r"(.+?)\[(?:T\.)?([^\[\]]*|[(\[].*)\]", name)):
+        return None
+    if call := re.fullmatch(r"([\w.]+)\((.*)\)", column[1]):
+        return (_parts(call[2], ",")[0].strip("`"), column[2]) if call[1] == "C" else None
+    return column[1], column[2]
+
+
 def shortened(text: str) -> str:
     """With each level that was stored in single precision as it was typed: 0.2, and not 0.20000000298."""
 
@@ -57,7 +72,7 @@ def shortened(text: str) -> str:
 def term(name: str, labels: Mapping[str, str]) -> str:
     if name in labels or not re.search(r"[(\[`:]", name):
         return str(labels.get(name, name))
-    if len(parts := _parts(name, ":")) > 1 and all(parts) and ": " not in name:
+    if len(parts := factors(name)) > 1:
         return " × ".join(term(part, labels) for part in parts)
     if column := re.fullmatch(r"(.+?)\[(?:[TS]\.)?([^\[\]]*|[(\[].*)\]", name):
         inner, level = term(column[1], labels), column[2]

@@ -7,8 +7,8 @@ from ivqte.base import arguments, guesses
 from ivqte.derived.difference import difference
 from ivqte.errors import IvqteError
 from ivqte.record.record import COMPARISON, DECOMPOSITION
-from ivqte.report import panels, tables
-from ivqte.report.style import Down, Style
+from ivqte.report import tables
+from ivqte.report.style import Beneath, Down, Style
 from ivqte.report.table import Table
 from ivqte.results.result import Result
 
@@ -18,13 +18,15 @@ Extra = Callable[[Any], Any] | Sequence[Any] | Mapping[str, Sequence[Any]] | str
 def table(
     *fits: Any,
     rows: Sequence[str] | None = None,
-    labels: Mapping[str, str] | None = None,
+    labels: Mapping[str, Any] | None = None,
     extra: Mapping[str, Extra] | None = None,
     title: str | None = None,
     notes: str | Sequence[str] | bool | None = None,
     digits: int | Sequence[int] | None = None,
     stars: bool | Sequence[float] = False,
     down: Down | None = None,
+    beneath: Beneath | None = None,
+    detail: bool = False,
     **unknown: Any,
 ) -> Table:
     """Put fits side by side: a column for a mean, and one for each quantile.
@@ -32,13 +34,15 @@ def table(
     Parameters
     ----------
     fits
-        Results, or frames from `margins()`. A list numbers them and a dict names them. A dict
-        of such lists or dicts makes a panel of each.
+        Results, or frames from `margins()`. A list numbers them and a dict names them. Either may hold
+        the fits of several outcomes or groups, which then head the columns. A dict of lists or of
+        dicts makes a panel of each.
     rows
-        The terms and extra rows to show, in order. The default is all, and "Observations". "Y0"
-        and "Y1" add the outcome without and with treatment, and "percent" the percentage effect.
+        The terms and other rows to show, in order. The default is all terms, and "Observations". "Y0"
+        and "Y1" add the outcome without and with treatment, and "percent" the percentage effect. There
+        are also "F", "First stage", "Clusters", "R2", "Controls" and "Fixed effects".
     labels
-        What to print for a term, a variable, a fit or a panel.
+        What to print for a term, a variable, a level, a fit or a panel.
     extra
         Further rows by label: a value for each fit or for each column, a dict of those by panel,
         or a function that takes a fit and gives one value or one for each of its columns.
@@ -50,6 +54,11 @@ def table(
     down
         What runs down the rows: "terms", "quantiles" or "fits". The default is terms, unless one
         of several fits has more than ten quantiles.
+    beneath
+        What stands under each estimate: "se", "interval" or "p". The default is the standard error,
+        unless tied outcomes call for intervals.
+    detail
+        Whether to print every note and warning in full.
 
     Examples
     --------
@@ -60,8 +69,8 @@ def table(
     True
     """
     Style.of("table", unknown)
-    style = Style(rows, labels, title, digits, stars, extra, notes, down)
-    return tables.of_several(panels.of_argument(fits[0] if len(fits) == 1 else fits), style)
+    style = Style(rows, labels, title, digits, stars, extra, notes, down, beneath, detail)
+    return tables.of_several(fits[0] if len(fits) == 1 else fits, style)
 
 
 def compare(a: Result, b: Result, *, shared: bool | None = None, **unknown: Any) -> Result:

@@ -22,7 +22,7 @@ from ivqte.record import frames
 from ivqte.record.record import Record
 from ivqte.record.schema import estimates
 from ivqte.report import descriptions, methods_paragraph, plotting, tables
-from ivqte.report.style import Down, Style
+from ivqte.report.style import Beneath, Down, Style
 from ivqte.report.table import Description, Table
 from ivqte.report.writeup import Writeup
 from ivqte.results.diagnostics import Diagnostics
@@ -176,13 +176,15 @@ class Result:
         self,
         *,
         rows: Sequence[str] | None = None,
-        labels: Mapping[str, str] | None = None,
+        labels: Mapping[str, Any] | None = None,
         title: str | None = None,
         digits: int | Sequence[int] | None = None,
         stars: bool | Sequence[float] = False,
         extra: Mapping[str, Any] | None = None,
         notes: str | Sequence[str] | bool | None = None,
         down: Down | None = None,
+        beneath: Beneath | None = None,
+        detail: bool = False,
         **unknown: Any,
     ) -> Table:
         """The journal table. The keywords are those of `table`.
@@ -192,7 +194,9 @@ class Result:
         True
         """
         Style.of("summary", unknown)
-        return tables.of_one(self, Style(rows, labels, title, digits, stars, extra, notes, down))
+        return tables.of_one(
+            self, Style(rows, labels, title, digits, stars, extra, notes, down, beneath, detail)
+        )
 
     def contrast(
         self, first: Any, second: Any = None, *, term: str | None = None, level: float | None = None

@@ -82,7 +82,7 @@ class Fits(Mapping[Any, Result]):
         return {fit._record.sample.roles.outcome.text for fit in self._fits}
 
     @property
-    def _panels(self) -> panels.Panels:
+    def _panels(self) -> panels.Grouped:
         return panels.of_groups(self._by, zip(self._keys, self._fits, strict=True))
 
     def summary(self, **keywords: Any) -> Table:
@@ -92,7 +92,7 @@ class Fits(Mapping[Any, Result]):
         >>> "Married" in str(fits.summary(labels={"marr = 1": "Married"}))
         True
         """
-        return tables.of_several(self._panels, Style.of("summary", keywords))
+        return tables.of_several(self, Style.of("summary", keywords))
 
     def plot(
         self,
@@ -107,7 +107,7 @@ class Fits(Mapping[Any, Result]):
         mean: bool = False,
         **unknown: Any,
     ) -> "Axes | Any":
-        """A curve and one band for each group, on one axes for each outcome.
+        """A curve and one band for each group, on one axes for each outcome. Means make a forest plot.
 
         The keywords are those of a single fit's `plot`, with a list of `colors` for the groups.
 

@@ -69,3 +69,59 @@ def test_a_kind_that_does_not_apply():
     with pytest.raises(IvqteError, match="no distributions"):
         ivqte(IV, draw(), "kappa").plot("distributions")
     assert not plt.get_fignums()
+
+
+def forest(axes):
+    """Each row's name, estimate and interval."""
+    lines = [line.get_xdata() for line in axes.lines if line.get_gid() == "forest"][1:]
+    names = [tick.get_text() for tick in axes.get_yticklabels()]
+    pairs = zip(names, lines[::2], lines[1::2], strict=True)
+    return {name: [*estimate, *ends] for name, ends, estimate in pairs}
+
+
+def expected(fit):
+    return pytest.approx(fit.tidy().iloc[0][["estimate", "conf_low", "conf_high"]].tolist())
+
+
+def test_means_make_a_forest_by_group_outcome_or_fit():
+    data = draw().assign(w=lambda rows: 1000 * rows.y)
+    groups = ivate("y ~ d | z + x1", data, by="x2")
+    axes = groups.plot(labels={"x2 = 0": "Men"})
+    assert forest(axes) == {"Men": expected(groups[0]), "x2 = 1": expected(groups[1])}
+    assert axes.get_xlabel() == "Effect of d on y, with 95% interval"
+
+    outcomes = ivate("y + w ~ d | z + x1", data)
+    assert [forest(each) for each in outcomes.plot()] == [{y: expected(outcomes[y])} for y in "yw"]
+    assert list(forest(outcomes.plot(ax=plt.subplots()[1]))) == ["y", "w"]
+
+    ols, iv = ivate(NO_IV, data, "ols"), ivate(IV, data)
+    assert forest(iv.plot(ax=ols.plot(), label="IV")) == {"OLS": expected(ols), "IV": expected(iv)}
+
+
+def test_a_mean_that_was_drawn_first_lies_across_a_later_curve():
+    mean = ivate(IV, draw())
+    axes = ivqte(IV, draw(), quantiles=QUARTILES).plot(ax=mean.plot())
+    level = [line for line in axes.lines if line.get_gid() == "estimate"][-1].get_xydata()
+    np.testing.assert_allclose(level, [[0.25, mean.params["d"]], [0.75, mean.params["d"]]])
+    assert (axes.get_xlabel(), axes.yaxis_inverted()) == ("Quantile", False)
+
+
+@pytest.mark.parametrize("call", [ivate, ivqte])
+def test_panels_have_titles_and_long_labels_stay_in_the_figure(call):
+    words = "a label of very many words that no axis could ever hold on one line"
+    fits = call("y + w ~ d | z + x1", draw().eval("w = 2 * y"), by="x2")
+    grid = fits.plot(labels={"y": "Pay", "w": words, "d": words, "x2 = 0": words})
+    assert [axes.get_title().replace("\n", " ") for axes in grid] == ["Pay", words]
+    grid[0].figure.canvas.draw()
+    box, (width, height) = grid[0].figure.get_tightbbox(), grid[0].figure.get_size_inches()
+    assert 0 <= box.x0 < box.x1 <= width
+    assert 0 <= box.y0 < box.y1 <= height
+
+
+def test_a_mass_point_does_not_cut_the_band():
+    data = draw(1500).assign(y=lambda rows: rows.y.mask((rows.y - 1.5).abs() < 0.4, 1.5))
+    fit = ivqte(NO_IV, data, quantiles=np.arange(1, 10) / 10)
+    assert fit.std_errors.iloc[1:-1].isna().any()
+    for area in fit.plot().collections:
+        (outline,) = area.get_paths()
+        assert set(outline.vertices[:, 0]) == set(np.arange(1, 10) / 10)

@@ -84,9 +84,9 @@ def test_each_outcome_has_its_own_decimals():
 def test_a_wide_table_breaks_between_models():
     fits = {name: ivqte(IV, draw(), quantiles=[0.2, 0.4, 0.6, 0.8]) for name in "ABC"}
     shown = table(fits, extra={"Controls": ["Yes", "No", "Yes"]})
-    assert [
-        shown.to_latex().count(rf"\multicolumn{{8}}{{c}}{{{n}}}") for n in ("A", "B", "C", "Yes")
-    ] == [1, 1, 1, 2]
+    assert re.findall(r"\\multicolumn\{4\}\{c\}\{(\w+)\}", shown.to_latex()) == [
+        "A", "B", "Yes", "No", "600", "600", "C", "Yes", "600",
+    ]  # fmt: skip
 
 
 def test_an_export_names_the_clusters_and_holds_no_python():
@@ -94,7 +94,7 @@ def test_an_export_names_the_clusters_and_holds_no_python():
     data.attrs["variable_labels"] = {"x1": "Age", "school": "School"}
     fit = ivate("y ~ d | z + x1 + I(x1**2) + C(g)", data, "2sls", cluster="school")
     text = fit.summary().to_markdown()
-    assert all(part in text for part in ("Age²", "g: 1", "clusters by School"))
+    assert all(part in text for part in ("Age²", "g: 1", "clustered by School"))
     assert not re.search(r"I\(|C\(|\[T\.|\w=", text)
 
 
@@ -146,7 +146,8 @@ def test_a_mass_point_is_marked_in_a_plot():
     fit = ivqte(
         IV, draw(1500).assign(y=lambda rows: rows.y.clip(rows.y.median())), quantiles=QUARTILES
     )
-    assert "Mass point: no standard error" in fit.plot().get_legend_handles_labels()[1]
+    for band, what in (("uniform", "pointwise interval only"), (None, "no standard error")):
+        assert f"Mass point: {what}" in fit.plot(band=band).get_legend_handles_labels()[1]
 
 
 def test_the_command_line_has_the_new_options(tmp_path, capsys):

@@ -48,7 +48,7 @@ def test_a_summary_has_the_journals_parts(fits):
     assert lines[7].split() == ["d", *(f"{value:,.0f}" for value in rows.estimate)]
     assert lines[8].split() == [f"({value:,.0f})" for value in rows.std_error]
     assert "compliers, by kappa weighting, on 600 observations" in note(fits["QTE"])
-    assert "Treatment: d. Instrument: z. Covariates: x1, x2. Robust standard errors" in note(
+    assert "The treatment is d. The instrument is z. The controls are x1 and x2." in note(
         fits["QTE"]
     )
     assert "*" not in repr(fits["QTE"])

@@ -48,13 +48,11 @@ def test_a_regressions_baseline_is_its_prediction_for_the_treated():
 
 def test_a_row_that_a_fit_cannot_give_says_why():
     data = draw().assign(w=lambda rows: np.exp(rows.y + 3))
-    absorbed = ivate(IV, data, "2sls", absorb="school")
-    with pytest.raises(IvqteError, match="fixed effects leave it no one level"):
-        absorbed.summary(rows=["d", "Y0"])
-    assert (
-        "(2): the fit has no outcome without"
-        in table(ivate(IV, data), absorbed, rows=["d", "Y0"]).to_markdown()
-    )
+    dose = ivate("y ~ I(d + x1) | z", data, "2sls")
+    with pytest.raises(IvqteError, match="its treatment is not binary"):
+        dose.summary(rows=["Y0"])
+    shown = table(ivate(IV, data), dose, rows=["d", "Y0"])
+    assert "(2): the fit has no outcome without" in shown.to_markdown()
     with pytest.warns(IvqteWarning, match="not of the variable inside it"):
         ivate("log(w) ~ d", data).distributions.tidy()
 

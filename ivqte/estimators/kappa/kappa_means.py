@@ -88,9 +88,13 @@ class KappaMeans(Kappa):
         is_ols = link == "identity" and kappa is None
         how = "maximum likelihood" if loss == "ml" else "least squares"
         whom = " for compliers, by kappa-weighted" if kappa is not None else ", by"
+        title = f"{_TITLES[link]} Response Function"
+        subject = f"{title.capitalize()}{whom} {how}"
+        if kappa is None and link == "identity":
+            title, subject = "Ordinary Least Squares", "Ordinary least squares"
         return Regression(
-            f"{_TITLES[link]} Response Function",
-            f"{_TITLES[link].capitalize()} response function{whom} {how}",
+            title,
+            subject,
             design,
             design.regressor_names + ((GAMMA,) if link == RANDOM_PROBIT else ()),
             values[None],

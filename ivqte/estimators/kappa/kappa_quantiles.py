@@ -31,7 +31,7 @@ from ivqte.base.progress import track
 from ivqte.core.response import Response
 from ivqte.design.data import Design
 from ivqte.design.needs import Needs
-from ivqte.errors import listing
+from ivqte.errors import quantiles_named
 from ivqte.estimators import stata
 from ivqte.estimators.estimates import Regression, Request
 from ivqte.estimators.kappa.kappa import Kappa
@@ -180,7 +180,7 @@ class _Fit:
         if any(bounded) and self.corrects_projection:
             self.log.note(
                 "projection",
-                f"At quantile {listing(self.quantiles[list(bounded)].tolist())} some term has few "
+                f"At {quantiles_named(self.quantiles[list(bounded)])} some term has few "
                 "compliers, so the correction for the projection's bias was held within the "
                 "residuals' spread.",
             )

@@ -24,7 +24,7 @@ from ivqte.base.findings import Log
 from ivqte.core.response import Response
 from ivqte.design.data import Design
 from ivqte.design.needs import Needs
-from ivqte.errors import IvqteError, listing
+from ivqte.errors import IvqteError, quantiles_named
 from ivqte.estimators.estimates import Estimator, Regression, Request
 from ivqte.inference.dummies import Levels
 from ivqte.numerics.arrays import Floats, weighted_sd
@@ -155,7 +155,7 @@ def _check_ties(outcome: Distribution, quantiles: Floats, errors: Floats, log: L
     if tied := quantiles[list(map(outcome.has_material_tie, quantiles, errors))].tolist():
         log.warn(
             "mass_point",
-            f"The outcome has a mass point at or next to quantile {listing(tied)}. It has no density "
+            f"The outcome has a mass point at or next to {quantiles_named(tied)}. It has no density "
             "there, so the coefficients depend on the bandwidth and their errors are approximate.",
             'Use other quantiles, or for a binary treatment method="weighting".',
         )

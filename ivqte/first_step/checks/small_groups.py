@@ -13,7 +13,7 @@ import numpy as np
 from ivqte.base.findings import Log
 from ivqte.design.data import Design
 from ivqte.design.groups import FEWEST
-from ivqte.errors import listing
+from ivqte.errors import listing, quantiles_named
 from ivqte.formula.terms import Matrix, factor_of
 from ivqte.numerics.arrays import Bools, Floats, is_binary
 from ivqte.numerics.bordered import Span
@@ -67,7 +67,7 @@ def check_quantiles(design: Design, quantiles: Floats, log: Log) -> Bools:
         log.warn(
             "small_groups",
             f"{groups.described}, too few for a quantile regression with an effect for each. At "
-            f"quantile {listing(quantiles[unreliable].tolist())} it can be biased towards the "
+            f"{quantiles_named(quantiles[unreliable])} it can be biased towards the "
             "median's coefficients, and its intervals can be too short.",
             'Use method="weighting", which needs far fewer, or coarser groups.',
         )

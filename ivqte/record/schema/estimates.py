@@ -21,6 +21,7 @@ def write(record: Record) -> Stored:
     return {
         **plain(put(record, _ESTIMATES) | put(record, _CALL)),
         **put(record.sample, _SAMPLE),
+        "group": record.sample.group,
         "covariance": record.cov[np.tri(len(record.cov), dtype=bool)],
         "findings": [finding._stored() for finding in record.findings],
         "formula": plain(record.sample.roles),
@@ -38,7 +39,9 @@ def read(stored: Stored, version: int = FORMAT) -> Record:
     lower = np.tri(stored["values"].size, dtype=bool)
     cov = np.empty(lower.shape)
     cov[lower] = cov.T[lower] = stored["covariance"]
-    sample = Sample(restored(stored["formula"]), **get(stored, _SAMPLE))
+    sample = Sample(
+        restored(stored["formula"]), **get(stored, _SAMPLE), group=stored.get("group", ())
+    )
     encoder = maybe(coding.read, stored["coding"], sample.roles)
     return Record(
         **restored(get(stored, _ESTIMATES) | get(stored, _CALL)),
