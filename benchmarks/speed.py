@@ -259,7 +259,7 @@ def linearity():
         ("IV quantile regression, 100,000 × 10, 9 quantiles", 3, ("fit", 10**5, 10, "ivqr")),
     ):
         ours, unchecked = (timed("checked_lines", repeats, on, *work) for on in (True, False))
-        _require(ours.answer == unchecked.answer, "the check changed a number")
+        _require(np.array_equal(ours.answer, unchecked.answer), "the check changed a number")
         ratio, peer = ours.seconds / unchecked.seconds, f"without it {unchecked.seconds:.3g} s"
         label = f"The check of straight lines: {label}"
         _row(label, ours, peer, f"{ratio:.2f}× the time", "1.5×", ratio <= 1.5)

@@ -30,7 +30,9 @@ def lacking(record: Record, row: str) -> str | None:
     design = record.rows.design
     if record.rows.outcomes is not None:
         return None
-    if record.link is None or not is_binary(design.treatment):
+    if record.link is None:
+        return "it is a first stage"
+    if not is_binary(design.treatment):
         return "its treatment is not binary"
     if _has_several_treatments(design) and not is_binary(design.interactions.observed.values):
         return "its treatments are not all binary"

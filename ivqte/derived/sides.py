@@ -21,6 +21,8 @@ _METHODS = {
 
 
 def method_name(record: Record) -> str:
+    if record.title == "First Stage":
+        return "first stage"
     return _METHODS.get(record.method, record.method)
 
 
@@ -45,8 +47,8 @@ def difference_of(a: Record, b: Record) -> str:
     for aspect in (_instruments, _controls, _size, settings, _first_estimate):
         pairs = pairs or differing(aspect)
     first, second = (" ".join(pair[side] for pair in pairs) for side in (0, 1))
-    shared = f". Each is the {a.subject[0].lower()}{a.subject[1:]}" * (a.subject == b.subject)
-    shared = shared.replace("Each is the effects", "Both are effects", 1)
+    verb = "give the" if " for " in a.subject or ", by " in a.subject else "use"
+    shared = f". Both {verb} {a.subject[0].lower()}{a.subject[1:]}" * (a.subject == b.subject)
     return " ".join(f"The effect {first} less the effect {second}".split()) + shared
 
 

@@ -45,7 +45,12 @@ class Panel:
     def named(self, term: str, style: Style) -> str:
         is_term = any(model.record and term in model.record.terms for model in self.models)
         if term in baselines.LABELS and not is_term:
-            return style.given.get(term, baselines.LABELS[term])
+            label, fits = baselines.LABELS[term], [m.record for m in self.models if m.record]
+            if term == "percent" and (
+                mixed := [fit for fit in fits if fit.link and fit.sample.interactions]
+            ):
+                label = f"Average effect of {style.label(mixed[0].terms[0])}, in percent"
+            return style.given.get(term, label)
         return style.label(term)
 
 

@@ -14,7 +14,7 @@ from ivqte.report.cells import Entry, suited_decimals, texts
 from ivqte.report.fitted import Model
 from ivqte.report.style import Style
 
-_YEARS = range(1500, 2200)  # a row of such numbers alone gets no comma, which a count can spare
+_YEARS = range(1850, 2101)  # a row of such numbers alone gets no comma, which a count can spare
 
 
 @dataclass(frozen=True)

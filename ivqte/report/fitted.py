@@ -53,7 +53,7 @@ class Model:
             for tau, by_term in entries_of(shown, may_lack_error=True).items():
                 entries[tau] |= by_term
         if (why := next(filter(None, reasons.values()), None)) and record.method != COMPARISON:
-            which = "with" if available else "without or with"
+            which = "without" if reasons.get("Y0") else "with"
             log.note("undefined", f"The fit has no outcome {which} treatment, because {why}.")
         group = Key.of(record.sample.group) if group is None else group
         return Model(name, group, source, record, entries, tuple(log.findings))

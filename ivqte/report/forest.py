@@ -25,6 +25,7 @@ class Mean:
     colour: Any
     effect: str  # as in "Effect of training"
     outcome: str  # blank if a title or its name says it
+    method: str
     as_band: Callable[[Any], object] | None  # draws it across the quantiles of some axes
 
     def __getstate__(self) -> dict[str, Any]:
@@ -81,7 +82,12 @@ def _labels(rows: Sequence[Mean]) -> tuple[list[str], str]:
     effect, outcome = rows[0].effect, rows[0].outcome
     effect = effect if all(row.effect == effect for row in rows) else ""
     outcome = outcome if all(row.outcome == outcome for row in rows) else ""
-    parts = ((row.outcome * (not outcome), row.name, row.effect * (not effect)) for row in rows)
+    parts = [(row.outcome * (not outcome), row.name, row.effect * (not effect)) for row in rows]
+    if len(set(parts)) < len(parts):
+        parts = [
+            (y, ", ".join(dict.fromkeys([name, row.method])), d)
+            for (y, name, d), row in zip(parts, rows, strict=True)
+        ]
     names = [", ".join(filter(None, own)) for own in parts]
     return names, (effect or "Effect") + f" on {outcome}" * bool(outcome)
 

@@ -1,5 +1,6 @@
 """The note under a table. Each sentence stands once, with its columns if it is not about all."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import permutations
@@ -17,7 +18,8 @@ from ivqte.report.sentences import OF_THE_FITS, Length, Sentence, Topic, Voice
 from ivqte.report.style import Style
 
 _MOST_WORDS = 80  # a note is shortened until it has no more, or cannot be
-# A reason to doubt a number, as a paper would mention it, by the kind of its warning.
+# A reason to doubt a number, as a paper would mention it, by the kind of its warning. The kinds that are
+# not here have nothing in common, so each is quoted.
 _CAUTIONS = {
     "file": "the data file may have been misread",
     "dropped_rows": "rows were left out",
@@ -27,7 +29,6 @@ _CAUTIONS = {
     "smoother": "the smoothing may bias the estimates",
     "projection": "the projected weights are in doubt",
     "errors": "the standard errors are in doubt",
-    "method": "the method may not suit the specification",
     "first_stage": "the first stage is weak",
     "few_compliers": "there are few compliers",
     "overlap": "overlap is poor",
@@ -39,7 +40,6 @@ _CAUTIONS = {
     "mass_point": "a mass point limits inference",
     "extreme_quantile": "few rows lie beyond a quantile",
     "solution": "the solution is in doubt",
-    "undefined": "some numbers are undefined",
     "failed_draws": "some resamples failed",
 }
 
@@ -83,8 +83,12 @@ def under(
     used = _count([*style.stars_sentence, *_cautions(places, style)])
     records = [place.model.record for place in places if place.model.record]
     clusterings = {record.sample.cluster_names for record in records}
+    covariates = [set(r.sample.roles.covariates) for r in records if r.sample.roles.covariates]
+    shared = frozenset(set.intersection(*covariates) if covariates else ())
     for length in lengths:
-        voice = Voice(style, length, terms, is_summary, clusters_differ=len(clusterings) > 1)
+        voice = Voice(
+            style, length, terms, is_summary, shared, clusters_differ=len(clusterings) > 1
+        )
         if used + _count(note := _sentences(places, voice)) < _MOST_WORDS:
             break
     remarks = [remark for place in places for remark in place.model.remarks]
@@ -100,7 +104,7 @@ def _count(texts: Iterable[str]) -> int:
 
 def _sentences(places: Sequence[_Place], voice: Voice) -> list[str]:
     said = [
-        sentences.of(place.model, voice, place.heading.inner[:1], _sides(place, places))
+        sentences.of(place.model, voice, (place.panel, *place.heading.inner), _sides(place, places))
         for place in places
     ]
     return _said_once(places, said)
@@ -129,12 +133,14 @@ def _about(columns: str, sentence: Sentence) -> str:
     if not (sentence.starts_with_name or text.split()[0][1:].isupper()):
         text = text[0].lower() + text[1:]
     if sentence.topic != Topic.SUBJECT:
-        return f"{columns}: {text}" if sentence.topic == Topic.FURTHER else f"In {columns}, {text}"
-    is_or_are, gives = ("are", "give") if " and " in columns else ("is", "gives")
+        return f"{columns}: {text}" if sentence.topic == Topic.FURTHER else f"For {columns}, {text}"
+    is_or_are, gives, uses = (
+        ("are", "give", "use") if re.search(" and |–", columns) else ("is", "gives", "uses")
+    )
     if sentence.starts_with_name or text.startswith("the "):  # a difference
         return f"{columns} {is_or_are} {text}"
     is_estimand = " for " in text or ", by " in text  # and not only a method's name
-    return f"{columns} {gives} the {text}" if is_estimand else f"{columns} {is_or_are} by {text}"
+    return f"{columns} {gives} the {text}" if is_estimand else f"{columns} {uses} {text}"
 
 
 def _named(some: Sequence[_Place], places: Sequence[_Place]) -> str:
@@ -143,14 +149,21 @@ def _named(some: Sequence[_Place], places: Sequence[_Place]) -> str:
     for tier in reversed(range(len(places[0].names))):
         names = dict.fromkeys(place.names[tier] for place in some)
         if all(names) and list(some) == [place for place in places if place.names[tier] in names]:
-            options.append(in_words(names))
+            options.append(_listed(list(names)))
     by_panel = {
         place.panel: [p.column(places) for p in some if p.panel == place.panel] for place in some
     }
     one_by_one = "; ".join(
-        in_words(own) + f" of {panel}" * bool(panel) for panel, own in by_panel.items()
+        _listed(own) + f" of {panel}" * bool(panel) for panel, own in by_panel.items()
     )
     return min(options, key=lambda text: len(text.split()), default=one_by_one)
+
+
+def _listed(names: Sequence[str]) -> str:
+    """Three numbers or more in a row are a range."""
+    first = re.fullmatch(r"\((\d+)\)", names[0])
+    is_run = first and list(names) == [f"({int(first[1]) + j})" for j in range(len(names))]
+    return f"{names[0]}–{names[-1]}" if is_run and names[2:] else in_words(names)
 
 
 def _sides(place: _Place, places: Sequence[_Place]) -> tuple[str, str] | None:
@@ -201,10 +214,11 @@ def _where(some: Sequence[_Place], places: Sequence[_Place], word: str) -> str:
 def _cautions(places: Sequence[_Place], style: Style) -> list[str]:
     concerned: dict[str, set[_Place]] = {}
     for doubt, at in _doubts(places).items():
-        caution = _CAUTIONS.get(doubt.kind) or style.prose(doubt.statement).removesuffix(".")
+        text = style.prose(doubt.statement).removesuffix(".")
+        caution = _CAUTIONS.get(doubt.kind, re.sub(r"^[A-Z][a-z]", lambda m: m[0].lower(), text))
         concerned.setdefault(caution, set()).update(at)
     texts = [
-        caution + _where([place for place in places if place in at], places, " in ")
+        caution + _where([place for place in places if place in at], places, " for ")
         for caution, at in concerned.items()
     ]
     return [f"Caution: {'; '.join(texts)}."] if texts else []

@@ -47,16 +47,16 @@ def of_groups(by: Sequence[str], fits: Iterable[tuple[tuple[Any, ...], Any]]) ->
     return panels
 
 
-def of_argument(given: Any, *, crosses: bool) -> Panels:
-    """What `table()` was given. The fits of one call have `_panels` of their own. If it `crosses`, a
-    dict of those is one panel, in which the names stand under each outcome and group."""
+def of_argument(given: Any, *, regroups: bool, crosses: bool) -> Panels:
+    """What `table()` was given. The fits of one call have `_panels` of their own. If it `regroups`,
+    those of several calls are sorted by outcome and group. If it `crosses`, a dict of them is one panel."""
     if hasattr(given, "_panels"):
         return {panel: _named(fits) for panel, fits in given._panels.items()}
     members = given.values() if isinstance(given, Mapping) else ()
     nested = [member for member in members if isinstance(member, Mapping | list | tuple)]
     if nested and not (crosses and all(hasattr(member, "_panels") for member in nested)):
-        return {str(name): _members(panel) for name, panel in given.items()}
-    return {"": _members(given)}
+        return {str(name): _members(panel, regroups=regroups) for name, panel in given.items()}
+    return {"": _members(given, regroups=regroups)}
 
 
 def _named(fits: Mapping[str, Any]) -> list[Member]:
@@ -71,7 +71,7 @@ def _by_key(fits: Any) -> dict[Any, Any]:
     }
 
 
-def _members(fits: Any) -> list[Member]:
+def _members(fits: Any, *, regroups: bool) -> list[Member]:
     if hasattr(fits, "_panels"):
         return _named(_by_key(fits))
     if isinstance(fits, Mapping):
@@ -87,7 +87,7 @@ def _members(fits: Any) -> list[Member]:
         for key, each in _by_key(fit).items() if hasattr(fit, "_panels") else [(None, fit)]:
             group = key and Key.of(part for part in key.parts if part[1] is not None)
             members.append(Member(name, each, group))
-    return _by_outcome_and_group(members)
+    return _by_outcome_and_group(members) if regroups else members
 
 
 def _by_outcome_and_group(members: list[Member]) -> list[Member]:

@@ -13,9 +13,10 @@ from ivqte.derived import distributions, uniform
 from ivqte.derived.score_curve import effect_by_score
 from ivqte.derived.sides import method_name
 from ivqte.diagnostics.arms import balance_table, with_score
-from ivqte.errors import IvqteError, choice
+from ivqte.errors import IvqteError, choice, in_words
 from ivqte.first_step.scores.compliers import by_contrast
 from ivqte.formula.roles import CONSTANT
+from ivqte.formula.syntax import spell
 from ivqte.record.record import COMPARISON, DECOMPOSITION, Record
 from ivqte.report import figures, forest
 from ivqte.report.panels import Grouped, Key
@@ -44,6 +45,7 @@ class Look:
     label: str | None = None
     colour: Any = None
     nested: bool = True  # whether the pointwise intervals are drawn within any other band
+    of_an_arm: bool = False  # which its label names, so that the axis names the whole treatment
     names_outcome: bool = True  # whether the axis does, as it need not under a title
 
     def __post_init__(self) -> None:
@@ -76,7 +78,7 @@ def of_one(record: Record, kind: str, look: Look, log: Log) -> Any:
         )
     if choice("kind", kind, get_args(Kind)) == "effect":
         is_whole = record.method == DECOMPOSITION and look.term is None
-        return _decomposition(record, look, log) if is_whole else _effect(record, look, log)
+        return _decomposition(record, look, log) if is_whole else _effects(record, look, log)
     if look.band != "uniform" or look.label is not None:
         raise IvqteError(f"plot(kind={kind!r}) would ignore band= and label=. Remove them.")
     if look.mean or (kind != "coefficients" and (look.term or look.colour)):
@@ -114,12 +116,26 @@ def of_several(panels: Grouped, look: Look, colours: Any, log: Log) -> Any:
             own = replace(
                 look, ax=ax, label=style.name(name or as_row), colour=colour, nested=False
             )
-            _effect(fit._record, replace(own, names_outcome=is_shared and not as_row), log)
+            _effects(fit._record, replace(own, names_outcome=is_shared and not as_row), log)
         if not (is_shared or as_row):
             figures.title(ax, style.name(panel))
     if look.ax is None and first.quantiles is None:
         forest.join(grid)
     return grid[0] if is_shared else grid
+
+
+def _effects(record: Record, look: Look, log: Log) -> Any:
+    """That of the `term`, or else of each arm of the treatment."""
+    roles, count = record.sample.roles, 1 + len(record.sample.interactions)
+    if look.term or count == 1 or roles.interactions != roles.further:
+        return _effect(record, look, log)
+    ax = look.ax
+    for term in record.terms[:count]:
+        label = ", ".join(filter(None, [look.label, look.name(record, term)]))
+        ax = _effect(
+            record, replace(look, ax=ax, term=term, label=label, nested=False, of_an_arm=True), log
+        )
+    return ax
 
 
 def _effect(record: Record, look: Look, log: Log) -> Any:
@@ -131,11 +147,14 @@ def _effect(record: Record, look: Look, log: Log) -> Any:
     rows = _rows_of(record, term, look.level)
     mean = _mean_effect(record, look.mean, term) if look.mean else None
     bands = _bands(record, term, rows, look, log)
-    what, label = "Effect" if term == record.terms[0] else "Coefficient", "Estimate"
+    roles = record.sample.roles
+    is_effect = look.of_an_arm or (term == record.terms[0] and roles.interactions == roles.further)
+    what, label = "Effect" if is_effect else "Coefficient", "Estimate"
     label = "Mean effect" if record.quantiles is None else label
     if record.method == COMPARISON:
         what, label = f"Difference in the {what.lower()}", "Difference"
-    effect = f"{what} of {look.name(record, term)}"
+    treatments = [roles.treatment.text, *spell(roles.further)] if look.of_an_arm else [term]
+    effect = f"{what} of {in_words(look.name(record, each) for each in treatments)}"
     outcome = look.outcome(record) if look.names_outcome else ""
 
     def draw(ax: Any) -> Any:
@@ -153,7 +172,17 @@ def _effect(record: Record, look: Look, log: Log) -> Any:
         }
         ax = look.ax or forest.new_axes([[name]])[0]
         forest.add(
-            ax, forest.Mean(name, rows.estimate.iloc[0], ends, look.colour, effect, outcome, draw)
+            ax,
+            forest.Mean(
+                name,
+                rows.estimate.iloc[0],
+                ends,
+                look.colour,
+                effect,
+                outcome,
+                _method(record),
+                draw,
+            ),
         )
         if mean is not None:
             ax.axvline(mean, color="0.3", linewidth=1, linestyle=figures.DOTTED, gid="mean")
@@ -170,8 +199,11 @@ def _effect(record: Record, look: Look, log: Log) -> Any:
 def _default_name(record: Record, look: Look) -> str:
     """Of a forest's row: the fit's group, or else its method."""
     style = Style(labels=look.labels, titles=record.sample.titles, plain=True)
-    method = method_name(record)
-    return style.name(Key.of(record.sample.group)) or method[0].upper() + method[1:]
+    return style.name(Key.of(record.sample.group)) or _method(record)
+
+
+def _method(record: Record) -> str:
+    return (name := method_name(record))[0].upper() + name[1:]
 
 
 def _bands(

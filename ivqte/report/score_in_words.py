@@ -48,7 +48,7 @@ def for_a_note(record: Record, *, lists_terms: bool) -> str:
     if as_noted(record).startswith("known"):
         return "The propensity score is known."
     model = estimator(record).replace("the covariates and the", "the covariates and")
-    model = model.replace("the covariates", "the controls")
+    model = re.sub(r"(?<=\w) ?\+ ?(?=\w)", " and ", model.replace("the covariates", "the controls"))
     if not lists_terms:
         base, has_more, _ = model.partition(", with ")
         model = base.partition(" on ")[0] + " with terms chosen from the data" * bool(has_more)

@@ -63,6 +63,7 @@ class Voice:
     length: Length
     terms: Sequence[str]  # that the table shows
     is_summary: bool
+    shared_controls: frozenset[Term]  # those of every fit that has any
     clusters_differ: bool  # among the fits, so that each says it in a sentence of its own
 
 
@@ -113,7 +114,7 @@ def _subject(record: Record, voice: Voice, names: Sequence[str]) -> str:
     """A heading that names the method says that much itself."""
     subject, method = unmarked(record.subject), method_name(record)
     if voice.length >= Length.SHORT:
-        subject = subject.partition(". Each is")[0].partition(". Both are")[0]
+        subject = subject.partition(". Both ")[0]
     if voice.length > Length.WHOLE and method.lower() in map(str.lower, names):
         subject = subject.removesuffix(f", by {method}")
         if method.isupper():  # OLS and 2SLS
@@ -139,6 +140,11 @@ def _roles(record: Record, voice: Voice) -> Iterator[Sentence]:
     for note in record.findings if voice.length > Length.WHOLE else ():
         if note.kind == "coding" and not note.warns and _says_who_is_treated(note.statement):
             yield Sentence(Topic.CODING, style.prose(note.statement), goes_without_saying=True)
+    if products := _listed(
+        [term for term in roles.interactions if term not in roles.further], style
+    ):
+        text = f"The coefficient of {style.label(record.terms[0])} is its effect apart from {in_words(products)}."
+        yield Sentence(Topic.CODING, text)
     if instruments := _listed(roles.instruments, style):
         text = _is_or_are("instrument", instruments)
         yield Sentence(Topic.INSTRUMENTS, text, goes_without_saying=True)
@@ -146,12 +152,15 @@ def _roles(record: Record, voice: Voice) -> Iterator[Sentence]:
     if (controls := _listed(roles.covariates, style)) and (
         voice.length == Length.WHOLE or not is_shown
     ):
-        is_counted = voice.length == Length.SHORTEST and controls[2:]
-        text = (
-            f"There are {len(controls)} controls."
-            if is_counted
-            else _is_or_are("control", controls)
+        text = _is_or_are("control", controls)
+        own = _listed(
+            [term for term in roles.covariates if term not in voice.shared_controls], style
         )
+        if voice.length == Length.SHORTEST and controls[2:]:  # it keeps what tells the fits apart
+            more = f", including {in_words(own[:2])}" if own else ""
+            text = min(
+                text, f"There are {len(controls)} controls{more}.", key=lambda t: len(t.split())
+            )
         yield Sentence(Topic.CONTROLS, text)
     if effects := fixed_effects(record, style):
         yield Sentence(Topic.FIXED_EFFECTS, f"There are fixed effects for {in_words(effects)}.")
@@ -169,8 +178,8 @@ def _first_step(record: Record, voice: Voice) -> Iterator[Sentence]:
 
 def _of_a_frame(model: Model, style: Style) -> str:
     level = "Confidence" if "conf_low" in model.source else f"{100 * FRAME_LEVEL:g}% confidence"
-    texts = {"interval": f"{level} intervals in brackets.", "p": "p-values in brackets."}
-    return texts.get(style.beneath or "", "Standard errors in parentheses.")
+    texts = {"interval": f"{level} intervals are in brackets.", "p": "p-values are in brackets."}
+    return texts.get(style.beneath or "", "Standard errors are in parentheses.")
 
 
 def _errors(model: Model, record: Record, voice: Voice) -> Iterator[Sentence]:
@@ -179,10 +188,10 @@ def _errors(model: Model, record: Record, voice: Voice) -> Iterator[Sentence]:
     if clustered and voice.clusters_differ:
         yield Sentence(Topic.OF_THE_ERRORS, f"The standard errors are {clustered}.")
         clustered = ""
-    text = f"{kind.capitalize()} standard errors in parentheses{clustered and ', '}{clustered}."
+    text = f"{kind.capitalize()} standard errors are in parentheses{clustered and ', '}{clustered}."
     if beneath in ("interval", "p"):
         what = "p-values" if beneath == "p" else f"{100 * level:g}% confidence intervals"
-        text = f"{what} in brackets, from {kind} standard errors{clustered and ' '}{clustered}."
+        text = f"{what} are in brackets, from {kind} standard errors{clustered and ' '}{clustered}."
     yield Sentence(Topic.ERRORS, text)
     if (
         record.sample.estimated_score

@@ -42,8 +42,10 @@ def of_one(fit: Any, style: Style) -> Table:
 
 
 def of_several(given: Any, style: Style) -> Table:
-    crosses = style.down != "fits" and not style.goes_by_place
-    members = panels.of_argument(given, crosses=crosses)
+    regroups = not style.goes_by_place
+    members = panels.of_argument(
+        given, regroups=regroups, crosses=regroups and style.down != "fits"
+    )
     by_panel = {name: [Model.of(each, _asked(style)) for each in members[name]] for name in members}
     models = [model for own in by_panel.values() for model in own]
     records = [model.record for model in models if model.record]

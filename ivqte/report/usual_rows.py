@@ -1,13 +1,15 @@
 """The rows that `rows=` can name besides the terms, such as the count of clusters."""
 
+import re
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, TypeAlias
 
 from ivqte.derived import fit_statistics
 from ivqte.errors import IvqteError, in_words
 from ivqte.formula.absorbing import title
+from ivqte.formula.roles import CONSTANT
 from ivqte.record.record import COMPARISON, Record
-from ivqte.report import numbers
+from ivqte.report import numbers, score_in_words
 from ivqte.report.cells import MEAN, entries_of
 from ivqte.report.fitted import Model
 from ivqte.report.style import Style
@@ -41,7 +43,7 @@ def lines(name: str, models: Sequence[Model], style: Style) -> _Lines:
         parts = list(dict.fromkeys(instrument for stage in stages for instrument in stage or ()))
         return {
             f"{label}: {style.label(part)}" if parts[1:] else label: [
-                s and s.get(part) for s in stages
+                (s or {}).get(part) for s in stages
             ]
             for part in parts or [""]
         }
@@ -84,10 +86,24 @@ def _clusters(record: Record) -> str | None:
     return in_words(f"{count:,}" for count in counts) if counts else None
 
 
+def _has_controls(record: Record) -> bool:
+    """Whether any covariate entered the fit, be it only through a first step's own terms."""
+    if record.link:
+        others = record.terms[1 + len(record.sample.interactions) :]
+        return any(term != CONSTANT and not term.startswith("(") for term in others)
+    if any(re.match("Adjusted by|Outcomes adjusted", each.statement) for each in record.findings):
+        return True
+    score = score_in_words.as_noted(record)
+    has_own_terms = " on " in score and "the covariates" not in score
+    return has_own_terms or bool(
+        record.sample.roles.covariates and not score.startswith("constant")
+    )
+
+
 _VALUES: dict[str, Callable[[Record], Any]] = {
     OBSERVATIONS: lambda record: numbers.show_count(record.sample.size),
     "F": lambda record: _shown(fit_statistics.first_stage_f(record), 1),
     "R2": lambda record: _shown(fit_statistics.r_squared(record), 3),
     "Clusters": _clusters,
-    "Controls": lambda record: bool(record.sample.roles.covariates),
+    "Controls": _has_controls,
 }

@@ -21,7 +21,7 @@ def test_a_remedy_shows_on_the_screen_and_stays_out_of_every_export(tmp_path):
         shown.save(tmp_path / "table.txt")
         saved = " ".join((tmp_path / "table.txt").read_text("utf-8").split())
         for text in (shown.to_latex(), shown.to_html(), shown.to_markdown(), shown.to_csv(), saved):
-            assert "The first stage is weak" in text
+            assert "Caution: the first stage is weak" in text
             assert "band(" not in text
 
 

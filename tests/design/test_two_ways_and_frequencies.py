@@ -42,7 +42,7 @@ def test_two_way_errors_equal_those_of_statsmodels(weights):
         "y ~ d + x", data, "kappa", weights=weights, cluster=["firm", "year"], vcov="analytic"
     )
     np.testing.assert_allclose(ours.cov, peer.cov_params().loc[ours.cov.index, ours.cov.index])
-    assert "clustered in two ways (35 and 50 clusters)" in note(ours)
+    assert "clustered in two ways by year and firm (35 and 50 clusters)" in note(ours)
 
 
 @for_calls()
@@ -92,7 +92,7 @@ def test_a_tuple_is_still_one_way_for_each_sample_of_a_counterfactual():
         ivate("y ~ d + x", data, counterfactual=other, cluster=cluster)
         for cluster in (("firm", "year"), ["firm", "year"], (["firm", "year"], ["firm", "year"]))
     )
-    assert "with 50 clusters" in note(pair)
+    assert "(50 clusters)" in note(pair)
     assert "two ways" in note(listed)
     assert both.std_errors["d"] == pytest.approx(listed.std_errors["d"], rel=0.05)
 

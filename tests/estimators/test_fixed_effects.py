@@ -97,7 +97,7 @@ def test_absorbing_is_the_dummies_without_their_rows(call):
     dummies = call(data, call.formula(x="x1 + x2 + C(g) + C(t)"))
     assert_same(fit, dummies, rtol=1e-9)
     assert not any("C(" in term or term == "Intercept" for term in fit.tidy().term)
-    assert "Fixed effects: g, t." in note(fit)
+    assert "fixed effects for g and t." in note(fit)
     assert str(pickle.loads(pickle.dumps(fit))) == str(fit.without_data()) == str(fit)
     if call.conditional:
         pd.testing.assert_frame_equal(*(pd.DataFrame(f.predict(data[:50])) for f in (fit, dummies)))
@@ -221,7 +221,7 @@ def test_the_cells_of_two_factors(absorb):
     dummies = ivate("y ~ d | z + x1 + C(`the cell`)", data, "2sls")
     assert_same(fit, dummies)
     np.testing.assert_allclose(fit.predict(data[5:8]), dummies.predict(data[5:8]))
-    assert f"Fixed effects: {'the cell' if 'cell' in absorb else 'g × x2'}." in note(table(fit))
+    assert f"fixed effects for {'the cell' if 'cell' in absorb else 'g × x2'}." in note(table(fit))
 
 
 @pytest.mark.parametrize(

@@ -285,7 +285,7 @@ def test_several_treatments_can_be_written_three_ways_and_predict():
     ]
     for fit in fits:
         pd.testing.assert_frame_equal(fit.tidy(), fits[0].tidy())
-    assert "Treatments: d, e." in note(fit)
+    assert "The treatments are d and e." in note(fit)
     assert fit.predict({"d": [1], "e": [2], "x1": [3]}).iloc[0, 0] == pytest.approx(
         fit.params @ [1, 2, 3, 1]
     )

@@ -168,7 +168,7 @@ def test_variable_labels_reach_tables_and_plots(survey):
         assert "Hourly wage" in str(shown)
     assert "Schooling: 11 years" in str(fit)
     assert "Took the drug" not in str(fit.summary(labels={"d": "Drug"}))
-    assert fit.plot().get_ylabel() == "Effect of Took the drug on Hourly wage"
+    assert fit.plot().get_xlabel().startswith("Effect of Took the drug on Hourly wage")
     assert fit.params.index[0] == "d"
 
 

@@ -214,5 +214,5 @@ def test_a_table_names_the_strata_on_which_the_errors_are_clustered(cluster):
     data = draw(400).assign(school=lambda rows: rows.index // (4 if cluster else 1))
     data = data.assign(pair=data.school // 2, d=data.school % 2)
     fit = ivate("y ~ d", data, "ols", absorb="pair", cluster=cluster)
-    assert f"with {data.pair.nunique()} clusters by pair" in " ".join(str(fit).split())
+    assert f"by pair ({data.pair.nunique()} clusters)" in " ".join(str(fit).split())
     assert "clustered by pair" in " ".join(str(table(fit, fit)).split())

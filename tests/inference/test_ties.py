@@ -136,7 +136,7 @@ def test_tables_plots_and_stored_results_show_the_interval():
             shown.to_latex(),
         ):
             assert f"{low:.0f}, {high:.0f}" in text
-    assert "92% intervals in brackets" in note(fit)
+    assert "92% confidence intervals are in brackets" in note(fit)
     shaded = fit.plot(band="pointwise").collections[0].get_paths()[0].vertices
     assert set(shaded[shaded[:, 0] == 0.5, 1]) == {low, high}
     assert bare.conf_int(0.99).equals(fit.conf_int(0.99))

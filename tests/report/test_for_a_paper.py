@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from ivqte import IvqteError, compare, datasets, ivate, ivqte, table
+from ivqte import IvqteError, Logit, compare, datasets, ivate, ivqte, table
 from ivqte.base.findings import Kind
 from ivqte.report import notes
 from tests.support import IV, NO_IV, QUARTILES, draw, outside
@@ -90,10 +90,10 @@ def test_a_warning_is_whole_on_the_screen_whatever_the_notes_and_brief_in_an_exp
         for shown in (fit.summary(**keywords), table(fit, ivate(IV, draw()), **keywords)):
             assert str(weak) in " ".join(str(shown).split())
     assert re.search(
-        r"Caution: .*the first stage is weak in \(1\)", note_of(table(fit, ivate(IV, draw())))
+        r"Caution: .*the first stage is weak for \(1\)", note_of(table(fit, ivate(IV, draw())))
     )
     assert weak.statement in fit.summary(detail=True).to_csv()
-    assert set(notes._CAUTIONS) == set(Kind.__args__) - {"unclassified"}
+    assert set(notes._CAUTIONS) == set(Kind.__args__) - {"unclassified", "method", "undefined"}
 
 
 def test_the_screen_says_what_was_dropped():
@@ -116,6 +116,34 @@ def test_outcomes_stand_over_methods_over_numbers():
 def test_values_that_go_by_place_keep_the_panels_that_they_were_given_for():
     shown = table(methods(), rows=["d", "Unit"], extra={"Unit": ["sd", "points"]})
     assert [header(shown), row(shown, "Unit")] == [["y", "w"], ["sd", "points"]]
+
+
+def test_values_that_go_by_place_stay_under_their_fits_in_a_list():
+    shown = table(methods()["OLS"], methods()["2SLS"], rows=["By"], extra={"By": list("aabb")})
+    assert [name.split()[1] for name in header(shown)] == ["OLS", "OLS", "2SLS", "2SLS"]
+
+
+def test_a_first_stage_runs_down_beside_fits_that_have_none():
+    assert "First stage" in header(table(methods(), rows=["d", "First stage"], down="fits"))
+    stage = methods()["2SLS"]["y"].first_stage
+    assert header(table(stage, methods()["OLS"]["y"]))[0] == "d First stage (1)"
+
+
+def test_an_export_explains_a_percentage_of_a_log_and_an_interacted_treatment():
+    shown = ivate("log(w) ~ d * x1", trial(), "ols").summary(rows=["d", "percent"])
+    assert "not of the variable inside it" in note_of(shown)
+    assert "its effect apart from d × x1" in note_of(shown)
+    assert row(shown, "Average effect of d, in percent")
+
+
+def test_controls_count_wherever_they_entered():
+    fits = [
+        ivate("y ~ d", trial(), propensity=Logit("x1")),
+        ivate("y ~ d", trial(), adjust="x1"),
+        ivate("y ~ d + I(0 * x1)", trial(), "ols"),
+        ivate("y ~ d", trial(), absorb="school"),
+    ]
+    assert row(table(fits, rows=["Controls"]), "Controls") == ["Yes", "Yes", "No", "No"]
 
 
 def test_panels_with_different_outcomes_say_so_in_a_row():

@@ -125,3 +125,10 @@ def test_a_mass_point_does_not_cut_the_band():
     for area in fit.plot().collections:
         (outline,) = area.get_paths()
         assert set(outline.vertices[:, 0]) == set(np.arange(1, 10) / 10)
+
+
+def test_a_forest_tells_its_rows_apart_and_has_every_arm():
+    data = draw().assign(arm=lambda rows: rows.index % 3)
+    first, second = (ivate("y ~ d + x1", data, method, by="x2") for method in ("ols", "weighting"))
+    assert list(forest(second.plot(ax=first.plot())))[::2] == ["x2 = 0, OLS", "x2 = 0, Weighting"]
+    assert list(forest(ivate("y ~ C(arm)", data, "ols").plot())) == ["arm: 1", "arm: 2"]
