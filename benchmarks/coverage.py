@@ -14,6 +14,7 @@ PARTS = (
     "default_score",
     "sampling",
     "strata",
+    "trials",
     "ties",
     "ivqr",
     "estimands",

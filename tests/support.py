@@ -52,10 +52,11 @@ class Call:
     instrument: bool
     keywords: dict = field(default_factory=dict)
     outcome: str = "y"
+    arms: bool = False  # the treated are split into two arms by the offer
 
     def __str__(self):
         extra = "".join(f"-{v}" for v in self.keywords.values() if isinstance(v, str))
-        return f"{self.entry_point}-{self.method}-{'iv' if self.instrument else 'noiv'}{extra}"
+        return f"{self.entry_point}-{self.method}-{'iv' if self.instrument else 'noiv'}{extra}{'-arms' * self.arms}"
 
     @property
     def conditional(self):
@@ -72,6 +73,7 @@ class Call:
         return self.method in ("weighting", "matching") and "match_on" not in self.keywords
 
     def formula(self, y=None, d="d", z="z", x="x1 + x2"):
+        d = f"C({d} * (1 + {z}))" if self.arms else d
         return f"{y or self.outcome} ~ {d} {f'| {z} ' if self.instrument else ''}+ {x}"
 
     def __call__(self, data, formula=None, **keywords):
@@ -106,6 +108,18 @@ CALLS = [
     Call("ivqte", "rif", False),
     Call("ivate", "ols", False),
 ]
+
+
+SEVERAL_ARMS = [
+    Call("ivqte", "weighting", False, arms=True),
+    Call("ivate", "matching", False, arms=True),
+]
+
+
+def for_inputs(condition=lambda call: True):
+    """For a test of what a call makes of its data, which takes in several arms too."""
+    calls = [call for call in (*CALLS, *SEVERAL_ARMS) if condition(call)]
+    return pytest.mark.parametrize("call", calls, ids=str)
 
 
 def for_calls(condition=lambda call: True):

@@ -40,10 +40,7 @@ class Call:
     ties: str = "keep"
 
     def __post_init__(self) -> None:
-        if arguments.whole_number("n_jobs", self.n_jobs, -1) == 0:
-            raise IvqteError(
-                "n_jobs=0 starts no worker. Give a positive number, or -1 for all cores."
-            )
+        workers(self.n_jobs)
         choice("ties", self.ties, ("keep", "interpolate"))
         arguments.flag("progress", self.progress)
 
@@ -58,6 +55,12 @@ class Call:
     def request(self) -> Request:
         ordered = None if self.quantiles is None else np.unique(self.quantiles)
         return Request(ordered, self.inference.seed, self.inference.rule.corrects, self.quantiles)
+
+
+def workers(n_jobs: Any) -> int:
+    if (count := arguments.whole_number("n_jobs", n_jobs, -1)) == 0:
+        raise IvqteError("n_jobs=0 starts no worker. Give a positive number, or -1 for all cores.")
+    return count
 
 
 def given(trim: float | str | None, **keywords: Any) -> dict[str, Any]:

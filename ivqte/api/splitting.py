@@ -29,13 +29,13 @@ _MOST_GROUPS = 200  # with more, the variable is surely an id or a quantity
 
 def fit(call: Call) -> Result | Fits:
     estimator = call.chosen[1]
-    if call.by is None and not _has_several_outcomes(call.formula):
+    if call.by is None and not has_several_outcomes(call.formula):
         return Result(_one(call))
     with logged() as log:
         named = [str(name) for name in np.ravel(np.array(call.by, object))]
         needs = estimator.needs()
         frame = fitting.frame_for(call.formula, call.data, call.sampling, needs, log, named)
-        formulas, by = _formulas(call.formula, frame), _factors(call.by, frame)
+        formulas, by = formulas_of(call.formula, frame), _factors(call.by, frame)
         groups = _groups(by, frame, call.sampling.subset, call.scope, log) if by else {(): None}
         call, targets = replace(call, data=frame), {}
         if by and not (needs.population is None or callable(needs.population)):
@@ -99,7 +99,7 @@ def _condition(call: Call, by: list[Factor], values: tuple[Any, ...], rows: Bool
     return condition if np.array_equal(picked, rows) else None
 
 
-def _has_several_outcomes(formula: Any) -> bool:
+def has_several_outcomes(formula: Any) -> bool:
     if not (isinstance(formula, str) and "~" in formula and "+" in formula):
         return False
     left, *rest = syntax.split(syntax.normalise(formula), "~")
@@ -107,7 +107,7 @@ def _has_several_outcomes(formula: Any) -> bool:
     return bool(rest and summands[1:]) and all(map(syntax.lone_factor, summands))
 
 
-def _formulas(formula: str, frame: pd.DataFrame) -> dict[Factor, str]:
+def formulas_of(formula: str, frame: pd.DataFrame) -> dict[Factor, str]:
     """Each outcome's own formula."""
     left, *rest = syntax.split(as_written(formula, frame), "~")
     if not (rest and left.strip()):

@@ -16,7 +16,7 @@ is to first order a weighted sum of some h(Y, D), which is here called its *devi
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol, runtime_checkable
 
@@ -84,8 +84,9 @@ class PotentialOutcomes(Part):
         design: Design, total: WeightedSum, weights: Floats | None = None
     ) -> "PotentialOutcomes":
         weights = total.weights if weights is None else weights
-        rows = design.outcome, design.treatment
-        return PotentialOutcomes(*rows, weights, total, design.variance, rounding=design.rounding)
+        rows = design.outcome, design.arm_ids, weights, total, design.variance
+        contrast = (-1.0, 1.0, *[0.0] * (len(design.arm_labels) - 2))
+        return PotentialOutcomes(*rows, rounding=design.rounding, contrast=contrast)
 
     def __post_init__(self) -> None:
         if min(map(abs, self.masses)) < _NO_MASS * np.abs(self.total.weights).sum():
@@ -98,6 +99,13 @@ class PotentialOutcomes(Part):
         """A copy that keeps the distributions that have been sorted."""
         other = copy(self)
         object.__setattr__(other, "variance", variance)
+        return other
+
+    def between(self, base: int, arm: int) -> "PotentialOutcomes":
+        """With the arms numbered anew, so that the effect is that of `arm` against `base`."""
+        order = [base, arm, *(j for j in range(len(self.contrast)) if j not in (base, arm))]
+        other = replace(self, treatment=np.argsort(order)[self.treatment.astype(np.intp)])
+        vars(other)["arms"] = tuple(self.arms[j] for j in order)  # which are sorted already
         return other
 
     @cached_property

@@ -30,6 +30,8 @@ def lacking(record: Record, row: str) -> str | None:
     design = record.rows.design
     if record.rows.outcomes is not None:
         return None
+    if record.has_several_arms:
+        return None if row == "Y0" else "it has several arms"
     if record.link is None:
         return "it is a first stage"
     if not is_binary(design.treatment):
@@ -122,8 +124,25 @@ def _with_fixed_effects(
     return estimates, design.variance.covariance(influence)[None]
 
 
+def _of_several_arms(record: Record, level: float) -> pd.DataFrame:
+    """Each arm's own mean or quantiles. The base arm's term is Y0, and that of the arm b is Y(b)."""
+    arms, values, variances = record.rows_for("").arms, [], []
+    assert arms is not None
+    for arm in range(1, len(record.terms) + 1):
+        estimates, covs = _of_distributions(arms.between(0, arm), record.quantiles)
+        sides = (0, 1) if arm == 1 else (1,)
+        values += [estimates[:, side] for side in sides]
+        variances += [covs[:, side, side] for side in sides]
+    degrees = record.degrees.min(axis=1, keepdims=True)
+    columns = frames.interval(np.array(values).T, np.sqrt(variances).T, level, degrees)
+    names = [f"Y({label})" for label in record.rows_for("").design.arm_labels[1:]]
+    return frames.tidy(["Y0", *names], record.quantiles, columns)
+
+
 def tidy(record: Record, level: float, log: Log) -> pd.DataFrame:
     """The terms Y0, Y1, effect and percent."""
+    if record.has_several_arms:
+        return _of_several_arms(record, level)
     if (outcomes := record.rows_for("").outcomes) is None:
         values, covs = _of_regression(record, log)
     else:

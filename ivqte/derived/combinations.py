@@ -84,6 +84,13 @@ def _from_influence(
     if allow_for_ties and fit.tied_draws:
         ratios = _widening(record, fit, every, np.sqrt(np.diag(cov)).reshape(-1, count), degrees)
         cov = cov * np.outer(ratios, ratios)
+    elif allow_for_ties and record.ties and record.has_several_arms:  # as the widest of its terms
+        positions = np.arange(record.values.size)
+        each = np.nan_to_num(
+            np.sqrt(np.diag(record.joint_cov(positions)) / np.diag(record.cov)), nan=1.0
+        )
+        used = each.reshape(record.values.shape)[:, :, None] * (every != 0)
+        cov = cov * np.outer(ratios := used.max(axis=1).ravel(), ratios)
     return Combined(cov, degrees, [errors.correction.of_term(j) for j in range(count)])
 
 

@@ -128,9 +128,9 @@ def _origin(design: Design, caller: str) -> Origin:
 def augment(record: Record) -> pd.DataFrame:
     rows = record.rows_for("augment()")
     design, origin = rows.design, _origin(rows.design, "augment()").pared()
-    if rows.outcomes is not None:
-        arms = design.treatment.astype(int)
-        weights = rows.outcomes.weights / np.bincount(arms, rows.outcomes.weights)[arms]
+    if outcomes := rows.outcomes or rows.arms:
+        arms = design.arm_ids.astype(int)
+        weights = outcomes.weights / np.bincount(arms, outcomes.weights)[arms]
     else:
         kappa = rows.response.compliers if rows.response else None
         weights = (kappa or design).weights * design.observations

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ivqte.base.arguments import is_number
 from ivqte.base.findings import Log
+from ivqte.derived import several_arms
 from ivqte.derived.combinations import combined
 from ivqte.errors import IvqteError, listing
 from ivqte.numerics.arrays import Floats, Ints
@@ -36,13 +37,17 @@ def contrast(
             "The contrast's weights cancel, so it is zero by construction. Change them."
         )
     errors, degrees = _errors(record, mix.reshape(len(mix), *record.values.shape), log)
-    if np.isnan(errors).any():
+    columns = frames.interval(mix @ record.values.ravel(), errors, level, degrees)
+    if ties := several_arms.on_ties(
+        record, mix.reshape(len(mix), *record.values.shape), degrees, level
+    ):
+        ties.put(columns, level)
+    if np.isnan(columns["conf_low"]).any():
         log.warn(
             "mass_point",
             "An estimate in the contrast has no standard error, as on a mass point, so it has none.",
             'For a rounded outcome, fit with ties="interpolate".',
         )
-    columns = frames.interval(mix @ record.values.ravel(), errors, level, degrees)
     by_quantile = len(mix) == len(record.values) and all(isinstance(key, str) for key, _ in pairs)
     name = " ".join(_spelled(key, weight, term or record.terms[0]) for key, weight in pairs)
     quantiles = record.quantiles if by_quantile else None

@@ -38,6 +38,7 @@ _ONE_UNIT = 1 + 1e-6  # an effective count of one, but for rounding
 
 
 def effect_by(record: Record, name: Any, at: Any, log: Log) -> pd.DataFrame:
+    record.require_two_arms("effect_by()")
     rows = record.rows_for("effect_by()")
     if rows.outcomes is None or rows.design.counterfactual is not None:
         raise IvqteError(

@@ -21,6 +21,7 @@ _MIX = np.array([[1.0, 0.0], [1.0, -1.0], [0.0, 1.0]])  # those, from the gap an
 
 
 def decomposed(record: Record, log: Log) -> Record:
+    record.require_two_arms("decomposition()")
     rows, quantiles = record.rows_for("decomposition()"), record.quantiles
     design, adjusted = rows.design, rows.outcomes
     if adjusted is None or design.instruments is not None or design.counterfactual is not None:
@@ -109,7 +110,7 @@ def _covariance(
         composition = np.arange(1, len(cov), len(_TERMS))
         discreteness = raw.discreteness(quantiles) + adjusted.discreteness(quantiles)
         cov[composition, composition] += np.nan_to_num(discreteness) / 2
-        if (tied := TiedEffects(raw, quantiles).material() | missing.any(axis=1)).any():
+        if (tied := TiedEffects((raw,), quantiles).material() | missing.any(axis=1)).any():
             log.warn(
                 "mass_point",
                 f"Outcomes are tied near {quantiles_named(quantiles[tied])}, so the "

@@ -7,11 +7,15 @@ import pandas as pd
 
 from ivqte.core.potential import WeightedSum
 from ivqte.design.data import Design
+from ivqte.design.several_arms import pair
 from ivqte.diagnostics.arms import balance_table, described, has_two_arms, with_dummies, with_score
+from ivqte.first_step.checks import balance as balancing
 from ivqte.first_step.checks.strength import conditional_f, first_stage_statistics
 from ivqte.first_step.scores import compliers
+from ivqte.first_step.scores.multinomial import MultinomialScore
 from ivqte.first_step.scores.score import IndexScore, Score, on_columns
 from ivqte.formula.roles import CONSTANT
+from ivqte.numerics.arrays import Floats
 from ivqte.numerics.distribution import weighted_distribution
 from ivqte.record.record import Record, Rows
 
@@ -39,6 +43,8 @@ class Diagnosis:
 
 def diagnose(record: Record) -> Diagnosis:
     rows = record.rows_for("diagnostics()")
+    if rows.arms is not None:
+        return _of_several_arms(rows.design, rows.arms.weights, rows.score)
     if record.method not in LINEAR_FIRST_STAGE:
         return _of_two_arms(rows)
     design, columns = rows.design, ["partial_R2", "F", "effective_F"]
@@ -47,6 +53,29 @@ def diagnose(record: Record) -> Diagnosis:
     if has_two_arms(design):
         return replace(_of_two_arms(rows), strength=strength)
     return Diagnosis(first_stage=strength.iloc[0], strength=strength)
+
+
+def _of_several_arms(design: Design, weights: Floats, score: Score | None) -> Diagnosis:
+    """The balance is of each arm with the base, and the overlap is everyone's chance of each arm."""
+    labels, balance, effective = design.arm_labels, dict[str, Floats](), dict[int, float]()
+    for arm in range(1, len(labels)):
+        two_arms, rows = pair(design, 0, arm)
+        before, after, sizes = balancing.differences(shown := described(two_arms), weights[rows])
+        balance |= {f"{labels[arm]}: before": before, f"{labels[arm]}: after": after}
+        effective |= dict(zip((0, arm), sizes, strict=True))
+    names = [f"{design.assignment_name} = {label}" for label in labels]
+    counts = [design.units.count(design.arm_ids == arm) for arm in range(len(labels))]
+    diagnosis = Diagnosis(
+        balance=pd.DataFrame(balance, list(shown.covariates.names)),
+        effective_sample_size=pd.DataFrame(
+            {"rows": counts, "effective": effective.values()}, names
+        ),
+    )
+    if not isinstance(score, MultinomialScore):
+        return diagnosis
+    overlap = pd.DataFrame([_quantiles_of(each, design.weights) for each in score.chances.T], names)
+    note = f"Everyone's chance of each arm. Score: {score.description}."
+    return replace(diagnosis, overlap=overlap, log_likelihood=score.log_likelihood, _note=note)
 
 
 def _of_two_arms(rows: Rows) -> Diagnosis:
@@ -92,9 +121,12 @@ def _type_shares(design: Design, contrast: WeightedSum) -> pd.DataFrame:
 
 def _score_quantiles(design: Design, score: Score, arm: int) -> dict[str, float]:
     rows = design.assignment == arm
-    distribution = weighted_distribution(score.values[rows], design.weights[rows])
-    values = distribution.quantile(np.array(list(_RANKS.values()))).tolist()
-    return {**dict(zip(_RANKS, values, strict=True)), "max": float(score.values[rows].max())}
+    return _quantiles_of(score.values[rows], design.weights[rows])
+
+
+def _quantiles_of(scores: Floats, weights: Floats) -> dict[str, float]:
+    values = weighted_distribution(scores, weights).quantile(np.array(list(_RANKS.values())))
+    return {**dict(zip(_RANKS, values.tolist(), strict=True)), "max": float(scores.max())}
 
 
 def _complier_means(design: Design, score: Score) -> pd.DataFrame:

@@ -9,6 +9,7 @@ V_a + V_b keeps each fit's own correction for small samples, or its resampling.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ivqte.base.findings import Log, logged
 from ivqte.derived.sides import difference_of
@@ -25,7 +26,7 @@ _IDENTICAL = 1e-16  # of the variance; if dependence leaves less, it is only rou
 
 
 @dataclass(frozen=True)
-class _Side:
+class Side:
     """The estimates of one fit that are compared."""
 
     record: Record
@@ -52,6 +53,8 @@ class _Side:
             assert self.rows.influence is not None
             whole = self.rows.influence()
             width = whole.shape[1] // len(self.record.values)
+            if self.terms.max() >= width:  # a covariate's, which counts as independent
+                return np.zeros((len(whole), len(self.positions)))
             influence = whole[:, (self.quantiles[:, None] * width + self.terms).ravel()]
         if not self.units.ways and self.units.repeats is not None:
             influence = influence / np.sqrt(self.units.repeats)[:, None]
@@ -100,7 +103,7 @@ def difference(a: Record, b: Record, *, shared: bool | None) -> Record:
     )
 
 
-def _sides(a: Record, b: Record, log: Log) -> tuple[Floats | None, _Side, _Side]:
+def _sides(a: Record, b: Record, log: Log) -> tuple[Floats | None, Side, Side]:
     """The quantiles that both have, and there the treatment and the interactions that both have."""
     quantiles = b.quantiles if a.quantiles is None else a.quantiles
     if a.quantiles is not None and b.quantiles is not None:
@@ -120,11 +123,11 @@ def _sides(a: Record, b: Record, log: Log) -> tuple[Floats | None, _Side, _Side]
     in_both = set(b.sample.interactions) & set(a.terms) & set(b.terms)
     names = [name for name in a.sample.interactions if name in in_both]
 
-    def side(fit: Record) -> _Side:
+    def side(fit: Record) -> Side:
         places = np.zeros(1 if quantiles is None else len(quantiles), int)
         if fit.quantiles is not None and quantiles is not None:
             places = np.searchsorted(fit.quantiles, quantiles)
-        return _Side(fit, places, np.array([0, *map(fit.terms.index, names)]))
+        return Side(fit, places, np.array([0, *map(fit.terms.index, names)]))
 
     return quantiles, side(a), side(b)
 
@@ -144,7 +147,7 @@ def _same_people(a: Record, b: Record, shared: bool | None, log: Log) -> Pairs |
     return None
 
 
-def _errors(a: _Side, b: _Side, pairs: Pairs | None, log: Log) -> tuple[Floats, Floats, int]:
+def _errors(a: Side, b: Side, pairs: Pairs | None, log: Log) -> tuple[Floats, Floats, int]:
     """The covariance, its degrees of freedom, and the number of observations in both fits.
 
     Independent fits have Welch's (1947) degrees of freedom, and others the smaller of their own.
@@ -161,8 +164,20 @@ def _errors(a: _Side, b: _Side, pairs: Pairs | None, log: Log) -> tuple[Floats, 
     return cov, degrees.min(axis=0), common
 
 
-def _dependent(a: _Side, b: _Side, pairs: Pairs, independent: Floats, log: Log) -> Floats | None:
-    """The module's covariance, or None if the fits share no unit."""
+def correlation_between(a: Side, b: Side, log: Log, *, shared: bool | None) -> Floats:
+    """Of a's estimates with b's."""
+    pairs = _same_people(a.record, b.record, shared, log)
+    if pairs is None or (joined := _joined(a, b, pairs, log)) is None:
+        return np.zeros((len(a.positions), len(b.positions)))
+    first, second, joint, _ = joined
+    cov = Variance(joint).unadjusted(block_diag(first, second))
+    errors = np.sqrt(np.diag(cov))
+    return np.asarray((cov / np.outer(errors, errors))[: first.shape[1], first.shape[1] :])
+
+
+def _joined(a: Side, b: Side, pairs: Pairs, log: Log) -> tuple[Floats, Floats, Units, Pairs] | None:
+    """The two influence functions, the units of their rows one above the other, and the rows that are the
+    same. None if the fits share no unit."""
     first, second = a.influence(), b.influence()
     designs, sizes = (a.rows.design, b.rows.design), (len(first), len(second))
     if identity.clusters_unrelated(designs, pairs):
@@ -180,6 +195,14 @@ def _dependent(a: _Side, b: _Side, pairs: Pairs, independent: Floats, log: Log) 
         raise IvqteError(
             "The two fits' clusters cut across each other. Give both the same cluster=."
         )
+    return first, second, joint, pairs
+
+
+def _dependent(a: Side, b: Side, pairs: Pairs, independent: Floats, log: Log) -> Floats | None:
+    """The module's covariance, or None if the fits share no unit."""
+    if (joined := _joined(a, b, pairs, log)) is None:
+        return None
+    first, second, joint, pairs = joined
     apart = Variance(Units(a.units.ways)).unadjusted(first)
     apart += Variance(Units(b.units.ways)).unadjusted(second)
     ratios = np.sqrt(np.diag(independent) / np.diag(apart))
@@ -193,7 +216,7 @@ def _dependent(a: _Side, b: _Side, pairs: Pairs, independent: Floats, log: Log) 
     return np.asarray(cov + (a.discreteness() + b.discreteness()) / 2 if len(pairs[0]) else cov)
 
 
-def _with_targets(a: _Side, b: _Side, pairs: Pairs, sizes: tuple[int, int], log: Log) -> Pairs:
+def _with_targets(a: Side, b: Side, pairs: Pairs, sizes: tuple[int, int], log: Log) -> Pairs:
     """The rows of an independent counterfactual sample follow those of the data. They are paired too
     if the two fits have the same such sample."""
     designs = a.rows.design, b.rows.design

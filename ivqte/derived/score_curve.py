@@ -29,6 +29,7 @@ def inside_unit_interval(scores: Floats) -> Floats:
 def effect_by_score(record: Record, scores: Any, level: float) -> pd.DataFrame:
     """E[Y | D = 1, p] - E[Y | D = 0, p], each by a bias-corrected local linear regression on the
     log-odds of p. The standard errors take the score as given."""
+    record.require_two_arms("effect_by_score()")
     rows = record.rows_for("effect_by_score()")
     design, total = rows.design, rows.outcomes.total if rows.outcomes else None
     comparison = int(record.population == "untreated")  # an arm that the fit smoothed over

@@ -9,11 +9,11 @@ import pandas as pd
 from ivqte.base import guesses
 from ivqte.base.findings import Log
 from ivqte.core.potential import PotentialOutcomes
-from ivqte.derived import weak_sets
+from ivqte.derived import several_arms, weak_sets
 from ivqte.derived.combinations import coefficients_of
 from ivqte.design.data import Design, Population
 from ivqte.diagnostics import instruments
-from ivqte.errors import IvqteError, choice, listing
+from ivqte.errors import IvqteError, choice, listing, quantiles_named
 from ivqte.first_step.regressions.counterfactual_outcomes import CounterfactualOutcomes
 from ivqte.first_step.regressions.imputation import Imputed
 from ivqte.inference import cdf_bands
@@ -47,18 +47,22 @@ def band(
 ) -> pd.DataFrame:
     kind, side = choice("kind", kind, get_args(Band)), choice("side", side, get_args(Side))
     positions = record.positions(record.terms[0] if term is None else term)
-    if kind != "uniform" and (side != "both" or term not in (None, record.terms[0])):
+    index = frames.quantile_index(record.quantiles)
+    if record.has_several_arms and term is None:  # one band over every arm
+        positions, index = record.by_term, frames.index(record.terms, record.quantiles)
+    is_of_the_treatment = record.has_several_arms or term in (None, record.terms[0])
+    if kind != "uniform" and (side != "both" or not is_of_the_treatment):
         raise IvqteError(
             f"band(kind={kind!r}) is two-sided and for the treatment. Remove side= and term=."
         )
     if kind == "uniform":
         ends = _uniform_ends(record, positions, level, side, log)
     elif kind == "discrete":
-        ends = _discrete_ends(record, level)
+        ends = _discrete_ends(record, level, term)
     else:
         ends = weak_sets.columns(record, level, log)
     columns = {"estimate": record.values.ravel()[positions], **ends}
-    return pd.DataFrame(columns, frames.quantile_index(record.quantiles))
+    return pd.DataFrame(columns, index)
 
 
 def _uniform_ends(
@@ -77,14 +81,23 @@ def _uniform_ends(
     return {"lower": lower, "upper": upper}
 
 
-def _discrete_ends(record: Record, level: float) -> dict[str, object]:
+def _discrete_ends(record: Record, level: float, term: str | None) -> dict[str, object]:
     """From inverting a band for the two cdfs, which needs no density."""
     if (quantiles := record.quantiles) is None:
         raise IvqteError("A mean needs no band for mass points. Use conf_int(), or ivqte().")
-    outcomes = record.outcomes_for("discrete")
-    observed, slack = replace(outcomes, rounding=None), outcomes.rounding_slack(quantiles)
-    lower, upper = cdf_bands.quantile_effect_band(observed, quantiles, level, record.simulation)
-    return {"lower": lower - slack, "upper": upper + slack}
+    if record.has_several_arms:
+        terms = record.terms if term is None else [term]
+        effects = [
+            several_arms.against_the_base(record, each, 'band(kind="discrete")') for each in terms
+        ]
+    else:
+        effects = [record.outcomes_for("discrete")]
+    ends = []
+    for outcomes in effects:  # each rests on a joint band for all the arms' cdfs
+        observed, slack = replace(outcomes, rounding=None), outcomes.rounding_slack(quantiles)
+        lower, upper = cdf_bands.quantile_effect_band(observed, quantiles, level, record.simulation)
+        ends.append([lower - slack, upper + slack])
+    return dict(zip(("lower", "upper"), np.hstack(ends), strict=True))
 
 
 def _usable(record: Record, cov: Floats, log: Log, *, required: bool = True) -> Bools:
@@ -100,8 +113,8 @@ def _usable(record: Record, cov: Floats, log: Log, *, required: bool = True) -> 
         left_out = record.quantiles[~usable.reshape(-1, len(record.quantiles)).all(axis=0)]
         log.warn(
             "mass_point",
-            f"Quantile {listing(left_out.tolist())} has no standard error, as on a mass point, "
-            "and was left out.",
+            f"There is no standard error at {quantiles_named(left_out)}, as on a mass point, so that "
+            "was left out.",
             remedy,
         )
     return np.asarray(usable)
@@ -115,7 +128,7 @@ def test(record: Record, null: str, term: str | None, log: Log) -> Test:
     terms = [record.terms[0] if term is None else term]
     interactions = [name for name in record.sample.interactions if name in record.terms]
     if term is None and interactions:
-        if null not in ("no_effect", "constant"):
+        if null not in ("no_effect", "constant") and not record.has_several_arms:
             raise IvqteError(
                 f"The effect is that of {listing([*terms, *interactions])}, so it has no one sign. "
                 "Name a coefficient with term=."
@@ -126,6 +139,8 @@ def test(record: Record, null: str, term: str | None, log: Log) -> Test:
     if null == "status_quo":
         values, cov = _against_status_quo(record)
     usable = _usable(record, cov, log)
+    if null == "constant":  # every term keeps the same quantiles
+        usable = np.tile(usable.reshape(len(terms), -1).all(axis=0), len(terms))
     values, cov = values[usable], cov[np.ix_(usable, usable)]
     if null == "constant":
         count = len(values) // len(terms)
@@ -147,11 +162,12 @@ def test(record: Record, null: str, term: str | None, log: Log) -> Test:
 
 def _subject(record: Record, terms: list[str]) -> str:
     if len(terms) > 1:
-        return f"Each of the coefficients of {listing(terms)}"
+        return f"Each of the {'effects' if record.has_several_arms else 'coefficients'} of {listing(terms)}"
     if record.method == DECOMPOSITION:
         return f"The {terms[0]}"
     start = "The difference in the" if record.method == COMPARISON else "The"
-    return f"{start} {'effect' if terms[0] == record.terms[0] else 'coefficient'} of {terms[0]}"
+    is_effect = terms[0] == record.terms[0] or record.has_several_arms
+    return f"{start} {'effect' if is_effect else 'coefficient'} of {terms[0]}"
 
 
 def _of_instruments(record: Record, null: str, term: str | None, log: Log) -> Test:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ivqte.base.findings import Log
-from ivqte.design import groups, treatment
+from ivqte.design import groups, several_arms, treatment
 from ivqte.design.data import RAW, Design
 from ivqte.design.needs import Needs
 from ivqte.design.sample import Sample
@@ -38,7 +38,11 @@ class Assembly:
         _refuse_disguised_treatment(roles, columns)
         outcome = treatment.numbers_of(roles.outcome, columns, state, "outcome", log)
         labels: dict[Any, float]
-        if wide := None if dummy else treatment.wide(roles, columns, state):
+        wide = None if dummy else treatment.wide(roles, columns, state)
+        if self.needs.arms and (arms := several_arms.coded(roles, columns, state, log)):
+            wide, labels = arms
+            treated = wide.values[:, 0]
+        elif wide:
             treated, labels = wide.values[:, 0], {}
         else:
             treated, labels = treatment.column(roles, columns, state, log, dummy=dummy)

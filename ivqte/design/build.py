@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ivqte.base.findings import Log
-from ivqte.design import groups, precision, readings, recasting, sample
+from ivqte.design import groups, precision, readings, recasting, sample, several_arms
 from ivqte.design.assembly import Assembly
 from ivqte.design.collinear import check_first_step, drop_collinear
 from ivqte.design.data import Design
@@ -49,6 +49,8 @@ def build(
     in_company = groups.without_singletons(design, log if needs.regression else Log())
     kept = in_company if needs.regression and len(in_company) < design.size else None
     design = design if kept is None else design.take(kept)
+    if design.has_several_arms:
+        several_arms.require_rows(design)
     _refuse_degenerate(design)
     titles = variable_labels(frame, assembly.column_names | chosen.origin.clusters.keys())
     design = _with_dummies(replace(design, nested=groups.nested(design), titles=titles), needs)

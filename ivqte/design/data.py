@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -125,10 +126,34 @@ class Design:
         return self.treatment if self.instruments is None else self.instruments.values[:, 0]
 
     @property
-    def arms(self) -> tuple[Ints, Ints]:
-        """The rows with each value of the assignment. With an instrument these are its arms, and
-        not the treatment's."""
-        return np.flatnonzero(self.assignment == 0), np.flatnonzero(self.assignment == 1)
+    def has_several_arms(self) -> bool:
+        """Whether three or more are compared, and not entered in a regression as dummies."""
+        return bool(self.encoder.lead) and len(self.encoder.treatment_labels) > 2
+
+    @property
+    def arm_labels(self) -> list[Any]:
+        """Of the assignment's arms, in order."""
+        labels = self.encoder.treatment_labels
+        return sorted(labels, key=labels.__getitem__) if self.has_several_arms else [0, 1]
+
+    @cached_property
+    def arm_ids(self) -> Floats:
+        """Each row's treatment arm, from 0."""
+        if not self.has_several_arms:
+            return self.treatment
+        others = self.interactions.observed.values
+        return np.asarray(self.treatment + others @ np.arange(2, 2 + others.shape[1]))
+
+    @property
+    def arms(self) -> tuple[Ints, ...]:
+        """The rows with each value of the assignment."""
+        ids = self.arm_ids if self.has_several_arms else self.assignment
+        return tuple(np.flatnonzero(ids == arm) for arm in range(len(self.arm_labels)))
+
+    @property
+    def scored(self) -> Floats:
+        """The event whose chance is the score. Among several arms, that is being in one's own."""
+        return np.ones(self.size) if self.has_several_arms else self.assignment
 
     def targets(self, target: str) -> Ints:
         """The rows whose covariates the effect is averaged over."""
@@ -146,6 +171,8 @@ class Design:
 
     @property
     def assignment_name(self) -> str:
+        if self.has_several_arms:
+            return self.roles.treatment.text
         return (self.instruments.names if self.instruments else self.endogenous_names)[0]
 
     @property

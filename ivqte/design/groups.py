@@ -28,7 +28,7 @@ from ivqte.numerics.arrays import Ints, nests
 FEWEST = 10  # levels of one factor; with fewer it is a covariate like any other
 MANY = 128  # levels in all, from which dummies are slow at any number of rows
 SEVERAL, LONG = 25, 5_000_000  # or these levels, and this many numbers in their dummies
-Absorbs: TypeAlias = Literal["none", "many", "several"]
+Absorbs: TypeAlias = Literal["none", "many", "several", "all"]
 
 
 def coded(
@@ -67,6 +67,8 @@ def too_large_for_dummies(matrix: Matrix, absorbs: Absorbs) -> list[str]:
     """The choice rests on size alone, so absorb= and C() give the same numbers."""
     if (effects := matrix.effects) is None:
         return []
+    if absorbs == "all":
+        return list(effects.names)
     levels = zip(effects.names, effects.counts, strict=True)
     large = {name: count for name, count in levels if count >= FEWEST}
     return list(large) if _is_wide(sum(large.values()), len(matrix.values), absorbs) else []

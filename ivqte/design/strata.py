@@ -85,11 +85,12 @@ def _are_small(ids: Ints, design: Design) -> bool:
     units, count = design.clusters, ids.max() + 1
     if units is not None and not (count <= units.max() and nests(units, ids)):
         return False  # the strata must hold whole units, and some of them several
-    assignment = design.assignment
-    cells = 2 * ids + (assignment > design.weights @ assignment)
+    assignment, arms = design.assignment, len(design.arm_labels)
+    sides = design.arm_ids if design.has_several_arms else assignment > design.weights @ assignment
+    cells = arms * ids + sides.astype(np.intp)
     if units is not None:
-        cells = cells[arrays.distinct_rows(units, cells % 2)[1]]
-    fewer = np.bincount(cells, minlength=2 * count).reshape(-1, 2).min(1)
+        cells = cells[arrays.distinct_rows(units, cells % arms)[1]]
+    fewer = np.bincount(cells, minlength=arms * count).reshape(-1, arms).min(1)
     if not fewer.any():
         return False
     size = fewer @ fewer / fewer.sum()

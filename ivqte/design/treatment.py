@@ -81,6 +81,8 @@ def column(
     remedy = (
         f" Any number of values works with {_ANY_KIND if roles.instruments else _ANY_REGRESSOR}."
     )
+    if dummy and not roles.instruments:
+        remedy += f" To compare several arms by weighting or matching, write C({factor})."
     if not dummy:
         remedy = f" For an effect of each level, write C({factor}) and give as many instruments."
     if labels := reference.named_labels(factor, columns, state, "treatment", log):

@@ -8,7 +8,7 @@ from ivqte.numerics.arrays import Bools, Floats, weighted_sd
 from ivqte.variance.sandwich import Variance
 from ivqte.variance.units import Units
 
-_NO_VARIATION = 1e-13  # a standard error that is this share of the means is only rounding
+NO_VARIATION = 1e-13  # a standard error that is this share of the means is only rounding
 
 
 @dataclass(frozen=True)
@@ -28,13 +28,9 @@ class Variable:
         spread = weighted_sd(values, weights) * np.sqrt(count / (count - 1))
         return count, float(np.average(values, weights=weights)), float(spread)
 
-    def difference(self, first: Bools, second: Bools) -> tuple[float, float]:
-        """The difference in means and its t statistic, with unequal variances.
-
-        Without clusters the variance is Welch's, s₁²/n₁ + s₂²/n₂. With them, the clusters' own factor
-        for small samples takes the place of each group's n/(n - 1).
-        """
-        influence, means = np.zeros(len(self.values)), []
+    def error_of_difference(self, first: Bools, second: Bools) -> float:
+        """Between two groups' means: Welch's, or with clusters the usual one."""
+        influence = np.zeros(len(self.values))
         for sign, rows in ((1, first), (-1, second)):
             count, mean, _ = self.moments(rows)
             rows = rows & ~np.isnan(self.values)
@@ -42,8 +38,9 @@ class Variable:
             small_sample = np.sqrt(count / (count - 1)) if count > 1 else np.nan
             factor = small_sample if not self.units.ways or count < 2 else 1.0
             influence[rows] = sign * share * (self.values[rows] - mean) * factor
-            means.append(mean)
         used = np.flatnonzero((first | second) & ~np.isnan(self.values))
-        error = Variance(self.units.take(used)).errors(influence[used, None])[0] if len(used) else 0
-        varies = error > _NO_VARIATION * max(map(abs, means))
-        return means[0] - means[1], (means[0] - means[1]) / error if varies else np.nan
+        return (
+            float(Variance(self.units.take(used)).errors(influence[used, None])[0])
+            if len(used)
+            else np.nan
+        )

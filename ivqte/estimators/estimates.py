@@ -11,6 +11,8 @@ from ivqte.core.potential import PotentialOutcomes
 from ivqte.core.response import Response
 from ivqte.design.data import Design
 from ivqte.design.needs import Needs
+from ivqte.errors import IvqteError
+from ivqte.first_step.regressions import arms_leverage
 from ivqte.first_step.regressions.counterfactual_outcomes import CounterfactualOutcomes
 from ivqte.first_step.scores.score import Score
 from ivqte.formula.roles import CONSTANT
@@ -95,7 +97,8 @@ class Estimates:
 
 @dataclass(frozen=True, kw_only=True)
 class Unconditional(Estimates):
-    """The contrast of two weighted distributions. It has those distributions, and their bands."""
+    """The contrast of two weighted distributions, or of each of several with the first. It has those
+    distributions, and their bands."""
 
     outcomes: PotentialOutcomes
     population: str = "all"  # the target
@@ -107,6 +110,8 @@ class Unconditional(Estimates):
         return self.outcomes.variance.units
 
     def linearisation(self) -> Linearisation:
+        if self.design.has_several_arms:
+            return arms_leverage.linearisation(self.design, self.outcomes, self.score)
         return self.outcomes.total.linearisation(self.design)
 
 
@@ -158,6 +163,11 @@ def unconditional(
     title, subject = "Average Treatment Effect", "Average effect"
     if (quantiles := request.quantiles) is not None:
         title, subject = "Quantile Treatment Effects", "Effects on the unconditional quantiles"
+    if design.has_several_arms:
+        subject = subject.replace("effect", "effects")
+        return _of_several_arms(
+            outcomes, design, quantiles, f"{title.rstrip('s')}s", f"{subject} for {how}", log
+        )
     return Unconditional(
         title,
         f"{subject} for {how}",
@@ -167,5 +177,48 @@ def unconditional(
         lambda: outcomes.effect_influence(quantiles, log),
         outcomes=outcomes,
         product=None if quantiles is None else lambda: outcomes.effect_product(quantiles, log),
-        tied=None if quantiles is None else lambda: TiedEffects(outcomes, quantiles),
+        tied=None if quantiles is None else lambda: TiedEffects((outcomes,), quantiles),
     )
+
+
+def _of_several_arms(
+    outcomes: PotentialOutcomes,
+    design: Design,
+    quantiles: Floats | None,
+    title: str,
+    subject: str,
+    log: Log,
+) -> Unconditional:
+    effects = [outcomes.between(0, arm) for arm in range(1, len(design.arms))]
+
+    def influence() -> Floats:
+        by_term = np.stack([each.effect_influence(quantiles, log) for each in effects], axis=2)
+        return by_term.reshape(len(by_term), -1)
+
+    values = np.column_stack([each.effect(quantiles) for each in effects])
+    tied = None if quantiles is None else lambda: TiedEffects(effects, quantiles)
+    return Unconditional(
+        title,
+        subject,
+        design,
+        design.endogenous_names,
+        values,
+        influence,
+        outcomes=outcomes,
+        tied=tied,
+    )
+
+
+def require_all_arms(design: Design, **keywords: object) -> None:
+    """Several arms take none of the values of these `keywords` that rest on there being two."""
+    if not design.has_several_arms:
+        return
+    for keyword in (
+        k for k, v in keywords.items() if v in ("treated", "untreated", "crump", "stata")
+    ):
+        raise IvqteError(
+            f"{keyword}={keywords[keyword]!r} is for two arms. With several, every effect is for "
+            "everyone who could be in any of them. Remove it, or keep two arms with subset=."
+        )
+    if not all(map(len, design.arms)):  # as in a bootstrap draw
+        raise IvqteError("One arm had no row.")

@@ -55,6 +55,13 @@ def code(
     raise _not_binary(levels, factor, role, other_remedy, for_many, ordered=ordered)
 
 
+def are_arms(levels: list[Any], *, declared: bool) -> bool:
+    """Whether the labels are of three arms or more. Unless that is `declared`, yes and no with a third
+    word are an answer that some did not give."""
+    words = set(map(_word, levels))
+    return len(words) > 2 and (declared or not any(words > set(pair) for pair in _ANSWERS))
+
+
 def _labels(
     levels: list[Any], codes: Codes, factor: Factor, role: str, log: Log
 ) -> dict[Any, float]:

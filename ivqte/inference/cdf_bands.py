@@ -42,7 +42,7 @@ def joint_bands(
     critical = simulation.critical_value(cov[np.ix_(varies, varies)], level)
     reach = errors * as_student(critical, outcomes.variance.degrees)
     bands = []
-    margins = np.split(reach, [len(grids[0])])
+    margins = np.split(reach, np.cumsum(list(map(len, grids)))[:-1])
     for arm, grid, margin in zip(outcomes.arms, grids, margins, strict=True):
         # A cdf rises, so each bound may borrow from its neighbours. Should they then cross, as
         # signed weights allow, the band is opened to hold the monotone estimate.

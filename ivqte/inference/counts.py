@@ -45,7 +45,10 @@ def arms(design: Design, loadings: Floats) -> list[Arm]:
     """Kish's counts under the estimate's own weights. A continuous treatment has one arm."""
     assignment, units = design.assignment, design.units
     groups = {"": np.ones(design.size, dtype=bool)}
-    if is_binary(assignment) and (not design.instruments or len(design.instruments.names) == 1):
+    if design.has_several_arms:
+        labelled = enumerate(design.arm_labels)
+        groups = {f" in the arm {label}": design.arm_ids == arm for arm, label in labelled}
+    elif is_binary(assignment) and (not design.instruments or len(design.instruments.names) == 1):
         groups = {f" with {design.assignment_name} = {z}": assignment == z for z in (0, 1)}
     out = []
     for name, rows in groups.items():

@@ -4,15 +4,14 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
 from typing import TypeAlias
 
 import numpy as np
 
 from ivqte.base.findings import Log, quoted
-from ivqte.base.progress import reporting, track
-from ivqte.base.quiet import silenced
+from ivqte.base.progress import reporting
 from ivqte.base.threads import one_thread
+from ivqte.base.workers import in_parallel
 from ivqte.design.data import Design
 from ivqte.errors import IvqteError
 from ivqte.numerics.arrays import Floats, Ints
@@ -38,21 +37,9 @@ class Refits:
 
     def run(self, make: _Maker, count: int, noun: str) -> Floats:
         """The estimates on each of `count` designs, leaving out and counting failures."""
-        from joblib import Parallel, delayed
-
         batches = (range(start, min(count, start + _BATCH)) for start in range(0, count, _BATCH))
-        jobs = (delayed(_refit)(make, self.estimate, batch) for batch in batches)
-        try:
-            workers = Parallel(self.n_jobs, return_as="generator")
-        except ValueError:  # a back end that can only hand over all its results at once
-            workers = Parallel(self.n_jobs)
-        with workers:
-            running, title = workers(jobs), noun.split()[0].capitalize()
-            try:
-                refits = list(track(chain.from_iterable(running), title, count))
-            finally:
-                with silenced():  # after Ctrl-C, cancel the queue without joblib's remark
-                    getattr(running, "close", list)()
+        work, title = partial(_refit, make, self.estimate), noun.split()[0].capitalize()
+        refits = in_parallel(work, batches, self.n_jobs, title, count)
         failures = [refit.split(". ")[0].rstrip(".") for refit in refits if isinstance(refit, str)]
         if failed := len(failures):
             text, cause = (

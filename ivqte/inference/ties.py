@@ -4,7 +4,7 @@
 and `tied_regression` has those of a quantile regression.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol, TypeAlias
@@ -96,25 +96,30 @@ class TiedEffects:
     94% when the quantile is at the very edge of a jump in both arms.
     """
 
-    outcomes: PotentialOutcomes
+    effects: Sequence[PotentialOutcomes]  # each of its second arm against its first
     quantiles: Floats
 
     def material(self) -> Bools:
         is_near_tie = np.zeros(len(self.quantiles), dtype=bool)
-        for d, arm in enumerate(self.outcomes.arms):
+        for d, arm in enumerate(self.effects[0].arms):
             if arm.counts.max() >= TIED_ROWS:
-                errors = self.outcomes.cdf_errors(d, self.quantiles)
+                errors = self.effects[0].cdf_errors(d, self.quantiles)
                 is_near_tie |= list(map(arm.has_material_tie, self.quantiles, errors))
         return is_near_tie
 
     def intervals(self, variance: Variance, which: Ints) -> dict[int, IntervalAt]:
-        outcomes, intervals = self.outcomes, dict[int, IntervalAt]()
-        for j, tau in zip(which.tolist(), self.quantiles[which], strict=True):
-            if any(arm.largest_tie(_TINY, 1.0) for arm in outcomes.arms):
+        if not any(arm.largest_tie(_TINY, 1.0) for arm in self.effects[0].arms):
+            return {}
+
+        def at(tau: float) -> IntervalAt:
+            by_effect = []
+            for outcomes in self.effects:
                 columns = np.array([_deviation(outcomes, arm, tau) for arm in (0, 1)]).T
                 cov = variance.covariance(outcomes.total.influence(columns))
-                intervals[j] = partial(_differences, outcomes, tau, cov)
-        return intervals
+                by_effect.append(partial(_differences, outcomes, tau, cov))
+            return lambda critical: np.hstack([each(critical) for each in by_effect])
+
+        return {j: at(self.quantiles[j]) for j in which.tolist()}
 
 
 def _deviation(outcomes: PotentialOutcomes, arm: int, tau: float) -> Floats:
@@ -140,7 +145,7 @@ def _differences(outcomes: PotentialOutcomes, tau: float, cov: Floats, critical:
     angles = np.append(_ANGLES, [turn, turn + np.pi])
     untreated, treated = (
         arm.quantile(np.clip(tau + np.outer(critical, error * np.cos(angles - phase)), _TINY, 1.0))
-        for arm, error, phase in zip(outcomes.arms, errors, (0.0, turn), strict=True)
+        for arm, error, phase in zip(outcomes.arms[:2], errors, (0.0, turn), strict=True)
     )
     gaps = treated - untreated
     return np.column_stack([gaps.min(axis=1), gaps.max(axis=1)])[:, None]

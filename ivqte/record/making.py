@@ -50,7 +50,8 @@ def recorded(
     effect_degrees = rule.interval_degrees(of_effect, band_degrees, student=student)
     intervals: dict[int, ties.IntervalAt] = {}
     if quantiles is not None and not errors.correction.unmeasured[0]:
-        missing = np.isnan(np.diag(errors.cov)[:: len(terms)])
+        lacks_error = np.isnan(np.diag(errors.cov)).reshape(-1, len(terms))
+        missing = lacks_error.any(axis=1) if design.has_several_arms else lacks_error[:, 0]
         unfloored = replace(effect, floored=False)
         intervals = _on_ties(estimates, quantiles, missing, unfloored, rule, log)
     on_own_rows = replace(effect, units=estimation.gates.usual.units)
@@ -76,6 +77,11 @@ def recorded(
     )
     if isinstance(estimates, Unconditional):
         outcomes = estimates.outcomes.with_variance(effect)
+        if design.has_several_arms:  # its terms combine as a regression's do
+            effects = Coefficients(terms, estimation, {}, effect_degrees[:, 0])
+            return record.with_rows(
+                arms=outcomes, influence=estimation.influence, coefficients=effects
+            )
         return record.with_rows(outcomes=outcomes, counterfactual=estimates.counterfactual)
     record = record.with_rows(influence=_effect_influence(estimates, estimation))
     if not isinstance(estimates, Regression):
@@ -92,7 +98,8 @@ def _estimation(
     design, model = estimates.design, estimates.linearisation()
     influence = cache(estimates.influence)
     units, joint = design.units, estimates.units  # a second sample's rows follow the fit's own
-    arms = counts.arms(design, model.loadings[:, 0])
+    sizes = np.abs(model.loadings).max(axis=1) if design.has_several_arms else model.loadings[:, 0]
+    arms = counts.arms(design, sizes)
     if strata:
         units = units.within(strata.ids, design.size)
         joint = joint.within(strata.ids, len(influence()))
@@ -119,6 +126,8 @@ def _variance_of_the_effect(
     estimates: Estimates, estimation: Estimation, errors: Errors
 ) -> Variance:
     """What the fit's other statistics follow: the variance of its average effect."""
+    if estimates.design.has_several_arms:  # the arm whose error is least sure
+        return errors.correction.of_term(int(np.argmin(errors.correction.degrees)))
     average, names = estimates.design.average_effect, estimates.design.endogenous_names
     if not (average[1:].any() and estimates.terms[: len(names)] == names):
         return errors.correction.of_term(0)

@@ -143,6 +143,7 @@ class Rows:
     influence: Callable[[], Floats] | None = None  # of the endogenous terms, if not from `outcomes`
     untrimmed: Untrimmed | None = None
     coefficients: Coefficients | None = None
+    arms: PotentialOutcomes | None = None  # in place of `outcomes`, if there are more than two
 
 
 @dataclass(frozen=True)
@@ -169,6 +170,17 @@ class Record:
     rows: Rows | None
     source: Source | None = None  # the call, if this is a fit of its own
 
+    @property
+    def has_several_arms(self) -> bool:
+        return self.method in ("weighting", "matching") and len(self.terms) > 1
+
+    def require_two_arms(self, caller: str) -> None:
+        if self.has_several_arms:
+            raise IvqteError(
+                f"{caller} is for two arms, and this fit has {len(self.terms) + 1}. Fit the two that you "
+                "want, with subset=."
+            )
+
     def require_own_fit(self, caller: str) -> None:
         if self.method in (DECOMPOSITION, COMPARISON):
             raise IvqteError(
@@ -185,6 +197,7 @@ class Record:
         return replace(self, rows=replace(self.rows_for(""), **changes))
 
     def outcomes_for(self, band: str) -> PotentialOutcomes:
+        self.require_two_arms(f"band(kind={band!r})")
         if (outcomes := self.rows_for(f"band(kind={band!r})").outcomes) is None:
             raise IvqteError(
                 f'band(kind={band!r}) is for unconditional effects. Fit with method="weighting" or '

@@ -1,7 +1,7 @@
 """An estimate as a table prints it: its digits, its stars, and what stands beneath it."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import zip_longest
 
 import numpy as np
@@ -26,6 +26,7 @@ class Entry:
         False  # whether the interval allows for ties, and does not follow from the error
     )
     may_lack_error: bool = False  # whether a missing standard error is left blank
+    adjusted: Mapping[str, float] = field(default_factory=dict)  # p-values, if it is in a family
 
     @property
     def is_whole(self) -> bool:
@@ -94,7 +95,8 @@ def texts(entries: Sequence[Entry | None], suited: Sequence[int], style: Style) 
 
 
 def _texts(entry: Entry, places: int, style: Style) -> list[str]:
-    stars = "*" * sum(entry.p_value < cut for cut in style.cuts)
+    p_value = entry.adjusted.get(style.beneath or "", entry.p_value)
+    stars = "*" * sum(p_value < cut for cut in style.cuts)
     show = numbers.show_nonzero if stars else numbers.show
     estimate = show(entry.estimate, places).between("", stars)
     beneath: str
@@ -102,9 +104,9 @@ def _texts(entry: Entry, places: int, style: Style) -> list[str]:
         low, high = (numbers.show(end, places) for end in entry.interval)
         is_missing = bool(np.isnan(entry.interval).all())
         beneath = f"[{low}]" if is_missing else f"[{low}, {high}]"
-    elif style.beneath == "p":
-        is_missing = np.isnan(entry.p_value)
-        beneath = numbers.show_p_value(entry.p_value).between("[", "]")
+    elif style.beneath not in (None, "se"):
+        is_missing = np.isnan(p_value)
+        beneath = numbers.show_p_value(p_value).between("[", "]")
     else:
         is_missing = np.isnan(entry.error)
         beneath = numbers.show_nonzero(entry.error, places).between("(", ")")

@@ -171,9 +171,13 @@ def level_line(axes: Any, value: float, colour: Any) -> None:
 def cdfs(axes: Any, bands: _Bands, whole: pd.DataFrame) -> None:
     """`whole` has a column for each band, with its cdf at every outcome."""
     for j, (name, band) in enumerate(bands.items()):
-        line = {"color": COLOURS[j], "linestyle": DASHES[j], "label": wrapped(name)}
+        line = {
+            "color": COLOURS[j % len(COLOURS)],
+            "linestyle": DASHES[j % len(DASHES)],
+            "label": wrapped(name),
+        }
         axes.step(whole.index, whole.iloc[:, j], where="post", **line)
-        area = {"color": COLOURS[j], "alpha": 0.2, "linewidth": 0}
+        area = {"color": COLOURS[j % len(COLOURS)], "alpha": 0.2, "linewidth": 0}
         axes.fill_between(band.index, band.lower, band.upper, step="post", **area)
     low, high = min(b.index[0] for b in bands.values()), max(b.index[-1] for b in bands.values())
     if high > low:
@@ -186,10 +190,20 @@ def histograms(axes: Any, groups: Mapping[str, tuple[Any, Any]]) -> None:
     pooled = np.concatenate([scores for scores, _ in groups.values()])
     bins = np.linspace(min(0.0, pooled.min()), max(1.0, pooled.max()), 41)
     for j, (name, (x, weights)) in enumerate(groups.items()):
-        style = {"bins": bins, "weights": weights, "density": True, "color": COLOURS[j]}
+        style = {
+            "bins": bins,
+            "weights": weights,
+            "density": True,
+            "color": COLOURS[j % len(COLOURS)],
+        }
         axes.hist(x, histtype="stepfilled", alpha=0.2, **style)
         axes.hist(
-            x, histtype="step", linestyle=DASHES[j], linewidth=1.3, label=wrapped(name), **style
+            x,
+            histtype="step",
+            linestyle=DASHES[j % len(DASHES)],
+            linewidth=1.3,
+            label=wrapped(name),
+            **style,
         )
 
 
@@ -204,7 +218,10 @@ def dots(axes: Any, columns: pd.DataFrame, errors: Any = None, colour: Any = Non
     places = np.arange(len(columns))[::-1]
     axes.axvline(0, color="0.5", linewidth=0.7)
     for j, (name, values) in enumerate(columns.items()):
-        style: dict[str, Any] = {"color": COLOURS[j] if colour is None else colour, "markersize": 5}
+        style: dict[str, Any] = {
+            "color": COLOURS[j % len(COLOURS)] if colour is None else colour,
+            "markersize": 5,
+        }
         style["markerfacecolor"] = "white" if j < len(columns.columns) - 1 else style["color"]
         axes.errorbar(values, places, xerr=errors, fmt=MARKERS[j], label=plain(name), **style)
     axes.set_yticks(places, list(map(wrapped, columns.index)))

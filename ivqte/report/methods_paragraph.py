@@ -48,6 +48,9 @@ def _estimand(record: Record) -> Iterator[str]:
     elif record.method in ("ols", "2sls", "kappa", "biprobit"):
         effect = f"the effect of {treatment} on the conditional mean of {outcome}"
     yield f"We estimate {effect}{_population(record)}."
+    yield from (
+        note for note in _notes(record, "coding") if record.has_several_arms and " arms" in note
+    )
     yield f"The estimator is {_estimator(record)}."
     if interactions := [term for term in roles.interactions if term not in roles.further]:
         yield f"The effect varies through {in_words(_names(interactions))}."
@@ -76,7 +79,8 @@ def _estimator(record: Record) -> str:
     if record.method == "weighting":
         papers = (("firpo2007", "hirano2003"), ("frolich2013", "frolich2007"))
         kind = "doubly robust " * ("doubly robust" in record.subject)
-        return f"{kind}inverse probability weighting, following @{papers[instrumented][of_mean]}"
+        paper = "cattaneo2010" if record.has_several_arms else papers[instrumented][of_mean]
+        return f"{kind}inverse probability weighting, following @{paper}"
     if record.method == "kappa" and of_mean:
         loss = record.subject.rpartition("by ")[2].lower()
         shape = "linear" if record.link == "identity" else str(record.link).replace("_", " ")
@@ -121,7 +125,8 @@ def _assumptions(record: Record) -> Iterator[str]:
         method in ("weighting", "matching", "counterfactual") or _is_for_compliers(record)
     ):
         arms = "values of the instrument" if roles.instruments else "treatment states"
-        yield f"Both {arms} must be possible for everyone to whom the estimate refers."
+        which = "Every arm" if record.has_several_arms else f"Both {arms}"
+        yield f"{which} must be possible for everyone to whom the estimate refers."
     if "Counterfactual" in record.title:
         yield "The potential outcomes must depend on the controls in the same way in both populations."
     if method == "ivqr":
@@ -158,7 +163,7 @@ def _first_step(record: Record) -> Iterator[str]:
 
 
 def _score(record: Record) -> Iterator[str]:
-    name = score_in_words.assignment(record)
+    name = "each arm of " * record.has_several_arms + score_in_words.assignment(record)
     score = f"The propensity score, which is the conditional probability of {name},"
     if score_in_words.is_constant(record):
         yield f"The probability of {name} is estimated by its share of the sample."

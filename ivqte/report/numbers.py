@@ -14,7 +14,7 @@ _MOST_DECIMALS = 9  # with more, a number takes an exponent
 _EXACT = 1e-12  # a quantile that rounding moves by less is printed in full
 _LEAST_P = 0.001
 _DIGITS = 15  # that a float holds
-_NUMBER = re.compile(r"([(\[]?[-<]?\d[\d,]*)((?:\.\d+)?(?:e[-+]\d+)?[)\]%]?\**)")
+_NUMBER = re.compile(r"([(\[]?-?\d[\d,]*)((?:\.\d+)?(?:e[-+]\d+)?[)\]%]?\**)")
 
 
 def decimals(*candidates: Floats, figures: int = 3) -> int:
@@ -39,7 +39,7 @@ class Number(str, Storable, stored_as="Number"):
         return number
 
     def between(self, before: str, after: str) -> "Number":
-        return Number(f"{before}{self}{after}", self.value)
+        return Number(f"{before}{self}{after}", self.value, centred=self.centred)
 
     def _stored(self) -> dict[str, Any]:
         return {"text": str(self), **vars(self)}
@@ -66,7 +66,10 @@ def show_count(value: float) -> Number:
 
 
 def show_p_value(value: float) -> Number:
-    return Number(f"<{_LEAST_P}", math.nan) if value < _LEAST_P else show(value, 3)
+    """It has its own decimals, so it is not set by those of the estimate above it."""
+    if value < _LEAST_P:
+        return Number(f"<{_LEAST_P}", centred=True)
+    return Number(show(value, 3), value, centred=True)
 
 
 def show_nonzero(value: float, places: int) -> Number:

@@ -10,11 +10,13 @@ import pandas as pd
 from ivqte.base import guesses
 from ivqte.base.findings import Log
 from ivqte.derived import distributions, uniform
+from ivqte.derived.diagnosis import diagnose
 from ivqte.derived.score_curve import effect_by_score
 from ivqte.derived.sides import method_name
 from ivqte.diagnostics.arms import balance_table, with_score
 from ivqte.errors import IvqteError, choice, in_words
 from ivqte.first_step.scores.compliers import by_contrast
+from ivqte.first_step.scores.multinomial import MultinomialScore
 from ivqte.formula.roles import CONSTANT
 from ivqte.formula.syntax import spell
 from ivqte.record.record import COMPARISON, DECOMPOSITION, Record
@@ -127,7 +129,12 @@ def of_several(panels: Grouped, look: Look, colours: Any, log: Log) -> Any:
 def _effects(record: Record, look: Look, log: Log) -> Any:
     """That of the `term`, or else of each arm of the treatment."""
     roles, count = record.sample.roles, 1 + len(record.sample.interactions)
-    if look.term or count == 1 or roles.interactions != roles.further:
+    if (
+        look.term
+        or count == 1
+        or record.method == DECOMPOSITION
+        or roles.interactions != roles.further
+    ):
         return _effect(record, look, log)
     ax = look.ax
     for term in record.terms[:count]:
@@ -148,7 +155,11 @@ def _effect(record: Record, look: Look, log: Log) -> Any:
     mean = _mean_effect(record, look.mean, term) if look.mean else None
     bands = _bands(record, term, rows, look, log)
     roles = record.sample.roles
-    is_effect = look.of_an_arm or (term == record.terms[0] and roles.interactions == roles.further)
+    is_effect = (
+        record.has_several_arms
+        or look.of_an_arm
+        or (term == record.terms[0] and roles.interactions == roles.further)
+    )
     what, label = "Effect" if is_effect else "Coefficient", "Estimate"
     label = "Mean effect" if record.quantiles is None else label
     if record.method == COMPARISON:
@@ -243,6 +254,8 @@ def _mean_effect(record: Record, mean: bool | Record, term: str) -> float:
         if (theirs := mean.sample.roles.outcome.text) != record.sample.roles.outcome.text:
             raise IvqteError(f"The fit in mean= is of another outcome, {theirs}. Fit the same one.")
         return float(mean.values.ravel()[mean.positions(term)[0]])
+    if mean is True and record.rows and record.rows.arms and record.quantiles is not None:
+        return float(record.rows.arms.between(0, 1 + record.terms.index(term)).effect(None)[0])
     if mean is True and record.rows and record.rows.outcomes and record.quantiles is not None:
         return float(record.rows.outcomes.effect(None)[0])
     raise IvqteError(
@@ -288,7 +301,10 @@ def _cdfs(record: Record, look: Look) -> Any:
     bands, whole = distributions.bands(record, look.level), distributions.cdfs(record)
     treatment = look.name(record, record.sample.roles.treatment.text)
     ax = look.ax or figures.new_axes()
-    named = {f"Without {treatment}": bands.loc["Y0"], f"With {treatment}": bands.loc["Y1"]}
+    arms = distributions.names(record)
+    labels = [f"Without {treatment}", f"With {treatment}"]
+    labels = [look.name(record, arm) for arm in arms] if record.has_several_arms else labels
+    named = {label: bands.loc[arm] for label, arm in zip(labels, arms, strict=True)}
     figures.cdfs(ax, named, whole.iloc[:: max(1, len(whole) // _MOST_STEPS)])
     title = f"Cumulative probability, with {100 * look.level:g}% joint bands"
     return figures.finish(ax, look.outcome(record), title)
@@ -296,6 +312,11 @@ def _cdfs(record: Record, look: Look) -> Any:
 
 def _overlap(record: Record, look: Look) -> Any:
     rows = record.rows_for("")
+    if isinstance(rows.score, MultinomialScore):
+        chances = zip(distributions.names(record), rows.score.chances.T, strict=True)
+        ax = look.ax or figures.new_axes()
+        figures.histograms(ax, {look.name(record, a): (p, rows.design.weights) for a, p in chances})
+        return figures.finish(ax, "Everyone's chance of each arm", "Density")
     design, score = with_score(rows.design, rows.score)
     name = look.name(record, design.assignment_name)
     arms = {f"{name} = {arm}": design.assignment == arm for arm in (0, 1)}
@@ -306,15 +327,21 @@ def _overlap(record: Record, look: Look) -> Any:
 
 def _balance(record: Record, look: Look) -> Any:
     rows = record.rows_for("")
-    design, score = with_score(rows.design, rows.score)
-    balance, _ = balance_table(rows.design, design, by_contrast(design, score), rows.outcomes)
+    if record.has_several_arms:  # the largest difference of any arm from the base
+        by_arm = diagnose(record).balance
+        sizes = np.abs(by_arm.to_numpy()).reshape(len(by_arm), len(record.terms), 2).max(axis=1)
+        balance, what = pd.DataFrame(sizes, by_arm.index), "Largest difference from the base arm"
+    else:
+        design, score = with_score(rows.design, rows.score)
+        balance = balance_table(rows.design, design, by_contrast(design, score), rows.outcomes)[0]
+        what = "Difference in means"
     if balance.empty:
         raise IvqteError("The fit has no covariates to balance. Add some to the formula.")
     balance = balance.set_axis(["Before weighting", "After weighting"], axis=1)
     balance = balance.rename(lambda term: look.name(record, term))
     ax = look.ax or figures.new_axes(height=max(2.5, figures.height_for(balance.index)))
     figures.dots(ax, balance)
-    return figures.finish(ax, "Difference in means, in standard deviations", "")
+    return figures.finish(ax, f"{what}, in standard deviations", "")
 
 
 def _by_score(record: Record, look: Look) -> Any:

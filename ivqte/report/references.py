@@ -30,6 +30,11 @@ _JBES = "Journal of Business & Economic Statistics"
 
 # fmt: off
 ARTICLES = {
+    "cattaneo2010": Article(
+        "Cattaneo, Matias D.", 2010,
+        "Efficient semiparametric estimation of multi-valued treatment effects under ignorability",
+        _JOE, 155, "138-154",
+    ),
     "abadie2002": Article(
         "Abadie, A. and Angrist, J. and Imbens, G.", 2002,
         "Instrumental Variables Estimates of the Effect of Subsidized Training on the Quantiles of "

@@ -189,8 +189,9 @@ def _errors(model: Model, record: Record, voice: Voice) -> Iterator[Sentence]:
         yield Sentence(Topic.OF_THE_ERRORS, f"The standard errors are {clustered}.")
         clustered = ""
     text = f"{kind.capitalize()} standard errors are in parentheses{clustered and ', '}{clustered}."
-    if beneath in ("interval", "p"):
-        what = "p-values" if beneath == "p" else f"{100 * level:g}% confidence intervals"
+    if beneath not in (None, "se"):
+        named = {"p": "p-values", "interval": f"{100 * level:g}% confidence intervals"}
+        what = named.get(beneath or "", "For the effects, adjusted p-values")
         text = f"{what} are in brackets, from {kind} standard errors{clustered and ' '}{clustered}."
     yield Sentence(Topic.ERRORS, text)
     if (
@@ -204,7 +205,7 @@ def _errors(model: Model, record: Record, voice: Voice) -> Iterator[Sentence]:
         )
     entries = (row[term] for row in model.entries.values() for term in voice.terms if term in row)
     if any(entry.is_tied for entry in entries):
-        text = f"{'The p-values' if beneath == 'p' else 'The intervals'} allow for tied outcomes."
+        text = f"{'The intervals' if beneath == 'interval' else 'The p-values'} allow for tied outcomes."
         if beneath == "se":
             text = "Where outcomes are tied, a standard error is missing or too small."
         yield Sentence(Topic.TIES, text, goes_without_saying=True)

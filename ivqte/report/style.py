@@ -18,7 +18,7 @@ from ivqte.report.layout import Layout
 from ivqte.report.panels import Key
 
 Down: TypeAlias = Literal["terms", "quantiles", "fits"]
-Beneath: TypeAlias = Literal["se", "interval", "p"]
+Beneath: TypeAlias = Literal["se", "interval", "p", "p_holm", "p_stepdown", "q_value"]
 _ANSWERS = {"True": "yes", "False": "no"}
 _STARS = (0.1, 0.05, 0.01)
 KEYWORDS = (

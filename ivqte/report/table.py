@@ -119,10 +119,28 @@ class Description(Table, stored_as="Description", has_frames=True):
     """
 
     _numbers: pd.DataFrame = field(kw_only=True)
+    _tests: pd.DataFrame | None = field(default=None, kw_only=True)
 
     def tidy(self) -> pd.DataFrame:
         """A row for each variable and group. In the group "Diff.", `mean` is the difference."""
         return self._numbers.copy()
+
+    def tests(self) -> pd.DataFrame:
+        """Each group's difference from the first, with its standardised size and its test. In the group
+        "all" is the test that no group differs, and in the variable "Joint test" that for all variables.
+
+        >>> tests = describe(datasets.load("nsw"), "age + educ", by="treat").tests()
+        >>> tests[["variable", "group", "p_value"]].round(2).tail(3)
+             variable group  p_value
+        2        educ     1     0.15
+        3        educ   all     0.15
+        4  Joint test   all     0.19
+        """
+        if self._tests is None:
+            raise IvqteError(
+                "This table holds no tests. Make one with describe(data, variables, by=)."
+            )
+        return self._tests.copy()
 
 
 def _file(kind: str, layout: Layout) -> bytes:

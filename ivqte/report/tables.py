@@ -10,7 +10,7 @@ from ivqte.base.findings import Finding
 from ivqte.derived import baselines
 from ivqte.errors import IvqteError, listing
 from ivqte.formula.roles import CONSTANT
-from ivqte.report import arrangement, extra_rows, headings, notes, panels, usual_rows
+from ivqte.report import adjusted, arrangement, extra_rows, headings, notes, panels, usual_rows
 from ivqte.report.arrangement import Panel
 from ivqte.report.extra_rows import Extra
 from ivqte.report.fitted import Model
@@ -76,13 +76,18 @@ def _table(
     models = [model for own in by_panel.values() for model in own]
     terms = list(dict.fromkeys(term for model in models for term in model.terms))
     _require_baselines(models, _asked(style) - set(terms))
-    chosen = style.chosen(list(dict.fromkeys(default)), [*terms, *usual_rows.NAMES])
+    chosen = style.chosen(
+        list(dict.fromkeys(default)), [*terms, *usual_rows.NAMES, *adjusted.LABELS]
+    )
     supplied = {
         (panel, name): extra_rows.of_user(name, panel, own, style)
         for panel, own in by_panel.items()
         for name in style.extra or ()
     }
     shown = [term for term in chosen if term in terms and term not in (style.extra or ())]
+    named_rows = _asked(style) - set(terms)
+    if asked := [name for name in adjusted.LABELS if name in (*named_rows, style.beneath)]:
+        by_panel = adjusted.with_family(by_panel, shown, asked)
     entries = (row.get(term) for m in models for row in m.entries.values() for term in shown)
     if style.beneath is None and any(entry and entry.is_tied for entry in entries):
         style = replace(style, beneath="interval")
@@ -119,6 +124,10 @@ def _lines(
         if name in terms or name in (style.extra or ()):
             for panel, own in lines.items():
                 own.append(supplied.get((panel, name), name))
+            continue
+        if name in adjusted.LABELS:
+            for panel, own in lines.items():
+                own += adjusted.lines(name, by_panel[panel], terms, style)
             continue
         for label, values in usual_rows.lines(name, models, style).items():
             usual_rows.require_some(name, values)

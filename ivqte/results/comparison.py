@@ -56,7 +56,8 @@ def table(
         of several fits has more than ten quantiles.
     beneath
         What stands under each estimate: "se", "interval" or "p". The default is the standard error,
-        unless tied outcomes call for intervals.
+        unless tied outcomes call for intervals. "p_holm", "p_stepdown" and "q_value" are adjusted for
+        all the effects in the table, as by `multiple_testing`. They can also be named in `rows`.
     detail
         Whether to print every note and warning in full.
 

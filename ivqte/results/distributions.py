@@ -78,7 +78,7 @@ class Distributions:
         with logged():
             return distributions.bands(self._record, self._record.level(level))
 
-    def test(self, null: distributions.Null) -> Test:
+    def test(self, null: distributions.Null, *, term: str | None = None) -> Test:
         """Compare the cdfs (Abadie 2002). It holds with mass points.
 
         `null` is "equal", or first-order stochastic dominance: "treated_dominates" says that
@@ -89,10 +89,15 @@ class Distributions:
         True
         """
         with logged():
-            return distributions.test(self._record, null)
+            return distributions.test(self._record, null, term)
 
     def inequality(
-        self, lower: float = 0.1, upper: float = 0.9, *, relative: bool = False
+        self,
+        lower: float = 0.1,
+        upper: float = 0.9,
+        *,
+        relative: bool = False,
+        term: str | None = None,
     ) -> pd.DataFrame:
         """A quantile range and ratio, the variance and the Gini coefficient: each for Y0 and Y1,
         and the effect on it with its standard error. The effect is their difference, or with
@@ -104,7 +109,9 @@ class Distributions:
         """
         record = self._record
         with logged() as log:
-            return distributions.effects_on_inequality(record, lower, upper, log, relative=relative)
+            return distributions.effects_on_inequality(
+                record, lower, upper, term, log, relative=relative
+            )
 
     def __repr__(self) -> str:
         return descriptions.of_distributions(self.quantiles(), self.mean())

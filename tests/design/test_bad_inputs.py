@@ -9,7 +9,7 @@ import pytest
 
 import ivqte
 from ivqte import IvqteError, IvqteWarning, Known, ivate
-from tests.support import IV, NO_IV, draw, effect, for_calls, load, note
+from tests.support import IV, NO_IV, draw, effect, for_calls, for_inputs, load, note
 
 
 @pytest.fixture
@@ -22,7 +22,7 @@ def refused(message):
     return pytest.raises(IvqteError, match=message)
 
 
-@for_calls()
+@for_inputs()
 def test_misspellings_get_the_nearest_name(call, data):
     data = data.rename(columns={"x1": "income"})
     formula = call.formula(x="income")
@@ -58,7 +58,7 @@ def test_a_treatment_with_one_value(call, data):
         call(data, subset="d == 1")
 
 
-@for_calls(lambda call: call.instrument and not call.any_treatment)
+@for_inputs(lambda call: call.instrument and not call.any_treatment)
 def test_an_instrument_that_is_not_binary_shows_the_spelling_without_one(call, data):
     with refused(rf'instrument x1 .*I\(x1 > .*"{call.outcome} ~ d \+ x1 \+ x2"'):
         call(data, call.formula(z="x1", x="x2"))
@@ -68,7 +68,7 @@ def test_an_instrument_that_is_not_binary_shows_the_spelling_without_one(call, d
         call(data, f"{call.outcome} ~ d + x1 | z + x2 + x1")
 
 
-@for_calls()
+@for_inputs()
 def test_malformed_formulas(call, data):
     y = call.outcome
     for formula, message in [
@@ -87,7 +87,7 @@ def test_malformed_formulas(call, data):
             call(data, formula)
 
 
-@for_calls()
+@for_inputs()
 def test_numbers_stored_as_text(call, data):
     for odd in ("1,200", ".", "n/a"):
         text = data.x1.round(3).astype(str).astype(object)
@@ -100,7 +100,7 @@ def test_numbers_stored_as_text(call, data):
             call(data.assign(x1=text), call.formula(x="log(x1)"))
 
 
-@for_calls()
+@for_inputs()
 def test_infinite_values_and_bad_weights_are_counted(call, data):
     zeros = int((data.x2 == 0).sum())
     with refused(rf"log\(x2\) is infinite or undefined in {zeros} rows"):
@@ -117,7 +117,7 @@ def test_infinite_values_and_bad_weights_are_counted(call, data):
         call(data, weights=pd.Series(1.0, index=range(1, 601)))
 
 
-@for_calls(lambda call: call.conditional)
+@for_inputs(lambda call: call.conditional)
 def test_predict_refuses_what_the_fit_never_saw(call, data):
     data["group"] = np.resize(["a", "b"], len(data))
     for term in ("group", "C(group)"):
@@ -151,14 +151,14 @@ def test_an_arm_emptied_by_trimming(call, data):
         call(data, propensity=Known(np.where(assigned, 0.95, 0.5)), trim=0.1)
 
 
-@for_calls(lambda call: call.instrument)
+@for_inputs(lambda call: call.instrument)
 def test_a_first_stage_of_zero(call, data):
     both = pd.concat([data.assign(z=0), data.assign(z=1)])
     with refused("first stage is exactly zero"):
         call(both)
 
 
-@for_calls(lambda call: call.instrument and not call.any_treatment and call.method != "biprobit")
+@for_inputs(lambda call: call.instrument and not call.any_treatment and call.method != "biprobit")
 def test_a_negative_first_stage_shows_the_flip(call, data):
     with refused(r"negative.*d \| I\(1 - z\) \+ x1 \+ x2"):
         call(data.assign(z=1 - data.z))
@@ -184,7 +184,7 @@ def test_perfect_prediction_names_the_covariate(call, data):
         call(data.assign(cell=cell), formula, trim=None)
 
 
-@for_calls(lambda call: call.entry_point == "ivqte")
+@for_inputs(lambda call: call.entry_point == "ivqte")
 def test_quantiles_outside_the_unit_interval(call, data):
     for quantiles, message in [
         (50, "write 0.5"),
@@ -197,7 +197,7 @@ def test_quantiles_outside_the_unit_interval(call, data):
             call(data, quantiles=quantiles)
 
 
-@for_calls()
+@for_inputs()
 def test_a_design_larger_than_memory_is_refused_at_once(call):
     data = draw(300_000).assign(id=np.arange(300_000), b=lambda rows: rows.x2)
     began = time.process_time()
@@ -237,25 +237,25 @@ def doubted(message, fit):
     return result
 
 
-@for_calls(lambda call: call.instrument and call.method != "biprobit" and call.outcome == "y")
+@for_inputs(lambda call: call.instrument and call.method != "biprobit" and call.outcome == "y")
 def test_a_weak_first_stage_is_doubted(call):
     doubted("first stage is weak.*weak_iv", lambda: call(draw(compliers=0.08)))
 
 
-@for_calls(lambda call: not call.conditional and call.has_score)
+@for_inputs(lambda call: not call.conditional and call.has_score)
 def test_a_weak_first_stage_of_the_wrong_sign_is_not_refused(call):
     data = draw(compliers=0.08).assign(z=lambda rows: 1 - rows.z)
     doubted("share -0", lambda: type(call)(call.entry_point, call.method, True)(data))
 
 
-@for_calls(lambda call: call.has_score and call.outcome == "y")
+@for_inputs(lambda call: call.has_score and call.outcome == "y")
 def test_poor_overlap_and_heavy_trimming_are_doubted(call):
     data = draw(1500, steepness=3, instrument=call.instrument)
     doubted("Overlap is poor.*diagnostics", lambda: call(data))
     doubted(r"rows with a score outside \[0.1, 0.9\] trimmed", lambda: call(data, trim=0.1))
 
 
-@for_calls(lambda call: not call.has_score and not call.conditional)
+@for_inputs(lambda call: not call.has_score and not call.conditional)
 def test_poor_overlap_is_doubted_without_a_score_too(call):
     data = draw(1500, steepness=3, instrument=call.instrument)
     doubted("Overlap is poor.*both values occur", lambda: call(data))
@@ -268,13 +268,13 @@ def test_overlap_is_judged_in_the_counterfactual_population():
     assert "Overlap" not in note(fit)
 
 
-@for_calls()
+@for_inputs()
 def test_many_missing_rows_and_few_clusters_are_doubted(call, data):
     doubted("300 rows .* missing", lambda: call(data.assign(x1=data.x1.where(data.index < 300))))
     doubted("few clusters.*bootstrap", lambda: call(data, cluster=data.school % 8))
 
 
-@for_calls(lambda call: call.entry_point == "ivqte" and call.method != "rif")  # which only warns
+@for_inputs(lambda call: call.entry_point == "ivqte" and call.method != "rif")  # which only warns
 def test_a_mass_point_gets_no_standard_error(call):
     data = draw(1500, outcome="zeros").assign(y=lambda rows: rows.y * (rows.index % 2))
     fit = call(data, quantiles=[0.25, 0.9])
@@ -287,7 +287,7 @@ def test_a_mass_point_gets_no_standard_error(call):
     assert error > 0
 
 
-@for_calls(lambda call: call.entry_point == "ivqte")
+@for_inputs(lambda call: call.entry_point == "ivqte")
 def test_an_extreme_quantile_is_doubted(call, data):
     doubted("Too few rows lie beyond quantile 0.99", lambda: call(data, quantiles=[0.5, 0.99]))
 
@@ -301,7 +301,7 @@ def test_a_score_that_leaves_the_arms_unlike_is_doubted():
     assert not ivqte.ivate(formula, data, target="treated").warnings
 
 
-@for_calls(lambda call: call.entry_point == "ivate" and call.outcome == "y")
+@for_inputs(lambda call: call.entry_point == "ivate" and call.outcome == "y")
 def test_an_exact_fit_gets_no_standard_error_of_zero(call, data):
     fit = doubted("no variation", lambda: call(data.assign(y=2.0 * data.d)))
     np.testing.assert_allclose(effect(fit), [[2, np.nan]])

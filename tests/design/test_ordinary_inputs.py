@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 import ivqte
-from tests.support import assert_same, draw, effect, for_calls, note
+from tests.support import assert_same, draw, effect, for_calls, for_inputs, note
 
 
 @pytest.fixture
@@ -64,7 +64,7 @@ def test_treatment_labels(call, data):
     assert_same(call(data.assign(educ=10 + 6 * data.d), call.formula(d="I(educ > 12)")), clean)
 
 
-@for_calls()
+@for_inputs()
 def test_narrow_types_are_widened_and_a_caret_is_a_power(call, data):
     data["x1"] = data.x1.astype("float32").astype(float)
     clean = call(data.assign(square=data.age**2.0), call.formula(x="x1 + square"))
@@ -73,14 +73,14 @@ def test_narrow_types_are_widened_and_a_caret_is_a_power(call, data):
         assert_same(call(narrow, call.formula(x=f"x1 + {term}")), clean)
 
 
-@for_calls(lambda call: call.conditional)
+@for_inputs(lambda call: call.conditional)
 def test_integer_powers_and_boolean_sums_are_arithmetic(call, data):
     data = data.assign(big=data.age * 10**6, p=data.age > 30, q=data.x2 == 1)
     clean = call(data.assign(u=data.big**3.0, v=1 * data.p + data.q), call.formula(x="u + v"))
     assert_same(call(data, call.formula(x="I(big**3) + I(p + q)")), clean)
 
 
-@for_calls()
+@for_inputs()
 def test_one_mask_covers_missing_values_everywhere(call, data):
     holes = [call.outcome, "d", "x1", "w", "school", *(["z"] if call.instrument else [])]
     gappy = data.astype(dict.fromkeys(holes, float)).astype({"x1": "Float64"})
@@ -92,7 +92,7 @@ def test_one_mask_covers_missing_values_everywhere(call, data):
     assert f"{len(holes)} rows of the data with missing values dropped" in note(fit)
 
 
-@for_calls()
+@for_inputs()
 def test_any_index_and_any_order_of_rows(call, data):
     clean = call(data, weights="w")
     shuffled = data.sample(frac=1, random_state=0)
@@ -102,7 +102,7 @@ def test_any_index_and_any_order_of_rows(call, data):
         assert_same(call(indexed, weights=indexed.w), clean)
 
 
-@for_calls()
+@for_inputs()
 def test_text_and_category_columns_with_unused_levels(call, data):
     formula = call.formula(x="x1 + group")
     clean = call(data[data.group != "a"].astype({"group": object}), formula)
@@ -121,7 +121,7 @@ def test_awkward_names_in_backticks(call, data):
     assert fit.tidy().term[0] == "a|b"
 
 
-@for_calls(lambda call: call.instrument)
+@for_inputs(lambda call: call.instrument)
 def test_the_first_term_after_the_bar_is_the_instrument_whatever_its_degree(call, data):
     assert_same(call(data.assign(one=1), call.formula(z="z:one")), call(data))
 
@@ -133,7 +133,7 @@ def test_a_dot_is_the_remaining_columns(call, data):
     assert_same(call(data[used], call.formula(x="."), **keywords), call(data, **keywords))
 
 
-@for_calls()
+@for_inputs()
 def test_names_from_the_callers_scope(call, data):
     def double(values):
         return 2 * values
@@ -151,7 +151,7 @@ def test_names_from_the_callers_scope(call, data):
     assert_same(call(data, formula, subset=data.age > 20, context=context), clean)
 
 
-@for_calls()
+@for_inputs()
 def test_other_kinds_of_table(call, data):
     clean = call(data)
     arrays = {name: data[name].to_numpy() for name in data.select_dtypes("number")}
@@ -159,27 +159,27 @@ def test_other_kinds_of_table(call, data):
         assert_same(call(table), clean)
 
 
-@for_calls()
+@for_inputs()
 def test_string_cluster_ids(call, data):
     named = data.assign(school=data.school.map("s{:03}".format))
     assert_same(call(named, cluster="school"), call(data, cluster="school"))
 
 
-@for_calls()
+@for_inputs()
 def test_collinear_and_constant_covariates_are_dropped_and_named(call, data):
     fit = call(data.assign(twin=2 * data.x1 + 1, flat=0.1), call.formula(x="x1 + twin + flat + x2"))
     assert_same(fit, call(data))
     assert "collinear: twin, flat" in note(fit)
 
 
-@for_calls(lambda call: call.conditional or call.instrument)
+@for_inputs(lambda call: call.conditional or call.instrument)
 def test_a_copy_of_the_treatment_is_dropped_instead_of_the_treatment(call, data):
     fit = call(data.assign(copy=data.d), call.formula(x="copy + x1 + x2"))
     assert_same(fit, call(data))
     assert "collinear: copy" in note(fit)
 
 
-@for_calls()
+@for_inputs()
 def test_rescaling_and_shifting(call, data):
     # On a grid of binary fractions, adding 1e9 loses no digit.
     data = data.assign(y=np.round(data.y * 2**20) / 2**20, x1=np.round(data.x1 * 2**20) / 2**20)
@@ -192,7 +192,7 @@ def test_rescaling_and_shifting(call, data):
         assert_same(call(data.assign(y=data.y + 1e9)), clean, rtol=1e-5)
 
 
-@for_calls(lambda call: call.instrument and call.method not in ("biprobit", "ivqr"))
+@for_inputs(lambda call: call.instrument and call.method not in ("biprobit", "ivqr"))
 def test_full_compliance_equals_no_instrument(call, data):
     full = data.assign(z=data.d)
     method = "kappa" if call.method == "2sls" else call.method
@@ -201,7 +201,7 @@ def test_full_compliance_equals_no_instrument(call, data):
     np.testing.assert_allclose(effect(call(full))[:, 1], effect(without)[:, 1], rtol=0.01)
 
 
-@for_calls(lambda call: call.instrument and call.outcome == "y")
+@for_inputs(lambda call: call.instrument and call.outcome == "y")
 def test_one_sided_noncompliance_recovers_a_constant_effect(call):
     rng = np.random.default_rng(5)
     data = draw(4000)
@@ -224,7 +224,7 @@ def test_quantiles_get_clean_labels(call, data):
     assert labels(np.array([0.3], dtype="float32")) == [0.3]
 
 
-@for_calls()
+@for_inputs()
 def test_the_frame_is_left_alone_and_the_result_owns_its_data(call, data):
     before = data.copy()
     with warnings.catch_warnings():

@@ -67,7 +67,7 @@ def test_without_ties_the_interval_is_the_usual_one():
     data = draw(40_000).assign(y=lambda rows: rows.y.round(3))
     fit = ivqte("y ~ d | z + x1", data, quantiles=QUARTILES)
     outcomes = fit._record.rows.outcomes
-    reaches = ties.TiedEffects(outcomes, np.array(QUARTILES)).intervals(
+    reaches = ties.TiedEffects((outcomes,), np.array(QUARTILES)).intervals(
         outcomes.variance, np.arange(3)
     )
     widths = [np.ptp(reach(np.array([1.96]))) for reach in reaches.values()]

@@ -7,6 +7,7 @@ Theorem 1 of the second. `Imputed` has its influence function.
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from itertools import cycle
 from typing import Annotated, Any
 
 import numpy as np
@@ -15,8 +16,16 @@ from ivqte.base.findings import Log
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.design.data import Design
 from ivqte.design.needs import Needs
+from ivqte.design.several_arms import pair
 from ivqte.errors import IvqteError, choice, listing
-from ivqte.estimators.estimates import Estimator, Request, Unconditional, population, unconditional
+from ivqte.estimators.estimates import (
+    Estimator,
+    Request,
+    Unconditional,
+    population,
+    require_all_arms,
+    unconditional,
+)
 from ivqte.estimators.options import Propensity, Support, Target, Terms, Trim, needs_of
 from ivqte.first_step.checks import overlap
 from ivqte.first_step.checks.scores import fit_score
@@ -31,6 +40,7 @@ from ivqte.first_step.regressions.imputation import (
 )
 from ivqte.first_step.regressions.neighbours import kernel_regressions
 from ivqte.first_step.scores.compliers import log_slope
+from ivqte.first_step.scores.multinomial import MultinomialScore
 from ivqte.first_step.scores.score import DEFAULT_TRIM, Score
 from ivqte.first_step.terms import smoothing
 from ivqte.first_step.terms.smoothing import Variables
@@ -78,7 +88,7 @@ class Matching(Estimator):
 
     def needs(self) -> Needs:
         needs = needs_of(self.propensity, self.adjust, _further(self.match_on))
-        needs = replace(needs, models=[*needs.models, *filter(has_dot, needs.terms)])
+        needs = replace(needs, models=[*needs.models, *filter(has_dot, needs.terms)], arms=True)
         return needs if self.match_on != "covariates" else replace(needs, absorbs="none")
 
     def refuse(self, given: Collection[str]) -> None:
@@ -90,13 +100,21 @@ class Matching(Estimator):
                 )
 
     def estimate(self, design: Design, request: Request, log: Log) -> Unconditional:
+        require_all_arms(design, target=self.target, trim=self.trim)
         kernel = self.smoother if isinstance(self.smoother, Kernel) else Kernel()
         score, resolved = None, self
         if self.match_on != "covariates":
             first = fit_score(design, self.propensity, self.trim, log, self.target)
             design, score = first.design, first.score
             resolved = replace(self, propensity=first.model)
-        variables, name, remedy = self._matched_on(design, score, kernel, log)
+        variables: Variables | list[Variables]
+        if isinstance(score, MultinomialScore):
+            # Each arm is matched on the chance of that arm (Imbens 2000).
+            chances = (Score(each, "", score.certain) for each in score.chances.T)
+            by_arm = [self._matched_on(design, each, kernel, log) for each in chances]
+            variables, (_, name, remedy) = [each[0] for each in by_arm], by_arm[0]
+        else:
+            variables, name, remedy = self._matched_on(design, score, kernel, log)
         total = self._weighted_sum(design, score, variables, kernel, remedy, request, log)
         if score is None and design.instruments is not None:
             require_first_stage(design, total, log)
@@ -128,7 +146,7 @@ class Matching(Estimator):
         self,
         design: Design,
         score: Score | None,
-        variables: Variables,
+        variables: Variables | list[Variables],
         kernel: Kernel,
         remedy: str,
         request: Request,
@@ -142,17 +160,23 @@ class Matching(Estimator):
         targets, masses = targets[keep], masses[keep]
         if score is None:
             covariates = design.covariates.values[targets]
-            log.later(overlap.check_by_logit, design, covariates, masses, self.target, log)
+            arms = range(1, len(design.arms)) if design.has_several_arms else ()
+            for two_arms in [pair(design, 0, arm)[0] for arm in arms] or [design]:
+                log.later(overlap.check_by_logit, two_arms, covariates, masses, self.target, log)
         regressions: list[ArmRegression] = list(smoothed)
         if self.adjust is not None:
-            terms = _adjustment(design, variables, self.adjust, self.propensity, request, log)
-            regressions = [
-                partially_linear(regression, terms, rows, targets, design.weights)
-                for regression, rows in zip(smoothed, sources, strict=True)
+            by_arm = variables if isinstance(variables, list) else [variables]
+            terms = [
+                _adjustment(design, own, self.adjust, self.propensity, request, log)
+                for own in by_arm
             ]
-        slope = None if score is None else log_slope(design.assignment, score.values, self.target)
+            regressions = [
+                partially_linear(regression, own, rows, targets, design.weights)
+                for regression, own, rows in zip(smoothed, cycle(terms), sources)
+            ]
+        slope = None if score is None else log_slope(design.scored, score.values, self.target)
         return Imputed(
-            sign=2 * design.treatment - 1,
+            sign=2.0 * (design.arm_ids > 0) - 1,
             arms=design.arms,
             regressions=with_observed(regressions, design, self.target, np.flatnonzero(keep)),
             shares=masses / masses.sum(),

@@ -17,7 +17,14 @@ from ivqte.design.data import Design
 from ivqte.design.needs import Needs
 from ivqte.errors import IvqteError
 from ivqte.estimators import stata
-from ivqte.estimators.estimates import Estimator, Request, Unconditional, population, unconditional
+from ivqte.estimators.estimates import (
+    Estimator,
+    Request,
+    Unconditional,
+    population,
+    require_all_arms,
+    unconditional,
+)
 from ivqte.estimators.options import Convention, Target, Terms, Trim, WithInstrument, needs_of
 from ivqte.first_step.checks import balance
 from ivqte.first_step.checks.scores import fit_score
@@ -45,7 +52,7 @@ class Weighting(Estimator):
 
     def needs(self) -> Needs:
         further = None if self.adjust is None else beyond_the_covariates(self.adjust)
-        return needs_of(self.propensity, further, projection=self.projection)
+        return replace(needs_of(self.propensity, further, projection=self.projection), arms=True)
 
     def refuse(self, given: Collection[str]) -> None:
         stata.refuse(self, given)
@@ -59,6 +66,7 @@ class Weighting(Estimator):
             )
 
     def estimate(self, design: Design, request: Request, log: Log) -> Unconditional:
+        require_all_arms(design, target=self.target, trim=self.trim, convention=self.convention)
         model, projection = self.propensity, self.projection
         if self.convention:
             steps = stata.first_steps(self, design, log)

@@ -4,7 +4,9 @@ import numpy as np
 
 from ivqte.base.findings import Log
 from ivqte.design.data import Design
+from ivqte.design.several_arms import pair
 from ivqte.errors import listing
+from ivqte.first_step.scores.multinomial import MultinomialScore
 from ivqte.first_step.scores.recalibration import Recalibrated
 from ivqte.first_step.scores.score import Score
 from ivqte.numerics.arrays import Floats, blocks
@@ -41,7 +43,14 @@ def check(design: Design, score: Score, weights: Floats, log: Log, *, may_adjust
     A logit's residuals are uncorrelated with the covariates, and a recalibrated score's need not be.
     Its specification test cannot see that, so any imbalance that is more than chance counts.
     """
-    others = 'adjust="." or ' * may_adjust + 'propensity="balancing"'
+    if design.has_several_arms:
+        for two_arms, rows in (pair(design, 0, arm) for arm in range(1, len(design.arms))):
+            check(two_arms, score, weights[rows], log, may_adjust=may_adjust)
+        return
+    others = 'adjust="." or ' * may_adjust
+    others += (
+        'method="matching"' if isinstance(score, MultinomialScore) else 'propensity="balancing"'
+    )
     _, after, sizes = differences(design, weights)
     material = 0.0 if isinstance(score, Recalibrated) else _IMBALANCED
     limit = max(material, _SIGNIFICANT * np.sqrt(np.sum(1 / sizes)))

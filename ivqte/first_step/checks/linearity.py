@@ -24,7 +24,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtrc, ndtri
 
 from ivqte.base.findings import Log
 from ivqte.design.data import Design
@@ -57,9 +57,9 @@ _CURED = 0.1  # standard errors; the formula takes terms until the rest move the
 _NEW = 1e-9  # the share of a term's variance that the covariates must leave, for it to be new
 _SMALL = 0.1  # of the mean size of a residual, which keeps the log of one near zero finite
 _MOST_PRODUCTS = 45  # which is all those of ten variables
-# A long sample is checked on a fifth of its rows, within these limits. A bend that matters to so
+# A long sample is checked on a tenth of its rows, within these limits. A bend that matters to so
 # many rows' standard error is plain in far fewer.
-_SHARE, _FEWEST_ROWS, _MOST_ROWS = 0.2, 30_000, 200_000
+_SHARE, _FEWEST_ROWS, _MOST_ROWS = 0.1, 30_000, 200_000
 _SEED = 0x9E3779B97F4A7C15  # not a small number, with which a user may have simulated these rows
 _MANY_LEVELS = 1000  # so many fixed effects are sampled whole, lest each be left with one row
 
@@ -92,6 +92,60 @@ class _Move:
     precision: Floats  # of each row's outcome
 
 
+@dataclass(frozen=True)
+class _Test:
+    """LM tests that a response is linear in the covariates. The further terms are tested all together,
+    and group by group with Bonferroni's bound. Both the model's variance and the robust one must reject."""
+
+    design: Design
+    candidates: Candidates
+    groups: list[Group]
+    precision: Floats | float = 1.0
+
+    def suspects(self, responses: list[Floats], quantiles: int) -> list[dict[Group, float]]:
+        """For each response, the tests that reject under the model's variance, with their levels. The
+        responses after the first are those of so many `quantiles`, and share the level."""
+        blocks, (model, *others) = flat(self.groups), self._fitted(responses)
+        levels = {**dict.fromkeys(self.groups, _LEVEL / len(self.groups)), tuple(blocks): _LEVEL}
+        values = partial(self.candidates.values, blocks)
+        moments = selection.moments(
+            model, values, *(each.residual for each in others), robust=False
+        )
+        sums, found = (
+            np.array([each.sums for each in moments]),
+            [dict[Group, float]() for _ in moments],
+        )
+        shares, places = (
+            np.append(1, np.full(len(others), quantiles)),
+            LMTests(blocks, moments).terms,
+        )
+        for group, level in levels.items():  # every response has the same covariance
+            whitener = moments[0].whitener(terms := places(group))
+            p_values = chdtrc(whitener.shape[1], np.sum((sums[:, terms] @ whitener) ** 2, axis=1))
+            for j in np.flatnonzero((p_values < level / shares) & bool(whitener.shape[1])):
+                found[j][group] = level / shares[j]
+        return found
+
+    def confirms(self, response: Floats, suspects: dict[Group, float]) -> bool:
+        if not suspects:
+            return False
+        blocks, model = flat(self.groups), self._fitted([response])[0]
+        moments = selection.moments(model, partial(self.candidates.values, blocks), robust=True)
+        return any(LMTests(blocks, moments).p_value(group) < cut for group, cut in suspects.items())
+
+    def _fitted(self, responses: list[Floats]) -> list[Fitted]:
+        """Each in units that give its residuals a variance of one."""
+        design, values = self.design, np.array(responses).T
+        weights = design.weights * self.precision
+        span = Span.beside(design.covariates.values, weights / weights.sum(), design.effects)
+        residuals = values - span.fitted(values)
+        free = 1 - (span.basis.shape[1] + design.levels) / design.observations
+        residuals /= np.sqrt(weights @ residuals**2 / free)
+        variance = design.units.per_repeat(design.weights * weights)
+        rest = variance, weights, design.units, design.effects
+        return [Fitted(span.basis, weights * each, *rest) for each in residuals.T]
+
+
 def check(
     whole: Design, loadings: Floats, residuals: Iterable[Floats], quantiles: Floats | None, log: Log
 ) -> None:
@@ -103,17 +157,25 @@ def check(
     z, plain = loadings[rows] / whole.weights[rows], design.readable().covariates
     shown = [j for j, name in enumerate(plain.names) if not design.is_absorbed(name)]
     candidates = Candidates(plain.columns(shown), design.weights)
-    groups = _further_terms(design, candidates, z)
-    if not (groups and _bends(design, z, candidates, groups, _LEVEL)):
+    if not (groups := _further_terms(design, candidates, z)):
         return
     e, blocks = np.array([each[rows] for each in residuals]).T, flat(groups)
-    share, count = design.size / whole.size, e.shape[1]
-    move = _move(design, candidates.values(blocks).T, z, e, share, is_mean=quantiles is None)
+    test, count = _Test(design, candidates, groups), e.shape[1]
+    # Most fits stop after this one pass. A mean's outcome needs weights that come later.
+    of_z, *of_e = test.suspects([z, *([] if quantiles is None else e.T)], count)
+    if not of_z or (of_e and not any(of_e)):
+        return
+    terms, share = candidates.values(blocks).T, design.size / whole.size
+    move = _move(design, terms, z, e, share, is_mean=quantiles is None)
     is_biased = np.abs(move.deviates) > -ndtri(_CHANCE / 2 / count)
     if not (is_biased := is_biased & (np.abs(move.errors) > HARMLESS)).any():
         return
-    plainest = e[:, np.argmax(np.abs(move.deviates) * is_biased)]
-    if not _bends(design, plainest, candidates, groups, _LEVEL / count, move.precision):
+    plainest, weighted = (
+        np.argmax(np.abs(move.deviates) * is_biased),
+        replace(test, precision=move.precision),
+    )
+    suspects = of_e[plainest] if of_e else weighted.suspects([e[:, 0]], 1)[0]
+    if not (weighted.confirms(e[:, plainest], suspects) and test.confirms(z, of_z)):
         return
     needed = _needed(design, blocks, replace(move.bends, outcome=move.bends.outcome[:, is_biased]))
     where = "" if quantiles is None else f" at {quantiles_named(quantiles[is_biased])}"
@@ -125,33 +187,6 @@ def check(
         "standard errors, so it is likely to be biased.",
         f"Use the formula {_cured(design, needed)}.",
     )
-
-
-def _bends(
-    design: Design,
-    response: Floats,
-    candidates: Candidates,
-    groups: list[Group],
-    level: float,
-    precision: Floats | float = 1.0,
-) -> bool:
-    """Whether LM tests reject that the `response` is linear in the covariates. The further terms
-    are tested all together, and group by group with Bonferroni's bound."""
-    weights, blocks = design.weights * precision, flat(groups)
-    span = Span.beside(design.covariates.values, weights / weights.sum(), design.effects)
-    residual = response - span.fitted(response)
-    free = 1 - (span.basis.shape[1] + design.levels) / design.observations
-    mean_square = design.weights @ (precision * residual**2) / free
-    variance = design.units.per_repeat(design.weights * weights * mean_square)
-    model = Fitted(span.basis, weights * residual, variance, weights, design.units, design.effects)
-    suspects = {**dict.fromkeys(groups, level / len(groups)), tuple(blocks): level}
-    for robust in (False, True):  # both variances must reject, and the first spares most the second
-        moments = selection.moments(model, partial(candidates.values, blocks), robust=robust)
-        tests = LMTests(blocks, moments)
-        suspects = {group: cut for group, cut in suspects.items() if tests.p_value(group) < cut}
-        if not suspects:
-            return False
-    return True
 
 
 def _move(

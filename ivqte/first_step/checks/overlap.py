@@ -26,7 +26,7 @@ def check(
         text = f"The fitted score lies outside [0, 1] in {counted(outside)}, which were kept."
         log.warn("overlap", text, "Set trim=, or use Logit().")
     remedy = "consider " + 'adjust=".", or ' * may_adjust + "a larger number for trim="
-    remedy += "" if trim == CRUMP else ', or trim="crump"'
+    remedy += "" if trim == CRUMP or design.has_several_arms else ', or trim="crump"'
     _report(design, score, design.mass(target), target, remedy, log)
 
 

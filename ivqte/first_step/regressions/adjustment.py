@@ -80,7 +80,7 @@ def averaged(design: Design, regressions: Sequence[ArmRegression], target: str) 
     targets = design.targets(target)
     both = with_observed(regressions, design, target, np.arange(len(targets)))
     shares = design.weights[targets] / design.weights[targets].sum()
-    return Imputed(2 * design.treatment - 1, design.arms, both, shares, targets, design.size)
+    return Imputed(2.0 * (design.arm_ids > 0) - 1, design.arms, both, shares, targets, design.size)
 
 
 def adjusted_sum(
@@ -94,7 +94,7 @@ def adjusted_sum(
     rest = beyond_the_covariates(adjust)
     further = [design.terms(rest).dense()] if rest else []
     terms = with_levels(design, score, further, covariates=rest != adjust, log=log)
-    inverse = design.weights * np.abs(compliers.contrast(design.assignment, score.values, target))
+    inverse = design.weights * np.abs(compliers.contrast(design.scored, score.values, target))
     targets, regressions, of_quantiles = design.targets(target), [], quantiles is not None
     for rows in design.comparisons(target):
         columns = terms.values
@@ -106,7 +106,7 @@ def adjusted_sum(
     curves = ", and for curves in the outcome that they predict" if of_quantiles else ""
     names = term_names("the fixed effects" if design.is_absorbed(n) else n for n in terms.names)
     log.note("smoother", f"Adjusted by regression for {listing(names, 20) or 'nothing'}{curves}.")
-    slope = compliers.log_slope(design.assignment, score.values, target)
+    slope = compliers.log_slope(design.scored, score.values, target)
     return replace(averaged(design, regressions, target), score=score, weight_slope=slope)
 
 
@@ -115,8 +115,8 @@ def _curves(design: Design, columns: Floats, rows: Ints, weights: Floats) -> lis
     is one for each value of the treatment that the arm's `rows` have."""
     count, curves = effective_rows(weights[rows]), list[Floats]()
     outcome = tamed(design.outcome, _OUTLYING)
-    for value in np.unique(design.treatment[rows]):
-        group = np.flatnonzero(design.treatment == value)
+    for value in np.unique(design.arm_ids[rows]):
+        group = np.flatnonzero(design.arm_ids == value)
         basis = orthonormal_basis(columns[group], design.weights[group])(columns)
         centred = outcome[group] - outcome[group].mean()
         index = basis @ (design.weights[group] * centred @ basis[group])
@@ -129,7 +129,10 @@ def _curves(design: Design, columns: Floats, rows: Ints, weights: Floats) -> lis
 def _check(
     design: Design, terms: Matrix, rows: Ints, targets: Ints, weights: Floats, log: Log
 ) -> None:
-    arm = f"{design.assignment_name} = {design.assignment[rows[0]]:g}"
+    label = next(
+        name for name, own in zip(design.arm_labels, design.arms, strict=True) if rows[0] in own
+    )
+    arm = f"{design.assignment_name} = {label}"
     count = len(rows) if design.units.repeats is None else round(design.units.repeats[rows].sum())
     if count < _FEWEST_ROWS_PER_TERM * len(terms.names):
         raise IvqteError(

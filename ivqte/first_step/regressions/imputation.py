@@ -61,12 +61,12 @@ class Observed(ArmRegression):
 
 def with_observed(
     fitted: Sequence[ArmRegression], design: Design, target: str, kept: Ints
-) -> tuple[ArmRegression, ArmRegression]:
+) -> tuple[ArmRegression, ...]:
     """Both arms' regressions. If one arm is the target, `kept` are the places of its rows that count."""
     both = list(fitted)
     if (arm := ARM_OF.get(target)) is not None:
         both.insert(arm, Observed(len(design.arms[arm]), kept))
-    return both[0], both[1]
+    return tuple(both)
 
 
 @dataclass(frozen=True)
@@ -176,9 +176,9 @@ class TakeUp(Part):
 class Imputed(WeightedSum):
     """The sum Σ shares × (m₁ - m₀) of (2D - 1) h(Y, D) (Frölich and Melly's Theorem 1)."""
 
-    sign: Floats  # 2D - 1
-    arms: tuple[Ints, Ints]  # the rows with Z = 0 and Z = 1
-    regressions: tuple[ArmRegression, ArmRegression]
+    sign: Floats  # 2D - 1; among several arms, all but the first count as treated
+    arms: tuple[Ints, ...]  # the rows with Z = 0 and Z = 1, or those of each of several arms
+    regressions: tuple[ArmRegression, ...]
     shares: Floats  # of the target rows; they sum to one
     target_rows: Ints  # where each target stands among the influence function's rows
     size: int  # of the influence function
@@ -192,7 +192,7 @@ class Imputed(WeightedSum):
     def contrast(self) -> Floats:
         out = np.zeros(len(self.sign))
         for z, (rows, regression) in enumerate(zip(self.arms, self.regressions, strict=True)):
-            out[rows] = (2 * z - 1) * regression.weights(self.shares[:, None])[:, 0]
+            out[rows] = (1 if z else -1) * regression.weights(self.shares[:, None])[:, 0]
         return out
 
     @cached_property

@@ -25,7 +25,7 @@ def corrects_bias(model: Kernel) -> bool:
 
 def kernel_regressions(
     design: Design,
-    variables: smoothing.Variables,
+    variables: smoothing.Variables | list[smoothing.Variables],
     model: Kernel,
     sources: Sequence[Ints],
     targets: Ints,
@@ -42,15 +42,23 @@ def kernel_regressions(
     """
     searching = "cv" in (model.bandwidth, model.discrete)
     response = mid_ranks(design.outcome, design.weights) if searching else design.outcome
+    by_arm = variables if isinstance(variables, list) else [variables] * len(sources)
     plans = [
-        smoothing.plan(model, variables, rows, design.weights, response, design.clusters)
-        for rows in sources
+        smoothing.plan(model, own, rows, design.weights, response, design.clusters)
+        for own, rows in zip(by_arm, sources, strict=True)
     ]
-    reasons = support.outside(rule, variables, targets, target_weights, ranges, plans)
+    if isinstance(variables, list):  # each arm is smoothed on variables of its own
+        parts = zip(by_arm, ranges, plans, strict=True)
+        reasons = support.joined(
+            [support.outside(rule, v, targets, target_weights, [r], [p]) for v, r, p in parts]
+        )
+        variables = by_arm[0]
+    else:
+        reasons = support.outside(rule, variables, targets, target_weights, ranges, plans)
     while True:
         keep = support.kept(reasons, len(targets), remedy)
-        points = variables.points.take(targets[keep])
-        to_targets = [plan.to(points) for plan in plans]
+        pairs_of = zip(plans, by_arm, strict=True)
+        to_targets = [plan.to(own.points.take(targets[keep])) for plan, own in pairs_of]
         if not (empty := np.any([s.empty for s in to_targets], axis=0)).any():
             break
         reasons["no comparison row within the bandwidth"][np.flatnonzero(keep)[empty]] = True

@@ -59,6 +59,13 @@ def outside(
     return reasons
 
 
+def joined(parts: Sequence[Reasons]) -> Reasons:
+    first, *others = parts
+    for reason, rows in (item for part in others for item in part.items()):
+        first[reason] |= rows
+    return first
+
+
 def far_beyond(variables: Variables, sources: Ints, targets: Ints) -> dict[str, Bools]:
     """For each variable, the targets that are further from the sources' range than it is wide."""
     known, asked = variables.points.values[sources], variables.points.values[targets]

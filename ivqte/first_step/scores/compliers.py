@@ -127,10 +127,12 @@ class Reweighted(WeightedSum):
 
 
 def by_contrast(design: Design, score: Score, target: str = "all") -> Reweighted:
-    """Frölich and Melly's W, equation (6), times the sampling weights."""
+    """Frölich and Melly's W, equation (6), times the sampling weights. Among several arms, it is one
+    over the chance of a row's own (Cattaneo 2010)."""
 
     def signed(function: Callable[[Floats, Floats, str], Floats]) -> Floats:
-        columns = (design.weights, design.treatment, design.assignment, score.values)
+        treated = design.scored if design.has_several_arms else design.treatment
+        columns = (design.weights, treated, design.scored, score.values)
         return rowwise(lambda s, d, z, p: s * (2 * d - 1) * function(z, p, target), *columns)
 
     return Reweighted(signed(contrast), signed(contrast_slope), design.weights, score)

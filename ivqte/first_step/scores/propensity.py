@@ -11,7 +11,7 @@ from ivqte.design.collinear import drop_collinear
 from ivqte.design.data import ARM_OF, Design
 from ivqte.errors import IvqteError, counted, listing
 from ivqte.first_step.models import Auto, Balancing, Kernel, Known, Learner, Logit, Model
-from ivqte.first_step.scores import compliers, crump, specification_search
+from ivqte.first_step.scores import compliers, crump, several_arms, specification_search
 from ivqte.first_step.scores import score as scores
 from ivqte.first_step.scores.kernel_score import kernel_score
 from ivqte.first_step.scores.learner import learnt_score
@@ -40,6 +40,8 @@ class Trimmed:
 
 def fit(design: Design, model: Model, log: Log, seed: int = 0, target: str = "all") -> Score:
     assert not isinstance(model, Auto)
+    if design.has_several_arms:
+        return several_arms.fit(design, model)
     if isinstance(model, specification_search.Enlarged):
         return specification_search.refit(design, model)
     if isinstance(model, Kernel):
@@ -74,19 +76,26 @@ def trimmed(
     cut = DEFAULT_TRIM if isinstance(trim, str) else trim
     limit, needs_crump = cut or 0.0, trim == crump.CRUMP
     ends = (limit, 1 - limit)
-    if isinstance(model, Logit) and model.is_enlarged:
+    if isinstance(model, Logit) and model.is_enlarged and not design.has_several_arms:
         model = specification_search.as_chosen(design, model)
     score: Score
     while True:
         if isinstance(model, Auto):
-            model, score = specification_search.checked_logit(design, log)
+            check = (
+                several_arms.checked
+                if design.has_several_arms
+                else specification_search.checked_logit
+            )
+            model, score = check(design, log)
+            # A multinomial logit that separates some rows is tested once they are gone.
+            model = Auto() if design.has_several_arms and score.certain.any() else model
         else:
             score = fit(design, model, log, seed, target)
         drop = score.certain
         if separates := drop.any():
             _report_separation(design, model, drop, cut, log)
         if cut is not None and (refit or not separates):
-            edge = np.minimum(score.values, 1 - score.values)
+            edge = score.least_chance
             if separates or edge.min() < limit:
                 drop = drop | (edge < cut)
             limit = cut / _REFIT_SLACK
@@ -140,6 +149,13 @@ def _report_drop(text: str, whole: Design, kept: Ints, target: str, log: Log) ->
 
 
 def _require_both_arms(design: Design, keep: Bools, trim: float | str | None) -> None:
+    if design.has_several_arms:
+        for label, rows in zip(design.arm_labels, design.arms, strict=True):
+            if not keep[rows].any():
+                raise IvqteError(
+                    f"trim={trim!r} leaves no rows in the arm {label!r}. Lower trim=, or simplify the score."
+                )
+        return
     names = (design.assignment_name, design.roles.treatment.text)
     for name, values in zip(names, (design.assignment, design.treatment), strict=True):
         for value in (0, 1):
@@ -155,9 +171,17 @@ def _separating_terms(design: Design, model: Model) -> str:
     if isinstance(model, Known):
         return model.key
     terms = design.terms(getattr(model, "terms", None))
-    culprits = scores.separating_columns(terms.values, terms.names, design.assignment)
+    sides = (
+        [design.arm_ids == arm for arm in range(len(design.arms))]
+        if design.has_several_arms
+        else [design.assignment]
+    )
+    found = (scores.separating_columns(terms.values, terms.names, side) for side in sides)
+    culprits = list(dict.fromkeys(name for names in found for name in names))
     factors = terms.effects.names if terms.effects else ()
-    if terms.effects and separated(terms.effects, design.assignment, design.weights).any():
+    if terms.effects and any(
+        separated(terms.effects, 1.0 * side, design.weights).any() for side in sides
+    ):
         culprits += factors
     named = [name for name in culprits if not design.is_absorbed(name)]
     if len(named) < len(culprits):
@@ -169,13 +193,15 @@ def _report_separation(
     design: Design, model: Model, certain: Bools, trim: float | None, log: Log
 ) -> None:
     name, culprit = design.assignment_name, _separating_terms(design, model)
-    rest = design.assignment[~certain]
+    rest = (design.arm_ids if design.has_several_arms else design.assignment)[~certain]
     if not len(rest) or rest.min() == rest.max():
         raise IvqteError(
             f"{culprit} predicts {name} perfectly, so no two rows with different {name} are "
             "comparable. Remove it from the covariates, or use another source of variation."
         )
     text = f"{culprit} predicts {name} perfectly in {counted(certain.sum())}"
+    if design.has_several_arms:
+        text = f"{culprit} rules out some arm of {name} in {counted(certain.sum())}"
     if trim is None:
         raise IvqteError(f"{text}, where no effect is identified. Leave trim= at its default.")
     if design.weights @ certain > MANY_DROPPED:

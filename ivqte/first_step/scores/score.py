@@ -40,6 +40,11 @@ class Score(Part):
     def is_estimated(self) -> bool:
         return isinstance(self, EstimatedScore)
 
+    @property
+    def least_chance(self) -> Floats:
+        """Each row's chance of its least likely arm."""
+        return np.asarray(np.minimum(self.values, 1 - self.values))
+
     def correct(self, influence: Floats, slopes: Floats, values: Floats) -> None:
         """Add each row's influence, through the score, on the sums Σ weights × values (n × J).
         `slopes` is each weight's derivative in its row's score."""

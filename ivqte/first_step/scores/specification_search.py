@@ -76,16 +76,16 @@ class Enlarged(Logit):
     specification: Specification = field(kw_only=True)
 
 
-def checked_logit(design: Design, log: Log) -> tuple[Enlarged, IndexScore]:
+def checked_logit(design: Design, log: Log, level: float = LEVEL) -> tuple[Enlarged, IndexScore]:
     """The whole algorithm: the terms that it chooses, and the logit on them."""
     score = binary_choice(design, Logit())
     candidates = with_index(design, design.covariates, score)
     linear = Specification.linear(candidates)
     test = SpecificationTest(design, score, candidates)
-    if (linear_p_value := test.verdict[0]) >= LEVEL:
+    if (linear_p_value := test.verdict[0]) >= level:
         return Enlarged(specification=linear), score
     if (merged := without_copies(design, design.covariates)) is not design:
-        model = checked_logit(merged, log)[0]
+        model = checked_logit(merged, log, level)[0]
         return model, refit(design, model)
     search, shared = _Search(test, linear).finished(), None
     if _costs_rows(design, search.test.score, score):

@@ -158,6 +158,8 @@ def described(model: Kernel, plans: list[Plan]) -> str:
     boundary = "boundary " if model.boundary else ""
     widths = [in_words(f"{h:.3g}" for h in plan.bandwidth) for plan in plans]
     noun = "bandwidths" if len(plans[0].bandwidth) > 1 else "bandwidth"
+    if len(set(widths)) > 2:
+        widths = [f"{'; '.join(widths)}, by arm"]
     by_arm = " in one arm and ".join(distinct := dict.fromkeys(widths))
     return f"{kind}, {order}{boundary}{model.kernel} kernel, {noun} {by_arm}" + " in the other" * (
         len(distinct) > 1

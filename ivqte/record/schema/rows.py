@@ -9,12 +9,13 @@ import pandas as pd
 from ivqte.base.parts import plain, restored
 from ivqte.design.data import Design
 from ivqte.design.origin import Origin
+from ivqte.first_step.regressions import arms_leverage
 from ivqte.formula.encoder import Encoder
 from ivqte.record.record import Coefficients, Rows, Sample
 from ivqte.record.schema.coding import read_label, write_label
 from ivqte.record.schema.keys import Stored, get, maybe, put
 from ivqte.variance.estimation import Estimation
-from ivqte.variance.linearisation import of_loadings
+from ivqte.variance.linearisation import Linearisation, of_loadings
 from ivqte.variance.rules import RULES
 from ivqte.variance.sandwich import Variance
 from ivqte.variance.small_sample import Gates
@@ -28,7 +29,7 @@ def write(rows: Rows) -> Stored:
     return {
         "design": plain(put(rows.design, _VARIABLES) | put(rows.design, _SAMPLING)),
         "origin": maybe(_write_origin, rows.design.origin),
-        **plain(put(rows, _FITTED)),
+        **plain(put(rows, _FITTED) | put(rows, "arms")),
         "effect_influence": rows.influence and rows.influence(),
         "combinations": maybe(_write_coefficients, rows.coefficients),
     }
@@ -43,11 +44,15 @@ def read(stored: Stored, sample: Sample, encoder: Encoder) -> Rows:
         origin=maybe(_read_origin, stored["origin"]),
     )
     influence = stored["effect_influence"]
+    fitted, model = restored(get(stored, _FITTED)), None
+    if arms := restored(stored.get("arms")):
+        model = arms_leverage.linearisation(design, arms, fitted["score"])
     return Rows(
         design,
-        **restored(get(stored, _FITTED)),
+        **fitted,
         influence=None if influence is None else influence.copy,
-        coefficients=maybe(_read_coefficients, stored["combinations"], design),
+        coefficients=maybe(_read_coefficients, stored["combinations"], design, model),
+        arms=arms,
     )
 
 
@@ -64,10 +69,10 @@ def _write_coefficients(fit: Coefficients) -> Stored:
     }
 
 
-def _read_coefficients(stored: Stored, design: Design) -> Coefficients:
+def _read_coefficients(stored: Stored, design: Design, model: Linearisation | None) -> Coefficients:
     usual = Variance(design.units, **get(stored, "fitted_terms floored"))
     gates = Gates(RULES[stored["vcov"]], usual, **get(stored, "always lone_arm"))
-    model = of_loadings(stored["loadings"], design.weights, design.within)
+    model = model or of_loadings(stored["loadings"], design.weights, design.within)
     estimation = Estimation(
         lambda: stored["influence"], model, gates, len(stored["terms"]), design.units
     )

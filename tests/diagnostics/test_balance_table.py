@@ -1,0 +1,85 @@
+"""`describe` as a trial's balance table."""
+
+import pickle
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from scipy import stats
+
+from benchmarks.studies.trials import Trial
+from ivqte import IvqteError, describe, ivate
+
+pytestmark = pytest.mark.filterwarnings("ignore::ivqte.IvqteWarning")
+
+
+def trial(*shape):
+    return Trial(*shape).sample(np.random.default_rng(0), effect=0.1)
+
+
+def by_name(shown):
+    return shown.tests().set_index(["variable", "group"])
+
+
+def test_each_arm_is_compared_with_the_first_by_welchs_test():
+    data = trial(1, (300, 200, 150))
+    found = by_name(describe(data, "x + y", "arm"))
+    for arm in (1, 2):
+        own, base = (data.x[data.arm == each] for each in (arm, 0))
+        peer = stats.ttest_ind(own, base, equal_var=False)
+        row = found.loc["x", str(arm)]
+        assert row.statistic == pytest.approx(peer.statistic)
+        assert row.p_value == pytest.approx(peer.pvalue, abs=0.002)
+        assert row.standardised == pytest.approx(
+            row.difference / np.sqrt((own.var() + base.var()) / 2)
+        )
+
+
+@pytest.mark.parametrize("keywords", [{}, {"cluster": "c"}, {"cluster": "g", "weights": "w"}])
+def test_within_strata_the_differences_are_those_of_a_regression(keywords):
+    data = trial(40, (4, 3, 3), 3).query("c % 11 > 0")
+    found = by_name(describe(data, "x + y", "arm", absorb="g", **keywords)).loc["y"].iloc[:2]
+    peer = smf.wls(
+        "y ~ C(arm) + C(g)", data, weights=data.w if "weights" in keywords else 1.0
+    ).fit()
+    np.testing.assert_allclose(found.difference, peer.params[1:3])
+    fit = ivate("y ~ C(arm)", data, "ols", absorb="g", **keywords)
+    np.testing.assert_allclose(found.std_error, fit.std_errors, rtol=1e-6)
+
+
+def test_the_joint_test_is_near_hotellings_and_blind_to_redundant_columns():
+    data = trial(1, (2000, 2000)).eval("twice = 2 * x")
+    found, again = (
+        by_name(describe(data, v, "arm")).loc["Joint test", "all"]
+        for v in ("x + y2", "x + y2 + twice")
+    )
+    peer = smf.ols("arm ~ x + y2", data).fit()
+    assert [found.statistic, found.p_value] == pytest.approx(
+        [peer.fvalue, peer.f_pvalue], abs=0.005
+    )
+    assert again.p_value == pytest.approx(found.p_value)
+
+
+@pytest.mark.parametrize("formula", ["y ~ C(arm) + x + y3", "y + y2 ~ C(arm) + x + y3"])
+def test_it_shows_who_is_missing_each_outcome(formula):
+    data = trial(1, (300, 200, 150))
+    data = data.assign(y=data.y.mask((data.c % 4 == 0) & (data.arm == 2)))
+    shown = pickle.loads(pickle.dumps(describe(formula, data)))
+    missing = by_name(shown).loc["Missing: y"]
+    assert missing.difference.tolist()[:2] == pytest.approx(
+        [0, data.y[data.arm == 2].isna().mean()]
+    )
+    assert missing.p_value["all"] < 0.001
+    assert all(part in shown.to_csv() for part in ("Missing: y,", "Joint test"))
+    covariates = describe(data.dropna() if formula.startswith("y ~") else data, "x + y3", "arm")
+    assert by_name(shown).p_value["Joint test", "all"] == pytest.approx(
+        by_name(covariates).p_value["Joint test", "all"]
+    )
+
+
+def test_strata_need_groups_and_compliers_have_no_tests():
+    data = trial(4, (30, 30))
+    with pytest.raises(IvqteError, match="Name those in by="):
+        describe(data, "x", absorb="g")
+    with pytest.raises(IvqteError, match="holds no tests"):
+        ivate("y ~ d | arm + x", data.eval("d = arm * (c % 3 > 0)")).compliers().tests()
