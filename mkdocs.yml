@@ -47,6 +47,7 @@ nav:
       - formulas.md
       - results.md
       - inference.md
+      - trials.md
       - tables.md
       - coming-from.md
   - Notebooks:

@@ -265,6 +265,27 @@ def linearity():
         _row(label, ours, peer, f"{ratio:.2f}× the time", "1.5×", ratio <= 1.5)
 
 
+def trials():
+    ours, peer = timed("permutations", 5, "ivqte"), timed("permutations", 1, "pyfixest")
+    _require(
+        abs(ours.answer - peer.answer) < 0.002, "the permutations disagree"
+    )  # three Monte Carlo errors
+    _against("20,000 permutations of the mean on `nsw`", ours, "pyfixest", peer.seconds, 50)
+    ours, peer = timed("step_down", 5, "ivqte"), timed("step_down", 1, "statspai")
+    _require(np.abs(ours.answer - peer.answer).max() < 0.04, "the step-downs disagree")
+    _against(
+        "A step-down over four outcomes, with the fits",
+        ours,
+        "statspai, 2,000 resamples,",
+        peer.seconds,
+        50,
+    )
+    ours = timed("permuted_quantiles", 1, 10**5)
+    _row(
+        "10,000 permutations of 9 quantiles, 100,000 rows", ours, "", "", "1 GB", ours.gigabytes < 1
+    )
+
+
 def errors():
     for method, quantiles in (
         ("weighting", True),
@@ -362,6 +383,7 @@ def main():
             scale,
             score,
             linearity,
+            trials,
             errors,
             counterfactual,
             files,

@@ -287,3 +287,45 @@ def assets(program):
         return lambda: ivqreg(*arguments).p401k_coef
     formula = f"assets ~ p401k | e401k + {' + '.join(covariates)}"
     return lambda: ivqte(formula, data, "ivqr").tidy().iloc[:9, 2:4].T
+
+
+def permutations(tool):
+    """The p-value of the plain difference in means on nsw."""
+    from ivqte import datasets, permutation_test
+
+    data = datasets.load("nsw")
+    if tool == "ivqte":
+        return lambda: (
+            permutation_test("re78 ~ treat", data, studentise=False, draws=20_000).p_value
+        )
+    import pyfixest
+
+    def work():
+        fit = pyfixest.feols("re78 ~ treat", data)
+        return float(fit.ritest("treat", reps=20_000, rng=np.random.default_rng(0))["Pr(>|t|)"])
+
+    return work
+
+
+def permuted_quantiles(n):
+    from ivqte import permutation_test
+
+    data, deciles = experiment(n, 2)[0], np.arange(1, 10) / 10
+    return lambda: permutation_test("y ~ z", data, deciles, progress=False).p_value
+
+
+def step_down(tool):
+    """Of Project STAR's four scores on a teacher's aide, with the fits."""
+    from benchmarks.public import aer
+    from ivqte import ivate, multiple_testing
+
+    scores = ["readk", "mathk", "read1", "math1"]
+    data = aer("STAR").dropna(subset=scores).query("stark in ['regular', 'regular+aide']")
+    data = data.assign(aide=1 * (data.stark != "regular"))
+    if tool == "ivqte":
+        return lambda: (
+            multiple_testing(ivate(f"{' + '.join(scores)} ~ aide", data, "ols")).p_stepdown
+        )
+    import statspai
+
+    return lambda: statspai.romano_wolf(data, scores, "aide", n_boot=2000, seed=0).table["p_rw"]

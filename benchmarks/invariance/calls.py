@@ -18,18 +18,22 @@ class Call:
     keywords: dict = field(default_factory=dict)  # each value is Python source
     binary: bool = False  # the outcome
     outcomes: int = 1
+    treatment: str = "d"
     terms: tuple = ("x1", "C(region)")
     frame: str = "sample('smooth')"
 
     @property
     def name(self):
         own = "".join(f"-{value.strip(chr(39))}" for value in self.keywords.values())
-        return f"{self.function}-{self.method}-{'iv' if self.instrument else 'noiv'}{own}"
+        return (
+            f"{self.function}-{self.method}-{'iv' if self.instrument else 'noiv'}{own}"
+            + "-arms" * (self.treatment != "d")
+        )
 
     @property
     def formula(self):
         outcomes = (BINARY if self.binary else ("y", "y2"))[: self.outcomes]
-        return f"{' + '.join(outcomes)} ~ d {'| z ' * self.instrument}+ {' + '.join(self.terms)}"
+        return f"{' + '.join(outcomes)} ~ {self.treatment} {'| z ' * self.instrument}+ {' + '.join(self.terms)}"
 
     def given(self, **keywords):
         return replace(self, keywords=self.keywords | keywords)
@@ -61,6 +65,8 @@ METHODS = [
         for method in ("kappa", "weighting", "matching")
         for instrument in (True, False)
     ),
+    Call("ivqte", "weighting", False, treatment="arm"),
+    Call("ivate", "matching", False, treatment="arm"),
     Call("ivqte", "counterfactual", False),
     Call("ivate", "counterfactual", False),
     Call("ivqte", "ivqr", True),

@@ -115,7 +115,7 @@ def _comparable(name, frame, call, change, fit):
     if change.name == "base_level" and fit._record.ties and fit._record.link:
         # A regression's intervals on ties come from seeded draws of its equations, one for each
         # column. Other dummies take other draws. Bands, tests and contrasts widen with those.
-        if name.startswith(("band", "test", "contrast")):
+        if name.startswith(("band", "test", "contrast", "multiple_testing")):
             return frame.filter(["estimate"])
         return frame.drop(columns=["conf_low", "conf_high", "p_value"], errors="ignore")
     return frame
@@ -153,7 +153,7 @@ def _check_table(fit):
     table = fit.summary(digits=_DIGITS)
     texts = [str(table), table.to_latex(), table.to_html(), table.to_markdown()]
     texts.append(" ".join(cell for row in csv.reader(table.to_csv().splitlines()) for cell in row))
-    rows = fit.tidy().query("term == 'd'")
+    rows = fit.tidy().query("term == 'd' or term.str.startswith('arm')")
     for text in texts:
         plain = re.sub(r"(?<=\d)(,|\{,\})(?=\d{3})| & (?=\.\d)", "", text)
         shown = {float(number) for number in re.findall(r"\d+\.\d+", plain)}

@@ -44,6 +44,7 @@ def _sample(outcome):
         age=rng.integers(18, 70, ROWS),
     )
     data = data.set_axis(1000 + 3 * rng.permutation(ROWS))  # labels that are not positions
+    data["arm"] = np.array(["a", "b", "c"])[data.d * rng.integers(1, 3, ROWS)]
     return data.assign(town=_towns(data))
 
 

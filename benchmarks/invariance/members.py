@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.invariance.calls import QUANTILES
+from ivqte import multiple_testing
 
 _IN_UNITS = ["estimate", "std_error", "conf_low", "conf_high", "lower", "upper", "Y0", "Y1"]
 _X1 = np.array([-0.5, 0.5])
@@ -41,7 +42,7 @@ def _predictions(values, units):
 
 def _contrast(fit, units):
     if np.isnan(fit.tidy()["quantile"][0]):
-        return _by_term(fit.contrast({"d": 2.0}), units.outcome)
+        return _by_term(fit.contrast({fit.tidy().term[0]: 2.0}), units.outcome)
     return _by_term(fit.contrast(QUANTILES[2], QUANTILES[1]), units.outcome)
 
 
@@ -66,8 +67,14 @@ def _diagnostics(fit):
     return pd.DataFrame({"value": np.concatenate([np.ravel(p) for p in parts if p is not None])})
 
 
+def _family(fit):
+    return multiple_testing(fit, draws=200)[["p_holm", "p_stepdown", "q_value"]]
+
+
 def _band(kind):
-    return lambda fit, units, data: _divided(fit.band(kind=kind).rename(index=str), units.outcome)
+    return lambda fit, units, data: _divided(
+        fit.band(kind=kind).reset_index(drop=True), units.outcome
+    )
 
 
 def _margins(at):
@@ -98,10 +105,11 @@ READINGS = {
     "effect_by('x1')": lambda fit, u, data: _curve(fit, u),
     "effect_by_score()": lambda fit, u, data: _divided(fit.effect_by_score([0.4, 0.6]), u.outcome),
     "augment().score": lambda fit, u, data: _by_row(fit.augment().filter(["score"])),
+    "multiple_testing()": lambda fit, u, data: _family(fit),
     "diagnostics()": lambda fit, u, data: _diagnostics(fit),
 }
 # These are about the treatment's own coefficient, which with d:x1 is the effect at x1 = 0.
-OF_THE_COEFFICIENT = ("contrast", "band", "test")
+OF_THE_COEFFICIENT = ("contrast", "band", "test", "multiple_testing")
 
 # The rest need only answer or refuse.
 OTHERS = [

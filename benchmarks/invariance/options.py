@@ -30,12 +30,21 @@ def _takes(call, keyword):
     )
 
 
+def _is_for_two_arms(keyword, value):
+    is_other_score = keyword == "propensity" and not value.startswith("Logit")
+    return is_other_score or keyword in ("target", "convention") or value == "'crump'"
+
+
 def _keyword(keyword, value, methods=None, **more):
     return Option(
         f"{keyword}={value}",
         keyword,
         lambda call: call.given(**{keyword: value}, **more),
-        lambda call: _takes(call, keyword) and (methods is None or call.method in methods),
+        lambda call: (
+            _takes(call, keyword)
+            and not (call.treatment != "d" and _is_for_two_arms(keyword, value))
+            and (methods is None or call.method in methods)
+        ),
     )
 
 

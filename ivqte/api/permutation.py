@@ -17,7 +17,7 @@ from ivqte.design.data import Design
 from ivqte.design.needs import Needs
 from ivqte.design.sampling import Sampling
 from ivqte.design.several_arms import pair
-from ivqte.diagnostics.randomisation import Plan, Tested, tested
+from ivqte.diagnostics.randomisation import Permuted, Plan, permuted
 from ivqte.errors import IvqteError, counted, in_words, listing
 from ivqte.formula.syntax import spell
 from ivqte.record import frames
@@ -81,7 +81,7 @@ def permutation_test(
         design = _design(
             formula, data, Sampling(weights, cluster, subset, None, absorb), plan, scope, log
         )
-        by_term = {term: tested(each, plan, [seed], log) for term, each in _comparisons(design)}
+        by_term = {term: permuted(each, plan, [seed], log) for term, each in _comparisons(design)}
     found = [each.found for each in by_term.values()]
     statistics, p_values = np.array([[each.statistics, each.p_values] for each in found]).transpose(
         1, 2, 0
@@ -132,7 +132,7 @@ def _comparisons(design: Design) -> Iterator[tuple[str, Design]]:
         yield term, pair(design, 0, arm)[0]
 
 
-def _note(design: Design, tests: Sequence[Tested], plan: Plan) -> Iterator[str]:
+def _note(design: Design, tests: Sequence[Permuted], plan: Plan) -> Iterator[str]:
     size = design.size if tests[1:] else tests[0].design.size
     what = "means" if plan.quantiles is None else "quantiles"
     yield f"Differences in {what} between the arms of {design.assignment_name}, on {counted(size, 'observation')}."

@@ -18,7 +18,7 @@ from ivqte.record.record import Record
 COLUMNS = ("p_holm", "p_stepdown", "q_value")
 
 
-def tested(
+def with_adjusted(
     members: Sequence[tuple[Record, Sequence[str]]],
     simulation: Simulation,
     log: Log,

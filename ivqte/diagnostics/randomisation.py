@@ -28,13 +28,13 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Tested:
+class Permuted:
     estimates: Floats
     found: PValues
     design: Design  # without the strata that lack an arm
 
 
-def tested(design: Design, plan: Plan, seed: list[int], log: Log) -> Tested:
+def permuted(design: Design, plan: Plan, seed: list[int], log: Log) -> Permuted:
     """Of two arms. With an instrument, they are its arms."""
     design = _with_both_arms(design, log)
     unit_of = np.arange(design.size) if design.clusters is None else design.clusters
@@ -66,7 +66,7 @@ def tested(design: Design, plan: Plan, seed: list[int], log: Log) -> Tested:
             f"With {counted(found.draws, 'assignment')}, no p-value can be below {least:.2g}.",
             "" if found.is_exact else "Raise draws=.",
         )
-    return Tested(effect(assignments.observed())[0], found, design)
+    return Permuted(effect(assignments.observed())[0], found, design)
 
 
 def _strata(design: Design) -> Ints:

@@ -36,7 +36,7 @@ def with_family(
     if not (members := {key: member for key, member in members.items() if member[1]}):
         raise IvqteError(f"{asked[0]!r} is for the effects of a treatment. Name one in rows=.")
     with np.errstate(all="ignore"):
-        parts = families.tested(
+        parts = families.with_adjusted(
             list(members.values()), Simulation(DRAWS, 0), log := Log(), shared=None
         )
     size, by_model = (

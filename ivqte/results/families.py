@@ -59,7 +59,7 @@ def multiple_testing(
     tested = [(name, model, own) for (name, model), own in zip(placed, chosen, strict=True) if own]
     with logged() as log:
         members = [(model.record, own) for _, model, own in tested if model.record]
-        parts = families.tested(members, simulation, log, shared=shared)
+        parts = families.with_adjusted(members, simulation, log, shared=shared)
     named = [
         part[_SHOWN].assign(fit=name, outcome=model.outcome, group=str(model.group))
         for (name, model, _), part in zip(tested, parts, strict=True)

@@ -37,7 +37,7 @@ def test_each_arm_is_compared_with_the_first_by_welchs_test():
 
 @pytest.mark.parametrize("keywords", [{}, {"cluster": "c"}, {"cluster": "g", "weights": "w"}])
 def test_within_strata_the_differences_are_those_of_a_regression(keywords):
-    data = trial(40, (4, 3, 3), 3).query("c % 11 > 0")
+    data = trial(40, (7, 6, 6), 3).query("c % 11 > 0")  # a fit would cluster on smaller strata
     found = by_name(describe(data, "x + y", "arm", absorb="g", **keywords)).loc["y"].iloc[:2]
     peer = smf.wls(
         "y ~ C(arm) + C(g)", data, weights=data.w if "weights" in keywords else 1.0

@@ -165,7 +165,7 @@ def test_what_cannot_work_says_why():
     fit = ivate(FORMULA, data)
     for call, message in [
         (lambda: ivate("y ~ word | z", data), "other compliers.*I\\(word == 'c'\\)"),
-        (lambda: ivate(FORMULA, data.query("g != 3 or arm != 1"), absorb="g"), r'g = 3 lacks the arm 1.*"g not in \[3\]"'),
+        (lambda: ivate(FORMULA, data.query("g != 3 or arm != 1"), absorb="g"), r"lacks the arm 1.*g not in \[3\]"),
         (lambda: ivate("y ~ word", data.assign(word=data.word.mask(data.c < 2, "d"))), "'d' of word has only 2 rows"),
         (lambda: ivate("y ~ arm", data), r"write C\(arm\)"),
         (lambda: ivate("y ~ C(arm, contr.sum)", data), "no other contrasts"),

@@ -56,8 +56,9 @@ def test_two_tests_follow_the_bivariate_normal_with_the_correlation_that_compare
     )
     assert rho > 0.6
     assert found.p_stepdown.min() == pytest.approx(1 - inside, abs=0.004)
-    apart = multiple_testing(a, b, shared=False, draws=200_000)
-    assert apart.p_stepdown.min() == pytest.approx(1 - (1 - found.p_value.min()) ** 2, abs=0.004)
+    if not keywords:  # the clusters would still be shared
+        apart = multiple_testing(a, b, shared=False, draws=200_000).p_stepdown.min()
+        assert apart == pytest.approx(1 - (1 - found.p_value.min()) ** 2, abs=0.004)
 
 
 @pytest.mark.filterwarnings("ignore::ivqte.IvqteWarning")

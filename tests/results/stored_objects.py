@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ivqte import Balancing, Logit, ivate
+from ivqte import Balancing, Logit, ivate, permutation_test
 from ivqte.base.storable import FORMAT
 from tests.released import pickles
 
@@ -38,6 +38,7 @@ def everything():
             "y ~ d + x2 | z + x1 + x2", data, "2sls"
         ).diagnostics(),
         "diagnostics of a dose": ivate("y ~ x1 | z", data, "2sls").diagnostics(),
+        "permutation test": permutation_test("y ~ d", data, [0.4, 0.6], draws=99),
         "error of a table's keyword": keyword,
     }
 
@@ -46,6 +47,8 @@ def contents(label, value):
     """As for the releases' pickles, and for a table of means its frame as well."""
     if label == "methods paragraph":
         return value + value.to_latex() + value.to_bibtex()
+    if label == "permutation test":
+        return value.tidy().to_csv() + repr((value.p_value, value.draws, value.is_exact))
     if label == "first step with added terms":
         return repr((value.added, value.recalibrated))
     found = pickles.contents(label, value)
