@@ -170,10 +170,7 @@ def _choose(
         covariates = plain([factor for term in roles.covariates for factor in term])
         groups = groups if by is not None else [*instruments, roles.treatment]
         others = plain([roles.treatment, *covariates])
-        wanted, strata = (
-            plain([roles.treatment, *outcomes, *covariates]),
-            [term[0] for term in roles.absorbed],
-        )
+        wanted = plain([roles.treatment, *outcomes, *covariates])
         return _Chosen(
             wanted,
             groups,

@@ -23,7 +23,7 @@ from ivqte.formula.syntax import spell
 from ivqte.record import frames
 from ivqte.results.permutation import PermutationTest
 
-_NEEDS = Needs(arms=True, absorbs="all")
+_NEEDS = Needs(arms=True, in_pairs=True, absorbs="all")
 
 
 def permutation_test(

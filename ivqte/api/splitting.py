@@ -46,7 +46,7 @@ def fit(call: Call) -> Result | Fits:
             targets = _target_groups(by, other, groups, call.scope, log)
     taken = {name for factor in (*formulas, *by) for name in factor.names}
     titles = variable_labels(frame, {name for factor in by for name in factor.names})
-    by_outcome, fits = len(formulas) > 1, {}
+    by_outcome, fits, records = len(formulas) > 1, {}, {}
     concerned: dict[Finding, list[str]] = {}
     jobs = list(product(formulas.items(), groups.items()))
     with reporting(call.progress):
@@ -60,6 +60,7 @@ def fit(call: Call) -> Result | Fits:
                 record = _one(part, taken, targets.get(values), warns=False)
             except IvqteError as error:
                 raise IvqteError(f"For {which}: {error}") from None
+            records[which] = record
             for finding in record.findings:
                 concerned.setdefault(finding, []).append(which)
             named_group = tuple((g.text, group_value(v)) for g, v in zip(by, values, strict=True))
@@ -70,11 +71,23 @@ def fit(call: Call) -> Result | Fits:
                 text, group = condition and spelling.literal(condition), f", in the group {which}"
                 record = replace(record, source=record.source.with_subset(text, group))
             fits[lead + values] = Result(replace(record, sample=titled, findings=findings))
+    if any(each.has_several_arms for each in records.values()):
+        _require_one_base(records)
     for finding, names in concerned.items():  # what several fits share is said once
         if finding.warns:
             whom = "every fit" if len(names) == len(jobs) > 1 else "; ".join(names)
             warn(f"For {whom}: {finding}")
     return Fits(tuple(factor.text for factor in by), by_outcome, tuple(fits), tuple(fits.values()))
+
+
+def _require_one_base(records: Mapping[str, Record]) -> None:
+    bases = {base: which for which, fit in records.items() for _, base in fit.compared_arms}
+    if len(bases) > 1:
+        raise IvqteError(
+            "Some fits lack the base arm, so their effects would be measured from different arms: "
+            f"{listing(f'{base} for {which}' for base, which in bases.items())}. Choose a base that all "
+            "have, as in C(arm, contr.treatment(level)), or leave those rows out with subset=."
+        )
 
 
 def _one(

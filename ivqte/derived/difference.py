@@ -6,16 +6,17 @@ units that they share. That says by what ratio dependence changes each error. Ap
 V_a + V_b keeps each fit's own correction for small samples, or its resampling.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from ivqte.base.findings import Log, logged
+from ivqte.base.findings import Log, logged, quoted
 from ivqte.derived.sides import difference_of
 from ivqte.design import identity
 from ivqte.design.recognition import Pairs
-from ivqte.errors import IvqteError, counted, quantiles_named
+from ivqte.errors import IvqteError, counted, listing, quantiles_named
 from ivqte.formula.syntax import Factor
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.record.record import COMPARISON, Record, Rows, Sample
@@ -114,6 +115,20 @@ def _sides(a: Record, b: Record, log: Log) -> tuple[Floats | None, Side, Side]:
                 "method",
                 f"Only one fit has {quantiles_named(lost)}, so the difference leaves that out.",
             )
+    has_arms = a.has_several_arms or b.has_several_arms
+    terms = _same_arms(a, b, log) if has_arms else _same_terms(a, b, log)
+
+    def side(fit: Record, own: Sequence[int]) -> Side:
+        places = np.zeros(1 if quantiles is None else len(quantiles), int)
+        if fit.quantiles is not None and quantiles is not None:
+            places = np.searchsorted(fit.quantiles, quantiles)
+        return Side(fit, places, np.array(own))
+
+    return quantiles, side(a, terms[0]), side(b, terms[1])
+
+
+def _same_terms(a: Record, b: Record, log: Log) -> list[list[int]]:
+    """In each fit, the places of the treatment and of the interactions that both have."""
     if a.sample.interactions != b.sample.interactions:
         log.warn(
             "method",
@@ -122,14 +137,23 @@ def _sides(a: Record, b: Record, log: Log) -> tuple[Floats | None, Side, Side]:
         )
     in_both = set(b.sample.interactions) & set(a.terms) & set(b.terms)
     names = [name for name in a.sample.interactions if name in in_both]
+    return [[0, *map(fit.terms.index, names)] for fit in (a, b)]
 
-    def side(fit: Record) -> Side:
-        places = np.zeros(1 if quantiles is None else len(quantiles), int)
-        if fit.quantiles is not None and quantiles is not None:
-            places = np.searchsorted(fit.quantiles, quantiles)
-        return Side(fit, places, np.array([0, *map(fit.terms.index, names)]))
 
-    return quantiles, side(a), side(b)
+def _same_arms(a: Record, b: Record, log: Log) -> list[list[int]]:
+    """In each fit, the places of the arms that both compare with the same base."""
+    first, second = a.compared_arms, b.compared_arms
+    if not (in_both := [arms for arms in first if arms in second]):
+        raise IvqteError(
+            "The fits compare no arm with the same base arm. Give both the same base, as in "
+            "C(arm, contr.treatment(level)), or keep the same two arms in each with subset=."
+        )
+    if lost := [arms[0] for arms in (*first, *second) if arms not in in_both]:
+        log.warn(
+            "method",
+            f"Only one fit has the arm {quoted(listing(lost))}, so the difference leaves that out.",
+        )
+    return [[own[arms] for arms in in_both] for own in (first, second)]
 
 
 def _same_people(a: Record, b: Record, shared: bool | None, log: Log) -> Pairs | None:

@@ -49,7 +49,7 @@ def build(
     in_company = groups.without_singletons(design, log if needs.regression else Log())
     kept = in_company if needs.regression and len(in_company) < design.size else None
     design = design if kept is None else design.take(kept)
-    if design.has_several_arms:
+    if design.has_several_arms and not needs.in_pairs:
         several_arms.require_rows(design)
     _refuse_degenerate(design)
     titles = variable_labels(frame, assembly.column_names | chosen.origin.clusters.keys())

@@ -21,6 +21,7 @@ class Needs:
     instrument: bool | None = None  # whether it must have one, or must not
     binary: bool = True  # one 0/1 treatment and one 0/1 instrument, and not any number of any kind
     arms: bool = False  # in place of a 0/1 treatment, it takes a category with several arms
+    in_pairs: bool = False  # and compares them two at a time, so a stratum may lack one
     regression: bool = False  # the treatment and the covariates enter one equation
     every_column: bool = False  # keep collinear columns for now: a second sample may differ in them
     population: Any = None  # that second sample, or the function that makes it

@@ -104,7 +104,9 @@ def equal_means(columns: Floats, whole: Grouped) -> tuple[float, float]:
 
     With z and x what the strata leave of the groups' dummies and of the columns, each unit has the sum ψ
     of w z ⊗ x. The statistic is Hotelling's, for a mean of zero in those sums. Its variance is taken
-    under the null, because a Wald test of many restrictions rejects far too often.
+    under the null, because a Wald test of many restrictions rejects far too often. The sums' own variance
+    misleads where a small group lacks a rare trait, and a pooled one where the groups' spreads differ. So
+    the statistic is the smaller of the two.
     """
     left = np.zeros(columns.shape)
     for j, values in enumerate(columns.T):
@@ -112,24 +114,38 @@ def equal_means(columns: Floats, whole: Grouped) -> tuple[float, float]:
             residual = whole.take(present).residual(values[present] - values[present[0]])
             varies = np.abs(residual).max() > NO_VARIATION * np.abs(values[present]).max()
             left[present, j] = residual * varies
-    products = whole.residual(whole.dummies)[:, :, None] * (left * whole.weights[:, None])[:, None]
-    products = products.reshape(len(left), -1)
-    total, units = products.sum(axis=0), whole.units
-    products *= _for_the_strata(whole)[:, None]
-    if units.clusters is not None:
-        products = group_sums(products, units.clusters, units.counts[0])
-    elif units.repeats is not None:
-        products /= np.sqrt(units.repeats)[:, None]
-    scales = np.linalg.norm(products, axis=0)
-    scales[scales == 0] = 1.0
-    variances, axes = np.linalg.eigh(products.T @ products / np.outer(scales, scales))
-    new = variances > _NEW * variances.max(initial=0.0)
-    score = np.sum((total / scales @ axes[:, new]) ** 2 / variances[new])
-    count, rank = min(units.counts, default=units.rows(len(left))), int(new.sum())
+    dummies, units = whole.residual(whole.dummies), whole.units
+    left *= whole.weights[:, None]
+    total, left = (dummies.T @ left).ravel(), left * _for_the_strata(whole)[:, None]
+    products = (dummies[:, :, None] * left[:, None]).reshape(len(left), -1)
+    score, rank = _quadratic_form(total, _squares(products, units))
+    were_assigned = units.clusters is not None and nests(units.clusters, whole.groups)
+    spread = _squares(left, units if were_assigned else replace(units, ways=()))
+    pooled = np.kron((dummies.T * whole.weights) @ dummies, spread)
+    score = min(score, _quadratic_form(total, pooled)[0])
+    count = min(units.counts, default=units.rows(len(left)))
     if not 0 < rank < count - 1:
         return np.nan, np.nan
     statistic = (count - rank) / rank * score / max(count - score, _NEW)
     return float(statistic), float(fdtrc(rank, count - rank, statistic))
+
+
+def _squares(columns: Floats, units: Units) -> Floats:
+    """The sums of squares and products of the units' totals."""
+    if units.clusters is not None:
+        columns = group_sums(columns, units.clusters, units.counts[0])
+    elif units.repeats is not None:
+        columns = columns / np.sqrt(units.repeats)[:, None]
+    return np.asarray(columns.T @ columns)
+
+
+def _quadratic_form(total: Floats, variance: Floats) -> tuple[float, int]:
+    """total' variance⁻¹ total, and the rank of the variance."""
+    scales = np.sqrt(np.diag(variance))
+    scales[scales == 0] = 1.0
+    variances, axes = np.linalg.eigh(variance / np.outer(scales, scales))
+    new = variances > _NEW * variances.max(initial=0.0)
+    return float(np.sum((total / scales @ axes[:, new]) ** 2 / variances[new])), int(new.sum())
 
 
 def _for_the_strata(whole: Grouped) -> Floats:

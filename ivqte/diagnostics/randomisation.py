@@ -66,7 +66,10 @@ def permuted(design: Design, plan: Plan, seed: list[int], log: Log) -> Permuted:
             f"With {counted(found.draws, 'assignment')}, no p-value can be below {least:.2g}.",
             "" if found.is_exact else "Raise draws=.",
         )
-    return Permuted(effect(assignments.observed())[0], found, design)
+    estimates = effect(assignments.observed())[0]
+    if plan.quantiles is None:  # the covariates took some of the assignment out of the outcome too
+        estimates /= gaps(design.assignment[:, None], studentised=False)(assignments.observed())[0]
+    return Permuted(estimates, found, design)
 
 
 def _strata(design: Design) -> Ints:

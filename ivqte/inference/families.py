@@ -25,7 +25,8 @@ def adjusted(p_values: Floats, correlation: Floats, simulation: Simulation) -> d
     sizes = np.abs(simulation.normal(correlation))[:, order]
     largest = np.maximum.accumulate(sizes[:, ::-1], axis=1)[:, ::-1]
     # It lies between these two, which are far more precise than a simulation of a small p-value.
-    simulated = np.clip(np.mean(largest >= -ndtri(rising / 2), axis=0), rising, bonferroni)
+    as_extreme = np.sum(largest >= -ndtri(rising / 2), axis=0)
+    simulated = np.clip((as_extreme + 1) / (len(sizes) + 1), rising, bonferroni)
     stepped = {"p_holm": bonferroni, "p_stepdown": simulated}
     columns = {
         name: np.maximum.accumulate(each)[np.argsort(order)] for name, each in stepped.items()

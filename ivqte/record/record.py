@@ -174,6 +174,18 @@ class Record:
     def has_several_arms(self) -> bool:
         return self.method in ("weighting", "matching") and len(self.terms) > 1
 
+    @property
+    def compared_arms(self) -> dict[tuple[str, str], int]:
+        """The label of each arm with that of its base arm, and the place of that term."""
+        if self.encoder is None:
+            return {}
+        labels, name = self.encoder.treatment_labels, self.sample.roles.treatment.text
+        levels = list(map(str, sorted(labels, key=labels.__getitem__) or (0, 1)))
+        if self.encoder.lead and not labels:  # a regression's dummies, which name their levels
+            levels = list(map(str, self.encoder.state.levels.get(name, ())))
+            levels.sort(key=lambda level: f"{name}[T.{level}]" in self.terms)
+        return {(arm, levels[0]): place for place, arm in enumerate(levels[1:])}
+
     def require_two_arms(self, caller: str) -> None:
         if self.has_several_arms:
             raise IvqteError(

@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
@@ -83,3 +84,20 @@ def test_strata_need_groups_and_compliers_have_no_tests():
         describe(data, "x", absorb="g")
     with pytest.raises(IvqteError, match="holds no tests"):
         ivate("y ~ d | arm + x", data.eval("d = arm * (c % 3 > 0)")).compliers().tests()
+
+
+@pytest.mark.parametrize("cluster", [None, "c"])
+def test_a_rare_trait_that_a_small_arm_happens_to_lack_is_no_imbalance(cluster):
+    c = np.arange(1100) // (2 if cluster else 1)
+    data = pd.DataFrame({"c": c, "arm": 1 * (np.arange(1100) >= 1040)})
+    data = data.assign(rare=(c % 50 == 7) & (data.arm == 0), x=np.cos(c))
+    found = by_name(describe(data, "rare + x", "arm", cluster=cluster)).loc["Joint test", "all"]
+    peer = smf.ols("arm ~ rare + x", data.drop_duplicates("c")).fit()
+    # Hotelling's test of a mean of zero has one degree of freedom more than the regression.
+    assert found.statistic == pytest.approx(peer.fvalue * (peer.df_resid + 1) / peer.df_resid)
+
+
+def test_a_formulas_fixed_effects_leave_the_differences_raw():
+    data = trial(20, (4, 3)).iloc[::3].assign(d=lambda rows: 1 * (rows.x > 0))
+    shown, plain = (describe(f, data).tidy() for f in ("y ~ x | g | d ~ arm", "y ~ d | arm + x"))
+    pd.testing.assert_frame_equal(shown, plain)

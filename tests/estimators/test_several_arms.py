@@ -189,3 +189,35 @@ def test_rows_that_could_not_be_in_some_arm_are_trimmed():
     np.testing.assert_allclose(
         numbers(fit), numbers(ivate(FORMULA, data.query("b == 0"), propensity="logit"))
     )
+
+
+@pytest.mark.parametrize("method", ["weighting", "ols"])
+def test_fits_are_compared_arm_by_arm_in_whatever_order(method):
+    data = sample().assign(arm=lambda rows: rows.arm.map({0: "a", 1: "b", 2: "c"}))
+    turned = data.assign(arm=pd.Categorical(data.arm, list("acb")))
+    first, second = ivate("y ~ arm", data[::2]), ivate("y ~ arm", turned[1::2], method)
+    found = compare(first, second).tidy().set_index("term").estimate
+    assert found.to_dict() == pytest.approx(
+        {term: first.params[term] - second.params[term] for term in ("arm[T.b]", "arm[T.c]")}
+    )
+    two = ivate("y ~ arm", data[1::2], subset="arm != 'b'")
+    with pytest.warns(package.IvqteWarning, match="Only one fit has the arm b"):
+        assert compare(first, two).tidy().term.tolist() == ["arm[T.c]"]
+    with pytest.raises(IvqteError, match="same base arm"):
+        compare(first, ivate("y ~ arm", data[1::2], subset="arm != 'a'"))
+
+
+def test_groups_must_share_their_base_arm():
+    data = sample().assign(half=lambda rows: rows.index % 2).query("half == 0 or arm > 0")
+    with pytest.raises(IvqteError, match="0 for half = 0, 1 for half = 1"):
+        ivate("y ~ C(arm)", data, by="half")
+
+
+@pytest.mark.parametrize("units", [(1, 1), (1, 1, 1)])
+def test_the_score_finds_no_fault_with_matched_pairs_or_triples(units):
+    fits = [
+        ivate(FORMULA, Trial(60, units).sample(np.random.default_rng(seed)), absorb="g")
+        for seed in range(12)
+    ]
+    assert [fit.nobs for fit in fits] == [60 * len(units)] * 12
+    assert not [warning for fit in fits for warning in fit.warnings if "reject" in warning]

@@ -102,3 +102,10 @@ def test_names_terms_and_bad_input():
     ]:
         with pytest.raises(IvqteError, match=message):
             multiple_testing(given, **keywords)
+
+
+def test_a_p_value_beyond_the_simulation_is_still_adjusted():
+    data = Trial(1, (500, 500)).sample(np.random.default_rng(0), effect=2.0)
+    least = multiple_testing(ivate("y + y2 + y3 ~ arm", data)).iloc[0]
+    assert 0 < least.p_value < 1e-8
+    assert least.p_stepdown == 3 * least.p_value

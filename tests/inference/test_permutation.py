@@ -124,7 +124,8 @@ def test_an_instrument_is_tested_in_the_treatments_place_and_covariates_add_powe
     residual = data.y - np.polyval(np.polyfit(data.x1, data.y, 1), data.x1)
     by_hand = permutation_test("y ~ z", data.assign(y=residual), draws=99)
     pd.testing.assert_frame_equal(
-        permutation_test("y ~ z + x1", data, draws=99).tidy(), by_hand.tidy()
+        permutation_test("y ~ z + x1", data, draws=99).tidy().drop(columns="estimate"),
+        by_hand.tidy().drop(columns="estimate"),
     )
     assert not bare.tidy().equals(reduced.tidy())
 
@@ -199,3 +200,18 @@ def test_what_cannot_work_says_why():
         permutation_test("y ~ arm", data.query("g == 0"), cluster="c")
     with pytest.warns(IvqteWarning, match="12 rows dropped, in strata"):
         permutation_test("y ~ arm", data.query("g > 0 or arm == 0"), absorb="g", draws=99)
+
+
+def test_the_adjusted_estimate_is_the_regressions():
+    data = Trial(1, (10, 10), 5).sample(np.random.default_rng(0))
+    data = data.assign(u=np.cos(data.c), v=np.sqrt(data.c % 7))
+    found = permutation_test("y ~ arm + u + v", data, cluster="c", draws=99).tidy()
+    assert found.estimate[0] == pytest.approx(ivate("y ~ arm + u + v", data, "ols").params["arm"])
+
+
+def test_a_stratum_that_lacks_an_arm_still_serves_the_other_arms():
+    data = Trial(8, (2, 2, 2)).sample(np.random.default_rng(0)).query("g > 0 or arm < 2")
+    with pytest.warns(IvqteWarning, match="2 rows dropped"):
+        found = permutation_test("y ~ C(arm)", data, absorb="g", draws=99).tidy()
+    alone = permutation_test("y ~ arm", data, absorb="g", draws=99, subset="arm < 2").tidy()
+    assert found.p_value[0] == alone.p_value[0]

@@ -68,6 +68,7 @@ def newer_fits():
         as_if_long = ivate(NO_IV, data.assign(person=data.index + 7), id="person")
     return [
         as_if_long,
+        ivqte("y ~ C(arm) + x1", data.assign(arm=data.index % 3), quantiles=[0.4, 0.6]),
         ivate("y ~ d + .", curved),
         ivate(NO_IV, data, propensity=Logit(recalibrated=True)),
         ivqte(NO_IV, whole, quantiles=[0.4, 0.6], cluster=["school", "x2"], frequency=1 + data.x2),

@@ -115,6 +115,9 @@ def _as_fitted(design: Design, score: IndexScore, *, linear: bool) -> Fitted:
     bernoulli = np.clip(score.values * (1 - score.values), 0.01 if linear else 1e-12, None)
     gain = design.weights if linear else design.weights * (score.slope / bernoulli)
     variance, curvature = design.units.per_repeat(gain**2 * bernoulli), gain * score.slope
+    # Each fitted coefficient takes a degree of freedom, which in matched pairs is half of them all.
+    fitted = score.basis.shape[1] + (score.effects.rank if score.effects else 0)
+    variance = variance * (design.observations / max(design.observations - fitted, 1))
     return Fitted(score.basis, score.residual, variance, curvature, design.units, score.effects)
 
 
