@@ -105,7 +105,9 @@ def answers(fit):
             fit.margins().std_error,
         ]
     elif fit.method != "biprobit":
-        found += [fit.distributions.band(), fit.distributions.inequality().std_error]
+        terms = fit.tidy().term.unique()
+        arm = {"term": terms[1]} if len(terms) > 1 else {}
+        found += [fit.distributions.band(), fit.distributions.inequality(**arm).std_error]
     if fit.method == "counterfactual":
         found.append(fit.test("status_quo").statistic)
     return np.concatenate([np.ravel(part) for part in found]).tolist()
