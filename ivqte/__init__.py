@@ -1,6 +1,7 @@
 """Quantile and average treatment effects, with or without an instrument, from a formula."""
 
 from ivqte import datasets, former_names
+from ivqte.api.attrition import attrition_bounds
 from ivqte.api.description import describe
 from ivqte.api.entry_points import ivate, ivqte
 from ivqte.api.permutation import permutation_test
@@ -23,6 +24,7 @@ __all__ = [
     "Logit",
     "Probit",
     "Series",
+    "attrition_bounds",
     "compare",
     "datasets",
     "describe",

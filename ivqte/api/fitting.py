@@ -16,6 +16,7 @@ from ivqte.design.data import Design
 from ivqte.design.needs import Needs
 from ivqte.design.rounding import with_rounding
 from ivqte.design.sampling import Sampling
+from ivqte.diagnostics import attrition
 from ivqte.errors import IvqteError
 from ivqte.estimators.refitting import Refit
 from ivqte.files import frames
@@ -66,6 +67,7 @@ def _design(
     roles, frame = read(call.formula, call.data, sampling, needs, log, taken)
     dispatch.admit(call.entry_point, method, estimator, call.keywords, roles)
     design, rows = build(roles, frame, needs, sampling, call.scope, log)
+    attrition.check(roles, frame, sampling, call.scope, log)
     if needs.every_column:
         design = population.attach(design, frame, rows, needs, sampling, of_target, log)
     if needs.regression:

@@ -29,7 +29,7 @@ Kind: TypeAlias = Literal[
     "file", "dropped_rows", "dropped_terms", "coding", "score", "smoother", "projection", "errors",
     "method", "first_stage", "few_compliers", "overlap", "support", "imbalance", "linearity",
     "few_units", "small_groups", "mass_point", "extreme_quantile", "solution", "undefined",
-    "failed_draws", "unclassified",
+    "failed_draws", "attrition", "unclassified",
 ]
 # fmt: on
 

@@ -75,13 +75,13 @@ def _write_frame(value: Any) -> Any:
         for name, column in value.items()
     }
     index = None if isinstance(value.index, pd.RangeIndex) else value.index.tolist()
-    return {"index": index, "columns": columns, "series": False}
+    return {"index": index, "index_name": value.index.name, "columns": columns, "series": False}
 
 
 def _read_frame(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
-    frame = pd.DataFrame(value["columns"], value["index"])
+    frame = pd.DataFrame(value["columns"], value["index"]).rename_axis(value.get("index_name"))
     return frame.iloc[:, 0] if value["series"] else frame
 
 

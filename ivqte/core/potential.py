@@ -202,12 +202,12 @@ class PotentialOutcomes(Part):
             return self.influence(lambda _: np.asarray(effect), 1)
         self._require_memory(len(quantiles))
         values, scales, undefined = self._quantile_steps(quantiles, log)
-        out = self.influence(lambda j: self._step(values[:, j], scales[:, j]), len(quantiles))
+        out = self.influence(lambda j: self.step(values[:, j], scales[:, j]), len(quantiles))
         out[:, undefined] = np.nan
         return out
 
     def cdf_deviation(self, arm: int, value: float) -> Floats:
-        return self._step(np.full(len(self.contrast), value), np.eye(len(self.contrast))[arm])
+        return self.step(np.full(len(self.contrast), value), np.eye(len(self.contrast))[arm])
 
     def _below(self, rows: Ints | slice, value: float | Floats) -> Floats:
         """Whether each of the rows is at or under `value`; with rounding, what share of it is."""
@@ -217,7 +217,7 @@ class PotentialOutcomes(Part):
         low, high = self.rounding[rows].T
         return share_below(value - outcome, outcome - low, high - outcome)
 
-    def _step(self, values: Floats, scales: Floats) -> Floats:
+    def step(self, values: Floats, scales: Floats) -> Floats:
         """The deviation of Σ scale_d × F_d(value_d) over the arms."""
         look_up = self._steps(values[:, None], scales[:, None])
         return np.concatenate([look_up(rows)[0] for rows in blocks(len(self.outcome), 4)])

@@ -9,17 +9,17 @@ import pandas as pd
 from ivqte.base import arguments
 from ivqte.base.findings import Log
 from ivqte.core.potential import PotentialOutcomes
-from ivqte.derived import several_arms
+from ivqte.derived import several_arms, shares
 from ivqte.errors import IvqteError, choice
 from ivqte.inference import cdf_bands
 from ivqte.inference.inequality import inequality
 from ivqte.inference.process import Test
+from ivqte.numerics.arrays import Floats
 from ivqte.record import frames
 from ivqte.record.record import Record
 
 Null: TypeAlias = Literal["equal", "treated_dominates", "untreated_dominates"]
 ARMS = ("Y0", "Y1")
-_COVERED = (0.05, 0.95)  # beyond these percentiles, too few rows remain for a normal band
 _QUARTILES = (0.25, 0.5, 0.75)
 # The signs of F₁ - F₀ that count against each null, and the null in words.
 _NULLS = {
@@ -53,14 +53,28 @@ def _two_arms(record: Record, term: str | None, caller: str) -> PotentialOutcome
 def cdfs(record: Record, values: Any = None) -> pd.DataFrame:
     """Both cdfs at `values`, or at every distinct outcome."""
     outcomes = outcomes_of(record)
+    points = np.unique(outcomes.outcome) if values is None else _points(values, "cdf()")
+    columns = {name: arm.at(points) for name, arm in zip(names(record), outcomes.arms, strict=True)}
+    return pd.DataFrame(columns, pd.Index(points, name=record.sample.roles.outcome.text))
+
+
+def _points(values: Any, caller: str) -> Floats:
     try:
-        points = np.unique(outcomes.outcome) if values is None else np.array(values, float).ravel()
+        points = np.array(values, float).ravel()
     except (TypeError, ValueError):
         points = np.array([np.nan])
     if np.isnan(points).any():
-        raise IvqteError(f"cdf() takes values of the outcome, not {values!r}. Pass numbers.")
-    columns = {name: arm.at(points) for name, arm in zip(names(record), outcomes.arms, strict=True)}
-    return pd.DataFrame(columns, pd.Index(points, name=record.sample.roles.outcome.text))
+        raise IvqteError(f"{caller} takes values of the outcome, not {values!r}. Pass numbers.")
+    return points
+
+
+def probabilities(record: Record, values: Any, term: str | None, level: float) -> pd.DataFrame:
+    outcomes = _two_arms(record, term, "probabilities()")
+    return shares.probabilities(record, outcomes, _points(values, "probabilities()"), level)
+
+
+def share_gaining(record: Record, term: str | None, level: float) -> pd.DataFrame:
+    return shares.gaining(record, _two_arms(record, term, "share_gaining()"), level)
 
 
 def quantiles(record: Record, given: Any) -> pd.DataFrame:
@@ -79,7 +93,7 @@ def means(record: Record) -> pd.Series:
 
 def bands(record: Record, level: float) -> pd.DataFrame:
     outcomes, parts = outcomes_of(record), {}
-    joint = cdf_bands.joint_bands(outcomes, *_COVERED, level, record.simulation)
+    joint = cdf_bands.joint_bands(outcomes, *cdf_bands.COVERED, level, record.simulation)
     for name, arm, band in zip(names(record), outcomes.arms, joint, strict=True):
         columns = {"estimate": arm.at(band.values), "lower": band.lower, "upper": band.upper}
         parts[name] = pd.DataFrame(columns, band.values)

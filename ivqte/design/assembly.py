@@ -36,7 +36,10 @@ class Assembly:
         """Every term evaluated on the `columns`. The `state` learns levels and constants."""
         roles, dummy = self.roles, self.needs.binary
         _refuse_disguised_treatment(roles, columns)
-        outcome = treatment.numbers_of(roles.outcome, columns, state, "outcome", log)
+        if self.needs.lost_outcomes:
+            outcome = treatment.outcome_with_gaps(roles.outcome, columns, state, log)
+        else:
+            outcome = treatment.numbers_of(roles.outcome, columns, state, "outcome", log)
         labels: dict[Any, float]
         wide = None if dummy else treatment.wide(roles, columns, state)
         if self.needs.arms and (arms := several_arms.coded(roles, columns, state, log)):

@@ -96,7 +96,12 @@ def _chosen_rows(
             f"The formula {roles.formula!r} reads no column. Name columns of the data."
         )
     lags.find(used, columns, state)
-    required = required_names(used, columns, state) + list(needs.arrays)
+    needed = (
+        syntax.expanded([roles.treatment, *(f for term in every for f in term)])
+        if needs.lost_outcomes
+        else used
+    )
+    required = required_names(needed, columns, state) + list(needs.arrays)
     columns |= {key: frames.aligned(frame, value, key) for key, value in needs.arrays.items()}
     chosen = sample.select(
         frame, columns, required, sampling, scope, log, treatment=roles.treatment.names
@@ -112,9 +117,10 @@ def _refuse_degenerate(design: Design) -> None:
             f"There are fewer rows than the terms need: {counted(design.size)} for "
             f"{counted(count, 'term')}. Drop terms, or use more rows."
         )
-    if np.ptp(design.outcome) == 0:
+    seen = design.outcome[~np.isnan(design.outcome)]
+    if len(seen) and np.ptp(seen) == 0:
         raise IvqteError(
-            f"The outcome {design.roles.outcome} is {design.outcome[0]:g} in every row used, so there "
+            f"The outcome {design.roles.outcome} is {seen[0]:g} in every row used, so there "
             "is no effect to estimate. Check subset= and the outcome's coding."
         )
     sample.require_clusters(design.units)

@@ -22,6 +22,7 @@ class Needs:
     binary: bool = True  # one 0/1 treatment and one 0/1 instrument, and not any number of any kind
     arms: bool = False  # in place of a 0/1 treatment, it takes a category with several arms
     in_pairs: bool = False  # and compares them two at a time, so a stratum may lack one
+    lost_outcomes: bool = False  # the rows that lack the outcome stay, with NaN for it
     regression: bool = False  # the treatment and the covariates enter one equation
     every_column: bool = False  # keep collinear columns for now: a second sample may differ in them
     population: Any = None  # that second sample, or the function that makes it

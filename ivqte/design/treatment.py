@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ivqte.base.findings import Log
+from ivqte.design import sample, variables
 from ivqte.design.data import Interactions
 from ivqte.errors import IvqteError, listing
 from ivqte.files import frames
@@ -31,6 +32,27 @@ def numbers_of(factor: Factor, columns: Columns, state: State, role: str, log: L
     numbers = np.array(frames.numeric(coded, factor.text, role))
     factors.refuse_non_finite(numbers, f"The {role} {factor}")
     return numbers
+
+
+def outcome_with_gaps(factor: Factor, columns: Columns, state: State, log: Log) -> Floats:
+    """NaN where a variable of the outcome is missing, or where its expression says so."""
+    outcome = np.full(size := len(next(iter(columns.values()))), np.nan)
+    rows = np.flatnonzero(~variables.missing([factor], columns, state, size))
+    own = {
+        name: column
+        for name, column in columns.items()
+        if name in factors.with_lags(factor, state).names
+    }
+    if len(rows):
+        values = factors.single_column(
+            factor, present := sample.on_rows(own, rows), state, "outcome"
+        )
+        if values.dtype.kind == "f" and values.hasnans:
+            factors.refuse_non_finite(values.dropna().to_numpy(), f"The outcome {factor}")
+            outcome[rows] = values
+        else:
+            outcome[rows] = numbers_of(factor, present, state, "outcome", log)
+    return outcome
 
 
 def is_categorical(value: Any) -> bool:

@@ -10,7 +10,8 @@ from ivqte.inference.process import Simulation, Test, share_beyond
 from ivqte.numerics.arrays import Floats
 from ivqte.numerics.student import as_student
 
-_CONSTANT = 1e-12  # a smaller error is rounding, as at the largest outcome, where a cdf is one
+COVERED = (0.05, 0.95)  # beyond these percentiles, too few rows remain for a normal band
+CONSTANT = 1e-12  # a smaller error is rounding, as at the largest outcome, where a cdf is one
 # A band for quantiles needs the cdfs' bands beyond them, up to one part in so many of each tail.
 _INTO_THE_TAIL = 4
 
@@ -38,7 +39,7 @@ def joint_bands(
     influence = outcomes.influence(lambda j: outcomes.cdf_deviation(*points[j]), len(points))
     cov = outcomes.variance.covariance(influence)
     errors = np.sqrt(np.diag(cov))
-    varies = errors > _CONSTANT
+    varies = errors > CONSTANT
     critical = simulation.critical_value(cov[np.ix_(varies, varies)], level)
     reach = errors * as_student(critical, outcomes.variance.degrees)
     bands = []

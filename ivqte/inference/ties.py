@@ -15,6 +15,7 @@ from scipy.special import ndtr, ndtri
 from ivqte.base.parts import Part
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.numerics.arrays import Bools, Floats, Ints
+from ivqte.numerics.distribution import Distribution
 from ivqte.numerics.mass_points import TIED_ROWS
 from ivqte.numerics.student import as_student
 from ivqte.variance.sandwich import Variance
@@ -114,28 +115,32 @@ class TiedEffects:
         def at(tau: float) -> IntervalAt:
             by_effect = []
             for outcomes in self.effects:
-                columns = np.array([_deviation(outcomes, arm, tau) for arm in (0, 1)]).T
+                steps = enumerate(step_near(arm, tau) for arm in outcomes.arms[:2])
+                columns = np.array(
+                    [outcomes.cdf_deviation(d, at) * scale for d, (at, scale) in steps]
+                ).T
                 cov = variance.covariance(outcomes.total.influence(columns))
-                by_effect.append(partial(_differences, outcomes, tau, cov))
+                by_effect.append(partial(differences, outcomes.arms[:2], (tau, tau), cov))
             return lambda critical: np.hstack([each(critical) for each in by_effect])
 
         return {j: at(self.quantiles[j]) for j in which.tolist()}
 
 
-def _deviation(outcomes: PotentialOutcomes, arm: int, tau: float) -> Floats:
+def step_near(distribution: Distribution, tau: float) -> tuple[float, float]:
     """The cdf's error at the end of the quantile's jump that is nearer to `tau`, scaled to what it
     would be at `tau`."""
-    distribution = outcomes.arms[arm]
     value = float(distribution.quantile(np.array(tau)))
     ends = np.array([np.nextafter(value, -np.inf), value])
     heights = distribution.at(ends)
     variances = heights * (1 - heights)
     side = np.argmin(np.abs(heights - tau) + (variances < _AT_AN_END * tau * (1 - tau)))
     scale = np.sqrt(tau * (1 - tau) / max(variances[side], _TINY))
-    return np.asarray(outcomes.cdf_deviation(arm, ends[side]) * scale)
+    return float(ends[side]), float(scale)
 
 
-def _differences(outcomes: PotentialOutcomes, tau: float, cov: Floats, critical: Floats) -> Floats:
+def differences(
+    arms: Sequence[Distribution], ranks: Sequence[float], cov: Floats, critical: Floats
+) -> Floats:
     """The range of Q₁(τ + u₁) - Q₀(τ + u₀) on the ellipse u' cov⁻¹ u = critical², as critical values × 1 × 2.
 
     Each u is a cosine, and the cosine of the angle between them is their correlation.
@@ -145,7 +150,7 @@ def _differences(outcomes: PotentialOutcomes, tau: float, cov: Floats, critical:
     angles = np.append(_ANGLES, [turn, turn + np.pi])
     untreated, treated = (
         arm.quantile(np.clip(tau + np.outer(critical, error * np.cos(angles - phase)), _TINY, 1.0))
-        for arm, error, phase in zip(outcomes.arms[:2], errors, (0.0, turn), strict=True)
+        for arm, tau, error, phase in zip(arms, ranks, errors, (0.0, turn), strict=True)
     )
     gaps = treated - untreated
     return np.column_stack([gaps.min(axis=1), gaps.max(axis=1)])[:, None]

@@ -117,6 +117,7 @@ def curve(
     colour: Any = None,
     *,
     points: bool = True,
+    zero: float = 0.0,
 ) -> Any:
     """An estimate with nested bands, narrowest first. A second curve takes the next colour, which
     is returned."""
@@ -124,7 +125,7 @@ def curve(
     colour = COLOURS[turn % len(COLOURS)] if colour is None else colour
     marker = MARKERS[turn % len(MARKERS)] if points and len(at) <= _FEW_POINTS else None
     if not turn:
-        axes.axhline(0, color="0.5", linewidth=0.7)
+        axes.axhline(zero, color="0.5", linewidth=0.7)
     style = {"linestyle": DASHES[turn % len(DASHES)], "marker": marker, "markersize": 4}
     axes.plot(at, estimate, color=colour, label=wrapped(label), gid="estimate", zorder=3, **style)
     limits = (band[["lower", "upper"]].to_numpy().ravel() for band in bands.values())
@@ -153,6 +154,26 @@ def _shade(
     for side, edge, arrow in zip(("lower", "upper"), edges, "v^", strict=True):
         if len(x := at[np.isinf(band[side].to_numpy())]):
             axes.plot(x, np.full(len(x), edge), arrow, label=once(axes, "Unbounded"), **mark)
+
+
+def between(axes: Any, rows: pd.DataFrame, interval: str) -> None:
+    """Two bounds, and around them the confidence interval."""
+    axes.axhline(0, color="0.5", linewidth=0.7)
+    at, limits = rows.index.to_numpy(dtype=float), rows[["conf_low", "conf_high"]].to_numpy()
+    finite = np.append(limits[np.isfinite(limits)], rows[["lower", "upper"]])
+    outer = pd.DataFrame(limits, columns=["lower", "upper"])
+    for band, name, alpha in ((rows, "Bounds", 0.35), (outer, interval, _OPACITIES[1])):
+        _shade(
+            axes,
+            at,
+            band,
+            (finite.min(), finite.max()),
+            color=COLOURS[0],
+            alpha=alpha,
+            label=name,
+            gid="band",
+        )
+    axes.plot(at, rows[["lower", "upper"]].to_numpy(), color=COLOURS[0], linewidth=1.2, marker=".")
 
 
 def mass_points(axes: Any, rows: pd.DataFrame, colour: Any, *, in_uniform_band: bool) -> None:

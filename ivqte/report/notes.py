@@ -40,6 +40,7 @@ _CAUTIONS = {
     "mass_point": "a mass point limits inference",
     "extreme_quantile": "few rows lie beyond a quantile",
     "solution": "the solution is in doubt",
+    "attrition": "attrition differs between the arms",
     "failed_draws": "some resamples failed",
 }
 

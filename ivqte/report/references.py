@@ -30,6 +30,33 @@ _JBES = "Journal of Business & Economic Statistics"
 
 # fmt: off
 ARTICLES = {
+    "conley2012": Article(
+        "Conley, Timothy G. and Hansen, Christian B. and Rossi, Peter E.", 2012,
+        "Plausibly exogenous", "Review of Economics and Statistics", 94, "260-272",
+    ),
+    "dorn2023": Article(
+        "Dorn, Jacob and Guo, Kevin", 2023,
+        "Sharp sensitivity analysis for inverse propensity weighting via quantile balancing",
+        "Journal of the American Statistical Association", 118, "2645-2657",
+    ),
+    "imbens2004": Article(
+        "Imbens, Guido W. and Manski, Charles F.", 2004,
+        "Confidence intervals for partially identified parameters", _ECONOMETRICA, 72, "1845-1857",
+    ),
+    "lee2009": Article(
+        "Lee, David S.", 2009,
+        "Training, wages, and sample selection: estimating sharp bounds on treatment effects",
+        "Review of Economic Studies", 76, "1071-1102",
+    ),
+    "tan2006": Article(
+        "Tan, Zhiqiang", 2006, "A distributional approach for causal inference using propensity scores",
+        "Journal of the American Statistical Association", 101, "1619-1637",
+    ),
+    "zhao2019": Article(
+        "Zhao, Qingyuan and Small, Dylan S. and Bhattacharya, Bhaswar B.", 2019,
+        "Sensitivity analysis for inverse probability weighting estimators via the percentile bootstrap",
+        "Journal of the Royal Statistical Society, Series B", 81, "735-761",
+    ),
     "cattaneo2010": Article(
         "Cattaneo, Matias D.", 2010,
         "Efficient semiparametric estimation of multi-valued treatment effects under ignorability",

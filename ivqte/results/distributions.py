@@ -91,6 +91,32 @@ class Distributions:
         with logged():
             return distributions.test(self._record, null, term)
 
+    def probabilities(
+        self, values: Any, level: float | None = None, *, term: str | None = None
+    ) -> pd.DataFrame:
+        """The effect on the share at or below each of the `values`, such as a poverty line.
+
+        >>> fit = ivate("nettfa ~ p401k | e401k", datasets.load("k401k"))
+        >>> fit.distributions.probabilities([0, 10]).estimate.round(2).tolist()
+        [-0.3, -0.37]
+        """
+        with logged():
+            return distributions.probabilities(
+                self._record, values, term, self._record.level(level)
+            )
+
+    def share_gaining(self, level: float | None = None, *, term: str | None = None) -> pd.DataFrame:
+        """Bounds on the share of people whose outcome the treatment raises, with confidence limits.
+
+        Nobody is seen both with and without the treatment, so the two distributions only bound it.
+
+        >>> fit = ivate("nettfa ~ p401k | e401k", datasets.load("k401k"))
+        >>> list(fit.distributions.share_gaining())
+        ['lower', 'upper', 'conf_low', 'conf_high']
+        """
+        with logged():
+            return distributions.share_gaining(self._record, term, self._record.level(level))
+
     def inequality(
         self,
         lower: float = 0.1,

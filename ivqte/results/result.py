@@ -25,6 +25,7 @@ from ivqte.report import descriptions, methods_paragraph, plotting, tables
 from ivqte.report.style import Beneath, Down, Style
 from ivqte.report.table import Description, Table
 from ivqte.report.writeup import Writeup
+from ivqte.results.bounds import Sensitivity
 from ivqte.results.diagnostics import Diagnostics
 from ivqte.results.distributions import Distributions
 
@@ -424,6 +425,19 @@ class Result:
         """
         with logged() as log:
             return covariate_curve.effect_by(self._record, covariate, at, log)
+
+    def sensitivity(self, values: Any = None, *, progress: bool = True) -> Sensitivity:
+        """How far an assumption can fail before the interval holds zero.
+
+        With an instrument, `values` are direct effects of it on the outcome, in the outcome's units.
+        Without one, they are factors by which a hidden cause may move the odds of treatment. They set
+        the rows of the table, and not the breakdown point.
+
+        >>> fit = ivate("re78 ~ treat + age + educ", datasets.load("nsw"))
+        >>> list(fit.sensitivity([1, 1.5]).tidy())[2:]
+        ['gamma', 'lower', 'upper', 'conf_low', 'conf_high']
+        """
+        return Sensitivity.of(self._record, values, progress=progress)
 
     def decomposition(self) -> "Result":
         """The raw `gap` between the treated and the untreated, as `composition` plus `effect`.
