@@ -48,6 +48,7 @@ nav:
       - results.md
       - inference.md
       - trials.md
+      - bounds.md
       - tables.md
       - coming-from.md
   - Notebooks:

@@ -15,6 +15,7 @@ PARTS = (
     "sampling",
     "strata",
     "trials",
+    "bounds",
     "ties",
     "ivqr",
     "estimands",

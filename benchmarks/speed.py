@@ -265,6 +265,18 @@ def linearity():
         _row(label, ours, peer, f"{ratio:.2f}× the time", "1.5×", ratio <= 1.5)
 
 
+def bounds():
+    for name, instrument, work, most in (
+        ("Attrition bounds for compliers", True, "attrition", 3),
+        ("Sensitivity to a direct effect", True, "sensitivity", 10),
+        ("Sensitivity to a hidden cause", False, "sensitivity", 10),
+    ):
+        ours, plain = (timed("bounds", 3, 10**6, instrument, each) for each in (work, "fit"))
+        ratio, peer = ours.seconds / plain.seconds, f"an ordinary fit {plain.seconds:.3g} s"
+        label = f"{name}, 1,000,000 × 5, 9 quantiles"
+        _row(label, ours, peer, f"{ratio:.1f}× the time", f"{most}×", ratio <= most)
+
+
 def trials():
     ours, peer = timed("permutations", 5, "ivqte"), timed("permutations", 1, "pyfixest")
     _require(
@@ -384,6 +396,7 @@ def main():
             score,
             linearity,
             trials,
+            bounds,
             errors,
             counterfactual,
             files,

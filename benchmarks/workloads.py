@@ -314,6 +314,20 @@ def permuted_quantiles(n):
     return lambda: permutation_test("y ~ z", data, deciles, progress=False).p_value
 
 
+def bounds(n, instrument, work):
+    """The `work` is an ordinary "fit", "attrition" bounds, or the fit's "sensitivity"."""
+    from ivqte import attrition_bounds, ivqte
+
+    (data, formula), deciles = experiment(n, 5, instrument), np.arange(1, 10) / 10
+    if work == "attrition":
+        data = data.assign(y=data.y.mask(np.arange(n) % 10 > 7 + data.d))
+        return lambda: attrition_bounds(formula, data, deciles).tidy().lower.to_numpy()
+    if work == "fit":
+        return lambda: ivqte(formula, data, "weighting", progress=False).tidy().estimate.to_numpy()
+    found = ivqte(formula, data, "weighting", progress=False)
+    return lambda: found.sensitivity(progress=False).breakdown.to_numpy()
+
+
 def step_down(tool):
     """Of Project STAR's four scores on a teacher's aide, with the fits."""
     from benchmarks.public import aer

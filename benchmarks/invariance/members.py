@@ -67,6 +67,13 @@ def _diagnostics(fit):
     return pd.DataFrame({"value": np.concatenate([np.ravel(p) for p in parts if p is not None])})
 
 
+def _sensitivity(fit, units):
+    """With an instrument the violation is in the outcome's units, and without one it has none."""
+    violation = 0.2 * units.outcome if fit._record.sample.instruments else 1.5
+    rows = fit.sensitivity([violation], progress=False).tidy()
+    return _divided(rows.drop(columns=["delta", "gamma"], errors="ignore"), units.outcome)
+
+
 def _family(fit):
     return multiple_testing(fit, draws=200)[["p_holm", "p_stepdown", "q_value"]]
 
@@ -101,6 +108,8 @@ READINGS = {
     "distributions.cdf()": lambda fit, u, data: _cdf(fit, u),
     "distributions.inequality()": lambda fit, u, data: _inequality(fit, u),
     "distributions.test('equal')": lambda fit, u, data: _test(fit.distributions.test("equal")),
+    "distributions.share_gaining()": lambda fit, u, data: fit.distributions.share_gaining(),
+    "sensitivity()": lambda fit, u, data: _sensitivity(fit, u),
     "decomposition()": lambda fit, u, data: _by_term(fit.decomposition().tidy(), u.outcome),
     "effect_by('x1')": lambda fit, u, data: _curve(fit, u),
     "effect_by_score()": lambda fit, u, data: _divided(fit.effect_by_score([0.4, 0.6]), u.outcome),

@@ -223,5 +223,5 @@ def permutations(count):
 def run(scale):
     yield "## Trials"
     yield from arms(400 * scale)
-    yield from families(1000 * scale)
-    yield from permutations(1000 * scale)
+    yield from families(400 * scale)
+    yield from permutations(400 * scale)

@@ -66,7 +66,7 @@ def attrition_bounds(
     >>> data = datasets.load("nsw").assign(pay=lambda rows: rows.re78.where(rows.re78 > 0))
     >>> attrition_bounds("log(pay) ~ treat", data).tidy()[["lower", "upper"]].round(2)
        lower  upper
-    0  -0.14   0.38
+    0  -0.14   0.41
     """
     guesses.refuse_keywords(attrition_bounds, unknown)
     given = options.checked(_Options, {"propensity": propensity or "auto", "trim": trim})

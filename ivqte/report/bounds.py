@@ -137,21 +137,24 @@ def reading(found: Analysis, outcome: str, assignment: str) -> str:
         return f"{start} {assignment} itself {'raises' if point > 0 else 'lowers'} {outcome} by {size} or more."
     beside = ""
     if found.covariates is not None and len(found.covariates):
-        beside = f", where the strongest observed covariate, {found.covariates.index[0]}, moves them by {found.covariates.iloc[0]:.2f}"
+        name, gamma = next(iter(found.covariates.items()))
+        beside = f", where the strongest observed covariate, {name}, moves them by {gamma:.2f}"
     return f"{start} a hidden cause moves the odds of {assignment} by a factor of {size} or more{beside}."
 
 
 def sensitivity_note(found: Analysis, level: float) -> Iterator[str]:
     intervals = f"{100 * level:g}% intervals are in brackets."
     if found.kind == DELTA:
-        yield "Each row lets the instrument move everyone's outcome by that much. It is a common shift, and not a worst case."
+        yield "Each row lets the instrument move everyone's outcome by that much."
+        yield "It is a common shift, and not a worst case."
         yield intervals
     else:
         yield "Each row lets a hidden cause move the odds of treatment by a factor of up to Γ."
         yield f"The bounds are in parentheses, and are not sharp. {intervals}"
     yield "The breakdown point is the least violation at which the interval holds zero."
     if found.covariates is not None and len(found.covariates) > 1:
-        yield f"The observed covariates' own factors are {listing(f'{g:.2f} for {n}' for n, g in found.covariates.items())}."
+        factors = listing(f"{gamma:.2f} for {name}" for name, gamma in found.covariates.items())
+        yield f"The observed covariates' own factors are {factors}."
 
 
 def sensitivity_figure(

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ivqte import Balancing, Logit, ivate, permutation_test
+from ivqte import Balancing, Logit, attrition_bounds, ivate, permutation_test
 from ivqte.base.storable import FORMAT
 from tests.released import pickles
 
@@ -39,6 +39,10 @@ def everything():
         ).diagnostics(),
         "diagnostics of a dose": ivate("y ~ x1 | z", data, "2sls").diagnostics(),
         "permutation test": permutation_test("y ~ d", data, [0.4, 0.6], draws=99),
+        "bounds under attrition": attrition_bounds(
+            "y ~ d | z", data.assign(y=data.y.mask(data.x1 > 1 + data.d)), [0.4, 0.6]
+        ),
+        "bounds under a hidden cause": ivate("y ~ d + x1", data).sensitivity(),
         "error of a table's keyword": keyword,
     }
 
@@ -47,6 +51,8 @@ def contents(label, value):
     """As for the releases' pickles, and for a table of means its frame as well."""
     if label == "methods paragraph":
         return value + value.to_latex() + value.to_bibtex()
+    if label.startswith("bounds under"):
+        return value.tidy().to_csv() + value.writeup() + repr(getattr(value, "breakdown", None))
     if label == "permutation test":
         return value.tidy().to_csv() + repr((value.p_value, value.draws, value.is_exact))
     if label == "first step with added terms":
