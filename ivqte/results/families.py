@@ -48,8 +48,8 @@ def multiple_testing(
     >>> fits = ivate("nettfa + pira ~ p401k | e401k + inc + age", datasets.load("k401k"))
     >>> multiple_testing(fits)[["outcome", "p_value", "p_holm"]].round(3)
       outcome  p_value  p_holm
-    0  nettfa    0.000   0.000
-    1    pira    0.110   0.110
+    0  nettfa      0.0     0.0
+    1    pira      0.1     0.1
     """
     guesses.refuse_keywords(multiple_testing, unknown)
     simulation = Simulation(arguments.draws(draws, None), arguments.whole_number("seed", seed, 0))

@@ -40,7 +40,8 @@ def test_missing_values_leave_their_own_row_and_categories_become_shares():
 def test_a_formula_groups_by_instrument_and_treatment():
     data = draw()
     expected = describe(data, ["d", "y", "x1", "x2"], ["z", "d"])
-    assert str(describe(IV, data)) == str(expected)
+    # A formula says which of them are covariates, and so belong in the joint test.
+    assert describe(IV, data).tidy().equals(expected.tidy())
 
 
 def test_too_many_groups():

@@ -73,7 +73,7 @@ def test_a_counterfactual_must_have_every_group(data):
         (lambda data: ivate(NO_IV, data, strata="state"), "use absorb="),
         (lambda data: ivate(NO_IV, data).plot("score"), r'plot\("overlap"\)'),
         (lambda data: ivqte(NO_IV, data, [0.25, 0.5]), r"quantiles=\[0.25, 0.5\]"),
-        (lambda data: describe(data, "y", absorb="state"), "use by="),
+        (lambda data: describe(data, "y", absorb="school"), "Name those in by="),
         (lambda data: describe(data, "y", groupby="d"), "use by="),
         (lambda data: instrument_validity_test(IV, data, reps=9), "use draws="),
         (lambda data: read_data("data.csv", seperator=";"), "no keyword 'seperator'"),

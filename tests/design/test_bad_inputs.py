@@ -48,8 +48,9 @@ def test_a_treatment_that_is_not_binary(call, data):
         call(data.assign(d=data.d + 1))
     with refused(r"treatment d .*values 0, 1, 2.*I\(d > 1\)"):
         call(data.assign(d=data.d + data.x2))
-    with refused(r"'a', 'b', 'c'.*I\(d == 'c'\)"):
-        call(data.assign(d=np.resize(["a", "b", "c"], len(data))))
+    if call.instrument or call.method not in ("weighting", "matching"):  # which take several arms
+        with refused(r"'a', 'b', 'c'.*I\(d == 'c'\)"):
+            call(data.assign(d=np.resize(["a", "b", "c"], len(data))))
 
 
 @for_calls()

@@ -140,7 +140,7 @@ def test_the_discrete_band_is_the_minkowski_difference_of_the_inverted_cdf_bands
 
 def test_uniform_inference_leaves_out_a_mass_point_and_says_so():
     fit = ivqte(IV, draw(2000, outcome="zeros"), quantiles=[0.1, 0.6, 0.8])
-    with pytest.warns(IvqteWarning, match="0.1 has no standard error.*discrete"):
+    with pytest.warns(IvqteWarning, match="no standard error at quantile 0.1.*discrete"):
         assert fit.band().lower.isna().tolist() == [True, False, False]
     with pytest.warns(IvqteWarning, match="left out"):
         assert fit.test("no_effect").p_value < 0.01
