@@ -91,7 +91,7 @@ def attrition_bounds(
             replace(f, warns=True) if "missing values" in f.statement else f for f in log.findings
         ]
         trimming = Trimming.of(design, given.propensity, given.trim, log)
-        estimates = lee_bounds(trimming, at)
+        estimates = lee_bounds(trimming, at, log)
         record = making.recorded(estimates, "attrition", at, errors, log)
         record = making.without_zero_errors(record, estimates.design, log)
         rows = attrition.tidy(estimates, record, log)

@@ -9,26 +9,26 @@ Bhattacharya 2019). Exchanging Γ and 1/Γ gives the other side.
 The influence is that of the weighted estimate at those θ, which are optimal and so add nothing to it.
 """
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from ivqte.base.findings import Log
 from ivqte.core.potential import PotentialOutcomes
 from ivqte.design.data import ARM_OF, Design
 from ivqte.first_step.scores.compliers import Reweighted
-from ivqte.first_step.scores.score import on_columns
-from ivqte.first_step.terms.specification import term_name
+from ivqte.first_step.scores.specification_search import checked_logit
+from ivqte.formula.terms import Matrix
 from ivqte.inference import bounds, ties
 from ivqte.inference.bounds import Rank
 from ivqte.numerics.arrays import Floats, Ints
 from ivqte.numerics.distribution import Distribution, weighted_quantile
 from ivqte.record.record import Record
 
-MOST_ROWS = (
-    0.95  # a covariate is judged by how far it moves the odds of all but the rest of the rows
-)
+MOST_ROWS = 0.95  # a covariate is judged by how far it moves the odds of so many of the rows
 _ENOUGH_ROWS = 50_000  # for that comparison, which needs no standard error
 
 
@@ -172,21 +172,28 @@ class HiddenCause:
 
 
 def by_covariate(design: Design) -> pd.Series:
-    """The Γ that each observed covariate would need if it were hidden: the factor by which leaving it out
-    of a plain logit moves the odds, in all but the most affected rows."""
+    """The Γ that each observed variable would need if it were hidden: the factor by which the default score's
+    odds move when all its terms are left out, in all but the most affected rows."""
     if design.size > _ENOUGH_ROWS:
-        design = design.take(
-            np.flatnonzero(
-                np.random.default_rng(0).random(design.size) < _ENOUGH_ROWS / design.size
-            )
-        )
-    matrix, factors = design.readable().covariates, {}
-    whole = on_columns(design, matrix, "logit", "")
-    for name in dict.fromkeys(term_name(n) for n in matrix.names if not design.is_absorbed(n)):
-        rest = matrix.columns(
-            [j for j, other in enumerate(matrix.names) if term_name(other) != name]
-        )
-        if whole and (without := on_columns(design, rest, "logit", "")):
-            moves = np.abs(whole.finite_log_odds() - without.finite_log_odds())
-            factors[name] = float(np.exp(weighted_quantile(moves, design.weights, MOST_ROWS)))
-    return pd.Series(factors, name="gamma", dtype=float).sort_values(ascending=False)
+        drawn = np.random.default_rng(0).random(design.size) < _ENOUGH_ROWS / design.size
+        design = design.take(np.flatnonzero(drawn))
+    factors = [factor for term in design.roles.controls for factor in term]
+    found, whole = {}, _log_odds(design)
+    for name in dict.fromkeys(name for factor in factors for name in sorted(factor.names)):
+        rest = _without(design.covariates, [f.text for f in factors if name in f.names])
+        if name in design.encoder.column_names:
+            moves = np.abs(whole - _log_odds(replace(design, covariates=rest)))
+            found[name] = float(np.exp(weighted_quantile(moves, design.weights, MOST_ROWS)))
+    return pd.Series(found, name="gamma", dtype=float).sort_values(ascending=False)
+
+
+def _log_odds(design: Design) -> Floats:
+    return checked_logit(design, Log())[1].finite_log_odds()
+
+
+def _without(matrix: Matrix, factors: list[str]) -> Matrix:
+    """These factors' columns and fixed effects, and their products with any others."""
+    has_one = re.compile(rf"(^|:)({'|'.join(map(re.escape, factors))})(\[|:|$)").search
+    rest = matrix.columns([j for j, name in enumerate(matrix.names) if not has_one(name)])
+    effects = matrix.effects and matrix.effects.only(set(matrix.effects.names) - set(factors))
+    return replace(rest, effects=effects)

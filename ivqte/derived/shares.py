@@ -7,6 +7,7 @@ from ivqte.core.potential import PotentialOutcomes
 from ivqte.inference import cdf_bands
 from ivqte.inference.cdf_bands import CdfBand
 from ivqte.numerics.arrays import Floats
+from ivqte.numerics.distribution import Distribution
 from ivqte.record import frames
 from ivqte.record.record import Record
 
@@ -45,8 +46,8 @@ def gaining(record: Record, outcomes: PotentialOutcomes, level: float) -> pd.Dat
     gaps = {
         "lower": untreated.at(points) - treated.at(points),
         "upper": treated.at(points) - untreated.at(before),
-        "conf_low": _at_least(first, points) - _at_most(second, points),
-        "conf_high": _at_least(second, points) - _at_most(first, before),
+        "conf_low": _at_least(first, points) - _at_most(second, treated, points),
+        "conf_high": _at_least(second, points) - _at_most(first, untreated, before),
     }
     largest = np.array([max(0.0, gap.max()) for gap in gaps.values()])
     return pd.DataFrame([np.abs([0, 1, 0, 1] - largest)], ["Share who gain"], list(gaps))
@@ -57,5 +58,8 @@ def _at_least(band: CdfBand, points: Floats) -> Floats:
     return np.asarray(np.append(0.0, band.lower)[np.searchsorted(band.values, points, "right")])
 
 
-def _at_most(band: CdfBand, points: Floats) -> Floats:
-    return np.asarray(np.append(band.upper, 1.0)[np.searchsorted(band.values, points)])
+def _at_most(band: CdfBand, arm: Distribution, points: Floats) -> Floats:
+    """The band's upper edge at the first value where the estimated cdf is as high as at each point."""
+    heights = np.append(0.0, arm.at(band.values))
+    edges = np.concatenate([[0.0], band.upper, [1.0]])
+    return np.asarray(edges[np.searchsorted(heights, arm.at(points))])

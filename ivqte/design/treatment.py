@@ -9,7 +9,7 @@ import pandas as pd
 from ivqte.base.findings import Log
 from ivqte.design import sample, variables
 from ivqte.design.data import Interactions
-from ivqte.errors import IvqteError, listing
+from ivqte.errors import IvqteError, counted, listing
 from ivqte.files import frames
 from ivqte.formula import binary, factors, reference, syntax, terms
 from ivqte.formula.encoder import interaction_matrix, wide_matrix
@@ -50,6 +50,12 @@ def outcome_with_gaps(factor: Factor, columns: Columns, state: State, log: Log) 
         if values.dtype.kind == "f" and values.hasnans:
             factors.refuse_non_finite(values.dropna().to_numpy(), f"The outcome {factor}")
             outcome[rows] = values
+            log.warn(
+                "coding",
+                f"The outcome {factor} is undefined in {counted(int(values.isna().sum()))}, which count as "
+                "not responding.",
+                "If that is meant, make it a column of the data with those values missing.",
+            )
         else:
             outcome[rows] = numbers_of(factor, present, state, "outcome", log)
     return outcome

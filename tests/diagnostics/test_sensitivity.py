@@ -137,3 +137,29 @@ def test_it_stores_exports_and_draws(quantiles, formula):
     assert "Breakdown point" in stored.summary().to_latex()
     assert found.reading in stored.writeup()
     assert stored.plot().lines
+
+
+def test_a_variable_is_judged_whole_however_it_is_written():
+    rng = np.random.default_rng(0)
+    x, s = rng.uniform(-2, 2, 4000), rng.integers(0, 4, 4000)
+    d = 1 * (rng.random(4000) < 1 / (1 + np.exp(1 - 0.6 * x**2 - 0.5 * (s - 1.5))))
+    data = pd.DataFrame({"y": d + rng.normal(size=4000), "d": d, "x": x, "s": s})
+    plain, squared, absorbed = (
+        ivate(formula, data, **keywords).sensitivity([1]).covariates
+        for formula, keywords in [
+            ("y ~ d + x + C(s)", {}),
+            ("y ~ d + x + I(x**2) + C(s)", {}),
+            ("y ~ d + x", {"absorb": "s"}),
+        ]
+    )
+    truth = {"x": np.exp(0.6 * (1.9**2 - 4 / 3)), "s": np.exp(0.75)}
+    for found in (plain, squared, absorbed):
+        assert found.to_dict() == pytest.approx(truth, rel=0.25)
+
+
+def test_the_share_who_gain_has_tight_limits_on_a_dummy():
+    d = np.arange(20_000) % 2
+    y = 1 * (np.random.default_rng(0).random(20_000) < 0.1 + 0.1 * d)
+    found = ivate("y ~ d", pd.DataFrame({"y": y, "d": d})).distributions.share_gaining().iloc[0]
+    assert 0.07 < found.conf_low < 0.1
+    assert 0.2 < found.conf_high < 0.22

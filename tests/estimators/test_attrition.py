@@ -145,3 +145,34 @@ def test_they_store_export_and_draw(quantiles, tmp_path):
         stored.summary(digits=3).save(path := tmp_path / f"bounds.{suffix.lstrip('.')}")
         assert "Lower bound" in str(read(path))
     assert "Effect of d" in stored.plot().get_xlabel() + stored.plot().get_ylabel()
+
+
+def test_negative_weights_cannot_cross_the_bounds_on_a_mean():
+    warned = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        z, complies = rng.integers(0, 2, 600), rng.random(600) < 0.3
+        d = np.where(complies, z, rng.integers(0, 2, 600))
+        y = (d + rng.normal(size=600) * np.where(complies, 1, 3)).astype(float)
+        y[rng.random(600) > 0.7 + 0.05 * d] = np.nan
+        found = attrition_bounds("y ~ d | z", pd.DataFrame({"y": y, "d": d, "z": z}))
+        assert found.tidy().lower[0] <= found.tidy().upper[0]
+        warned += any("wrong way" in warning for warning in found.warnings)
+    assert warned
+
+
+@pytest.mark.parametrize(("by_treatment", "warns"), [(0, False), (0.15, True)])
+@pytest.mark.parametrize("formula", ["y ~ d + x", "y ~ d + C(x)", "y ~ taken | d + x"])
+def test_attrition_is_judged_given_the_covariates(by_treatment, warns, formula):
+    rng = np.random.default_rng(0)
+    x = rng.integers(0, 2, 8000)
+    d = 1 * (rng.random(8000) < 0.25 + 0.5 * x)
+    data = pd.DataFrame({"y": rng.normal(size=8000), "taken": d * (rng.random(8000) < 0.9)})
+    data = data.mask(pd.Series(rng.random(8000) > 0.8 - 0.3 * x + by_treatment * d), axis=0)
+    fit = ivate(formula, data.assign(d=d, x=x))
+    assert any(finding.kind == "attrition" for finding in fit.findings) == warns
+
+
+def test_an_undefined_outcome_is_not_a_dropout_in_silence():
+    with pytest.warns(IvqteWarning, match="undefined in .* rows, which count as not responding"):
+        attrition_bounds("log(y + 1) ~ d", survey())

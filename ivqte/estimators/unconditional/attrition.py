@@ -174,10 +174,24 @@ class Bounds(Estimates):
         return replace(model, loadings=np.repeat(model.loadings, len(SIDES), axis=1))
 
 
-def lee_bounds(trimming: Trimming, quantiles: Floats | None) -> Bounds:
+def _around_the_estimate(bounds: Floats, trimming: Trimming, log: Log) -> Floats:
+    """Trimming at random leaves a mean as it is, so the bounds must hold the respondents' own effect."""
+    estimate = trimming.respondents.effect(None).item()
+    if trimming.kept < 1 and not bounds[0] <= estimate <= bounds[1]:
+        log.warn(
+            "attrition",
+            "The compliers' estimated distribution has negative weight in a tail, so trimming moved a bound "
+            "the wrong way. That bound is put at the respondents' own effect, and is too narrow.",
+            "Quote the interval and not the bounds, or bound the quantiles.",
+        )
+    return np.array([min(bounds[0], estimate), max(bounds[1], estimate)])
+
+
+def lee_bounds(trimming: Trimming, quantiles: Floats | None, log: Log) -> Bounds:
     ranks = [] if quantiles is None else trimming.ranks(quantiles)
     if quantiles is None:
         values, deviations, slopes = map(np.array, zip(*map(trimming.mean, (0, 1)), strict=True))
+        values = _around_the_estimate(values, trimming, log)
     else:
         values = np.array([treated.value - untreated.value for untreated, treated in ranks])
         signed = np.array([[-untreated.sparsity, treated.sparsity] for untreated, treated in ranks])
