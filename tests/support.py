@@ -11,6 +11,7 @@ import pytest
 import ivqte
 from benchmarks.designs import Population
 from ivqte.datasets.catalogue import CATALOGUE
+from ivqte.results.bounds import AttritionBounds
 
 ROOT = Path(__file__).parents[1]
 QUARTILES = (0.25, 0.5, 0.75)
@@ -78,6 +79,8 @@ class Call:
 
     def __call__(self, data, formula=None, **keywords):
         keywords = {**self.keywords, **keywords}
+        if self.entry_point == "attrition_bounds":
+            return ivqte.attrition_bounds(formula or self.formula(), data, **keywords)
         if self.entry_point == "ivqte":
             keywords.setdefault("quantiles", QUARTILES)
         return getattr(ivqte, self.entry_point)(
@@ -110,15 +113,16 @@ CALLS = [
 ]
 
 
-SEVERAL_ARMS = [
+FURTHER_CALLS = [
+    Call("attrition_bounds", "weighting", True),
     Call("ivqte", "weighting", False, arms=True),
     Call("ivate", "matching", False, arms=True),
 ]
 
 
 def for_inputs(condition=lambda call: True):
-    """For a test of what a call makes of its data, which takes in several arms too."""
-    calls = [call for call in (*CALLS, *SEVERAL_ARMS) if condition(call)]
+    """For a test of what a call makes of its data, which takes in several arms and attrition bounds too."""
+    calls = [call for call in (*CALLS, *FURTHER_CALLS) if condition(call)]
     return pytest.mark.parametrize("call", calls, ids=str)
 
 
@@ -128,7 +132,7 @@ def for_calls(condition=lambda call: True):
 
 def effect(fit):
     """The treatment's estimates and standard errors."""
-    rows = fit.tidy()
+    rows = fit.tidy().rename(columns={"lower": "estimate", "lower_std_error": "std_error"})
     return rows[rows.term == rows.term[0]][["estimate", "std_error"]].to_numpy()
 
 
@@ -140,7 +144,8 @@ def assert_same(fit, expected, scale=1.0, rtol=1e-7):
 
 def note(fit):
     """The summary in detail, on one line."""
-    return " ".join(str(fit.summary(detail=True) if hasattr(fit, "summary") else fit).split())
+    has_detail = hasattr(fit, "summary") and not isinstance(fit, AttritionBounds)
+    return " ".join(str(fit.summary(detail=True) if has_detail else fit).split())
 
 
 def coverage(population, n, replications, fit, truth):

@@ -190,7 +190,9 @@ def _check_predictions(fit, data):
 def _check_without_data(fit):
     bare = pickle.loads(pickle.dumps(fit.without_data()))
     assert bare.tidy().equals(fit.tidy()), "tidy() differs"
-    assert str(bare.summary(notes=False)) == str(fit.summary(notes=False)), "the table differs"
+    # A warning may lose the values that it quotes.
+    tables = {str(each.summary(notes=False)).split("\nWarning")[0] for each in (bare, fit)}
+    assert len(tables) == 1, "the table differs"
     pairs = (
         zip(bare.values(), fit.values(), strict=True) if isinstance(fit, Mapping) else [(bare, fit)]
     )

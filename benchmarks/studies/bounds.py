@@ -146,5 +146,5 @@ def sensitivity(count):
 
 def run(scale):
     yield "## Bounds and sensitivity"
-    yield from attrition(400 * scale)
+    yield from attrition(1600 * scale)
     yield from sensitivity(400 * scale)

@@ -38,8 +38,9 @@ def test_misspellings_get_the_nearest_name(call, data):
         call(data, formula, clusters="school")
     with refused("Did you mean 'analytic'"):
         call(data, formula, vcov="analitic")
-    with refused(f"Did you mean '{call.method}'"):
-        getattr(ivqte, call.entry_point)(formula, data, call.method + "s")
+    if call.entry_point != "attrition_bounds":  # which has one method
+        with refused(f"Did you mean '{call.method}'"):
+            getattr(ivqte, call.entry_point)(formula, data, call.method + "s")
 
 
 @for_calls(lambda call: not call.any_treatment)

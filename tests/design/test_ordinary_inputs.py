@@ -83,6 +83,9 @@ def test_integer_powers_and_boolean_sums_are_arithmetic(call, data):
 @for_inputs()
 def test_one_mask_covers_missing_values_everywhere(call, data):
     holes = [call.outcome, "d", "x1", "w", "school", *(["z"] if call.instrument else [])]
+    holes = holes[
+        call.entry_point == "attrition_bounds" :
+    ]  # which keeps the rows without an outcome
     gappy = data.astype(dict.fromkeys(holes, float)).astype({"x1": "Float64"})
     for row, name in enumerate(holes):
         gappy.loc[row, name] = np.nan
@@ -144,9 +147,10 @@ def test_names_from_the_callers_scope(call, data):
     keywords = {
         **call.keywords,
         **({"quantiles": [0.25, 0.5, 0.75]} if call.entry_point == "ivqte" else {}),
+        **({} if call.entry_point == "attrition_bounds" else {"method": call.method}),
     }
     clean = call(data, subset="age > 20")
-    assert_same(front(formula, data, call.method, subset="age > 17 + shift", **keywords), clean)
+    assert_same(front(formula, data, subset="age > 17 + shift", **keywords), clean)
     context = {"double": double, "shift": shift, "outside": outside}
     assert_same(call(data, formula, subset=data.age > 20, context=context), clean)
 
