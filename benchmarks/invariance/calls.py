@@ -1,8 +1,10 @@
 """A call as text, so that what is printed is exactly what ran."""
 
+import inspect
 from dataclasses import dataclass, field, replace
 
 from benchmarks.invariance import data
+from ivqte import attrition_bounds
 
 # No sample's size times one of these is a whole number. If it were, a whole interval of values
 # would minimise the loss, and no one of them would be the right answer.
@@ -56,6 +58,14 @@ class Call:
 
     def fit(self):
         return eval(f"{str(self)[:-1]}, progress=False)", vars(data))
+
+    def bounds(self):
+        """The attrition bounds on the same effect, with those of the keywords that they take."""
+        taken = inspect.signature(attrition_bounds).parameters
+        keywords = {k: eval(v, vars(data)) for k, v in self.keywords.items() if k in taken}
+        keywords.pop("vcov", None)
+        quantiles = QUANTILES if self.function == "ivqte" else None
+        return attrition_bounds(self.formula, self.data(), quantiles, **keywords).tidy()
 
 
 METHODS = [

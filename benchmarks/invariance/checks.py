@@ -132,6 +132,9 @@ def _compare(call, change, readings, report):
         return fail("the fit", f"answers, then {_said(fit)}")
     if list(fits := _each(fit)) != list(readings):
         return fail("the fit", f"the fits are {list(readings)}, then {list(fits)}")
+    if call.method == "weighting" and not change.redraws_folds(call):
+        for detail in _bounds_differ(call, other, change.units.outcome):
+            fail("attrition_bounds()", detail)
     data = (call if change.needs else other).data()  # the same rows to predict
     for key, before in readings.items():
         after = _read(fits[key], change.units, data)
@@ -146,6 +149,15 @@ def _compare(call, change, readings, report):
             )
             if found:
                 fail(name, next(iter(found.values())) + f" in fit {key!r}" * (key is not None))
+
+
+def _bounds_differ(call, other, units):
+    first, second = pair = [_attempt(each.bounds) for each in (call, other)]
+    if any(map(_crashed, pair)) or type(first) is not type(second):
+        return [f"{_said(first)}, then {_said(second)}"]
+    if isinstance(first, Exception):
+        return []
+    return list(differences(first.iloc[:, 2:], second.iloc[:, 2:] / units).values())[:1]
 
 
 def _check_table(fit):
