@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivqte.base.findings import Log
+from ivqte.base.findings import Log, quoted
 from ivqte.design import groups
 from ivqte.design.build import build
 from ivqte.design.data import Design
@@ -55,7 +55,7 @@ def check(
     if np.ptp(gaps) > _MATERIAL and equal_means(left[:, None], rows)[1] < _LEVEL:
         given = ", given the controls. Overall it is" if design.roles.controls else ":"
         pairs = zip(rates, design.arm_labels, strict=True)
-        shares = in_words(f"{rate:.1%} where it is {label}" for rate, label in pairs)
+        shares = in_words(f"{rate:.1%} where it is {quoted(str(label))}" for rate, label in pairs)
         log.warn(
             "attrition",
             f"The share of rows that lack {roles.outcome.text} differs by {design.assignment_name}{given} "

@@ -65,6 +65,7 @@ def fits(folder):
     yield ivate(NO_IV, few.assign(d=1 * (np.arange(60) < 1)), "ols")
     yield ivqte(NO_IV, few, quantiles=0.5, ties="interpolate")
     yield ivate(f"{NO_IV} + I(person == person.min())", data, "ols")
+    yield ivate(IV, data.assign(y=data.y.mask((data.z == 1) & (data.x1 > 0))))
     bent = data.assign(d=1 * (data.x1.abs() + data.x2 > 1), y=data.y + 3 * data.x1**2)
     yield ivate(NO_IV, bent, "ols", absorb="town")
     yield compare(
