@@ -30,9 +30,7 @@ def _on_ties(estimates: Bounds, record: Record, quantiles: Floats, ends: Floats)
     variance, tied = record.rows_for("").design.variance, []
     for j, tau in enumerate(quantiles.tolist()):
         sides = estimates.ranks[2 * j : 2 * j + 2]
-        parts = [part for arms in sides for part in arms]
-        is_material = record.inference.rule.corrects and any(part.is_near_tie for part in parts)
-        if is_material or any(np.isnan(part.sparsity) for part in parts):
+        if bounds.are_on_ties(sides, corrects=record.inference.rule.corrects):
             tied.append(tau)
             for side, arms in enumerate(sides):
                 cov = variance.covariance(estimates.trimming.in_rank(arms, tau, side))

@@ -9,27 +9,19 @@ Bhattacharya 2019). Exchanging Γ and 1/Γ gives the other side.
 The influence is that of the weighted estimate at those θ, which are optimal and so add nothing to it.
 """
 
-import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
-from ivqte.base.findings import Log
 from ivqte.core.potential import PotentialOutcomes
-from ivqte.design.data import ARM_OF, Design
+from ivqte.design.data import ARM_OF
 from ivqte.first_step.scores.compliers import Reweighted
-from ivqte.first_step.scores.specification_search import checked_logit
-from ivqte.formula.terms import Matrix
 from ivqte.inference import bounds, ties
 from ivqte.inference.bounds import Rank
 from ivqte.numerics.arrays import Floats, Ints
-from ivqte.numerics.distribution import Distribution, weighted_quantile
+from ivqte.numerics.distribution import Distribution
 from ivqte.record.record import Record
-
-MOST_ROWS = 0.95  # a covariate is judged by how far it moves the odds of so many of the rows
-_ENOUGH_ROWS = 50_000  # for that comparison, which needs no standard error
 
 
 @dataclass(frozen=True)
@@ -146,14 +138,11 @@ class HiddenCause:
             ranks = [
                 list(map(Rank, own, [quantiles[j]] * 2, self._cdf_errors[:, j])) for own in cdfs
             ]
-            sparsities = np.array([[part.sparsity for part in arms] for arms in ranks])
-            is_tied = record.inference.rule.corrects and any(
-                p.is_near_tie for arms in ranks for p in arms
-            )
+            is_tied = bounds.are_on_ties(ranks, corrects=record.inference.rule.corrects)
             for side, (gammas, arms) in enumerate(zip(sides, ranks, strict=True)):
                 points = np.array([part.value for part in arms])
                 values[row, side] = points[1] - points[0]
-                if is_tied or np.isnan(sparsities).any():
+                if is_tied:
                     points, scales = np.array(
                         [ties.step_near(p.distribution, p.rank) for p in arms]
                     ).T
@@ -164,36 +153,9 @@ class HiddenCause:
                         arms, cov, record.inference.level, record.degrees[j, 0]
                     )[side]
                 else:
+                    sparsities = np.array([part.sparsity for part in arms])
                     errors[row, side] = variance.errors(
-                        self._of_cdfs(gammas, points, sparsities[side] * [1, -1])
+                        self._of_cdfs(gammas, points, sparsities * [1, -1])
                     )[0]
         ends = bounds.imbens_manski(values, errors, record.inference.level, record.degrees[which])
         return values, np.where(np.isnan(tied), ends, tied)
-
-
-def by_covariate(design: Design) -> pd.Series:
-    """The Γ that each observed variable would need if it were hidden: the factor by which the default score's
-    odds move when all its terms are left out, in all but the most affected rows."""
-    if design.size > _ENOUGH_ROWS:
-        drawn = np.random.default_rng(0).random(design.size) < _ENOUGH_ROWS / design.size
-        design = design.take(np.flatnonzero(drawn))
-    factors = [factor for term in design.roles.controls for factor in term]
-    found, whole = {}, _log_odds(design)
-    for name in dict.fromkeys(name for factor in factors for name in sorted(factor.names)):
-        rest = _without(design.covariates, [f.text for f in factors if name in f.names])
-        if name in design.encoder.column_names:
-            moves = np.abs(whole - _log_odds(replace(design, covariates=rest)))
-            found[name] = float(np.exp(weighted_quantile(moves, design.weights, MOST_ROWS)))
-    return pd.Series(found, name="gamma", dtype=float).sort_values(ascending=False)
-
-
-def _log_odds(design: Design) -> Floats:
-    return checked_logit(design, Log())[1].finite_log_odds()
-
-
-def _without(matrix: Matrix, factors: list[str]) -> Matrix:
-    """These factors' columns and fixed effects, and their products with any others."""
-    has_one = re.compile(rf"(^|:)({'|'.join(map(re.escape, factors))})(\[|:|$)").search
-    rest = matrix.columns([j for j, name in enumerate(matrix.names) if not has_one(name)])
-    effects = matrix.effects and matrix.effects.only(set(matrix.effects.names) - set(factors))
-    return replace(rest, effects=effects)

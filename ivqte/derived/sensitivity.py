@@ -10,7 +10,8 @@ import pandas as pd
 from ivqte.base.findings import Log
 from ivqte.base.progress import track
 from ivqte.derived.direct_effect import DirectEffect
-from ivqte.derived.hidden_cause import HiddenCause, by_covariate
+from ivqte.derived.hidden_cause import HiddenCause
+from ivqte.derived.observed_causes import by_covariate
 from ivqte.errors import IvqteError
 from ivqte.first_step.scores.compliers import Reweighted
 from ivqte.numerics.arrays import Floats, Ints

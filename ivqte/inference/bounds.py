@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -39,7 +40,7 @@ class Rank:
     def value(self) -> float:
         return float(self.distribution.quantile(np.array(self.rank)))
 
-    @property
+    @cached_property
     def sparsity(self) -> float:
         """1/f, which is NaN on a mass point."""
         return self.distribution.sparsity(self.rank, self.error)
@@ -47,6 +48,12 @@ class Rank:
     @property
     def is_near_tie(self) -> bool:
         return self.distribution.has_material_tie(self.rank, self.error)
+
+
+def are_on_ties(sides: Sequence[Sequence[Rank]], *, corrects: bool) -> bool:
+    """Whether either bound needs the interval for ties: on a mass point, or if the rule `corrects`, near one."""
+    parts = (part for arms in sides for part in arms)
+    return any(np.isnan(part.sparsity) or (corrects and part.is_near_tie) for part in parts)
 
 
 def on_ties(arms: Sequence[Rank], cov: Floats, level: float, degrees: float) -> Floats:
